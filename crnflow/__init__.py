@@ -1,0 +1,42 @@
+"""Chemical reaction networks on compartment graphs, with generated steppers and adjoints."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from crnflow.errors import CrnflowError, DataError, FitWarning, ModelError, SimulationError
+
+if TYPE_CHECKING:
+    from crnflow import calibration, io, plot, traffic
+    from crnflow.codegen import source
+    from crnflow.model import Model, TimeSeries
+    from crnflow.solvers import Average, Run, adjoint, simulate, tangent
+    from crnflow.symbolic import jacobian, rate_equations
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Average", "CrnflowError", "DataError", "FitWarning", "Model", "ModelError", "Run", "SimulationError",
+    "TimeSeries", "adjoint", "calibration", "io", "jacobian", "plot", "rate_equations", "simulate", "source",
+    "tangent", "traffic",
+]  # fmt: skip
+
+_HOMES = {
+    "model": ["Model", "TimeSeries"],
+    "symbolic": ["jacobian", "rate_equations"],
+    "codegen": ["source"],
+    "solvers": ["Average", "Run", "adjoint", "simulate", "tangent"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `import crnflow` and `crnflow --help` start at once.
+    if name not in __all__:
+        raise AttributeError(f"module 'crnflow' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"crnflow.{home}"), name))
+    return importlib.import_module(f"crnflow.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

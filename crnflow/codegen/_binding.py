@@ -1,0 +1,113 @@
+"""Copying a model's numbers into the kernels' buffers, and gradients back out."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from crnflow.codegen._layout import Layout, aligned_zeros
+from crnflow.model import Floats, Input, Ints
+
+Buffers = dict[str, Floats]
+_Clock = tuple[bytes, bool]  # a series' times, and whether it is stepwise
+
+# The columns of a row of `feeds` that point into a buffer; see `locate` in the generated source.
+_FEED_TABLE, _FEED_TARGET = 3, 6
+
+
+@dataclass(frozen=True)
+class _Copy:
+    buffer: str
+    target: slice | Ints
+    source: Ints
+
+
+@dataclass(frozen=True)
+class _Followers:
+    """Slots in ``values`` that follow one input's time series."""
+
+    key: Hashable
+    slots: Ints
+    table: Ints  # times × slots: positions in the input's numbers
+
+
+class Binding:
+    """Which of each input's numbers goes to which slot of ``state``, ``values`` and ``table``.
+
+    ``table`` holds every time series. A row of ``feeds`` has the kernel interpolate some adjacent
+    columns of it into adjacent slots of ``values`` at each step.
+    """
+
+    def __init__(self, layout: Layout, inputs: Mapping[Hashable, Input]) -> None:
+        self._inputs = inputs
+        self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
+        followers: dict[_Clock, list[_Followers]] = {}
+        for key, readers in layout.readers.items():
+            for buffer, start, places in readers:
+                self._copies[key].append(_Copy(buffer, slice(start, start + len(places)), inputs[key].positions[places]))
+                for clock, group in _followers(key, inputs[key], start, places):
+                    followers.setdefault(clock, []).append(group)
+
+        self.sizes = {"state": layout.sizes["state"], "values": layout.sizes["values"], "table": 0}
+        feeds: list[list[int]] = []
+        self.knots: Floats = np.zeros(0)
+        for (times, stepwise), groups in followers.items():
+            feeds += self._add_series(np.frombuffer(times), stepwise, groups)
+        self.feeds: Ints = np.array(feeds, dtype=np.int64).reshape(-1, 8)
+
+    def fill(self, numbers: Mapping[Hashable, Floats], base: Buffers | None = None) -> Buffers:
+        """Buffers with these inputs' numbers, and ``base`` or zero elsewhere."""
+        buffers = {name: aligned_zeros(size) for name, size in self.sizes.items()}
+        for name, buffer in (base or {}).items():
+            buffers[name][:] = buffer
+        for key, flat in numbers.items():
+            for copy in self._copies[key]:
+                buffers[copy.buffer][copy.target] = flat[copy.source]
+        return buffers
+
+    def collect(self, key: Hashable, bars: Buffers) -> Floats:
+        """The transpose of :meth:`fill` for one input."""
+        total = np.zeros(len(self._inputs[key].numbers))
+        for copy in self._copies[key]:
+            total += np.bincount(copy.source, bars[copy.buffer][copy.target], len(total))
+        return total
+
+    def doubled_feeds(self) -> Ints:
+        """Feeds for buffers whose second halves hold a derivative."""
+        second = self.feeds.copy()
+        second[:, _FEED_TABLE] += self.sizes["table"]
+        second[:, _FEED_TARGET] += self.sizes["values"]
+        return np.vstack([self.feeds, second])
+
+    def _add_series(self, times: Floats, stepwise: bool, groups: list[_Followers]) -> list[list[int]]:
+        slots = np.sort(np.concatenate([group.slots for group in groups]))
+        origin, first, last = self.sizes["table"], len(self.knots), len(self.knots) + len(times) - 1
+        rows = origin + len(slots) * np.arange(len(times))[:, None]
+        for group in groups:
+            target = rows + np.searchsorted(slots, group.slots)
+            self._copies[group.key].append(_Copy("table", target.ravel(), group.table.ravel()))
+        self.sizes["table"] += len(times) * len(slots)
+        self.knots = np.concatenate([self.knots, times])
+        starts = np.flatnonzero(np.diff(slots, prepend=-2) != 1)
+        return [
+            [first, last, first, origin + start, len(slots), stepwise, slots[start], width]
+            for start, width in zip(starts, np.diff(starts, append=len(slots)), strict=True)
+        ]
+
+
+def _followers(key: Hashable, given: Input, start: int, places: Ints) -> list[tuple[_Clock, _Followers]]:
+    """The slots from ``start`` on that change in time, grouped by the times of their series."""
+    if not given.varying:
+        return []
+    clocks: dict[_Clock, int] = {}
+    clock_of, stride_of = np.full((2, len(given.positions)), -1)
+    for series in given.varying:
+        clock_of[series.sites] = clocks.setdefault((series.times.tobytes(), series.stepwise), len(clocks))
+        stride_of[series.sites] = series.stride
+    groups, clock_at = [], clock_of[places]
+    for clock, number in clocks.items():
+        offsets = np.flatnonzero(clock_at == number)
+        sites, knots = places[offsets], np.arange(len(np.frombuffer(clock[0])))[:, None]
+        if len(offsets):
+            groups.append((clock, _Followers(key, start + offsets, given.positions[sites] + stride_of[sites] * knots)))
+    return groups

@@ -1,0 +1,90 @@
+"""Turning generated source into functions, with compiled ones kept on disk."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import platformdirs
+
+Kernel = Callable[..., Any]
+
+_loaded: dict[str, Kernel] = {}
+_lock = threading.RLock()
+
+
+def cache_directory() -> Path:
+    return Path(os.environ.get("CRNFLOW_CACHE_DIR") or platformdirs.user_cache_dir("crnflow")) / "kernels"
+
+
+def load_kernel(source: str, name: str, compiled: bool) -> Kernel:
+    """The function ``name`` of a generated module."""
+    with _lock:
+        if source not in _loaded:
+            _loaded[source] = _CompiledKernel(source, name) if compiled else _define(source, name, None)
+        return _loaded[source]
+
+
+class _CompiledKernel:
+    """Compiles at its first call, when the types of the arguments are known."""
+
+    def __init__(self, source: str, name: str) -> None:
+        self._source, self._name = source, name
+        self._function: Kernel | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._function is None:
+            with _lock:
+                self._function = self._function or self._compile(arguments)
+        return self._function(*arguments)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Kernel:
+        import numba
+
+        signature = tuple(map(numba.typeof, arguments))
+        folder = cache_directory() / _digest(self._source)
+        for _ in range(2):
+            try:
+                function = _define(self._source, self._name, _write_once(folder / "kernel.py", self._source))
+                function.enable_caching()
+                function.compile(signature)
+                return function
+            except numba.errors.NumbaError:
+                raise
+            except Exception:
+                # A damaged entry fails in as many ways as unpickling can. Rebuild it once.
+                shutil.rmtree(folder, ignore_errors=True)
+        return _define(self._source, self._name, None)  # a read-only or full disk: compile in memory
+
+
+def _digest(source: str) -> str:
+    return hashlib.sha256(source.encode()).hexdigest()[:32]
+
+
+def _define(source: str, name: str, path: Path | None) -> Any:
+    """Runs the text in memory, never the file, which only tells Numba where to keep its cache."""
+    module = ModuleType(f"crnflow_kernel_{_digest(source)}")
+    sys.modules[module.__name__] = module  # Numba looks the module up when it loads from the cache
+    exec(compile(source, str(path or f"<{module.__name__}>"), "exec"), module.__dict__)
+    return getattr(module, name)
+
+
+def _write_once(path: Path, source: str) -> Path:
+    with contextlib.suppress(OSError):
+        if path.read_bytes() == source.encode():
+            return path
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        draft.write_bytes(source.encode())
+        # Numba keys its cache on the file's time, so racing writers must all leave the same one.
+        os.utime(draft, (1e9, 1e9))
+        draft.replace(path)
+    return path

@@ -1,0 +1,60 @@
+"""What the NumPy and Numba emitters share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+
+from crnflow.codegen._loops import NodeLoop, Share, SiteLoop
+from crnflow.codegen._printing import print_expression, print_multiple, print_sum
+
+
+class Emitter(ABC):
+    """Prints the loops of a step as lines of Python."""
+
+    #: Imports, the decorators ``helper``, ``kernel`` and ``summing_kernel``, and the array primitives.
+    preamble: str
+    #: Every name that the printed loops use for themselves.
+    own_names: tuple[str, ...]
+
+    @abstractmethod
+    def site_lines(self, loop: SiteLoop) -> list[str]: ...
+
+    @abstractmethod
+    def node_lines(self, loop: NodeLoop) -> list[str]: ...
+
+    @abstractmethod
+    def check_lines(self, conditions: list[str]) -> list[str]:
+        """Lines that clear ``inside`` unless each condition holds at every ``node``."""
+
+
+def indented(lines: Iterable[str], levels: int = 1) -> list[str]:
+    return ["    " * levels + line for line in lines]
+
+
+def site_prologue(loop: SiteLoop) -> list[str]:
+    return [
+        *(f"# {comment}" for comment in loop.comments),
+        *(f"{variable} = {buffer}[{slot}]" for variable, buffer, slot in loop.scalars),
+        *(f"{symbol} = {print_expression(value)}" for symbol, value in loop.invariants),
+    ]
+
+
+def site_body(loop: SiteLoop, site: str) -> list[str]:
+    places = {None: site, **dict(enumerate(loop.place.indices))}
+    return [
+        *(f"{load.variable} = {load.array}[{places[load.index]}]" for load in loop.loads),
+        *(f"{symbol} = {print_expression(value)}" for symbol, value in loop.body),
+        *(f"{each.array}[{site}] {'+=' if each.adds else '='} {print_expression(each.value)}" for each in loop.stores),
+    ]
+
+
+def gain(loop: NodeLoop, shares: Iterable[Share], node: str, site: Callable[[Share], str]) -> str:
+    """What a node receives from some of its shares."""
+    total = print_sum(print_multiple(share.weight, share.array + site(share)) for share in shares)
+    factors = ["dt"] * loop.times_step + [f"per_volume[{node}]"] * loop.per_volume
+    return " * ".join([*factors, f"({total})"]) if factors else total
+
+
+def shares_at(loop: NodeLoop, index: int) -> list[tuple[str, list[Share]]]:
+    """Each array that receives something at one index, with those shares."""
+    selected = ((target, [share for share in shares if share.index == index]) for target, shares in loop.updates)
+    return [(target, shares) for target, shares in selected if shares]

@@ -1,0 +1,42 @@
+"""Array types, and the checked ways from a user's numbers to them."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crnflow.errors import ModelError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def finite_array(value: Any, what: str) -> Floats:
+    """A float copy of ``value``, so later changes by the caller do not reach the model."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"Expected real numbers for {what}, but got {value!r:.60}.") from None
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = f" at position {', '.join(map(str, np.argwhere(~finite)[0]))}" if array.ndim else ""
+        raise ModelError(f"Expected finite numbers for {what}, but got {array[~finite][0]}{place}.")
+    return array
+
+
+def positive(value: Any, what: str) -> float:
+    """``value`` as a finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ModelError(f"{what} must be a positive number, not {value!r:.60}.")
+    return float(value)
+
+
+def whole(value: Any, what: str, least: int = 1) -> int:
+    """``value`` as a whole number of at least ``least``."""
+    if not isinstance(value, numbers.Real) or not float(value).is_integer() or float(value) < least:
+        raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r:.60}.")
+    return int(float(value))

@@ -1,0 +1,142 @@
+"""The graph as arrays, and the sites on it where a reaction runs."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import networkx as nx
+import numpy as np
+
+from crnflow.errors import ModelError
+from crnflow.model._arrays import Ints, finite_array
+
+Domain = Literal["nodes", "edges"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where a reaction runs: a column of node positions for each site, a row for each index."""
+
+    nodes: Ints
+    edges: Ints | None = None  # for two indices, the edge behind each site
+
+    def __len__(self) -> int:
+        return self.nodes.shape[1]
+
+
+class Compartments:
+    """A graph's nodes, edges and volumes as they were when the model was made."""
+
+    def __init__(self, graph: nx.Graph | None) -> None:
+        self.well_mixed = graph is None
+        self.graph = nx.empty_graph(1) if graph is None else graph
+        if not isinstance(self.graph, nx.Graph):
+            raise ModelError(f"A model needs a networkx graph or none, not a {type(graph).__name__}.")
+        if not len(self.graph):
+            raise ModelError("The graph has no nodes. For one well-mixed compartment, call Model().")
+        self.directed: bool = self.graph.is_directed()
+        self.nodes: list[Any] = list(self.graph)
+        self.edges: list[Any] = list(iter(self.graph.edges))
+        self._positions = {node: position for position, node in enumerate(self.nodes)}
+        self.ends: Ints = np.array(
+            [[self._positions[edge[end]] for edge in self.edges] for end in (0, 1)], dtype=np.int64
+        )
+        volumes = [volume for _, volume in self.graph.nodes(data="volume", default=1.0)]
+        self.volumes = finite_array(volumes, "the nodes' 'volume' attribute")
+        if self.volumes.ndim != 1:
+            raise ModelError("A node's volume must be a single number.")
+        if (self.volumes <= 0).any():
+            worst = int(self.volumes.argmin())
+            raise ModelError(f"Node {self.nodes[worst]!r} has volume {volumes[worst]}; it must be positive.")
+
+    def labels(self, on: Domain) -> list[Any]:
+        return self.nodes if on == "nodes" else self.edges
+
+    def find(self, on: Domain, label: Any) -> list[int]:
+        """Positions that a label stands for: none, one, or all the parallel edges of a node pair."""
+        try:
+            if on == "edges":
+                return self._edge_positions.get(tuple(label) if isinstance(label, list) else label, [])
+            return [self._positions[label]] if label in self._positions else []
+        except TypeError:
+            return []
+
+    def require(self, on: Domain, label: Any) -> list[int]:
+        if found := self.find(on, label):
+            return found
+        raise ModelError(f"{label!r} is not among the graph's {on}.")
+
+    def attribute(self, on: Domain, name: str) -> list[Any]:
+        """An attribute of every node or edge, None where it is missing."""
+        view = self.graph.nodes if on == "nodes" else self.graph.edges
+        try:
+            return [view[label].get(name) for label in self.labels(on)]
+        except KeyError:
+            raise ModelError(f"The graph has lost {on} since the model was made. Make a new model.") from None
+
+    def sites(self, arity: int, where: Any = None) -> Sites:
+        """The sites of a reaction with ``arity`` indices, narrowed by ``where``."""
+        if arity > 2:
+            return self._tuple_sites(arity, where)
+        if where is None:
+            return self._every_node if arity == 1 else self._every_edge
+        if arity == 1:
+            return Sites(self._select("nodes", where)[None])
+        return self._edge_sites(self._select("edges", where))
+
+    def edges_between(self, tails: Ints, heads: Ints) -> Ints:
+        """The one edge that joins each pair of node positions."""
+        edges = []
+        for tail, head in zip(tails.tolist(), heads.tolist(), strict=True):
+            pair = self.nodes[tail], self.nodes[head]
+            found = self.require("edges", pair)
+            if len(found) > 1:
+                raise ModelError(f"Parallel edges join {pair!r}, so an edge parameter there is ambiguous.")
+            edges += found
+        return np.array(edges, dtype=np.int64)
+
+    @cached_property
+    def _edge_positions(self) -> dict[Hashable, list[int]]:
+        positions: dict[Hashable, list[int]] = {}
+        for position, (tail, head, *key) in enumerate(self.edges):
+            pairs = {(tail, head)} if self.directed else {(tail, head), (head, tail)}
+            for label in pairs | {(*pair, *key) for pair in pairs}:
+                positions.setdefault(label, []).append(position)
+        return positions
+
+    @cached_property
+    def _every_node(self) -> Sites:
+        return Sites(np.arange(len(self.nodes), dtype=np.int64)[None])
+
+    @cached_property
+    def _every_edge(self) -> Sites:
+        return self._edge_sites(np.arange(len(self.edges), dtype=np.int64))
+
+    def _edge_sites(self, edges: Ints) -> Sites:
+        ends = self.ends[:, edges]
+        if self.directed:
+            return Sites(ends, edges)
+        reversible = ends[0] != ends[1]
+        return Sites(np.hstack([ends, ends[::-1, reversible]]), np.concatenate([edges, edges[reversible]]))
+
+    def _select(self, on: Domain, where: Any) -> Ints:
+        labels = self.labels(on)
+        if callable(where) and not isinstance(where, Iterable):
+            where = np.array([where(x) if on == "nodes" else where(*x[:2]) for x in labels], dtype=bool)
+        if isinstance(where, str) or not isinstance(where, Iterable):
+            raise ModelError(f"'where' must list {on}, as in where=[{where!r}].")
+        chosen = list(where)
+        if chosen and all(isinstance(each, bool | np.bool_) for each in chosen):
+            if len(chosen) != len(labels):
+                raise ModelError(f"The 'where' mask has {len(chosen)} entries for {len(labels)} {on}.")
+            return np.flatnonzero(chosen).astype(np.int64)
+        positions = dict.fromkeys(position for label in chosen for position in self.require(on, label))
+        return np.array(list(positions), dtype=np.int64)
+
+    def _tuple_sites(self, arity: int, where: Any) -> Sites:
+        rows = list(where) if isinstance(where, Iterable) else [None]
+        if not all(isinstance(row, tuple | list | np.ndarray) and len(row) == arity for row in rows):
+            raise ModelError(f"A reaction with {arity} indices needs 'where': tuples of {arity} nodes.")
+        positions = [[self.require("nodes", node)[0] for node in row] for row in rows]
+        return Sites(np.array(positions, dtype=np.int64).reshape(-1, arity).T)

@@ -1,0 +1,156 @@
+"""Rate expressions, from text or from SymPy, built without evaluating any of the user's code."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.model._references import Reference
+from crnflow.model._tokens import Tokens
+
+MAX_NESTING = 40
+
+Resolver = Callable[[Reference], sympy.Expr]
+
+_UNARY = {
+    "exp": sympy.exp, "log": sympy.log, "ln": sympy.log, "log10": lambda x: sympy.log(x) / math.log(10),
+    "sqrt": sympy.sqrt, "abs": sympy.Abs, "sin": sympy.sin, "cos": sympy.cos, "tan": sympy.tan,
+    "sinh": sympy.sinh, "cosh": sympy.cosh, "tanh": sympy.tanh, "atan": sympy.atan,
+}  # fmt: skip
+_EXTREMES = {"min": sympy.Min, "max": sympy.Max}
+_COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge}
+_SYMPY_NODES = {
+    sympy.Add, sympy.Mul, sympy.Piecewise, sympy.functions.elementary.piecewise.ExprCondPair,
+    sympy.And, sympy.Or, *_UNARY.values(), *_EXTREMES.values(), *_COMPARISONS.values(),
+}  # fmt: skip
+
+
+def read_expression(value: Any, resolve: Resolver) -> sympy.Expr:
+    """A number, text or SymPy expression, with each name replaced by what ``resolve`` makes of it."""
+    try:
+        if isinstance(value, str):
+            return _Parser(value, resolve).parse()
+        if isinstance(value, sympy.Expr):
+            return _checked(_convert(value, resolve))
+        if isinstance(value, numbers.Real):
+            return _checked(sympy.Integer(value) if isinstance(value, int) else sympy.Float(float(value)))
+    except ModelError:
+        raise
+    except (ArithmeticError, TypeError, ValueError):
+        raise ModelError(f"The expression {str(value)[:200]!r} has no real, finite value.") from None
+    raise ModelError(
+        f"Expected a number or an expression, but got a {type(value).__name__}. "
+        "Declare values that vary with add_parameter, and use the parameter's name."
+    )
+
+
+def _checked(expression: sympy.Expr) -> sympy.Expr:
+    """Refuse numbers that no float holds, before SymPy spends long on them."""
+    if expression.has(sympy.I, sympy.zoo, sympy.nan):
+        raise ArithmeticError
+    for part in [expression] if expression.is_number else expression.atoms(sympy.Number):
+        if not math.isfinite(float(part)) or (part.is_Rational and not math.isfinite(float(part.q))):
+            raise ArithmeticError
+    return expression
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if exponent.is_Rational and abs(exponent.p) > 64:
+        exponent = sympy.Float(exponent)  # SymPy would expand 9**9**9 exactly
+    return _checked(base**exponent)
+
+
+def _convert(node: sympy.Basic, resolve: Resolver) -> sympy.Basic:
+    if isinstance(node, sympy.Indexed):
+        return resolve(Tokens(str(node)).reference())
+    if isinstance(node, sympy.Symbol):
+        tokens = Tokens(node.name)
+        reference = tokens.reference()
+        tokens.finish()
+        return resolve(reference)
+    if node.is_Number or node.is_NumberSymbol or node in (sympy.true, sympy.false):
+        return node
+    if node.func is not sympy.Pow and node.func not in _SYMPY_NODES:
+        raise ModelError(f"{node.func.__name__} is not supported in an expression.")
+    if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
+        raise ModelError("A Piecewise needs a last branch with the condition True.")
+    arguments = [_convert(argument, resolve) for argument in node.args]
+    return _power(*arguments) if node.func is sympy.Pow else node.func(*arguments)
+
+
+class _Parser:
+    """Recursive descent with Python's precedence."""
+
+    def __init__(self, text: str, resolve: Resolver) -> None:
+        self.tokens, self.resolve, self.depth = Tokens(text), resolve, 0
+
+    def parse(self) -> sympy.Expr:
+        expression = self.sum()
+        self.tokens.finish()
+        return _checked(expression)
+
+    def sum(self) -> sympy.Expr:
+        terms = [self.product()]
+        while sign := self.tokens.take("+", "-"):
+            terms.append(self.product() if sign == "+" else -self.product())
+        return sympy.Add(*terms)
+
+    def product(self) -> sympy.Expr:
+        factors = [self.signed()]
+        while sign := self.tokens.take("*", "/"):
+            factors.append(self.signed() if sign == "*" else _checked(1 / self.signed()))
+        return sympy.Mul(*factors)
+
+    def signed(self) -> sympy.Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.tokens.fail(f"at most {MAX_NESTING} levels of nesting")
+        if sign := self.tokens.take("+", "-"):
+            value = self.signed() if sign == "+" else -self.signed()
+        else:
+            value = self.atom()
+            if self.tokens.take("**"):
+                value = _power(value, self.signed())
+        self.depth -= 1
+        return value
+
+    def atom(self) -> sympy.Expr:
+        if self.tokens.kind == "number":
+            number = self.tokens.number()
+            return sympy.Integer(number) if isinstance(number, int) else sympy.Float(number)
+        if self.tokens.take("("):
+            inner = self.sum()
+            self.tokens.expect(")")
+            return inner
+        reference = self.tokens.reference()
+        if not reference.indices and self.tokens.take("("):
+            return _checked(self.call(reference.name))
+        return self.resolve(reference)
+
+    def call(self, name: str) -> sympy.Expr:
+        if name not in (known := [*_UNARY, *_EXTREMES, "where"]):
+            raise ModelError(f"Unknown function {name!r}. {suggestion(name, known)}")
+        if self.is_declared(name):
+            raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
+        arguments = [self.sum()]
+        if name == "where":
+            arguments = [_COMPARISONS[self.tokens.expect(*_COMPARISONS)](arguments[0], self.sum())]
+        while self.tokens.expect(",", ")") == ",":
+            arguments.append(self.sum())
+        if name in _EXTREMES:
+            return _EXTREMES[name](*arguments)
+        if len(arguments) != (wanted := 3 if name == "where" else 1):
+            raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
+        if name == "where":
+            return sympy.Piecewise((arguments[1], arguments[0]), (arguments[2], True))
+        return _UNARY[name](arguments[0])
+
+    def is_declared(self, name: str) -> bool:
+        try:
+            self.resolve(Reference(name))
+        except ModelError:
+            return False
+        return True

@@ -1,0 +1,232 @@
+"""The object that users declare a model on."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import networkx as nx
+
+from crnflow.errors import ModelError, choose, suggestion
+from crnflow.model._arrays import positive
+from crnflow.model._compartments import Compartments
+from crnflow.model._declaration import Declaration, FreeSpace
+from crnflow.model._inputs import infer_domain, read_input
+from crnflow.model._reactions import build_reactions
+
+
+class Model:
+    """Species and reaction families on a graph of compartments.
+
+    Parameters
+    ----------
+    graph
+        Any networkx graph. Its nodes, edges and ``volume`` attributes (default 1) are read now.
+        Without one, the model is a single well-mixed compartment.
+
+    Examples
+    --------
+    >>> model = Model()
+    >>> model.add_species("S", "I", "R")
+    >>> model.add_parameter("beta", 0.3)
+    >>> model.add_reaction("S + I -> 2 I", "beta")
+    >>> model.add_reaction("I -> R", 0.1, name="recovery")
+    """
+
+    def __init__(self, graph: nx.Graph | None = None) -> None:
+        self._declared = Declaration(Compartments(graph))
+
+    @property
+    def graph(self) -> nx.Graph:
+        """The graph that the model was made on."""
+        return self._declared.compartments.graph
+
+    @property
+    def nodes(self) -> tuple[Hashable, ...]:
+        """The nodes, in the order of every per-node array."""
+        return tuple(self._declared.compartments.nodes)
+
+    @property
+    def edges(self) -> tuple[Hashable, ...]:
+        """The edges, in the order of every per-edge array."""
+        return tuple(self._declared.compartments.edges)
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the stored species; free space is not among them."""
+        return tuple(self._declared.species)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A copy of each parameter's numbers, shaped as they were given."""
+        return {name: each.shaped(each.numbers.copy()) for name, each in self._declared.parameters.items()}
+
+    @property
+    def reactions(self) -> dict[str, str]:
+        """Each reaction's equation, by the reaction's name."""
+        return {name: str(reaction.equation) for name, reaction in self._declared.reactions.items()}
+
+    def add_species(self, *names: str, initial: Any = None) -> None:
+        """Declare species. ``initial`` is their concentration when a run gives none (default 0)."""
+        self._check_new(*names)
+        start = read_input(
+            0.0 if initial is None else initial, "nodes", self._declared.compartments, "the initial value", 0.0
+        )
+        start = start.per_site() if initial is None else start
+        self._extend(species=dict.fromkeys(names, start))
+
+    def add_free_space(
+        self, name: str, capacity: Any, occupied_by: Iterable[str] | Mapping[str, float]
+    ) -> None:
+        """Declare ``name`` as ``capacity`` minus the concentrations of the species that occupy it.
+
+        Parameters
+        ----------
+        capacity
+            A number, a parameter's name, or values for the nodes. The last become the
+            parameter ``<name>_capacity``.
+        occupied_by
+            Species, or a dict from each species to the room that one unit of it takes.
+        """
+        self._check_new(name)
+        declared = self._declared
+        occupants = [occupied_by] if isinstance(occupied_by, str) else occupied_by
+        sizes = dict(occupants) if isinstance(occupants, Mapping) else dict.fromkeys(occupants, 1)
+        if not sizes:
+            raise ModelError(f"The free space {name!r} needs at least one species in occupied_by.")
+        for species, size in sizes.items():
+            self._check_species(species)
+            sizes[species] = 1 if size == 1 else positive(size, f"The size of {species!r}")
+        for reaction in declared.reactions.values():
+            if any(term.name in sizes for term in reaction.equation.changes):
+                raise ModelError(f"Declare the free space {name!r} before the reaction '{reaction.equation}'.")
+
+        added = {}
+        if isinstance(capacity, str) and capacity in declared.parameters:
+            room = declared.parameters[capacity]
+        else:
+            room = read_input(capacity, "nodes", declared.compartments, f"the capacity of {name!r}")
+            capacity = float(room.numbers[0]) if room.shape == () else f"{name}_capacity"
+            if isinstance(capacity, str):
+                self._check_new(capacity)
+                added[capacity] = room
+        if room.on == "edges" or room.varying or (room.numbers < 0).any():
+            raise ModelError(f"The capacity of {name!r} must be at nodes, constant in time and not negative.")
+        space = FreeSpace(name, capacity, room.on == "nodes", tuple(sizes.items()))
+        self._extend(parameters=added, free_spaces={name: space})
+
+    def add_parameter(
+        self, name: str, value: Any, on: Literal["nodes", "edges"] | None = None, *, default: float | None = None
+    ) -> None:
+        """Declare a parameter.
+
+        Parameters
+        ----------
+        value
+            A number, an array in the graph's node or edge order, a dict by node or edge, the name
+            of a graph attribute, or a :class:`TimeSeries`. A dict may hold time series too.
+        on
+            ``"nodes"`` or ``"edges"``. Needed only where the value does not show which.
+        default
+            The value where a dict or an attribute has none.
+        """
+        self._check_new(name)
+        compartments, what = self._declared.compartments, f"parameter {name!r}"
+        if on is None:
+            on = infer_domain(value, compartments, what)
+        else:
+            choose("value of 'on'", on, dict.fromkeys(["nodes", "edges"]))
+        parameter = read_input(value, on, compartments, what, default)
+        self._extend(parameters={name: parameter.per_site() if parameter.shape == () else parameter})
+
+    def add_reaction(
+        self,
+        equation: str,
+        constant: Any = None,
+        *,
+        law: Any = None,
+        where: Any = None,
+        name: str | None = None,
+        max_step: Any = None,
+    ) -> None:
+        """Declare a family of reactions.
+
+        Parameters
+        ----------
+        equation
+            ``"A + 2 B -> C"`` runs in each compartment, at a rate in concentration per time.
+            ``"A[i] -> A[j]"`` runs on each edge, at a rate in amount per time. ``0`` is the empty side.
+        constant
+            A number or an expression, for the mass-action rate ``constant * prod(c ** order)``.
+            ``<->`` takes a pair.
+        law
+            The whole rate instead, which may be negative.
+        where
+            The nodes or edges to run at: a list, a mask or a predicate. With three or more indices,
+            a list of node tuples in the alphabetical order of the indices.
+        name
+            The key of the reaction's flux in a run. The default is ``"reaction 1"``, and so on.
+        max_step
+            The largest stable Euler step at a site, as an expression of parameters, for a law from
+            which it cannot be derived.
+        """
+        if name is not None:
+            self._check_new(name)
+        label = name or f"reaction {len(self._declared.reactions) + 1}"
+        try:
+            reactions = build_reactions(self._declared, label, equation, constant, law, where, max_step)
+        except ModelError as error:
+            raise ModelError(f"In the reaction {equation!r:.200}: {error}") from None
+        self._extend(reactions={reaction.name: reaction for reaction in reactions})
+
+    def clamp(self, node: Hashable, /, **concentrations: Any) -> None:
+        """Hold species at a node at a number or a :class:`TimeSeries`, whatever the reactions do."""
+        compartments = self._declared.compartments
+        node = compartments.nodes[compartments.require("nodes", node)[0]]
+        if not concentrations:
+            raise ModelError(f"Say what to hold at node {node!r}, as in clamp({node!r}, A=1.0).")
+        clamps = {}
+        for species, value in concentrations.items():
+            self._check_species(species)
+            what = f"the clamp of {species!r} at node {node!r}"
+            clamps[species, node] = read_input(value, None, compartments, what)
+        self._extend(clamps=clamps)
+
+    def __repr__(self) -> str:
+        declared = self._declared
+        size = f"{len(declared.compartments.nodes):,} nodes, {len(declared.compartments.edges):,} edges"
+        lines = [f"Model ({size}) of {', '.join([*declared.species, *declared.free_spaces]) or 'no species'}"]
+        for reaction in declared.reactions.values():
+            rate = str(reaction.rate).replace("<t>", "t").replace("<dt>", "dt").replace("<volume>", "volume")
+            lines.append(f"  {reaction.name}: {reaction.equation}, at rate {rate}")
+        return "\n".join(lines)
+
+    def _extend(self, **additions: Mapping[Any, Any]) -> None:
+        merged: dict[str, Any] = {
+            kind: {**getattr(self._declared, kind), **added} for kind, added in additions.items()
+        }
+        self._declared = replace(self._declared, **merged)
+
+    def _check_new(self, *names: str) -> None:
+        declared = self._declared
+        for position, name in enumerate(names):
+            if not isinstance(name, str) or not name.isidentifier():
+                raise ModelError(f"{name!r:.60} is not a valid name. Use letters, digits and underscores.")
+            groups = (declared.species, declared.free_spaces, declared.parameters, declared.reactions)
+            taken = any(name in group for group in groups) or f"{name} forward" in declared.reactions
+            if taken or name in names[:position]:
+                raise ModelError(f"The name {name!r} is already declared.")
+
+    def _check_species(self, name: str) -> None:
+        if name in self._declared.free_spaces:
+            raise ModelError(f"{name!r} is free space, which follows from its occupants. Name those instead.")
+        if name not in self._declared.species:
+            raise ModelError(f"Unknown species {name!r}. {suggestion(name, self._declared.species)}")
+
+
+def declaration(model: Model) -> Declaration:
+    """What has been declared so far, for the layers above."""
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a crnflow Model, but got a {type(model).__name__}.")
+    if not model._declared.species:
+        raise ModelError("The model has no species. Declare some with add_species.")
+    return model._declared

@@ -1,0 +1,150 @@
+"""From the arguments of ``add_reaction`` to checked reaction families."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.model._compartments import Sites
+from crnflow.model._declaration import Declaration, Reaction
+from crnflow.model._equations import Equation, read_equation
+from crnflow.model._expressions import read_expression
+from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
+
+_BUILT_INS = {"t": TIME, "dt": STEP, "volume": VOLUME}
+
+
+def build_reactions(
+    declared: Declaration, name: str, text: str, constant: Any, law: Any, where: Any, max_step: Any
+) -> list[Reaction]:
+    """One family, or two for a reversible mass-action reaction."""
+    equation, reversible = read_equation(text)
+    _check_species(declared, equation)
+    _check_balance(declared, equation)
+    read = partial(read_expression, resolve=partial(_resolve, declared))
+    given = [read(value) for value in _rates_given(constant, law, reversible)]
+    limits = [] if max_step is None else [read(max_step)]
+
+    used = [term for term, _ in equation.reactants + equation.products] + references(*given, *limits)
+    indices = tuple(sorted({index for reference in used for index in reference.indices}))
+    placed = {reference: _place(declared, reference, indices) for reference in used}
+    renaming = {old.symbol: new.symbol for old, new in placed.items()}
+    indices = indices if len(indices) > 1 else ()
+    forward = Equation(*(_placed_side(side, placed) for side in (equation.reactants, equation.products)))
+    directions = {name: forward}
+    if len(given) == 2:
+        directions = {f"{name} forward": forward, f"{name} backward": Equation(forward.products, forward.reactants)}
+
+    limit = limits[0].xreplace(renaming) if limits else None
+    if limit is not None and any(r.name not in (*declared.parameters, VOLUME) for r in references(limit)):
+        raise ModelError("max_step may read only parameters and volumes.")
+    sites = _shared_sites(declared, max(1, len(indices)), where)
+    reactions = []
+    for (label, direction), value in zip(directions.items(), given, strict=True):
+        rate = value.xreplace(renaming)
+        if law is None:
+            reactions.append(Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites))
+        else:
+            reactions.append(Reaction(label, direction, indices, rate, None, limit, sites))
+    for reference in placed.values():
+        declared.places(reactions[0], reference)  # refuses an edge parameter where there is no edge
+    return reactions
+
+
+def _rates_given(constant: Any, law: Any, reversible: bool) -> list[Any]:
+    if (constant is None) == (law is None):
+        raise ModelError("Give either a rate constant, for mass action, or law=, for the whole rate.")
+    if law is not None:
+        return [law]
+    pair = isinstance(constant, tuple | list) and len(constant) == 2
+    if reversible != pair:
+        raise ModelError("'<->' takes a pair of constants (forward, backward), and '->' takes one.")
+    return list(constant) if pair else [constant]
+
+
+def _mass_action(equation: Equation, constant: sympy.Expr) -> sympy.Expr:
+    if constant.is_negative:
+        raise ModelError(f"The rate constant is negative ({float(constant):g}). For a signed rate, use law=.")
+    return sympy.Mul(constant, *(term.symbol**order for term, order in equation.reactants))
+
+
+def _check_species(declared: Declaration, equation: Equation) -> None:
+    known = [*declared.species, *declared.free_spaces]
+    for term, _ in equation.reactants + equation.products:
+        if term.name not in known:
+            raise ModelError(
+                f"Unknown species {term.name!r}. {suggestion(term.name, known)} Declare it with add_species."
+            )
+
+
+def _check_balance(declared: Declaration, equation: Equation) -> None:
+    for space in declared.free_spaces.values():
+        sizes = {space.name: 1.0, **dict(space.sizes)}
+        gained: dict[tuple[str, ...], float] = {}
+        for term, count in equation.changes.items():
+            gained[term.indices] = gained.get(term.indices, 0) + sizes.get(term.name, 0) * count
+        for indices, amount in gained.items():
+            if not math.isclose(amount, 0, abs_tol=1e-12):
+                raise ModelError(
+                    f"It breaks the balance of the free space {Reference(space.name, indices)}: free plus "
+                    f"occupied space would change by {amount:g}. Whatever arrives must use up "
+                    f"{space.name}, and whatever leaves must give it back."
+                )
+
+
+def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
+    known = [*declared.species, *declared.free_spaces, *declared.parameters]
+    if reference.name in known:
+        return reference.symbol
+    if reference.name in _BUILT_INS:
+        return Reference(_BUILT_INS[reference.name], reference.indices).symbol
+    if reference == Reference("pi"):
+        return sympy.pi
+    raise ModelError(
+        f"Unknown species or parameter {reference.name!r}. {suggestion(reference.name, known)} "
+        "Declare it before the reaction."
+    )
+
+
+def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]) -> Reference:
+    """The reference with exactly the indices that say where it is read."""
+    name, written = reference
+    on = declared.parameters[name].on if name in declared.parameters else "nodes"
+    shown = name.strip("<>")
+    if on is None or name in (TIME, STEP):
+        if written:
+            raise ModelError(f"{shown!r} is the same everywhere, so it takes no index.")
+        return reference
+    if on == "edges":
+        if len(set(written or indices)) != 2 or len(written or indices) != 2:
+            raise ModelError(f"{shown!r} is given on edges, so it needs two indices, as in {shown}[i, j].")
+        return Reference(name, written or indices)
+    if len(written) > 1 or (not written and len(indices) > 1):
+        choices = " or ".join(f"{shown}[{index}]" for index in indices)
+        raise ModelError(f"{shown!r} has a value at each node, so say which is meant: {choices}.")
+    return reference if len(indices) > 1 else Reference(name)
+
+
+def _placed_side(
+    side: Iterable[tuple[Reference, float]], placed: dict[Reference, Reference]
+) -> tuple[tuple[Reference, float], ...]:
+    counts: dict[Reference, float] = {}
+    for term, count in side:
+        counts[placed[term]] = counts.get(placed[term], 0) + count
+    return tuple(counts.items())
+
+
+def _shared_sites(declared: Declaration, arity: int, where: Any) -> Sites:
+    """Reactions narrowed to the same sites share one object, and so one generated loop."""
+    sites = declared.compartments.sites(arity, where)
+    if where is None:
+        return sites
+    for earlier in {reaction.sites: None for reaction in declared.reactions.values()}:
+        same_edges = sites.edges is None or np.array_equal(earlier.edges, sites.edges)  # type: ignore[arg-type]
+        if np.array_equal(earlier.nodes, sites.nodes) and same_edges:
+            return earlier
+    return sites

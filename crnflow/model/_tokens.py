@@ -1,0 +1,81 @@
+"""Tokens shared by the parsers of reactions and of expressions."""
+
+import math
+import re
+from typing import NoReturn
+
+from crnflow.errors import ModelError
+from crnflow.model._references import Reference
+
+MAX_LENGTH = 100_000
+
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?P<sign><->|<=>|-->|->|\*\*|<=|>=|[-+*/^()\[\],<>→⇌∅])
+      | (?P<name>[^-+*/^()\[\],<>=→⇌∅\s]+)
+      | (?P<stray>\S)""",
+    re.VERBOSE,
+)
+_SYNONYMS = {"-->": "->", "→": "->", "<=>": "<->", "⇌": "<->", "^": "**"}
+
+
+class Tokens:
+    """A cursor over the tokens of one line of text."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ModelError(f"The text {text[:30]!r}... is longer than {MAX_LENGTH:,} characters.")
+        self._text = text
+        self._matches = list(_TOKEN.finditer(text))
+        self._next = 0
+
+    @property
+    def kind(self) -> str | None:
+        return self._matches[self._next].lastgroup if self._next < len(self._matches) else None
+
+    def take(self, *signs: str) -> str | None:
+        """Consume and return the next token if it is one of ``signs``."""
+        if self.kind is None:
+            return None
+        token = self._matches[self._next].group()
+        token = _SYNONYMS.get(token, token)
+        if token not in signs:
+            return None
+        self._next += 1
+        return token
+
+    def expect(self, *signs: str) -> str:
+        return self.take(*signs) or self.fail(" or ".join(map(repr, signs)))
+
+    def number(self) -> int | float:
+        token = self._matches[self._next].group()
+        if not math.isfinite(float(token)):
+            self.fail("a number below 1e308")
+        self._next += 1
+        return int(token) if token.isdigit() and len(token) < 16 else float(token)
+
+    def name(self) -> str:
+        if self.kind != "name" or not self._matches[self._next].group().isidentifier():
+            self.fail("a name")
+        self._next += 1
+        return self._matches[self._next - 1].group()
+
+    def reference(self) -> Reference:
+        """A name and the indices that follow it."""
+        name, indices = self.name(), []
+        if self.take("["):
+            indices.append(self.name())
+            while self.expect(",", "]") == ",":
+                indices.append(self.name())
+        return Reference(name, tuple(indices))
+
+    def finish(self) -> None:
+        if self.kind is not None:
+            self.fail("an operator or the end")
+
+    def fail(self, wanted: str) -> NoReturn:
+        found = "the text ends"
+        if self.kind is not None:
+            match = self._matches[self._next]
+            found = f"character {match.start() + 1} is {match.group()[:20]!r}"
+        raise ModelError(f"Cannot read {self._text[:200]!r}: expected {wanted}, but {found}.")

@@ -1,0 +1,86 @@
+"""The bounds of the state: no species below zero, and no free space either."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from crnflow.errors import ModelError
+from crnflow.model import Declaration, Floats, FreeSpace
+from crnflow.solvers._inputs import Inputs
+
+_ROUNDING = 1e-10  # of a species' scale
+
+
+class Bounds:
+    """Finds and describes a state that is out of bounds by more than rounding."""
+
+    def __init__(self, declared: Declaration, inputs: Inputs) -> None:
+        self._declared, self._inputs = declared, inputs
+        self._rows = {species: row for row, species in enumerate(declared.species)}
+        self._node_count = len(declared.compartments.nodes)
+        self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
+        #: The most of each species and free space at each node.
+        self.most: dict[str, Floats] = dict.fromkeys(declared.species, np.broadcast_to(np.inf, self._node_count))
+        for name, space in declared.free_spaces.items():
+            self.most[name] = self.capacities[name]
+            for species, size in space.sizes:
+                self.most[species] = np.minimum(self.most[species], self.capacities[name] / size)
+
+        scales = np.array([np.abs(inputs[species].numbers).max() for species in declared.species])
+        for key in declared.clamps:
+            scales[self._rows[key[0]]] = max(scales[self._rows[key[0]]], np.abs(inputs[key].numbers).max())
+        self.scales: Floats = np.where(scales > 0, scales, scales.max() or 1.0)
+        ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
+        #: The kernels' argument ``limits``.
+        self.limits = -_ROUNDING * self.scales, ceilings * (1 + _ROUNDING)
+
+    def with_numbers(self, changed: Mapping[Hashable, Floats]) -> "Bounds":
+        """The bounds once some inputs have other numbers."""
+        if not any(space.capacity in changed for space in self._declared.free_spaces.values()):
+            return self
+        updated = {key: replace(self._inputs[key], numbers=numbers) for key, numbers in changed.items()}
+        return Bounds(self._declared, self._inputs | updated)
+
+    def check_start(self, state: Floats) -> None:
+        """Refuse initial values and clamps that are out of bounds at any time."""
+        low, high = (state.reshape(-1, self._node_count).copy() for _ in range(2))
+        if problem := self.violation(state):
+            raise ModelError(f"In the initial state, {problem}.")
+        for species, node in self._declared.clamps:
+            place = self._rows[species], self._declared.compartments.require("nodes", node)[0]
+            low[place], high[place] = (f(self._inputs[species, node].numbers) for f in (np.min, np.max))
+        # Two clamps that share space need not peak together, so each is tried over the others' least.
+        clamped = {self._rows[species] for species, _ in self._declared.clamps}
+        for row in clamped:
+            trial = low.copy()
+            trial[row] = high[row]
+            if problem := self.violation(low) or self.violation(trial):
+                raise ModelError(f"Under its clamp, {problem}.")
+
+    def violation(self, state: Floats) -> str | None:
+        """The first thing wrong with a state, in words."""
+        nodes = self._declared.compartments.nodes
+        rows = state.reshape(-1, self._node_count)
+        floors, ceilings = self.limits
+        for species, row, floor in zip(self._rows, rows, floors, strict=True):
+            if not (row.min() >= floor and row.max() < np.inf):
+                node = int(np.argmin((row >= floor) & (row < np.inf)))
+                kind = "negative" if np.isfinite(row[node]) else "not finite"
+                return f"species {species!r} is {kind} ({row[node]:.6g}) at node {nodes[node]!r}"
+        for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
+            taken = np.sum([size * rows[self._rows[species]] for species, size in space.sizes], axis=0)
+            if (taken > ceiling).any():
+                node = int(np.argmax(taken > ceiling))
+                limit = space.capacity if isinstance(space.capacity, str) else "capacity"
+                return (
+                    f"{' + '.join(species for species, _ in space.sizes)} is {taken[node]:.6g} at node {nodes[node]!r}, "
+                    f"above the {limit} of {self.capacities[space.name][node]:.6g}, "
+                    f"which leaves the free space {space.name!r} negative"
+                )
+        return None
+
+    def _capacity(self, space: FreeSpace) -> Floats:
+        if isinstance(space.capacity, str):
+            return np.broadcast_to(self._inputs[space.capacity].extremes()[0], self._node_count)
+        return np.broadcast_to(space.capacity, self._node_count)

@@ -1,0 +1,51 @@
+"""Cutting the requested times into steps."""
+
+from typing import Any
+
+import numpy as np
+
+from crnflow.errors import ModelError, SimulationError
+from crnflow.model import Floats, finite_array
+
+MAX_STEPS = 10**12
+
+
+def read_times(times: Any) -> Floats:
+    array = finite_array(times, "the times")
+    if array.ndim != 1 or not array.size:
+        raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
+    if (backward := np.flatnonzero(np.diff(array) <= 0)).size:
+        raise ModelError(f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}.")
+    return array
+
+
+class Clock:
+    """Each interval between requested times, cut into the fewest equal steps of at most ``dt``.
+
+    One more step follows the last time. It exists to record the state and fluxes there.
+    """
+
+    def __init__(self, times: Floats, dt: float) -> None:
+        self.times = times
+        lengths = np.diff(times)
+        # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
+        slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
+        counts = np.maximum(1, np.ceil((lengths - slack) / dt))
+        if counts.sum() > MAX_STEPS:
+            raise SimulationError(f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {MAX_STEPS:.0e}.")
+        sizes = lengths / counts
+        self.step_sizes = np.append(sizes, sizes[-1] if len(sizes) else dt)
+        self.first_steps = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)
+        self.steps = int(self.first_steps[-1])
+        self.arrays = self.times, self.step_sizes, self.first_steps
+
+    def window(self, first: int, last: int) -> tuple[int, int, int, int]:
+        """A range of steps, and the range of intervals that it touches."""
+        return first, last, self._interval(first), self._interval(last - 1) + 1
+
+    def time_of(self, step: int) -> float:
+        interval = self._interval(step)
+        return float(self.times[interval] + (step - self.first_steps[interval]) * self.step_sizes[interval])
+
+    def _interval(self, step: int) -> int:
+        return int(self.first_steps.searchsorted(step, side="right")) - 1

@@ -1,0 +1,37 @@
+"""A model's own values, with those of one call laid over them."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.model import VOLUME, Declaration, Input, read_input
+
+Inputs = dict[Hashable, Input]
+
+
+def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
+    """Initial values by species, parameters by name and clamps by (species, node)."""
+    inputs: Inputs = {VOLUME: declared.parameter(VOLUME)}
+    for group in (declared.species, declared.parameters, declared.clamps):
+        inputs.update(group.items())
+    for name, value in _items(initial, "initial"):
+        if name in declared.free_spaces:
+            raise ModelError(f"{name!r} is free space, which follows from its occupants. Give those instead.")
+        if name not in declared.species:
+            raise ModelError(f"Unknown species {name!r} in the initial state. {suggestion(name, declared.species)}")
+        inputs[name] = read_input(value, "nodes", declared.compartments, f"the initial value of {name!r}", 0.0)
+    for key, value in _items(parameters, "parameters"):
+        if key not in declared.parameters and key not in declared.clamps:
+            raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
+        inputs[key] = read_input(value, inputs[key].on, declared.compartments, f"parameter {key!r}")
+    capacities = [space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)]
+    for name in (*declared.species, *capacities):
+        if inputs[name].varying:
+            raise ModelError(f"{name!r} cannot be a TimeSeries: it is an initial value or a capacity.")
+    return inputs
+
+
+def _items(mapping: Any, what: str) -> Any:
+    if mapping is not None and not isinstance(mapping, Mapping):
+        raise ModelError(f"'{what}' must be a dict from names to values, not a {type(mapping).__name__}.")
+    return () if mapping is None else mapping.items()

@@ -1,0 +1,115 @@
+"""What can be asked of a run, and where the kernels record it."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crnflow.codegen import Layout
+from crnflow.errors import ModelError, suggestion
+from crnflow.model import Declaration, Floats, Ints, finite_array
+from crnflow.solvers._inputs import Inputs
+
+#: In the order of the kernels' arguments, each with the buffer that it records.
+RECORDS = {"states": "state", "state_sums": "state", "fluxes": "rates", "flux_sums": "rates"}
+
+Records = dict[str, Floats]
+Numbers = Mapping[Hashable, Floats]
+
+
+@dataclass(frozen=True)
+class Average:
+    """The key of a species' or flux's mean over each interval between a run's times.
+
+    ``run[Average("O")]`` has one row fewer than ``run["O"]``. An average flux times its interval
+    is exactly the amount that the reaction moved.
+    """
+
+    name: str
+
+
+Key = str | Average
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """An output as a sum of multiples of a record's columns, plus a capacity."""
+
+    record: str
+    terms: list[tuple[float, slice | Ints]]
+    width: int
+    capacity: float | str = 0.0
+
+
+class Outputs:
+    """Reads outputs from records, and turns weights on outputs into weights on records."""
+
+    def __init__(self, declared: Declaration, layout: Layout, inputs: Inputs, times: Floats) -> None:
+        self._declared, self._layout, self._inputs = declared, layout, inputs
+        self._lengths = np.diff(times)[:, None]
+
+    def records_for(self, keys: Iterable[Key]) -> set[str]:
+        return {self._reading(key).record for key in keys}
+
+    def shape(self, key: Key) -> tuple[int, int]:
+        return len(self._lengths) + (not isinstance(key, Average)), self._reading(key).width
+
+    def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
+        """An output, or its ``derivative`` if the records and numbers are derivatives."""
+        reading = self._reading(key)
+        record = records[reading.record]
+        parts = [record[:, columns] if weight == 1 else weight * record[:, columns] for weight, columns in reading.terms]
+        total = sum(parts[1:], parts[0])
+        if isinstance(key, Average):
+            total = total[:-1] / self._lengths
+        if isinstance(reading.capacity, str):
+            if reading.capacity in numbers:
+                return total + numbers[reading.capacity][self._inputs[reading.capacity].positions]
+        elif reading.capacity and not derivative:
+            return total + reading.capacity
+        return total
+
+    def transpose(self, weights: Mapping[Key, Any]) -> tuple[Records, dict[Hashable, Floats]]:
+        """Weights on the records, and the gradient that goes straight to capacities."""
+        if not isinstance(weights, Mapping):
+            raise ModelError("The weights must be a dict from species or reactions to arrays.")
+        records: Records = {}
+        direct: dict[Hashable, Floats] = {}
+        for key, given in weights.items():
+            reading, weight = self._reading(key), self._weight(key, given)
+            if isinstance(reading.capacity, str):
+                capacity = self._inputs[reading.capacity]
+                pulled = np.bincount(np.broadcast_to(capacity.positions, reading.width), weight.sum(axis=0), len(capacity.numbers))
+                direct[reading.capacity] = direct.get(reading.capacity, 0) + pulled
+            if isinstance(key, Average):
+                weight = weight / self._lengths
+            if reading.record not in records:
+                records[reading.record] = np.zeros((len(self._lengths) + 1, self._layout.sizes[RECORDS[reading.record]]))
+            for multiple, columns in reading.terms:
+                records[reading.record][: len(weight), columns] += multiple * weight
+        return records, direct
+
+    def _weight(self, key: Key, given: Any) -> Floats:
+        weight, shape = finite_array(given, f"the weights of {key!r}"), self.shape(key)
+        if shape[1] == 1 and weight.shape == shape[:1]:
+            return weight[:, None]
+        try:
+            return np.broadcast_to(weight, shape)
+        except ValueError:
+            raise ModelError(f"The weights of {key!r} have shape {weight.shape}, but it has {shape}.") from None
+
+    def _reading(self, key: Key) -> _Reading:
+        declared, layout = self._declared, self._layout
+        name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
+        if name in declared.reactions:
+            slots = layout.rate_slots[name]
+            return _Reading("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))
+        record, width = "state_sums" if averaged else "states", layout.node_count
+        if name in declared.species:
+            return _Reading(record, [(1, layout.row(name))], width)
+        if name in declared.free_spaces:
+            space = declared.free_spaces[name]
+            return _Reading(record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity)
+        known = [*declared.species, *declared.free_spaces, *declared.reactions]
+        raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")

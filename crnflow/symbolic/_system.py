@@ -1,0 +1,176 @@
+"""The rate equations and their Jacobian, for people to read."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.model import STEP, TIME, VOLUME, Declaration, Model, Reaction, Reference, declaration, references
+from crnflow.symbolic._derivatives import PowerLog, definitions, partials
+
+MAX_LISTED_NODES = 500
+MAX_STAMPED_SITES = 50_000
+
+
+class Equations(sympy.Tuple):
+    """A SymPy tuple of equations that prints one to a line."""
+
+    def _sympystr(self, printer: Any) -> str:
+        return "\n".join(f"d{printer._print(each.lhs.expr)}/dt = {printer._print(each.rhs)}" for each in self)
+
+    def _latex(self, printer: Any) -> str:
+        lines = (f"{printer._print(each.lhs)} &= {printer._print(each.rhs)}" for each in self)
+        return r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
+
+
+class SumOver(sympy.Function):
+    """The sum of a term over the sites of a reaction at which an index is node n."""
+
+    nargs = 2
+
+    def _latex(self, printer: Any) -> str:
+        term, sites = self.args
+        return rf"\sum_{{\text{{{sites.name.replace('_', ' ')}}}}} \left({printer._print(term)}\right)"
+
+
+def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> Equations:
+    """The ordinary differential equations of a model, as a tuple of SymPy equations.
+
+    There is one for each species at each node, species by species. ``O[3]`` is the species ``O``
+    at the fourth node, and ``k[3]`` a parameter at the fourth node or edge. Free space is written
+    out, and a clamped species has the rate 0.
+
+    Parameters
+    ----------
+    nodes
+        Only these nodes. Without it, a graph of more than 500 nodes gets one equation for each
+        species at a general node ``n``, with sums over the sites.
+    """
+    declared = declaration(model)
+    if nodes is None and len(declared.compartments.nodes) > MAX_LISTED_NODES:
+        rates = _general_rates(declared)
+    else:
+        rows = _rows(declared, nodes)
+        terms: dict[tuple[str, int], list[sympy.Expr]] = {row: [] for row in rows}
+        for reaction in declared.reactions.values():
+            rate = _written_out(reaction.rate, declared)
+            for row, factor, symbols in _stamps(declared, reaction, rows, references(rate)):
+                terms[row].append(factor * rate.xreplace(symbols))
+        rates = {_symbol(declared, *row): sympy.Add(*parts) for row, parts in terms.items()}
+    time = sympy.Dummy("t") if "t" in (*declared.species, *declared.parameters) else sympy.Symbol("t")
+    return Equations(*(sympy.Eq(sympy.Derivative(x, time), rate, evaluate=False) for x, rate in rates.items()))
+
+
+def jacobian(
+    model: Model, wrt: str | Iterable[str] = "state", *, nodes: Iterable[Hashable] | None = None
+) -> sympy.SparseMatrix:
+    """The Jacobian of the rate equations, as a SymPy sparse matrix with their rows.
+
+    Parameters
+    ----------
+    wrt
+        ``"state"``, ``"parameters"``, or names of species and parameters. Each name has a column
+        for each of its nodes or edges, or a single one.
+    nodes
+        Only the rows of these nodes.
+    """
+    declared = declaration(model)
+    groups = {"state": list(declared.species), "parameters": list(declared.parameters)}
+    names = groups.get(wrt, [wrt]) if isinstance(wrt, str) else list(wrt)
+    inputs = {**declared.species, **declared.parameters}
+    first_column, width = {}, 0
+    for name in names:
+        if name not in inputs:
+            raise ModelError(f"Unknown species or parameter {name!r}. {suggestion(name, inputs)}")
+        first_column[name], width = width, width + len(inputs[name].positions)
+    rows = _rows(declared, nodes)
+    entries: dict[tuple[int, int], sympy.Expr] = {}
+    for reaction in declared.reactions.values():
+        derivatives = {
+            reference: _written_out(partial, declared).replace(PowerLog, lambda x, n: x**n * sympy.log(x))
+            for reference, partial in partials(reaction.rate, declared.free_spaces).items()
+            if reference.name in first_column
+        }
+        read = sorted({*derivatives, *references(*derivatives.values())})
+        for row, factor, symbols in _stamps(declared, reaction, rows, read):
+            for reference, derivative in derivatives.items():
+                place = getattr(symbols[reference.symbol], "indices", [0])[0]
+                key = rows[row], first_column[reference.name] + int(place)
+                entries[key] = entries.get(key, 0) + factor * derivative.xreplace(symbols)
+    return sympy.SparseMatrix(len(rows), width, entries)
+
+
+def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[tuple[str, int], int]:
+    compartments = declared.compartments
+    chosen = compartments.sites(1, nodes).nodes[0]
+    if len(chosen) > MAX_STAMPED_SITES:
+        raise ModelError(f"{len(chosen):,} nodes are too many to write out. Pick some with nodes=[...].")
+    rows = [(species, node) for species in declared.species for node in chosen.tolist()]
+    return {row: number for number, row in enumerate(rows)}
+
+
+def _written_out(expression: sympy.Expr, declared: Declaration) -> sympy.Expr:
+    derived = definitions(expression, declared.free_spaces)
+    return expression.xreplace({reference.symbol: value for reference, value in derived.items()})
+
+
+def _is_global(declared: Declaration, name: str) -> bool:
+    return name in (TIME, STEP) or (name in declared.parameters and declared.parameters[name].on is None)
+
+
+def _symbol(declared: Declaration, name: str, *place: Any) -> sympy.Expr:
+    shown = name.strip("<>")
+    if name != shown and shown in (*declared.species, *declared.parameters):
+        shown += "'"  # a built-in that a later declaration took the name of
+    if declared.compartments.well_mixed or _is_global(declared, name):
+        return sympy.Symbol(shown)
+    return sympy.IndexedBase(shown)[place]
+
+
+def _stamps(
+    declared: Declaration, reaction: Reaction, rows: dict[tuple[str, int], int], read: list[Reference]
+) -> Iterator[tuple[tuple[str, int], sympy.Expr, dict[sympy.Symbol, sympy.Expr]]]:
+    """For each site that changes a row: the row, its gain for each firing, and the site's symbols."""
+    compartments = declared.compartments
+    clamped = {(species, compartments.require("nodes", node)[0]) for species, node in declared.clamps}
+    places = {reference: declared.places(reaction, reference) for reference in read}
+    for term, gain in reaction.equation.changes.items():
+        nodes = reaction.nodes_at(term.indices)
+        wanted = [node for species, node in rows.keys() - clamped if species == term.name]
+        for site in np.flatnonzero(np.isin(nodes, wanted)):
+            symbols = {
+                reference.symbol: _exact(compartments.volumes[at[site]])
+                if reference.name == VOLUME
+                else _symbol(declared, reference.name, int(at[site]))
+                for reference, at in places.items()
+            }
+            volume = compartments.volumes[nodes[site]] if reaction.indices else 1.0
+            yield (term.name, int(nodes[site])), gain / _exact(volume), symbols
+
+
+def _exact(number: float) -> sympy.Expr:
+    return sympy.Integer(int(number)) if float(number).is_integer() else sympy.Float(number)
+
+
+def _general_rates(declared: Declaration) -> dict[sympy.Expr, sympy.Expr]:
+    here = sympy.Symbol("n")
+    rates = dict.fromkeys(declared.species, sympy.S.Zero)
+    for reaction in declared.reactions.values():
+        rate = _written_out(reaction.rate, declared)
+        for term, gain in reaction.equation.changes.items():
+            if term.name not in rates:
+                continue
+            symbols = {}
+            for reference in references(rate):
+                place = [here if (index,) == term.indices else sympy.Symbol(index) for index in reference.indices]
+                symbols[reference.symbol] = _symbol(declared, reference.name, *(place or [here]))
+            change = rate.xreplace(symbols)
+            if reaction.indices:
+                sites = sympy.Symbol(f"{reaction.name} with {term.indices[0]} = n")
+                change = SumOver(change, sites) / _symbol(declared, VOLUME, here)
+            elif len(reaction.sites) < len(declared.compartments.nodes):
+                change = SumOver(change, sympy.Symbol(f"{reaction.name} at n"))
+            rates[term.name] += gain * change
+    return {_symbol(declared, species, here): rate for species, rate in rates.items()}
