@@ -10,11 +10,21 @@ from crnflow.codegen._tables import LOOSE_SITES, RUNS, STRAYS, STRETCHES
 _PREAMBLE = '''\
 import numpy as np
 from numba import njit, uintp
+from numba.core.compiler import Compiler
+
+
+class DistinctArrays(Compiler):
+    """Tells LLVM that no two arguments overlap, which saves a test before every loop."""
+
+    def define_pipelines(self):
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
 
 options = {"error_model": "numpy", "nogil": True, "_nrt": False}
 helper = njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
-kernel = njit(fastmath={"contract"}, no_cfunc_wrapper=True, **options)
-summing_kernel = njit(fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True, **options)
+kernel = njit(fastmath={"contract"}, pipeline_class=DistinctArrays, no_cfunc_wrapper=True, **options)
+summing_kernel = njit(fastmath={"contract", "reassoc"}, pipeline_class=DistinctArrays, no_cfunc_wrapper=True, **options)
 
 
 @helper
@@ -72,27 +82,38 @@ def release(state_bar, values_bar, held):
 
 class NumbaEmitter(Emitter):
     preamble = _PREAMBLE
-    own_names = ("site", "node", "row", "n", "first_site", "first_node", "starts", "sites")
+    own_names = ("site", "node", "row", "n", "firsts")
 
     def site_lines(self, loop: SiteLoop) -> list[str]:
         indices, first = loop.place.indices, loop.place.first_table
-        body = site_body(loop, "site") + [f"{each.variable} += {print_expression(each.value)}" for each in loop.totals]
-        lines = [
-            *site_prologue(loop),
-            *(f"{each.variable} = 0.0" for each in loop.totals),
-            *_contiguous(first + RUNS, "site", "starts", len(indices), "runs of consecutive sites"),
-            *indented([f"{index} = starts[{number}] + n" for number, index in enumerate(indices)] + body, 2),
-        ]
+        sums = [f"{each.variable} += {print_expression(each.value)}" for each in loop.totals]
+        volumes = [load for load in loop.loads if load.array == "per_volume"]
+        others = [load for load in loop.loads if load not in volumes]
+        lines = [*site_prologue(loop), *(f"{each.variable} = 0.0" for each in loop.totals)]
+        lines += _contiguous(
+            first + RUNS,
+            "runs of consecutive sites",
+            ["site", *indices],
+            before=[f"{load.variable} = per_volume[firsts[{1 + (load.index or 0)}]]" for load in volumes],
+            body=site_body(loop, "site", others) + sums,
+        )
         if len(indices) > 1:
-            lines += _gathered(first + LOOSE_SITES, ["site", *indices], "the other sites") + indented(body)
+            lines += _gathered(first + LOOSE_SITES, ["site", *indices], "the other sites")
+            lines += indented(site_body(loop, "site", loop.loads) + sums)
         return lines + [f"values_bar[{each.slot}] += {each.variable}" for each in loop.totals]
 
     def node_lines(self, loop: NodeLoop) -> list[str]:
         indices, first = loop.place.indices, loop.place.first_table
-        lines = _contiguous(first + STRETCHES, "node", "sites", len(indices), "nodes that every index reaches")
-        for target, shares in loop.updates:
-            total = gain(loop, shares, "node", lambda share: f"[sites[{share.index}] + n]")
-            lines += indented([f"{target}[node] += {total}"], 2)
+        lines = _contiguous(
+            first + STRETCHES,
+            "nodes that every index reaches",
+            ["node", *indices],  # here an index stands for the site at which the node has that index
+            before=[],
+            body=[
+                f"{target}[node] += {gain(loop, shares, 'firsts[0]', lambda share: f'[{indices[share.index]}]')}"
+                for target, shares in loop.updates
+            ],
+        )
         for number, index in enumerate(indices if len(indices) > 1 else ()):
             if received := shares_at(loop, number):
                 lines += _gathered(first + STRAYS + number, ["node", "site"], f"the rest at {index}")
@@ -105,13 +126,13 @@ class NumbaEmitter(Emitter):
         return ["for node in range(uintp(size)):", *indented(f"inside &= {each}" for each in conditions)]
 
 
-def _contiguous(table: int, leader: str, followers: str, arity: int, comment: str) -> list[str]:
-    starts = "".join(f"tables[{table}][row, {2 + number}], " for number in range(arity))
+def _contiguous(table: int, comment: str, counters: list[str], before: list[str], body: list[str]) -> list[str]:
+    firsts = ", ".join(f"tables[{table}][row, {1 + number}]" for number in range(len(counters)))
+    advanced = ", ".join(f"firsts[{number}] + n" for number in range(len(counters)))
     return [
         f"for row in range(uintp(len(tables[{table}]))):  # {comment}",
-        f"    first_{leader}, {followers} = tables[{table}][row, 1], ({starts.rstrip() if arity == 1 else starts[:-2]})",
-        f"    for n in range(tables[{table}][row, 0]):",
-        f"        {leader} = first_{leader} + n",
+        *indented([f"firsts = {firsts}", *before, f"for n in range(tables[{table}][row, 0]):"]),
+        *indented([f"{', '.join(counters)} = {advanced}", *body], 2),
     ]
 
 

@@ -65,7 +65,7 @@ class NumpyEmitter(Emitter):
         return [
             *site_prologue(loop),
             *_index_lines(loop.place),
-            *site_body(loop, ":"),
+            *site_body(loop, ":", loop.loads),
             *(f"values_bar[{each.slot}] += np.sum({print_expression(each.value)})" for each in loop.totals),
         ]
 

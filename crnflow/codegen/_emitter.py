@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 
-from crnflow.codegen._loops import NodeLoop, Share, SiteLoop
+from crnflow.codegen._loops import Load, NodeLoop, Share, SiteLoop
 from crnflow.codegen._printing import print_expression, print_multiple, print_sum
 
 
@@ -38,10 +38,10 @@ def site_prologue(loop: SiteLoop) -> list[str]:
     ]
 
 
-def site_body(loop: SiteLoop, site: str) -> list[str]:
+def site_body(loop: SiteLoop, site: str, loads: Iterable[Load]) -> list[str]:
     places = {None: site, **dict(enumerate(loop.place.indices))}
     return [
-        *(f"{load.variable} = {load.array}[{places[load.index]}]" for load in loop.loads),
+        *(f"{load.variable} = {load.array}[{places[load.index]}]" for load in loads),
         *(f"{symbol} = {print_expression(value)}" for symbol, value in loop.body),
         *(f"{each.array}[{site}] {'+=' if each.adds else '='} {print_expression(each.value)}" for each in loop.stores),
     ]

@@ -34,8 +34,7 @@ class Layout:
         self.structure = declared.derived(structure_of)
         compartments = declared.compartments
         self.node_count = len(compartments.nodes)
-        self.per_volume = aligned_zeros(self.node_count)
-        self.per_volume[:] = 1 / compartments.volumes
+        self.per_volume = 1 / compartments.volumes
         leaders = [reactions[0] for reactions in reactions_by_sites(declared)]
         orders = [site_order(reaction.sites.nodes) for reaction in leaders]
         self._nodes = [reaction.sites.nodes[:, order] for reaction, order in zip(leaders, orders, strict=True)]
@@ -89,7 +88,7 @@ class Layout:
 
     @cached_property
     def _loops(self) -> tuple[Any, ...]:
-        return tuple(table for nodes in self._nodes for table in loop_tables(nodes))
+        return tuple(table for nodes in self._nodes for table in loop_tables(nodes, self.per_volume))
 
     @cached_property
     def _selectors(self) -> tuple[Any, ...]:

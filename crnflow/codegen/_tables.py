@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.model import Ints
+from crnflow.model import Floats, Ints
 
 RUNS, STRETCHES, LOOSE_SITES, STRAYS = range(4)
 
@@ -28,11 +28,13 @@ def site_order(nodes: Ints) -> Ints:
     return np.lexsort((nodes[0], *(nodes[1:] - nodes[0])))
 
 
-def loop_tables(nodes: Ints) -> list[Any]:
+def loop_tables(nodes: Ints, volumes: Floats) -> list[Any]:
     """The tables above for sites that are already in order."""
     arity, count = nodes.shape
-    breaks = np.flatnonzero((np.diff(nodes, axis=1) != 1).any(axis=0)) + 1
-    starts = np.concatenate([[0], breaks])
+    breaks = np.diff(nodes, axis=1) != 1
+    if arity > 1:
+        breaks |= np.diff(volumes[nodes], axis=1) != 0  # so that a run reads its volumes once
+    starts = np.concatenate([[0], np.flatnonzero(breaks.any(axis=0)) + 1])
     lengths = np.diff(starts, append=count)
     is_run = lengths >= (_SHORTEST_RUN if arity > 1 else 1)
     loose = np.flatnonzero(~np.repeat(is_run, lengths))
