@@ -63,11 +63,11 @@ class Layout:
                 self.readers.setdefault(content.name, []).append((buffer, start, places))
 
         #: For each clamp: its slot in ``state`` and its slot in ``values``.
-        self.held = np.zeros((len(declared.clamps), 2), dtype=np.int64)
-        for row, (species, node) in enumerate(declared.clamps):
-            slot = self.row(species).start + compartments.require("nodes", node)[0]
-            self.held[row] = slot, self.sizes["values"]
-            self.readers[species, node] = [("values", self.sizes["values"], only)]
+        self.held = np.zeros((len(declared.held), 2), dtype=np.int64)
+        for row, ((species, node), key) in enumerate(declared.held.items()):
+            self.held[row] = self.row(species).start + node, self.sizes["values"]
+            place = np.array([node]) if key == species else only
+            self.readers.setdefault(key, []).append(("values", self.sizes["values"], place))
             self.sizes["values"] += 1
         self._kernels: dict[tuple[str, Variant], Kernel] = {}
 

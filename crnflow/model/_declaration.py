@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -59,6 +60,7 @@ class Declaration:
     parameters: Mapping[str, Input] = field(default_factory=dict)
     reactions: Mapping[str, Reaction] = field(default_factory=dict)
     clamps: Mapping[tuple[str, Hashable], Input] = field(default_factory=dict)
+    frozen: Mapping[tuple[str, Hashable], None] = field(default_factory=dict)  # clamped at the initial value
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
@@ -69,6 +71,12 @@ class Declaration:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_derived": {}}
+
+    @cached_property
+    def held(self) -> dict[tuple[str, int], Hashable]:
+        """For each clamped species and node position, the key of the input that it is held at."""
+        sources = {key: key for key in self.clamps} | {key: key[0] for key in self.frozen}
+        return {(name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()}
 
     def parameter(self, name: str) -> Input:
         """A declared parameter, or the built-in volume."""

@@ -1,7 +1,7 @@
 """Parameters, initial values and clamps in one form, whatever shape the user gave them."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +39,11 @@ class Input:
     shape: Shape | dict[Hashable, Shape]
     varying: tuple[Varying, ...] = ()
 
+    @property
+    def given(self) -> int:
+        """How many of ``numbers`` the user gave; a dict's default may follow them."""
+        return sum(map(math.prod, self.shape.values())) if isinstance(self.shape, dict) else len(self.numbers)
+
     def shaped(self, flat: Floats) -> Any:
         """One number for each of ``numbers``, in the shape that the user gave."""
         if not isinstance(self.shape, dict):
@@ -50,15 +55,17 @@ class Input:
         return parts
 
     def flattened(self, value: Any, what: str) -> Floats:
-        """The inverse of :meth:`shaped`. Keys left out of a dict count as zero."""
+        """The inverse of :meth:`shaped`, without a dict's default.
+
+        Keys left out of a dict count as zero, and an array may stand for a dict's numbers in order.
+        """
         if not isinstance(self.shape, dict):
             return _fill(value, self.shape, what)
-        if not isinstance(value, Mapping) or not value.keys() <= self.shape.keys():
-            raise ModelError(f"Expected a dict for {what}, with the keys that its value was given with.")
-        flat = np.zeros(len(self.numbers))
-        parts = [_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items()]
-        flat[: sum(map(len, parts))] = np.concatenate([[], *parts])
-        return flat
+        if not _is_keyed(value):
+            return _fill(value, (self.given,), what)
+        if unknown := [key for key, _ in value.items() if key not in self.shape]:
+            raise ModelError(f"{unknown[0]!r} is not among the keys that {what} was given with.")
+        return np.concatenate([[], *(_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items())])
 
     def per_site(self) -> "Input":
         """The same constant values, with a number of its own for each node or edge."""

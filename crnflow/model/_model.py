@@ -179,17 +179,22 @@ class Model:
         self._extend(reactions={reaction.name: reaction for reaction in reactions})
 
     def clamp(self, node: Hashable, /, **concentrations: Any) -> None:
-        """Hold species at a node at a number or a :class:`TimeSeries`, whatever the reactions do."""
+        """Hold species at a node at a number, a :class:`TimeSeries` or their ``"initial"`` value."""
         compartments = self._declared.compartments
         node = compartments.nodes[compartments.require("nodes", node)[0]]
         if not concentrations:
             raise ModelError(f"Say what to hold at node {node!r}, as in clamp({node!r}, A=1.0).")
-        clamps = {}
+        clamps, frozen = dict(self._declared.clamps), dict(self._declared.frozen)
         for species, value in concentrations.items():
             self._check_species(species)
-            what = f"the clamp of {species!r} at node {node!r}"
-            clamps[species, node] = read_input(value, None, compartments, what)
-        self._extend(clamps=clamps)
+            clamps.pop((species, node), None)
+            frozen.pop((species, node), None)
+            if isinstance(value, str) and value == "initial":
+                frozen[species, node] = None
+            else:
+                what = f"the clamp of {species!r} at node {node!r}"
+                clamps[species, node] = read_input(value, None, compartments, what)
+        self._declared = replace(self._declared, clamps=clamps, frozen=frozen)
 
     def __repr__(self) -> str:
         declared = self._declared

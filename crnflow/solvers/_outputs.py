@@ -55,6 +55,15 @@ class Outputs:
     def shape(self, key: Key) -> tuple[int, int]:
         return len(self._lengths) + (not isinstance(key, Average)), self._reading(key).width
 
+    def sites(self, name: str) -> list[Hashable]:
+        """What each column stands for: a node, or a tuple with a node for each index."""
+        self._reading(name)
+        nodes = self._declared.compartments.nodes
+        if name not in self._declared.reactions:
+            return list(nodes)
+        columns = self._declared.reactions[name].sites.nodes.T.tolist()
+        return [tuple(nodes[each] for each in site) if len(site) > 1 else nodes[site[0]] for site in columns]
+
     def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
         reading = self._reading(key)

@@ -91,10 +91,15 @@ class Problem:
                 return Solution(self, numbers, buffers, records, trace)
             checked = True  # an overflow: run again to find where it began
 
-    def flatten(self, values: Mapping[Hashable, Any]) -> dict[Hashable, Floats]:
-        """Values shaped like the inputs, as flat arrays."""
+    def flatten(self, values: Mapping[Hashable, Any], derivative: bool = False) -> dict[Hashable, Floats]:
+        """Values shaped like the inputs, or their derivatives, as the inputs' flat numbers."""
         self.require(values)
-        return {key: self.inputs[key].flattened(value, repr(key)) for key, value in values.items()}
+        flat = {}
+        for key, value in values.items():
+            given = self.inputs[key].flattened(value, repr(key))
+            default = self.numbers[key][len(given) :]
+            flat[key] = np.append(given, 0 * default if derivative else default) if len(default) else given
+        return flat
 
     def require(self, keys: Iterable[Hashable]) -> None:
         for key in keys:
@@ -138,8 +143,8 @@ class Solution:
             self._records |= self.euler.forward(self._buffers, missing)
         return outputs.read(key, self._records, self._numbers)
 
-    def pullback(self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None) -> dict[Any, Any]:
-        """The gradient of the weighted sum of outputs by the inputs ``wrt``, shaped like them."""
+    def pullback(self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None) -> dict[Hashable, Floats]:
+        """The gradient of the weighted sum of outputs by the flat numbers of the inputs ``wrt``."""
         problem = self.problem
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
         problem.require(keys)
@@ -149,11 +154,12 @@ class Solution:
         records, direct = problem.outputs.transpose(weights)
         parameters = frozenset(name for name in problem.declared.parameters if name in keys)
         bars = self.euler.backward(self._buffers, self._trace, records, parameters)
-        return {key: problem.inputs[key].shaped(problem.binding.collect(key, bars) + direct.get(key, 0)) for key in keys}
+        pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
+        return {key: flat[: problem.inputs[key].given] for key, flat in pulled.items()}
 
     def pushforward(self, direction: Mapping[Hashable, Any], outputs: Iterable[Key] = ()) -> "Derivative":
         """The derivative of the outputs when the inputs move in a direction."""
-        return Derivative(self, self._buffers, self.problem.flatten(direction), outputs)
+        return Derivative(self, self._buffers, self.problem.flatten(direction, derivative=True), outputs)
 
 
 class Derivative:

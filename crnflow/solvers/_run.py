@@ -64,12 +64,7 @@ class Run:
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column of ``run[name]`` stands for: a node, or a tuple with a node for each index."""
-        self._solution.problem.outputs.shape(name)
-        nodes = self._declared.compartments.nodes
-        if name not in self._declared.reactions:
-            return list(nodes)
-        columns = self._declared.reactions[name].sites.nodes.T.tolist()
-        return [tuple(nodes[each] for each in site) if len(site) > 1 else nodes[site[0]] for site in columns]
+        return self._solution.problem.outputs.sites(name)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time and node: the columns ``time``, ``node`` (on a graph) and each species."""

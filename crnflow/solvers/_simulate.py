@@ -81,7 +81,11 @@ def adjoint(
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
-    return Run(solution), lambda weights: solution.pullback(weights, keys)
+
+    def pullback(weights: Mapping[Key, Any]) -> dict[Any, Any]:
+        return {key: problem.inputs[key].shaped(flat) for key, flat in solution.pullback(weights, keys).items()}
+
+    return Run(solution), pullback
 
 
 def tangent(

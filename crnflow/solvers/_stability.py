@@ -88,14 +88,14 @@ class Stability:
 
     def _exempt_clamps(self, drain: dict[str, Floats]) -> None:
         declared = self._declared
-        for species, node in declared.clamps:
+        for species, node in declared.held:
             held = [species] + [
                 name
                 for name, space in declared.free_spaces.items()
-                if all((occupant, node) in declared.clamps for occupant, _ in space.sizes)
+                if all((occupant, node) in declared.held for occupant, _ in space.sizes)
             ]
             for name in drain.keys() & held:
-                drain[name][declared.compartments.require("nodes", node)] = 0
+                drain[name][node] = 0
 
     def _ranges(
         self, reaction: Reaction, most: Mapping[str, Floats], expression: sympy.Expr

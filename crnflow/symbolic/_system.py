@@ -134,11 +134,10 @@ def _stamps(
 ) -> Iterator[tuple[tuple[str, int], sympy.Expr, dict[sympy.Symbol, sympy.Expr]]]:
     """For each site that changes a row: the row, its gain for each firing, and the site's symbols."""
     compartments = declared.compartments
-    clamped = {(species, compartments.require("nodes", node)[0]) for species, node in declared.clamps}
     places = {reference: declared.places(reaction, reference) for reference in read}
     for term, gain in reaction.equation.changes.items():
         nodes = reaction.nodes_at(term.indices)
-        wanted = [node for species, node in rows.keys() - clamped if species == term.name]
+        wanted = [node for species, node in rows.keys() - declared.held.keys() if species == term.name]
         for site in np.flatnonzero(np.isin(nodes, wanted)):
             symbols = {
                 reference.symbol: _exact(compartments.volumes[at[site]])

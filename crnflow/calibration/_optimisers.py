@@ -1,0 +1,167 @@
+"""Gradient optimisers behind one line search.
+
+SciPy's stop when a trial point has no value, which here is routine: a long step makes a run unstable.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crnflow.errors import SimulationError, choose
+from crnflow.model import Floats, finite_array, whole
+
+Function = Callable[[Floats], tuple[float, Floats]]
+
+_TRIALS = 30
+_SUFFICIENT_DECREASE = 1e-4
+_PATIENCE = 5
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where an optimiser stopped. ``history`` has the value at the start and after each iteration."""
+
+    variables: Floats
+    value: float
+    converged: bool
+    history: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Point:
+    x: Floats
+    value: float
+    gradient: Floats
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    return float(np.einsum("i,i", a, b))  # not BLAS, whose threads would fight those of parallel fits
+
+
+class _SteepestDescent:
+    flatness = 0.5  # a step ends when the slope is this share of its first value
+    knows_its_length = False
+
+    def direction(self, before: _Point, after: _Point, last: Floats) -> Floats:
+        return -after.gradient
+
+
+class _PolakRibiere(_SteepestDescent):
+    flatness = 0.2
+
+    def direction(self, before: _Point, after: _Point, last: Floats) -> Floats:
+        beta = _dot(after.gradient, after.gradient - before.gradient) / _dot(before.gradient, before.gradient)
+        return max(beta, 0.0) * last - after.gradient
+
+
+class _LBFGS(_SteepestDescent):
+    flatness = 0.9
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=10)
+
+    def direction(self, before: _Point, after: _Point, last: Floats) -> Floats:
+        step, change = after.x - before.x, after.gradient - before.gradient
+        if (curvature := _dot(step, change)) > 0:
+            self._pairs.append((step, change, curvature))
+            self.knows_its_length = True
+        direction, shares = -after.gradient, []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(_dot(step, direction) / curvature)
+            direction -= shares[-1] * change
+        if self._pairs:
+            _, change, curvature = self._pairs[-1]
+            direction *= curvature / _dot(change, change)
+        for step, change, curvature in self._pairs:
+            direction += (shares.pop() - _dot(change, direction) / curvature) * step
+        return direction
+
+
+OPTIMIZERS = {"l-bfgs": _LBFGS, "polak-ribiere": _PolakRibiere, "steepest-descent": _SteepestDescent}
+
+
+def minimize(
+    objective: Function,
+    start: ArrayLike | None = None,
+    optimizer: str = "l-bfgs",
+    *,
+    iterations: int = 200,
+    tolerance: float = 1e-9,
+    callback: Callable[[float], object] | None = None,
+) -> Minimum:
+    """Descend to a local minimum.
+
+    Parameters
+    ----------
+    objective
+        An :class:`Objective`, or any function from a vector to a value and its gradient.
+    start
+        The default is the objective's own.
+    optimizer
+        ``"l-bfgs"``, ``"polak-ribiere"`` (conjugate gradients) or ``"steepest-descent"``.
+    tolerance
+        Stop when five iterations together lower the value by less than this share of it.
+    callback
+        Called with the value after each iteration.
+    """
+    rule = choose("optimizer", optimizer, OPTIMIZERS)()
+    x = finite_array(getattr(objective, "start", None) if start is None else start, "the start").ravel()
+    point = _Point(x, *objective(x))
+    if not np.isfinite(point.gradient).all():
+        raise SimulationError("The gradient at the start is not finite. Does a law take a root or a log of zero?")
+    history, direction = [point.value], -point.gradient
+    converged = not point.gradient.any()
+    length = 0.0 if converged else 1 / float(np.abs(direction).max())
+    for _ in range(0 if converged else whole(iterations, "iterations", least=0)):
+        found = _search(objective, point, direction, length, rule.flatness)
+        if found is None:
+            converged = True  # no step lowers the value any more
+            break
+        before, point = point, found
+        history.append(point.value)
+        if callback:
+            callback(point.value)
+        stalled = len(history) > _PATIENCE and history[-_PATIENCE - 1] - point.value <= tolerance * abs(point.value)
+        if converged := stalled or _dot(point.gradient, point.gradient) == 0:
+            break
+        direction = rule.direction(before, point, direction)
+        if not _dot(direction, point.gradient) < 0:
+            direction = -point.gradient
+        same_gain = _dot(before.gradient, point.x - before.x) / _dot(point.gradient, direction)
+        length = 1.0 if rule.knows_its_length else same_gain
+    return Minimum(point.x, point.value, converged, tuple(history))
+
+
+def _search(objective: Function, origin: _Point, direction: Floats, length: float, flatness: float) -> _Point | None:
+    """A point that meets the strong Wolfe conditions, else the lowest one found, if any is lower."""
+    first_slope = _dot(origin.gradient, direction)
+    best, short, short_slope, long, long_slope = None, 0.0, first_slope, math.inf, math.nan
+    for _ in range(_TRIALS):
+        x = origin.x + length * direction
+        try:
+            trial = _Point(x, *objective(x))
+        except SimulationError:
+            trial = _Point(x, math.inf, np.full_like(x, math.nan))
+        slope = _dot(trial.gradient, direction)
+        enough = origin.value + _SUFFICIENT_DECREASE * length * first_slope
+        lower = math.isfinite(slope) and trial.value <= enough and trial.value < (best or origin).value
+        if lower:
+            best = trial
+            if abs(slope) <= -flatness * first_slope:
+                break
+        if lower and slope < 0:
+            short, short_slope = length, slope
+        else:
+            long, long_slope = length, slope
+        if math.isinf(long):
+            length *= 3
+        elif long - short <= 1e-3 * short:
+            break
+        else:
+            zero = short_slope / (short_slope - long_slope) if long_slope > 0 else 0.3
+            length = short + (long - short) * min(max(zero, 0.1), 0.9)
+    return best

@@ -1,0 +1,132 @@
+"""Differentiable steps on the way from an optimiser's variables to a model's inputs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+from numpy.typing import ArrayLike
+
+from crnflow.errors import ModelError
+from crnflow.model import Floats, finite_array
+
+
+class Stage:
+    """A map with its two derivatives, and a cost on its argument. This base is the identity, at no cost."""
+
+    def apply(self, x: Floats) -> Floats:
+        """The result."""
+        return x
+
+    def push(self, x: Floats, change: Floats) -> Floats:
+        """The result's change when ``x`` changes."""
+        return change
+
+    def pull(self, x: Floats, gradient: Floats) -> Floats:
+        """A gradient by the result, as a gradient by ``x``."""
+        return gradient
+
+    def cost(self, x: Floats) -> tuple[float, Any]:
+        """What this stage adds to the objective, and the gradient of that by ``x``."""
+        return 0.0, 0.0
+
+
+class _Elementwise(Stage):
+    def slope(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def push(self, x: Floats, change: Floats) -> Floats:
+        return self.slope(x) * change
+
+    def pull(self, x: Floats, gradient: Floats) -> Floats:
+        return self.slope(x) * gradient
+
+
+class Affine(_Elementwise):
+    """``offset + scale * x``."""
+
+    def __init__(self, offset: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self.offset, self.scale = finite_array(offset, "the offset"), finite_array(scale, "the scale")
+
+    def apply(self, x: Floats) -> Floats:
+        return self.offset + self.scale * x
+
+    def slope(self, x: Floats) -> Floats:
+        return self.scale
+
+
+class Exponential(_Elementwise):
+    """``typical * exp(x)``: a positive value, fitted on a log scale."""
+
+    def __init__(self, typical: ArrayLike = 1.0) -> None:
+        self.typical = finite_array(typical, "the typical value")
+
+    def apply(self, x: Floats) -> Floats:
+        return self.typical * np.exp(np.minimum(x, 300))  # a wild trial step must fail, not overflow
+
+    def slope(self, x: Floats) -> Floats:
+        return self.apply(x)
+
+
+class Logistic(_Elementwise):
+    """``low + (high - low) * logistic(x)``: a value that cannot leave its range."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low = finite_array(low, "the lower bound")
+        self.range = finite_array(high, "the upper bound") - self.low
+        if (self.range <= 0).any():
+            raise ModelError("The upper bound must be above the lower bound.")
+
+    def apply(self, x: Floats) -> Floats:
+        return self.low + self.range * scipy.special.expit(x)
+
+    def slope(self, x: Floats) -> Floats:
+        share = scipy.special.expit(x)
+        return self.range * share * (1 - share)
+
+
+class Interpolate(Stage):
+    """Values at the points ``coarse``, joined by straight lines and read at ``fine``, along one axis."""
+
+    def __init__(self, coarse: ArrayLike, fine: ArrayLike, axis: int = -1) -> None:
+        knots, points = finite_array(coarse, "the coarse points"), finite_array(fine, "the fine points")
+        if knots.ndim != 1 or not knots.size or points.ndim != 1 or (np.diff(knots) <= 0).any():
+            raise ModelError("Interpolation needs a list of coarse points that increase, and a list of fine ones.")
+        position = np.interp(points, knots, np.arange(len(knots)))
+        before = position.astype(int)
+        rows, columns = np.tile(np.arange(len(points)), 2), np.r_[before, np.minimum(before + 1, len(knots) - 1)]
+        weights = np.r_[1 - (position - before), position - before]
+        self._matrix = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(points), len(knots)))
+        self._transpose = self._matrix.T.tocsr()
+        self._axis = axis
+
+    def apply(self, x: Floats) -> Floats:
+        if x.ndim not in (1, 2) or x.shape[self._axis] != self._matrix.shape[1]:
+            raise ModelError(f"Cannot interpolate shape {x.shape} from {self._matrix.shape[1]} coarse points.")
+        return self._along(self._matrix, x)
+
+    def push(self, x: Floats, change: Floats) -> Floats:
+        return self._along(self._matrix, change)
+
+    def pull(self, x: Floats, gradient: Floats) -> Floats:
+        return self._along(self._transpose, gradient)
+
+    def _along(self, matrix: Any, x: Floats) -> Floats:
+        return (matrix @ x.swapaxes(0, self._axis)).swapaxes(0, self._axis)
+
+
+class Smoothness(Stage):
+    """Costs ``weight / 2`` times the sum of squared first differences along every axis."""
+
+    def __init__(self, weight: float) -> None:
+        self.weight = float(finite_array(weight, "the smoothing weight"))
+        if self.weight < 0:
+            raise ModelError(f"The smoothing weight is negative ({weight}).")
+
+    def cost(self, x: Floats) -> tuple[float, Any]:
+        total, gradient = 0.0, np.zeros_like(x)
+        for axis in range(x.ndim):
+            differences = np.diff(x, axis=axis)
+            total += float(np.sum(differences**2))
+            gradient -= np.diff(differences, axis=axis, prepend=0, append=0)
+        return self.weight * total / 2, self.weight * gradient

@@ -1,0 +1,63 @@
+"""The inputs that a fit looks for."""
+
+from collections.abc import Hashable, Iterable
+
+from numpy.typing import ArrayLike
+
+from crnflow.calibration._stages import Stage
+from crnflow.model import Floats, finite_array
+
+
+class Unknown:
+    """Free variables, and the stages that turn them into a model's input.
+
+    Parameters
+    ----------
+    key
+        A parameter, a species (its initial value) or ``(species, node)`` (a clamp). A list of keys
+        gives them all the same value.
+    start
+        The variables at the start of a fit, in any shape.
+    stages
+        Applied in order. The last result must have the shape that the input was given in.
+
+    Examples
+    --------
+    A rate field on 99 edges, between 0 and 1/2, smooth, and set by ten knots:
+
+    >>> stages = [Logistic(0, 0.5), Smoothness(0.1), Interpolate(np.linspace(0, 98, 10), range(99))]
+    >>> field = Unknown("k", np.zeros(10), stages)
+    """
+
+    def __init__(self, key: Hashable | list[Hashable], start: ArrayLike, stages: Iterable[Stage] = ()) -> None:
+        self.keys = list(key) if isinstance(key, list) else [key]
+        self.start = finite_array(start, f"the start of {key!r}")
+        self.stages = tuple(stages)
+
+
+class Evaluation:
+    """An unknown at one value of its variables."""
+
+    def __init__(self, unknown: Unknown, variables: Floats) -> None:
+        self.unknown = unknown
+        self.value = variables.reshape(unknown.start.shape)
+        self.cost = 0.0
+        self._steps = []
+        for stage in unknown.stages:
+            cost, slope = stage.cost(self.value)
+            self._steps.append((stage, self.value, slope))
+            self.cost += cost
+            self.value = stage.apply(self.value)
+
+    def push(self, change: Floats) -> Floats:
+        """The value's change when the variables change."""
+        change = change.reshape(self.unknown.start.shape)
+        for stage, argument, _ in self._steps:
+            change = stage.push(argument, change)
+        return change
+
+    def pull(self, gradient: Floats) -> Floats:
+        """The gradient by the variables, from one by the value, with the stages' costs included."""
+        for stage, argument, slope in reversed(self._steps):
+            gradient = stage.pull(argument, gradient) + slope
+        return gradient.ravel()
