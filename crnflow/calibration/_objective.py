@@ -69,6 +69,13 @@ class Objective:
             other._set_unknowns(unknowns)
         return other
 
+    def perturbed(self, random: np.random.Generator) -> "Objective":
+        """The same with noise added to the observations, and each prior centred on a draw from itself."""
+        return self.replace(
+            observations=[observation.perturbed(random) for observation in self.observations],
+            unknowns=[evaluation.perturbed(random) for evaluation in self._evaluate(self.start)],
+        )
+
     def inputs(self, variables: ArrayLike) -> dict[Hashable, Floats]:
         """The value of each unknown input."""
         return _inputs(self._evaluate(variables))

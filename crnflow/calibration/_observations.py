@@ -67,6 +67,10 @@ class Observation:
         """The same with gaps where ``hidden``, a mask that broadcasts to the values, is true."""
         return dataclasses.replace(self, values=np.where(hidden, np.nan, self.values))
 
+    def perturbed(self, random: np.random.Generator) -> "Observation":
+        """The same with a draw of its noise added."""
+        return dataclasses.replace(self, values=self.values + self.noise * random.normal(size=self.values.shape))
+
     def misfit(self, predicted: Floats) -> tuple[float, Floats]:
         """Half the sum of squared scaled residuals, or its robust form, and its gradient by ``predicted``."""
         known = ~np.isnan(self.values)

@@ -8,7 +8,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from crnflow.errors import ModelError
-from crnflow.model import Floats, finite_array
+from crnflow.model import Floats, finite_array, positive
 
 
 class Stage:
@@ -29,6 +29,10 @@ class Stage:
     def cost(self, x: Floats) -> tuple[float, Any]:
         """What this stage adds to the objective, and the gradient of that by ``x``."""
         return 0.0, 0.0
+
+    def perturbed(self, x: Floats, random: np.random.Generator) -> "Stage":
+        """The stage with its cost centred on a draw from the distribution that the cost stands for."""
+        return self
 
 
 class _Elementwise(Stage):
@@ -69,23 +73,49 @@ class Exponential(_Elementwise):
 
 
 class Logistic(_Elementwise):
-    """``low + (high - low) * logistic(x)``: a value that cannot leave its range."""
+    """``low + (high - low) * logistic(x) ** power``: a value that cannot leave its range."""
 
-    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low = finite_array(low, "the lower bound")
+    def __init__(self, low: ArrayLike, high: ArrayLike, power: float = 1.0) -> None:
+        self.low, self.power = finite_array(low, "the lower bound"), positive(power, "power")
         self.range = finite_array(high, "the upper bound") - self.low
         if (self.range <= 0).any():
             raise ModelError("The upper bound must be above the lower bound.")
 
     def apply(self, x: Floats) -> Floats:
-        return self.low + self.range * scipy.special.expit(x)
+        return self.low + self.range * scipy.special.expit(x) ** self.power
 
     def slope(self, x: Floats) -> Floats:
         share = scipy.special.expit(x)
-        return self.range * share * (1 - share)
+        return self.range * self.power * share**self.power * (1 - share)
+
+    def invert(self, value: ArrayLike) -> Floats:
+        """The x that gives a value."""
+        return scipy.special.logit(((np.asarray(value) - self.low) / self.range) ** (1 / self.power))
 
 
-class Interpolate(Stage):
+class Linear(Stage):
+    """A matrix, dense or sparse, applied along one axis."""
+
+    def __init__(self, matrix: Any, axis: int = -1) -> None:
+        self.matrix, self._axis = scipy.sparse.csr_array(matrix), axis
+        self._transpose = self.matrix.T.tocsr()
+
+    def apply(self, x: Floats) -> Floats:
+        if x.ndim not in (1, 2) or x.shape[self._axis] != self.matrix.shape[1]:
+            raise ModelError(f"Expected {self.matrix.shape[1]} values along axis {self._axis}, not shape {x.shape}.")
+        return self._along(self.matrix, x)
+
+    def push(self, x: Floats, change: Floats) -> Floats:
+        return self._along(self.matrix, change)
+
+    def pull(self, x: Floats, gradient: Floats) -> Floats:
+        return self._along(self._transpose, gradient)
+
+    def _along(self, matrix: Any, x: Floats) -> Floats:
+        return (matrix @ x.swapaxes(0, self._axis)).swapaxes(0, self._axis)
+
+
+class Interpolate(Linear):
     """Values at the points ``coarse``, joined by straight lines and read at ``fine``, along one axis."""
 
     def __init__(self, coarse: ArrayLike, fine: ArrayLike, axis: int = -1) -> None:
@@ -96,23 +126,7 @@ class Interpolate(Stage):
         before = position.astype(int)
         rows, columns = np.tile(np.arange(len(points)), 2), np.r_[before, np.minimum(before + 1, len(knots) - 1)]
         weights = np.r_[1 - (position - before), position - before]
-        self._matrix = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(points), len(knots)))
-        self._transpose = self._matrix.T.tocsr()
-        self._axis = axis
-
-    def apply(self, x: Floats) -> Floats:
-        if x.ndim not in (1, 2) or x.shape[self._axis] != self._matrix.shape[1]:
-            raise ModelError(f"Cannot interpolate shape {x.shape} from {self._matrix.shape[1]} coarse points.")
-        return self._along(self._matrix, x)
-
-    def push(self, x: Floats, change: Floats) -> Floats:
-        return self._along(self._matrix, change)
-
-    def pull(self, x: Floats, gradient: Floats) -> Floats:
-        return self._along(self._transpose, gradient)
-
-    def _along(self, matrix: Any, x: Floats) -> Floats:
-        return (matrix @ x.swapaxes(0, self._axis)).swapaxes(0, self._axis)
+        super().__init__(scipy.sparse.coo_array((weights, (rows, columns)), shape=(len(points), len(knots))), axis)
 
 
 class Smoothness(Stage):
@@ -122,11 +136,19 @@ class Smoothness(Stage):
         self.weight = float(finite_array(weight, "the smoothing weight"))
         if self.weight < 0:
             raise ModelError(f"The smoothing weight is negative ({weight}).")
+        self._centres: list[Floats] = []
 
     def cost(self, x: Floats) -> tuple[float, Any]:
         total, gradient = 0.0, np.zeros_like(x)
         for axis in range(x.ndim):
-            differences = np.diff(x, axis=axis)
+            differences = np.diff(x, axis=axis) - (self._centres[axis] if self._centres else 0)
             total += float(np.sum(differences**2))
             gradient -= np.diff(differences, axis=axis, prepend=0, append=0)
         return self.weight * total / 2, self.weight * gradient
+
+    def perturbed(self, x: Floats, random: np.random.Generator) -> Stage:
+        other = Smoothness(self.weight)
+        if self.weight:
+            shapes = [np.diff(x, axis=axis).shape for axis in range(x.ndim)]
+            other._centres = [random.normal(0, self.weight**-0.5, shape) for shape in shapes]
+        return other

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow.calibration._stages import Stage
@@ -48,6 +49,11 @@ class Evaluation:
             self._steps.append((stage, self.value, slope))
             self.cost += cost
             self.value = stage.apply(self.value)
+
+    def perturbed(self, random: np.random.Generator) -> Unknown:
+        """The unknown with each prior centred on a draw from itself."""
+        stages = [stage.perturbed(argument, random) for stage, argument, _ in self._steps]
+        return Unknown(self.unknown.keys, self.unknown.start, stages)
 
     def push(self, change: Floats) -> Floats:
         """The value's change when the variables change."""

@@ -11,7 +11,7 @@ from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimisers import minimize
 from crnflow.calibration._parallel import run_jobs
 from crnflow.errors import DataError
-from crnflow.model import Floats
+from crnflow.model import Floats, rms
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,13 @@ class Validation:
         For each observation, an array like its values; NaN where no fold hid them.
     rmse
         For each observation, the root mean square error of those predictions.
-    variables
-        For each fold, the variables that it fitted.
+    objectives, variables
+        For each fold, what it minimised and the variables that it found.
     """
 
     predictions: list[Floats]
     rmse: list[float]
+    objectives: list[Objective]
     variables: list[Floats]
 
 
@@ -38,6 +39,8 @@ def cross_validate(
     folds: Sequence[Any] | None = None,
     starts: Sequence[ArrayLike] | None = None,
     *,
+    among: Sequence[int] | None = None,
+    rebuild: Callable[[Objective], Objective] | None = None,
     callback: Callable[[], object] | None = None,
     **options: Any,
 ) -> Validation:
@@ -50,35 +53,38 @@ def cross_validate(
         to every observation's values. The default leaves out one sensor at a time.
     starts
         Where each fold's fit starts. A fit to all the data would leak what is hidden.
+    among
+        The positions of the observations that the folds apply to. The default is all.
+    rebuild
+        Adapts the objective to a fold's observations, where its priors were made from the data.
     callback
         Called when a fold is done.
     options
         For :func:`minimize`.
     """
     observations = objective.observations
-    widths = {observation.values.shape[1] for observation in observations}
+    affected = range(len(observations)) if among is None else among
+    widths = {observations[number].values.shape[1] for number in affected}
     if len(widths) != 1:
         raise DataError("To leave sensors out, every observation needs the same sensors, with NaN for gaps.")
     sensors = np.arange(widths.pop())
     chosen = [np.asarray(fold) for fold in (sensors[:, None] if folds is None else folds)]
     masks = [fold if fold.dtype == bool else np.isin(sensors, sensors[fold]) for fold in chosen]
 
-    def refit(number: int, heartbeat: Callable[..., None]) -> tuple[Floats, list[Floats]]:
-        blind = objective.replace(observations=[observation.without(masks[number]) for observation in observations])
+    def refit(number: int, heartbeat: Callable[..., None]) -> tuple[Objective, Floats]:
+        kept = [each.without(masks[number]) if n in affected else each for n, each in enumerate(observations)]
+        blind = objective.replace(observations=kept)
+        blind = rebuild(blind) if rebuild else blind
         found = minimize(blind, None if starts is None else starts[number], callback=heartbeat, **options)
         if callback:
             callback()
-        return found.variables, blind.predict(found.variables)
+        return blind, found.variables
 
     fits = run_jobs(refit, range(len(masks)))
     predictions = [np.full(observation.values.shape, np.nan) for observation in observations]
-    for mask, (_, predicted) in zip(masks, fits, strict=True):
-        predictions = [np.where(mask, new, old) for new, old in zip(predicted, predictions, strict=True)]
+    for mask, (blind, variables) in zip(masks, fits, strict=True):
+        predicted = blind.predict(variables)
+        for number in affected:
+            predictions[number] = np.where(mask, predicted[number], predictions[number])
     errors = [rms(predicted - each.values) for predicted, each in zip(predictions, observations, strict=True)]
-    return Validation(predictions, errors, [variables for variables, _ in fits])
-
-
-def rms(errors: Floats) -> float:
-    """The root mean square of the entries that are not NaN; NaN if there are none."""
-    known = errors[~np.isnan(errors)]
-    return float(np.sqrt(np.mean(known**2))) if known.size else float("nan")
+    return Validation(predictions, errors, [blind for blind, _ in fits], [variables for _, variables in fits])

@@ -1,6 +1,6 @@
 """What the user declared; parsing and checking it. Internal: users reach it through ``crnflow``."""
 
-from crnflow.model._arrays import Floats, Ints, finite_array, positive, whole
+from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
 from crnflow.model._equations import Equation
@@ -13,5 +13,5 @@ from crnflow.model._series import TimeSeries
 __all__ = [
     "STEP", "TIME", "VOLUME", "Compartments", "Declaration", "Equation", "Floats", "FreeSpace", "Input", "Ints",
     "Model", "Reaction", "Reference", "Sites", "TimeSeries", "declaration", "finite_array", "positive",
-    "read_expression", "read_input", "references", "whole",
+    "read_expression", "read_input", "references", "rms", "whole",
 ]  # fmt: skip

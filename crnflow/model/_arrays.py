@@ -40,3 +40,9 @@ def whole(value: Any, what: str, least: int = 1) -> int:
     if not isinstance(value, numbers.Real) or not float(value).is_integer() or float(value) < least:
         raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r:.60}.")
     return int(float(value))
+
+
+def rms(errors: Floats) -> float:
+    """The root mean square of the entries that are not NaN; NaN if there are none."""
+    known = errors[~np.isnan(errors)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else float("nan")

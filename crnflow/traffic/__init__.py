@@ -1,9 +1,16 @@
 """Roads as reaction networks, and estimating their traffic. Units are metres, seconds and vehicles."""
 
+from crnflow.traffic._baselines import adaptive_smoothing, linear_interpolation
 from crnflow.traffic._calibrate import Calibration, calibrate
+from crnflow.traffic._detectors import Detectors, Ramp
 from crnflow.traffic._edie import edie
+from crnflow.traffic._estimate import estimate
 from crnflow.traffic._field import Field
+from crnflow.traffic._result import Estimate
 from crnflow.traffic._road import road
 from crnflow.traffic._synthetic import synthetic_jam
 
-__all__ = ["Calibration", "Field", "calibrate", "edie", "road", "synthetic_jam"]
+__all__ = [
+    "Calibration", "Detectors", "Estimate", "Field", "Ramp", "adaptive_smoothing", "calibrate", "edie", "estimate",
+    "linear_interpolation", "road", "synthetic_jam",
+]  # fmt: skip

@@ -10,14 +10,13 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import Minimum, Objective, cross_validate, minimize, scan
-from crnflow.calibration._validation import rms
 from crnflow.errors import DataError, FitWarning, choose
-from crnflow.model import Floats, positive, whole
+from crnflow.model import Floats, positive, rms, whole
 from crnflow.traffic._multilevel import RATE_MODES, Multilevel
 from crnflow.traffic._progress import Progress, Tally
 
 _SMOOTHINGS = (100.0, 10.0, 1.0, 0.1, 0.01, 0.001)
-_MOST_FOLDS = 4
+MOST_FOLDS = 4
 _SCAN = np.r_[-12.0, -6.0, scipy.special.logit(np.arange(1, 64) / 64), 6.0, 12.0]
 _STEEP_THETA = 2.5  # beyond this the logistic is too flat to start from
 
@@ -192,11 +191,11 @@ def _read_observed(observed: Iterable[int] | None, data: Floats) -> list[int]:
 def _folds(data: Floats, columns: list[int]) -> list[Any]:
     """Interleaved groups of detectors; for a lone detector, stretches of its record."""
     if len(columns) > 1:
-        count = min(len(columns), _MOST_FOLDS)
+        count = min(len(columns), MOST_FOLDS)
         return [columns[first::count] for first in range(count)]
     rows = np.arange(len(data))[:, None]
-    stretch = max(1, len(data) // (4 * _MOST_FOLDS))
-    return [rows // stretch % _MOST_FOLDS == fold for fold in range(_MOST_FOLDS)]
+    stretch = max(1, len(data) // (4 * MOST_FOLDS))
+    return [rows // stretch % MOST_FOLDS == fold for fold in range(MOST_FOLDS)]
 
 
 def _try_smoothings(

@@ -1,0 +1,135 @@
+"""Covariances of fields that are stationary in time, and fitting them to sensors' records."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+
+from crnflow.errors import DataError, ModelError
+from crnflow.model import Floats, finite_array
+
+_TAPER = 0.075  # of the record at each end, against leakage from its ends
+
+
+@dataclass(frozen=True)
+class Wave:
+    """One part of a Gaussian field: a pattern that travels along a line and changes as it goes.
+
+    Parameters
+    ----------
+    sd
+        Its standard deviation.
+    duration
+        Its correlation time at one place: 0 for white noise, infinite for a fixed profile.
+    length
+        The distance over which it stays recognisable; 0 makes places independent.
+    speed
+        Negative towards lower positions; infinite if it appears everywhere at once.
+    smooth
+        Matérn 3/2 correlations instead of exponential ones.
+    """
+
+    sd: float
+    duration: float = 0.0
+    length: float = 0.0
+    speed: float = math.inf
+    smooth: bool = False
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.sd < math.inf and self.duration >= 0 and self.length >= 0 and abs(self.speed) > 0):
+            raise ModelError(f"A wave's sd, duration and length must not be negative, nor its speed 0: {self}.")
+
+    def power(self, frequencies: Floats, step: float, period: float) -> Floats:
+        """The spectrum at one place, scaled so that white noise has its variance at each frequency."""
+        if self.duration == 0:
+            return np.full(frequencies.shape, self.sd**2)
+        if math.isinf(self.duration):
+            return np.where(frequencies == 0, self.sd**2 * period / step, 0.0)
+        shape = 1 / (1 + (2 * np.pi * frequencies * self.duration) ** 2)
+        return self.sd**2 * self.duration / step * (4 * shape**2 if self.smooth else 2 * shape)
+
+    def spectra(self, frequencies: Floats, step: float, period: float, positions: Floats, distances: Floats) -> Any:
+        """The cross-spectra, frequencies × positions × positions; correlation fades over ``distances``."""
+        apart = np.abs(distances[:, None] - distances)
+        if self.length == 0:
+            correlation = np.eye(len(positions))
+        elif self.smooth:
+            correlation = (1 + 3**0.5 * apart / self.length) * np.exp(-(3**0.5) * apart / self.length)
+        else:
+            correlation = np.exp(-apart / self.length)
+        delay = np.exp(-2j * np.pi * frequencies[..., None] * positions / self.speed)
+        lagged = (self.power(frequencies, step, period)[..., None] * delay)[..., :, None] * delay.conj()[..., None, :]
+        return lagged * correlation
+
+
+def fit_waves(
+    build: Callable[[Floats], Sequence[Wave]],
+    starts: ArrayLike,
+    centre: ArrayLike,
+    spread: ArrayLike,
+    records: ArrayLike,
+    interval: float,
+    positions: ArrayLike,
+    *,
+    distances: ArrayLike | None = None,
+    refinement: int = 1,
+) -> Floats:
+    """The settings of some waves that best explain sensors' records, by Whittle's marginal likelihood.
+
+    Parameters
+    ----------
+    build
+        From a vector of settings to the waves.
+    starts
+        Vectors of settings; the search begins at the likeliest.
+    centre, spread
+        A Gaussian prior on the settings, which decides what the records leave open.
+    records
+        Times × sensors, with no gaps. Each row is the mean of ``refinement`` rows of the field.
+    distances
+        As in :class:`GaussianField`.
+    """
+    values, places = finite_array(records, "the records"), finite_array(positions, "the positions")
+    if values.ndim != 2 or values.shape[1:] != places.shape:
+        raise DataError(f"The records must have a column for each of {places.size} positions, not shape {values.shape}.")
+    reach = places if distances is None else finite_array(distances, "the distances")
+    middle, width = finite_array(centre, "the centre"), finite_array(spread, "the spread")
+    transform = _tapered_transform(values)[1:, :, None]
+    step = interval / refinement
+    # Averaging over an interval damps the field's higher frequencies and folds them onto the records'.
+    aliases = np.fft.rfftfreq(len(values), interval)[1:] + np.arange(refinement)[:, None] / interval
+    aliases -= np.round(aliases * step) / step
+    gains = (np.sinc(aliases * interval) / np.sinc(aliases * step)) ** 2 / refinement
+
+    @functools.lru_cache(maxsize=32)
+    def folded(wave: Wave) -> Any:
+        return np.einsum("af,afij->fij", gains, wave.spectra(aliases, step, math.inf, places, reach))
+
+    def spectra(settings: Floats) -> Any:
+        return sum(map(folded, build(settings))) + 1e-10 * np.eye(len(places))
+
+    def surprise(settings: Floats) -> tuple[float, Floats]:
+        covariance = spectra(settings)
+        inverse = np.linalg.inv(covariance)
+        whitened = inverse @ transform
+        value = np.linalg.slogdet(covariance)[1].sum() + (transform.conj() * whitened).real.sum()
+        sensitivity = (inverse - whitened * whitened.conj().swapaxes(1, 2)).conj()
+        nudges = 1e-6 * width * np.eye(len(settings))
+        slopes = [(sensitivity * (spectra(settings + nudge) - covariance)).real.sum() / nudge.sum() for nudge in nudges]
+        offsets = (settings - middle) / width
+        return value + offsets @ offsets / 2, slopes + offsets / width
+
+    first = min(np.atleast_2d(finite_array(starts, "the starts")), key=lambda settings: surprise(settings)[0])
+    bounds = np.c_[middle - 6 * width, middle + 6 * width]
+    return scipy.optimize.minimize(surprise, first, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6}).x
+
+
+def _tapered_transform(values: Floats) -> Any:
+    along = (np.arange(len(values)) + 0.5) / len(values)
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(along, 1 - along) / _TAPER, 1)) ** 2
+    return np.fft.rfft((values - values.mean(axis=0)) * taper[:, None], axis=0) / np.sqrt(taper @ taper)

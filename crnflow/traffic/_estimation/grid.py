@@ -1,0 +1,90 @@
+"""The resolutions of an estimate, all chosen from the detectors' spacing and interval."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from crnflow.calibration import Interpolate
+from crnflow.errors import DataError
+from crnflow.model import Floats, positive
+from crnflow.traffic._field import Field
+
+TYPICAL_WAVE_SPEED = 5.0  # m/s, upstream, on freeways everywhere
+MOST_BOXES = 200_000_000
+
+_CELL_RANGE = 35.0, 100.0  # m: a few vehicles in each lane, up to the width of a jam's front
+_SUBCELL_PER_SECOND = 1.8  # m; the scheme then blurs a platoon about as much as drivers do
+_KNOTS_PER_GAP = 12
+_FINEST_STEP, _MOST_REFINEMENT = 10.0, 3
+
+
+def natural_cell_length(detectors: Field) -> float:
+    """About what a jam's wave covers in an interval, as a whole fraction of the mean spacing."""
+    gap = float(np.diff(detectors.positions).mean())
+    return gap / max(2, round(gap / float(np.clip(TYPICAL_WAVE_SPEED * detectors.interval, *_CELL_RANGE))))
+
+
+def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
+    """Evenly spaced from the first detector to the last, as near to ``cell_length`` apart as fits."""
+    length = natural_cell_length(detectors) if cell_length is None else positive(cell_length, "The cell length")
+    cells = np.ptp(detectors.positions) / length
+    if cells * len(detectors.times) > MOST_BOXES:
+        raise DataError(
+            f"{cells:,.0f} cells of {length:g} m by {len(detectors.times):,} times is over the limit of "
+            f"{MOST_BOXES:,} boxes. Check the positions' unit, or use longer cells (--cell-length)."
+        )
+    return np.linspace(detectors.positions[0], detectors.positions[-1], max(1, round(cells)) + 1)
+
+
+def refinement(interval: float) -> int:
+    """Rows of the speed field in each interval. Jams pass within seconds, however slow the detectors."""
+    return int(np.clip(round(interval / _FINEST_STEP), 1, _MOST_REFINEMENT))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Subcells that carry the traffic, and the coarser knots of the fields that drive it."""
+
+    knots: Floats
+    borders: Floats  # of the subcells
+    window: float  # the length of road that a detector or an output cell stands for
+
+    @classmethod
+    def around(cls, detectors: Field, cell_length: float) -> "Grid":
+        first, last = detectors.positions[[0, -1]]
+        natural = natural_cell_length(detectors)
+        window = min(cell_length, 1.5 * natural)
+        spacing = max(natural, np.diff(detectors.positions).mean() / _KNOTS_PER_GAP)
+        cells = max(1, round((last - first) / spacing))
+        spacing = (last - first) / cells
+        parts = max(1, min(4, round(spacing / (_SUBCELL_PER_SECOND * detectors.interval))))
+        margin = math.ceil(max(window, spacing) / 2 / (spacing / parts) - 1e-6)
+        # One more subcell upstream takes the inflow, so that every reading has a border on both sides.
+        borders = first - spacing / 2 + spacing / parts * np.arange(parts // 2 - margin - 1, (cells + 1) * parts + margin - parts // 2 + 1)
+        return cls(first - spacing / 2 + spacing * np.arange(cells + 2), borders, window)
+
+    @property
+    def subcell_length(self) -> float:
+        return float(self.borders[1] - self.borders[0])
+
+    @property
+    def centres(self) -> Floats:
+        return (self.borders[1:] + self.borders[:-1]) / 2
+
+    def density_weights(self, positions: Floats, window: float) -> Any:
+        """Positions × nodes: the mean over a window. The last node lies beyond the road."""
+        return _mean(np.append(self.centres, self.borders[-1] + 1e6), positions, max(window - self.subcell_length, 0))
+
+    def flow_weights(self, positions: Floats, window: float) -> Any:
+        """Positions × edges: the mean over a window of the flow out of each subcell."""
+        return _mean(self.borders[1:], positions, window)
+
+
+def _mean(points: Floats, positions: Floats, window: float) -> Any:
+    samples = 24
+    offsets = window * ((np.arange(samples) + 0.5) / samples - 0.5)
+    reading = Interpolate(points, (positions[:, None] + offsets).ravel()).matrix
+    return scipy.sparse.kron(scipy.sparse.eye_array(len(positions)), np.full((1, samples), 1 / samples), "csr") @ reading

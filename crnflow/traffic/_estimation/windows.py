@@ -1,0 +1,50 @@
+"""Cutting a long record or road into overlapping pieces, and blending their results."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from crnflow.model import Floats
+from crnflow.traffic._field import ratio
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A range of rows or detectors, and how many at each end it shares with a neighbour."""
+
+    part: slice
+    shared: tuple[int, int]
+
+    def weights(self, at: Floats) -> Floats:
+        """1 in the middle, falling smoothly to 0 at an end that is shared. ``at`` counts from its start."""
+        weights = np.ones(len(at))
+        for inside, shared in zip((at, self.part.stop - self.part.start - 1 - at), self.shared, strict=True):
+            if shared:
+                weights *= np.sin(np.pi / 2 * np.clip(inside / (shared - 1), 0, 1)) ** 4
+        return weights
+
+
+def pieces(count: int, longest: int, overlap: int) -> list[Piece]:
+    """As few equal pieces of at most ``longest`` as cover ``count``."""
+    number = max(1, math.ceil((count - overlap) / (longest - overlap)))
+    starts = np.linspace(0, count - overlap, number + 1).round().astype(int).tolist()
+    return [
+        Piece(slice(starts[n], starts[n + 1] + overlap), (overlap * (n > 0), overlap * (n < number - 1)))
+        for n in range(number)
+    ]
+
+
+class Blend:
+    """A weighted mean of overlapping blocks of layers × rows × columns, which skips NaN."""
+
+    def __init__(self, *shape: int) -> None:
+        self._sums, self._weights = np.zeros(shape), np.zeros(shape)
+
+    def add(self, rows: slice, columns: slice, block: Floats, weights: Floats) -> None:
+        known = ~np.isnan(block)
+        self._sums[:, rows, columns] += np.where(known, block, 0) * weights
+        self._weights[:, rows, columns] += known * weights
+
+    def result(self) -> Floats:
+        return ratio(self._sums, self._weights)

@@ -1,0 +1,101 @@
+"""An estimate of a road's traffic, with the evidence for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crnflow.model import Floats, rms
+from crnflow.traffic._baselines import adaptive_smoothing, linear_interpolation
+from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._field import COLUMNS, Field
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+BASELINES = {"linear interpolation": linear_interpolation, "adaptive smoothing": adaptive_smoothing}
+
+Errors = dict[str, dict[str, float]]
+
+_CLEARLY = 1.01  # a smaller difference is not worth a warning
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Field):
+    """Traffic at each of the detectors' times and each cell centre, from the first detector to the last.
+
+    Attributes
+    ----------
+    density_sd
+        The standard deviation of the density; None for the published method.
+    max_speed
+        The fitted rate, as the speed (m/s) that traffic would have with no one ahead.
+    detectors, fitted
+        The measurements, and the estimate at the same places.
+    validation
+        For ``"estimate"`` and each baseline, the root mean square error of each quantity (SI units)
+        at detectors that were left out. Empty with only two detectors.
+    suspects
+        By position, each detector that disagrees with its neighbours, and how.
+    settings, fitted_values
+        What was used and what was found, with units in the names.
+    warnings
+        The text of each :class:`crnflow.FitWarning` that was issued.
+    """
+
+    density_sd: Floats | None = field(repr=False)
+    max_speed: Floats = field(repr=False)
+    detectors: Detectors
+    fitted: Field = field(repr=False)
+    validation: Errors
+    suspects: dict[float, str]
+    settings: dict[str, Any]
+    fitted_values: dict[str, Any] = field(repr=False)
+    warnings: tuple[str, ...]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time and position, with the unit in each column's name."""
+        table = super().to_pandas()
+        return table if self.density_sd is None else table.assign(density_sd_veh_km=self.density_sd.ravel() * 1000)
+
+
+def leave_out_folds(count: int, most: int) -> list[list[int]]:
+    """The interior detectors in up to ``most`` interleaved groups, so that neighbours stay in."""
+    interior = list(range(1, count - 1))
+    return [interior[first::most] for first in range(min(most, len(interior)))]
+
+
+def baseline_errors(detectors: Detectors, folds: Sequence[Sequence[int]], scored: Any = True) -> Errors:
+    """Each baseline's errors at the detectors of each fold, from the others, where ``scored`` is true."""
+    errors: Errors = {}
+    for name, baseline in BASELINES.items():
+        predicted = np.full((len(COLUMNS), *detectors.density.shape), np.nan)
+        for fold in folds:
+            others = detectors.select(np.setdiff1d(np.arange(len(detectors.positions)), fold))
+            found = baseline(others, detectors.positions[list(fold)])
+            predicted[:, :, list(fold)] = [getattr(found, quantity) for quantity in COLUMNS]
+        errors[name] = errors_at(detectors, np.where(scored, predicted, np.nan))
+    return errors
+
+
+def errors_at(detectors: Field, predicted: Floats) -> dict[str, float]:
+    """The error of each measured quantity, given density, flow and speed at the detectors."""
+    errors = {name: rms(values - getattr(detectors, name)) for name, values in zip(COLUMNS, predicted, strict=True)}
+    return {name: error for name, error in errors.items() if not np.isnan(error)}
+
+
+def verdicts(validation: Errors) -> list[str]:
+    """A plain sentence for each quantity that a baseline predicts better."""
+    if not validation:
+        return ["No detector lies between two others, so the estimate could not be checked by leaving one out."]
+    sentences = []
+    for quantity, ours in validation["estimate"].items():
+        best, name = min((validation[name].get(quantity, np.inf), name) for name in BASELINES)
+        _, unit, scale = COLUMNS[quantity]
+        if ours > _CLEARLY * best:
+            sentences.append(
+                f"At detectors that were left out, the estimate's {quantity} is worse than {name}: "
+                f"an error of {ours * scale:.4g} against {best * scale:.4g} {unit}."
+            )
+    return sentences
