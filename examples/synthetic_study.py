@@ -40,7 +40,9 @@ def cell_means(fine: np.ndarray, cells: int) -> np.ndarray:
     return np.diff(at_borders, axis=1) / np.diff(borders)
 
 
-def fit(data: np.ndarray, subcells: int, speed_bound: float, scheme: str, observed: str) -> traffic.Calibration:
+def fit(
+    data: np.ndarray, subcells: int, speed_bound: float, scheme: str, observed: str
+) -> traffic.Calibration:
     times, cells = data.shape
     with warnings.catch_warnings(action="ignore", category=cf.FitWarning):  # a collapse is a finding here
         return traffic.calibrate(
@@ -55,17 +57,26 @@ def study(truths: dict[int, np.ndarray], sizes: list[int], speed_bound: float) -
         data = cell_means(truths[times], cells)
         for subcells, scheme, observed in itertools.product(SUBCELLS, SCHEMES, ("all", "centre")):
             result = fit(data, subcells, speed_bound, scheme, observed)
-            rows.append((times, cells, subcells, scheme, observed, result.substeps, result.max_speed, result.rmse))
-    table = pd.DataFrame(rows, columns=["times", "cells", "subcells", "scheme", "observed", "substeps", "speed", "rmse"])
+            rows.append(
+                (times, cells, subcells, scheme, observed, result.substeps, result.max_speed, result.rmse)
+            )
+    table = pd.DataFrame(
+        rows, columns=["times", "cells", "subcells", "scheme", "observed", "substeps", "speed", "rmse"]
+    )
     return table.assign(speed_error=(table.speed - 1).abs())
 
 
 def draw_errors(table: pd.DataFrame) -> plt.Figure:
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharex=True, sharey="row", layout="constrained")
     finest = table[table.times == table.times.max()]
-    for ax, (error, observed) in zip(axes.flat, itertools.product(("speed_error", "rmse"), ("all", "centre")), strict=True):
+    for ax, (error, observed) in zip(
+        axes.flat, itertools.product(("speed_error", "rmse"), ("all", "centre")), strict=True
+    ):
         for (scheme, subcells), line in finest[finest.observed == observed].groupby(["scheme", "subcells"]):
-            style = {"color": f"C{SCHEMES.index(scheme)}", "linestyle": (":", "--", "-")[SUBCELLS.index(subcells)]}
+            style = {
+                "color": f"C{SCHEMES.index(scheme)}",
+                "linestyle": (":", "--", "-")[SUBCELLS.index(subcells)],
+            }
             ax.semilogy(line.cells, line[error], marker="o", label=f"{scheme}, {subcells} subcells", **style)
         ax.set(xlabel="cells", ylabel=error.replace("_", " "), title=f"observing {observed}")
     axes[0, 0].legend(fontsize="small")
@@ -74,10 +85,14 @@ def draw_errors(table: pd.DataFrame) -> plt.Figure:
 
 def draw_densities(data: np.ndarray, speed_bound: float) -> plt.Figure:
     fields = {"synthetic truth": data}
-    fields |= {f"{scheme}, centre column": fit(data, 5, speed_bound, scheme, "centre").density for scheme in SCHEMES}
+    fields |= {
+        f"{scheme}, centre column": fit(data, 5, speed_bound, scheme, "centre").density for scheme in SCHEMES
+    }
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), sharey=True, layout="constrained")
     for ax, (title, field) in zip(axes, fields.items(), strict=True):
-        image = ax.imshow(field.T, origin="lower", aspect="auto", extent=(0, 1, -1, 1), vmin=0, vmax=data.max())
+        image = ax.imshow(
+            field.T, origin="lower", aspect="auto", extent=(0, 1, -1, 1), vmin=0, vmax=data.max()
+        )
         ax.set(title=title, xlabel="time", ylabel="position")
     figure.colorbar(image, label="density / jam density")
     return figure
@@ -86,7 +101,9 @@ def draw_densities(data: np.ndarray, speed_bound: float) -> plt.Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("out/synthetic_study"))
-    parser.add_argument("--sizes", type=int, nargs="+", default=[5, 11, 21, 31, 51], help="numbers of times and cells")
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", default=[5, 11, 21, 31, 51], help="numbers of times and cells"
+    )
     parser.add_argument("--speed-bound", type=float, default=1.0)
     options = parser.parse_args()
 
@@ -94,13 +111,22 @@ def main() -> None:
     table = study(truths, options.sizes, options.speed_bound)
     options.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(options.out / "study.csv", index=False)
-    for observed, (error, title) in itertools.product(("all", "centre"), [("speed_error", "Speed"), ("rmse", "Density")]):
+    for observed, (error, title) in itertools.product(
+        ("all", "centre"), [("speed_error", "Speed"), ("rmse", "Density")]
+    ):
         part = table[table.observed == observed]
         print(f"\n{title} error, observing {observed} (synthetic data)")
-        print(part.pivot(index=["subcells", "times"], columns=["scheme", "cells"], values=error).sort_index(axis=1).round(3).to_string())
+        print(
+            part.pivot(index=["subcells", "times"], columns=["scheme", "cells"], values=error)
+            .sort_index(axis=1)
+            .round(3)
+            .to_string()
+        )
     largest = max(options.sizes)
     draw_errors(table).savefig(options.out / "errors.png")
-    draw_densities(cell_means(truths[largest], largest), options.speed_bound).savefig(options.out / "densities.png")
+    draw_densities(cell_means(truths[largest], largest), options.speed_bound).savefig(
+        options.out / "densities.png"
+    )
     print(f"\nWrote study.csv, errors.png and densities.png to {options.out}")
 
 

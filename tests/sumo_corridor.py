@@ -27,10 +27,17 @@ class Corridor:
         edges = np.arange(0, DURATION + 1, interval), CELL * np.arange(CELLS + 1)
         return traffic.edie(self.vehicles, self.times, self.positions, *edges)
 
-    def measured(self, interval, cells):
-        """Flow and harmonic mean speed at some cells' loops."""
-        count, pace = self.loops[:, cells].reshape(-1, interval // 30, len(cells), 2).sum(axis=1).transpose(2, 0, 1)
-        return count / interval, np.divide(count, pace, out=np.full(count.shape, np.nan), where=count > 0)
+    def case(self, interval):
+        """Once the road has filled: the truth, flow and speed at loops 500 m apart, and the lanes."""
+        cells, rows, truth = list(range(2, CELLS - 2, 5)), slice(300 // interval, None), self.truth(interval)
+        sums = self.loops[:, cells].reshape(-1, interval // 30, len(cells), 2).sum(axis=1)[rows]
+        count, pace = sums[..., 0], sums[..., 1]
+        speed = np.divide(count, pace, out=np.full(count.shape, np.nan), where=count > 0)
+        truth = traffic.Field(
+            truth.times[rows], truth.positions, truth.density[rows], truth.flow[rows], truth.speed[rows]
+        )
+        detectors = traffic.Detectors(truth.times, truth.positions[cells], flow=count / interval, speed=speed)
+        return truth, detectors, {0: 3, DROP * CELL: 2}
 
 
 def lanes_at(cell):
@@ -40,10 +47,18 @@ def lanes_at(cell):
 def simulate_corridor(folder, demand=RUSH_HOUR, seed=1):
     folder = Path(folder)
     files = {
-        "nodes.xml": ["<nodes>", *(f'<node id="n{n}" x="{n * CELL}" y="0"/>' for n in range(CELLS + 1)), "</nodes>"],
+        "nodes.xml": [
+            "<nodes>",
+            *(f'<node id="n{n}" x="{n * CELL}" y="0"/>' for n in range(CELLS + 1)),
+            "</nodes>",
+        ],
         "edges.xml": [
             "<edges>",
-            *(f'<edge id="{n}" from="n{n}" to="n{n + 1}" numLanes="{lanes_at(n)}" speed="30" length="{CELL}"/>' for n in range(CELLS)),
+            *(
+                f'<edge id="{n}" from="n{n}" to="n{n + 1}" numLanes="{lanes_at(n)}" '
+                f'speed="30" length="{CELL}"/>'
+                for n in range(CELLS)
+            ),
             "</edges>",
         ],
         "routes.xml": [
@@ -59,7 +74,8 @@ def simulate_corridor(folder, demand=RUSH_HOUR, seed=1):
         "outputs.xml": [
             '<additional><edgeData id="edges" file="means.xml" period="300"/>',
             *(
-                f'<inductionLoop id="{n}_{lane}" lane="{n}_{lane}" pos="{CELL / 2}" period="30" file="loops.xml"/>'
+                f'<inductionLoop id="{n}_{lane}" lane="{n}_{lane}" pos="{CELL / 2}" '
+                'period="30" file="loops.xml"/>'
                 for n in range(CELLS)
                 for lane in range(lanes_at(n))
             ),
@@ -70,11 +86,14 @@ def simulate_corridor(folder, demand=RUSH_HOUR, seed=1):
         (folder / name).write_text("\n".join(lines))
     commands = [
         "netconvert -n nodes.xml -e edges.xml -o net.xml --no-internal-links -X never",
-        f"sumo -n net.xml -r routes.xml -a outputs.xml --end {DURATION + 1} --seed {seed} --time-to-teleport -1 "
+        f"sumo -n net.xml -r routes.xml -a outputs.xml --end {DURATION + 1} --seed {seed} "
+        "--time-to-teleport -1 "
         "--fcd-output tracks.xml --fcd-output.attributes lane,pos --no-step-log -X never",
     ]
     for program, *arguments in map(str.split, commands):
-        subprocess.run([Path(sumo.SUMO_HOME, "bin", program), *arguments], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            [Path(sumo.SUMO_HOME, "bin", program), *arguments], cwd=folder, check=True, capture_output=True
+        )
     return Corridor(*_tracks(folder), _edge_density(folder), _loops(folder))
 
 
@@ -83,7 +102,10 @@ def _tracks(folder):
     for _, element in ET.iterparse(folder / "tracks.xml"):
         if element.tag == "timestep":
             time = float(element.get("time"))
-            rows += [(car.get("id"), time, CELL * int(car.get("lane").split("_")[0]) + float(car.get("pos"))) for car in element]
+            rows += [
+                (car.get("id"), time, CELL * int(car.get("lane").split("_")[0]) + float(car.get("pos")))
+                for car in element
+            ]
             element.clear()
     return [np.array(column) for column in zip(*rows, strict=True)]
 

@@ -124,7 +124,10 @@ class Objective:
         ends = np.cumsum([unknown.start.size for unknown in self.unknowns])
         if vector.shape != (ends[-1],):
             raise ModelError(f"Expected a vector of {ends[-1]} variables, but got shape {vector.shape}.")
-        return [Evaluation(unknown, part) for unknown, part in zip(self.unknowns, np.split(vector, ends[:-1]), strict=True)]
+        return [
+            Evaluation(unknown, part)
+            for unknown, part in zip(self.unknowns, np.split(vector, ends[:-1]), strict=True)
+        ]
 
     def _misfit(self, solution: Solution) -> tuple[float, dict[Key, Floats]]:
         total = 0.0
@@ -132,7 +135,9 @@ class Objective:
         for observation, sensors in zip(self.observations, self._sensors, strict=True):
             predicted, slopes = sensors.read(solution)
             if not np.isfinite(predicted[~np.isnan(observation.values)]).all():
-                raise SimulationError(f"The observed quantity {observation.quantity!r} is not finite in this run.")
+                raise SimulationError(
+                    f"The observed quantity {observation.quantity!r} is not finite in this run."
+                )
             misfit, gradient = observation.misfit(predicted)
             total += misfit
             for key, weight in sensors.weights(slopes, gradient):

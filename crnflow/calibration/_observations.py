@@ -51,9 +51,13 @@ class Observation:
             values = np.array(self.values, dtype=float)
             values = values[:, None] if values.ndim == 1 else values
             noise = np.asarray(self.noise, dtype=float)
-            noise = np.broadcast_to(noise[:, None] if noise.shape == (values.size,) == values.shape[:1] else noise, values.shape)
+            noise = np.broadcast_to(
+                noise[:, None] if noise.shape == (values.size,) == values.shape[:1] else noise, values.shape
+            )
         except (TypeError, ValueError):
-            raise DataError(f"The values of {self.quantity!r} and their noise must be numbers of matching shapes.") from None
+            raise DataError(
+                f"The values of {self.quantity!r} and their noise must be numbers of matching shapes."
+            ) from None
         if values.ndim != 2 or np.isinf(values).any():
             raise DataError(f"The values of {self.quantity!r} must be times × sensors, and finite or NaN.")
         if not (noise[~np.isnan(values)] > 0).all():
@@ -69,7 +73,9 @@ class Observation:
 
     def perturbed(self, random: np.random.Generator) -> "Observation":
         """The same with a draw of its noise added."""
-        return dataclasses.replace(self, values=self.values + self.noise * random.normal(size=self.values.shape))
+        return dataclasses.replace(
+            self, values=self.values + self.noise * random.normal(size=self.values.shape)
+        )
 
     def misfit(self, predicted: Floats) -> tuple[float, Floats]:
         """Half the sum of squared scaled residuals, or its robust form, and its gradient by ``predicted``."""
@@ -101,11 +107,15 @@ class Sensors:
                     f"{expected[0]} {'intervals' if observation.average else 'times'} and {expected[1]} sensors."
                 )
         symbols = [each.symbol for each in read]
-        self._evaluate = array_function([expression, *(differentiate(expression, each) for each in symbols)], symbols)
+        self._evaluate = array_function(
+            [expression, *(differentiate(expression, each) for each in symbols)], symbols
+        )
 
     def read(self, solution: Solution) -> tuple[Floats, list[Floats]]:
         """The prediction, and its slope by each reading."""
-        readings = [(matrix @ solution[key].T).T for key, matrix in zip(self.keys, self._matrices, strict=True)]
+        readings = [
+            (matrix @ solution[key].T).T for key, matrix in zip(self.keys, self._matrices, strict=True)
+        ]
         predicted, *slopes = self._evaluate(*readings)
         return predicted, slopes
 
@@ -124,7 +134,9 @@ def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:
 
     def resolve(reference: Reference) -> sympy.Expr:
         if reference.indices or reference.name not in known:
-            raise ModelError(f"Unknown species or reaction {str(reference)!r}. {suggestion(reference.name, known)}")
+            raise ModelError(
+                f"Unknown species or reaction {str(reference)!r}. {suggestion(reference.name, known)}"
+            )
         return reference.symbol
 
     return resolve(Reference(quantity)) if quantity in known else read_expression(quantity, resolve)
@@ -141,7 +153,9 @@ def _weights(at: Any, name: str, problem: Problem) -> Any:
         return scipy.sparse.eye_array(width, format="csr")
     if scipy.sparse.issparse(at):
         if at.shape[1] != width:
-            raise ModelError(f"The sensors' weights have {at.shape[1]} columns, but {name!r} has {width} sites.")
+            raise ModelError(
+                f"The sensors' weights have {at.shape[1]} columns, but {name!r} has {width} sites."
+            )
         return scipy.sparse.csr_array(at)
     columns: dict[Any, list[int]] = {}
     for column, site in enumerate(problem.outputs.sites(name)):
@@ -150,5 +164,9 @@ def _weights(at: Any, name: str, problem: Problem) -> Any:
     for site in sites:
         if site not in columns:
             raise ModelError(f"{name!r} has no site {site!r}. {suggestion(site, columns)}")
-    entries = np.array([(row, column) for row, site in enumerate(sites) for column in columns[site]], dtype=int)
-    return scipy.sparse.csr_array((np.ones(len(entries)), entries.reshape(-1, 2).T), shape=(len(sites), width))
+    entries = np.array(
+        [(row, column) for row, site in enumerate(sites) for column in columns[site]], dtype=int
+    )
+    return scipy.sparse.csr_array(
+        (np.ones(len(entries)), entries.reshape(-1, 2).T), shape=(len(sites), width)
+    )

@@ -112,7 +112,9 @@ def minimize(
     x = finite_array(getattr(objective, "start", None) if start is None else start, "the start").ravel()
     point = _Point(x, *objective(x))
     if not np.isfinite(point.gradient).all():
-        raise SimulationError("The gradient at the start is not finite. Does a law take a root or a log of zero?")
+        raise SimulationError(
+            "The gradient at the start is not finite. Does a law take a root or a log of zero?"
+        )
     history, direction = [point.value], -point.gradient
     converged = not point.gradient.any()
     length = 0.0 if converged else 1 / float(np.abs(direction).max())
@@ -125,7 +127,9 @@ def minimize(
         history.append(point.value)
         if callback:
             callback(point.value)
-        stalled = len(history) > _PATIENCE and history[-_PATIENCE - 1] - point.value <= tolerance * abs(point.value)
+        stalled = len(history) > _PATIENCE and history[-_PATIENCE - 1] - point.value <= tolerance * abs(
+            point.value
+        )
         if converged := stalled or _dot(point.gradient, point.gradient) == 0:
             break
         direction = rule.direction(before, point, direction)
@@ -136,7 +140,9 @@ def minimize(
     return Minimum(point.x, point.value, converged, tuple(history))
 
 
-def _search(objective: Function, origin: _Point, direction: Floats, length: float, flatness: float) -> _Point | None:
+def _search(
+    objective: Function, origin: _Point, direction: Floats, length: float, flatness: float
+) -> _Point | None:
     """A point that meets the strong Wolfe conditions, else the lowest one found, if any is lower."""
     first_slope = _dot(origin.gradient, direction)
     best, short, short_slope, long, long_slope = None, 0.0, first_slope, math.inf, math.nan

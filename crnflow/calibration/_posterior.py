@@ -25,7 +25,9 @@ class Posterior:
         """The standard deviation, about the fit, of an unknown input or of a function of the variables."""
         function = of if callable(of) else lambda variables: self.objective.inputs(variables)[of]
         centre = np.asarray(function(self.variables))
-        return np.sqrt(sum((np.asarray(function(draw)) - centre) ** 2 for draw in self.draws) / len(self.draws))
+        return np.sqrt(
+            sum((np.asarray(function(draw)) - centre) ** 2 for draw in self.draws) / len(self.draws)
+        )
 
 
 def posterior(

@@ -44,7 +44,9 @@ class _Filter(Stage):
 
     def apply(self, x: Floats) -> Floats:
         if x.shape != (self._period, self._response.shape[1]):
-            raise ModelError(f"A field's variables must have the shape of its attribute 'start', not {x.shape}.")
+            raise ModelError(
+                f"A field's variables must have the shape of its attribute 'start', not {x.shape}."
+            )
         return self._offset + self.push(x, x)
 
     def push(self, x: Floats, change: Floats) -> Floats:
@@ -93,17 +95,29 @@ class GaussianField(_Whitened, _Filter):
         self._positions = places = finite_array(positions, "the positions")
         if not parts or places.ndim != 1:
             raise ModelError("A Gaussian field needs at least one wave and a list of positions.")
-        factors = [np.broadcast_to(each, places.shape) for each in ([1.0] * len(parts) if scales is None else scales)]
+        factors = [
+            np.broadcast_to(each, places.shape) for each in ([1.0] * len(parts) if scales is None else scales)
+        ]
         lag = max(np.ptp(places) / abs(wave.speed) for wave in parts)
         memory = max((wave.duration for wave in parts if wave.duration < np.inf), default=0)
-        period = scipy.fft.next_fast_len(rows + 4 + int(min((lag + 2 * memory) / step, rows / 4 + 20)), real=True)
-        frequencies = np.fft.rfftfreq(period, step)
+        period = scipy.fft.next_fast_len(
+            rows + 4 + int(min((lag + 2 * memory) / step, rows / 4 + 20)), real=True
+        )
+        frequencies = scipy.fft.rfftfreq(period, step)
         scaled = zip(parts, factors, strict=True)
         if all(wave.length == 0 for wave in parts):
-            root = np.sqrt(sum(np.outer(wave.power(frequencies, step, period * step), by**2) for wave, by in scaled))
+            root = np.sqrt(
+                np.sum(
+                    [np.outer(wave.power(frequencies, step, period * step), by**2) for wave, by in scaled],
+                    axis=0,
+                )
+            )
         else:
             reach = places if distances is None else finite_array(distances, "the distances")
-            total = sum(wave.spectra(frequencies, step, period * step, places, reach) * np.outer(by, by) for wave, by in scaled)
+            total: Any = sum(
+                wave.spectra(frequencies, step, period * step, places, reach) * np.outer(by, by)
+                for wave, by in scaled
+            )
             if period % 2 == 0:
                 total[-1] = total[-1].real  # the highest frequency has no phase
             root = np.linalg.cholesky(total + (_JITTER * np.abs(total).max() + 1e-300) * np.eye(len(places)))
@@ -117,7 +131,11 @@ class GaussianField(_Whitened, _Filter):
         positions, and scales the variables by the uncertainty that those leave. Each record stands
         for ``refinement`` rows of the field.
         """
-        root = self._response if self._response.ndim == 3 else self._response[:, :, None] * np.eye(len(self._positions))
+        root = (
+            self._response
+            if self._response.ndim == 3
+            else self._response[:, :, None] * np.eye(len(self._positions))
+        )
         sensors = Interpolate(self._positions, positions).matrix.toarray()
         resolved = np.arange(len(root)) <= self._period / (2 * refinement)
         seen = sensors @ root * (resolved / (noise * refinement**0.5))[:, None, None]

@@ -102,7 +102,9 @@ class Linear(Stage):
 
     def apply(self, x: Floats) -> Floats:
         if x.ndim not in (1, 2) or x.shape[self._axis] != self.matrix.shape[1]:
-            raise ModelError(f"Expected {self.matrix.shape[1]} values along axis {self._axis}, not shape {x.shape}.")
+            raise ModelError(
+                f"Expected {self.matrix.shape[1]} values along axis {self._axis}, not shape {x.shape}."
+            )
         return self._along(self.matrix, x)
 
     def push(self, x: Floats, change: Floats) -> Floats:
@@ -121,12 +123,19 @@ class Interpolate(Linear):
     def __init__(self, coarse: ArrayLike, fine: ArrayLike, axis: int = -1) -> None:
         knots, points = finite_array(coarse, "the coarse points"), finite_array(fine, "the fine points")
         if knots.ndim != 1 or not knots.size or points.ndim != 1 or (np.diff(knots) <= 0).any():
-            raise ModelError("Interpolation needs a list of coarse points that increase, and a list of fine ones.")
+            raise ModelError(
+                "Interpolation needs a list of coarse points that increase, and a list of fine ones."
+            )
         position = np.interp(points, knots, np.arange(len(knots)))
         before = position.astype(int)
-        rows, columns = np.tile(np.arange(len(points)), 2), np.r_[before, np.minimum(before + 1, len(knots) - 1)]
+        rows, columns = (
+            np.tile(np.arange(len(points)), 2),
+            np.r_[before, np.minimum(before + 1, len(knots) - 1)],
+        )
         weights = np.r_[1 - (position - before), position - before]
-        super().__init__(scipy.sparse.coo_array((weights, (rows, columns)), shape=(len(points), len(knots))), axis)
+        super().__init__(
+            scipy.sparse.coo_array((weights, (rows, columns)), shape=(len(points), len(knots))), axis
+        )
 
 
 class Smoothness(Stage):

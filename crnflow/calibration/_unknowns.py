@@ -30,7 +30,9 @@ class Unknown:
     >>> field = Unknown("k", np.zeros(10), stages)
     """
 
-    def __init__(self, key: Hashable | list[Hashable], start: ArrayLike, stages: Iterable[Stage] = ()) -> None:
+    def __init__(
+        self, key: Hashable | list[Hashable], start: ArrayLike, stages: Iterable[Stage] = ()
+    ) -> None:
         self.keys = list(key) if isinstance(key, list) else [key]
         self.start = finite_array(start, f"the start of {key!r}")
         self.stages = tuple(stages)

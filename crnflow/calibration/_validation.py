@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimisers import minimize
@@ -37,7 +36,6 @@ class Validation:
 def cross_validate(
     objective: Objective,
     folds: Sequence[Any] | None = None,
-    starts: Sequence[ArrayLike] | None = None,
     *,
     among: Sequence[int] | None = None,
     rebuild: Callable[[Objective], Objective] | None = None,
@@ -46,13 +44,13 @@ def cross_validate(
 ) -> Validation:
     """Leave out each fold in turn, on the local cores.
 
+    Each fit begins at the objective's start, since a fit to all the data would leak what is hidden.
+
     Parameters
     ----------
     folds
         Each is a list of sensors (columns) to hide in every observation, or a mask that broadcasts
         to every observation's values. The default leaves out one sensor at a time.
-    starts
-        Where each fold's fit starts. A fit to all the data would leak what is hidden.
     among
         The positions of the observations that the folds apply to. The default is all.
     rebuild
@@ -75,7 +73,7 @@ def cross_validate(
         kept = [each.without(masks[number]) if n in affected else each for n, each in enumerate(observations)]
         blind = objective.replace(observations=kept)
         blind = rebuild(blind) if rebuild else blind
-        found = minimize(blind, None if starts is None else starts[number], callback=heartbeat, **options)
+        found = minimize(blind, callback=heartbeat, **options)
         if callback:
             callback()
         return blind, found.variables

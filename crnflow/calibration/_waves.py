@@ -42,7 +42,9 @@ class Wave:
 
     def __post_init__(self) -> None:
         if not (0 <= self.sd < math.inf and self.duration >= 0 and self.length >= 0 and abs(self.speed) > 0):
-            raise ModelError(f"A wave's sd, duration and length must not be negative, nor its speed 0: {self}.")
+            raise ModelError(
+                f"A wave's sd, duration and length must not be negative, nor its speed 0: {self}."
+            )
 
     def power(self, frequencies: Floats, step: float, period: float) -> Floats:
         """The spectrum at one place, scaled so that white noise has its variance at each frequency."""
@@ -53,7 +55,9 @@ class Wave:
         shape = 1 / (1 + (2 * np.pi * frequencies * self.duration) ** 2)
         return self.sd**2 * self.duration / step * (4 * shape**2 if self.smooth else 2 * shape)
 
-    def spectra(self, frequencies: Floats, step: float, period: float, positions: Floats, distances: Floats) -> Any:
+    def spectra(
+        self, frequencies: Floats, step: float, period: float, positions: Floats, distances: Floats
+    ) -> Any:
         """The cross-spectra, frequencies × positions × positions; correlation fades over ``distances``."""
         apart = np.abs(distances[:, None] - distances)
         if self.length == 0:
@@ -63,7 +67,9 @@ class Wave:
         else:
             correlation = np.exp(-apart / self.length)
         delay = np.exp(-2j * np.pi * frequencies[..., None] * positions / self.speed)
-        lagged = (self.power(frequencies, step, period)[..., None] * delay)[..., :, None] * delay.conj()[..., None, :]
+        lagged = (self.power(frequencies, step, period)[..., None] * delay)[..., :, None] * delay.conj()[
+            ..., None, :
+        ]
         return lagged * correlation
 
 
@@ -96,7 +102,9 @@ def fit_waves(
     """
     values, places = finite_array(records, "the records"), finite_array(positions, "the positions")
     if values.ndim != 2 or values.shape[1:] != places.shape:
-        raise DataError(f"The records must have a column for each of {places.size} positions, not shape {values.shape}.")
+        raise DataError(
+            f"The records must have a column for each of {places.size} positions, not shape {values.shape}."
+        )
     reach = places if distances is None else finite_array(distances, "the distances")
     middle, width = finite_array(centre, "the centre"), finite_array(spread, "the spread")
     transform = _tapered_transform(values)[1:, :, None]
@@ -120,13 +128,18 @@ def fit_waves(
         value = np.linalg.slogdet(covariance)[1].sum() + (transform.conj() * whitened).real.sum()
         sensitivity = (inverse - whitened * whitened.conj().swapaxes(1, 2)).conj()
         nudges = 1e-6 * width * np.eye(len(settings))
-        slopes = [(sensitivity * (spectra(settings + nudge) - covariance)).real.sum() / nudge.sum() for nudge in nudges]
+        slopes = [
+            (sensitivity * (spectra(settings + nudge) - covariance)).real.sum() / nudge.sum()
+            for nudge in nudges
+        ]
         offsets = (settings - middle) / width
         return value + offsets @ offsets / 2, slopes + offsets / width
 
     first = min(np.atleast_2d(finite_array(starts, "the starts")), key=lambda settings: surprise(settings)[0])
     bounds = np.c_[middle - 6 * width, middle + 6 * width]
-    return scipy.optimize.minimize(surprise, first, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6}).x
+    return scipy.optimize.minimize(
+        surprise, first, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6}
+    ).x
 
 
 def _tapered_transform(values: Floats) -> Any:

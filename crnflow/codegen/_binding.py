@@ -44,7 +44,9 @@ class Binding:
         followers: dict[_Clock, list[_Followers]] = {}
         for key, readers in layout.readers.items():
             for buffer, start, places in readers:
-                self._copies[key].append(_Copy(buffer, slice(start, start + len(places)), inputs[key].positions[places]))
+                self._copies[key].append(
+                    _Copy(buffer, slice(start, start + len(places)), inputs[key].positions[places])
+                )
                 for clock, group in _followers(key, inputs[key], start, places):
                     followers.setdefault(clock, []).append(group)
 
@@ -90,7 +92,7 @@ class Binding:
         self.knots = np.concatenate([self.knots, times])
         starts = np.flatnonzero(np.diff(slots, prepend=-2) != 1)
         return [
-            [first, last, first, origin + start, len(slots), stepwise, slots[start], width]
+            [first, last, first, origin + int(start), len(slots), stepwise, slots[start], width]
             for start, width in zip(starts, np.diff(starts, append=len(slots)), strict=True)
         ]
 
@@ -109,5 +111,7 @@ def _followers(key: Hashable, given: Input, start: int, places: Ints) -> list[tu
         offsets = np.flatnonzero(clock_at == number)
         sites, knots = places[offsets], np.arange(len(np.frombuffer(clock[0])))[:, None]
         if len(offsets):
-            groups.append((clock, _Followers(key, start + offsets, given.positions[sites] + stride_of[sites] * knots)))
+            groups.append(
+                (clock, _Followers(key, start + offsets, given.positions[sites] + stride_of[sites] * knots))
+            )
     return groups

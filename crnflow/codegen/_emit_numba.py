@@ -118,7 +118,8 @@ class NumbaEmitter(Emitter):
             if received := shares_at(loop, number):
                 lines += _gathered(first + STRAYS + number, ["node", "site"], f"the rest at {index}")
                 lines += indented(
-                    f"{target}[node] += {gain(loop, shares, 'node', lambda _: '[site]')}" for target, shares in received
+                    f"{target}[node] += {gain(loop, shares, 'node', lambda _: '[site]')}"
+                    for target, shares in received
                 )
         return lines
 
@@ -126,7 +127,9 @@ class NumbaEmitter(Emitter):
         return ["for node in range(uintp(size)):", *indented(f"inside &= {each}" for each in conditions)]
 
 
-def _contiguous(table: int, comment: str, counters: list[str], before: list[str], body: list[str]) -> list[str]:
+def _contiguous(
+    table: int, comment: str, counters: list[str], before: list[str], body: list[str]
+) -> list[str]:
     firsts = ", ".join(f"tables[{table}][row, {1 + number}]" for number in range(len(counters)))
     advanced = ", ".join(f"firsts[{number}] + n" for number in range(len(counters)))
     return [

@@ -4,7 +4,7 @@ from crnflow.codegen._emitter import Emitter, gain, shares_at, site_body, site_p
 from crnflow.codegen._loops import NodeLoop, Place, SiteLoop
 from crnflow.codegen._printing import print_expression
 
-_PREAMBLE = '''\
+_PREAMBLE = """\
 import numpy as np
 
 select = np.where
@@ -54,7 +54,7 @@ def add_at(target, nodes, amounts):
         target[nodes] += amounts
     else:
         np.add.at(target, nodes, amounts)
-'''
+"""
 
 
 class NumpyEmitter(Emitter):

@@ -39,11 +39,15 @@ def site_prologue(loop: SiteLoop) -> list[str]:
 
 
 def site_body(loop: SiteLoop, site: str, loads: Iterable[Load]) -> list[str]:
-    places = {None: site, **dict(enumerate(loop.place.indices))}
+    places: dict[int | None, str] = {None: site}
+    places.update(enumerate(loop.place.indices))
     return [
         *(f"{load.variable} = {load.array}[{places[load.index]}]" for load in loads),
         *(f"{symbol} = {print_expression(value)}" for symbol, value in loop.body),
-        *(f"{each.array}[{site}] {'+=' if each.adds else '='} {print_expression(each.value)}" for each in loop.stores),
+        *(
+            f"{each.array}[{site}] {'+=' if each.adds else '='} {print_expression(each.value)}"
+            for each in loop.stores
+        ),
     ]
 
 
@@ -56,5 +60,7 @@ def gain(loop: NodeLoop, shares: Iterable[Share], node: str, site: Callable[[Sha
 
 def shares_at(loop: NodeLoop, index: int) -> list[tuple[str, list[Share]]]:
     """Each array that receives something at one index, with those shares."""
-    selected = ((target, [share for share in shares if share.index == index]) for target, shares in loop.updates)
+    selected = (
+        (target, [share for share in shares if share.index == index]) for target, shares in loop.updates
+    )
     return [(target, shares) for target, shares in selected if shares]

@@ -37,7 +37,9 @@ class Layout:
         self.per_volume = 1 / compartments.volumes
         leaders = [reactions[0] for reactions in reactions_by_sites(declared)]
         orders = [site_order(reaction.sites.nodes) for reaction in leaders]
-        self._nodes = [reaction.sites.nodes[:, order] for reaction, order in zip(leaders, orders, strict=True)]
+        self._nodes = [
+            reaction.sites.nodes[:, order] for reaction, order in zip(leaders, orders, strict=True)
+        ]
 
         self.sizes = {"state": len(declared.species) * self.node_count, "rates": 0, "partials": 0}
         self.sizes["values"] = len(self.structure.scalars)
@@ -78,7 +80,12 @@ class Layout:
 
     def graph(self, backend: str) -> tuple[Any, ...]:
         """The kernels' argument ``graph``."""
-        return self.node_count, self.spans, self.per_volume, self._loops if backend == "numba" else self._selectors
+        return (
+            self.node_count,
+            self.spans,
+            self.per_volume,
+            self._loops if backend == "numba" else self._selectors,
+        )
 
     def kernel(self, backend: str, variant: Variant) -> Kernel:
         if (backend, variant) not in self._kernels:

@@ -5,7 +5,18 @@ from collections.abc import Iterable, Sequence
 
 import sympy
 
-from crnflow.codegen._loops import Assignment, Load, NodeLoop, Place, Share, SiteLoop, Step, Store, Total, View
+from crnflow.codegen._loops import (
+    Assignment,
+    Load,
+    NodeLoop,
+    Place,
+    Share,
+    SiteLoop,
+    Step,
+    Store,
+    Total,
+    View,
+)
 from crnflow.codegen._names import Names, safe_name
 from crnflow.codegen._structure import Structure
 from crnflow.codegen._tables import table_count
@@ -52,7 +63,9 @@ def lower_adjoint(structure: Structure, reserved: Iterable[str], wrt: frozenset[
         for reaction in block.block.reactions:
             worth = _DT * sympy.Add(*(gain * block.worth(term) for term, gain in block.changes(reaction)))
             if seeded:
-                worth += block.load(("seed", reaction.name), block.segment("rates", reaction.name, "_bar"), None)
+                worth += block.load(
+                    ("seed", reaction.name), block.segment("rates", reaction.name, "_bar"), None
+                )
             weight = block.define(("weight", reaction.name), worth, reaction.name, "weight")
             for reference, partial in partials(reaction.rate, lowering.free_spaces).items():
                 if reference.name in wrt or reference.name in structure.species:
@@ -162,22 +175,28 @@ class _BlockLowering:
         return self.load(key, self.segment("values", reference, role), None, *words)
 
     def bind(self, expression: sympy.Expr) -> sympy.Expr:
-        return expression.xreplace({reference.symbol: self.read(reference) for reference in references(expression)})
+        return expression.xreplace(
+            {reference.symbol: self.read(reference) for reference in references(expression)}
+        )
 
     def worth(self, term: Reference) -> sympy.Expr:
         """What one unit of a species, arriving at a node, adds to the loss."""
         worth = self.read(term, "_bar")
         if self.block.indices:
-            worth *= self.load(("per_volume", term.indices), "per_volume", self.index(term), "per_volume", *term.indices)
+            worth *= self.load(
+                ("per_volume", term.indices), "per_volume", self.index(term), "per_volume", *term.indices
+            )
         return worth
 
     def site_loop(self, stores: Sequence[Store], totals: Sequence[Total] = ()) -> SiteLoop:
-        results = [each.value for each in (*stores, *totals)]
+        results = [store.value for store in stores] + [total.value for total in totals]
         steady = {sympy.Symbol(name, real=True) for name in self.scalars} | {sympy.Symbol("t"), _DT}
         invariants: dict[sympy.Expr, sympy.Symbol] = {}
         defined = [(symbol, self._hoist(value, steady, invariants)) for symbol, value in self.defined.items()]
         results = [self._hoist(value, steady, invariants) for value in results]
-        shared = (sympy.Symbol(self.names(("shared", n), f"shared_{n}"), real=True) for n in itertools.count(1))
+        shared = (
+            sympy.Symbol(self.names(("shared", n), f"shared_{n}"), real=True) for n in itertools.count(1)
+        )
         common, results = sympy.cse(results, symbols=shared)
         body, used = _without_unused([*defined, *common], results)
         hoisted, used = _without_unused([(symbol, value) for value, symbol in invariants.items()], used)
@@ -190,7 +209,10 @@ class _BlockLowering:
             tuple(load for name, load in self.loads.items() if name in needed),
             body,
             tuple(Store(each.array, value, each.adds) for each, value in zip(stores, results, strict=False)),
-            tuple(Total(each.variable, each.slot, value) for each, value in zip(totals, results[len(stores) :], strict=True)),
+            tuple(
+                Total(each.variable, each.slot, value)
+                for each, value in zip(totals, results[len(stores) :], strict=True)
+            ),
         )
 
     def node_loop(self, shares: list[tuple[str, Share]], forward: bool) -> NodeLoop:
@@ -216,7 +238,10 @@ class _BlockLowering:
 
     def _comment(self, reaction: Reaction) -> str:
         sides = (
-            tuple((Reference(safe_name(term.name), tuple(map(safe_name, term.indices))), count) for term, count in side)
+            tuple(
+                (Reference(safe_name(term.name), tuple(map(safe_name, term.indices))), count)
+                for term, count in side
+            )
             for side in (reaction.equation.reactants, reaction.equation.products)
         )
         return f"{safe_name(reaction.name)}: {Equation(*sides)}"

@@ -28,7 +28,7 @@ def print_expression(node: sympy.Basic) -> str:
     if node.is_number:
         return repr(float(node))
     if node.is_Add:
-        return print_sum((print_expression(term) for term in node.as_ordered_terms()))
+        return print_sum(print_expression(term) for term in node.as_ordered_terms())
     if node.is_Mul or (node.is_Pow and node.exp.is_negative and node.exp.is_number):
         return _product(node)
     if node.is_Pow:
@@ -77,7 +77,9 @@ def _branches(node: sympy.Piecewise) -> str:
     text = "np.nan"
     for value, condition in reversed(node.args):
         branch = print_expression(value)
-        text = branch if condition is sympy.true else f"select({print_expression(condition)}, {branch}, {text})"
+        text = (
+            branch if condition is sympy.true else f"select({print_expression(condition)}, {branch}, {text})"
+        )
     return text
 
 

@@ -182,7 +182,9 @@ def _kernel(structure: Structure, emitter: Emitter, variant: Variant) -> str:
         "node_loops": [line for loop in step.node_loops for line in emitter.node_lines(loop)],
     }
     text = template.replace("$name", variant.name).replace("$summary", _SUMMARIES[variant.name])
-    return re.sub(r"^( +)\$(\w+)$", lambda at: textwrap.indent("\n".join(parts[at[2]]), at[1]), text, flags=re.M)
+    return re.sub(
+        r"^( +)\$(\w+)$", lambda at: textwrap.indent("\n".join(parts[at[2]]), at[1]), text, flags=re.M
+    )
 
 
 def _view(view: View) -> str:
@@ -192,7 +194,9 @@ def _view(view: View) -> str:
 
 
 def _bounds(step: Step) -> list[str]:
-    conditions = [f"({name}[node] >= floors[{row}]) & ({name}[node] < np.inf)" for row, name in enumerate(step.species)]
+    conditions = [
+        f"({name}[node] >= floors[{row}]) & ({name}[node] < np.inf)" for row, name in enumerate(step.species)
+    ]
     for row, occupants in enumerate(step.occupants):
         taken = print_sum(print_multiple(size, f"{name}[node]") for size, name in occupants)
         conditions.append(f"{taken} <= ceilings[{row}, node]")
@@ -205,4 +209,6 @@ def _reserved() -> frozenset[str]:
     fixed = "\n".join([_TIME_SERIES, _FORWARD, _BACKWARD, *(each.preamble for each in EMITTERS.values())])
     code = re.sub(r'""".*?"""|#.*|\$\w+', "", fixed)
     own = [name for emitter in EMITTERS.values() for name in emitter.own_names]
-    return frozenset([*re.findall(r"\w+", code), *own, *CALLED_NAMES, *_SUMMARIES, *(f"{name}_dot" for name in _HALVED)])
+    return frozenset(
+        [*re.findall(r"\w+", code), *own, *CALLED_NAMES, *_SUMMARIES, *(f"{name}_dot" for name in _HALVED)]
+    )

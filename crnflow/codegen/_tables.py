@@ -62,6 +62,7 @@ def loop_tables(nodes: Ints, volumes: Floats) -> list[Any]:
 def selectors(nodes: Ints) -> list[Any]:
     """For NumPy: a slice or an index array for each index, padded to the same number of tables."""
     found: list[Any] = [
-        slice(int(row[0]), int(row[-1]) + 1) if len(row) and (np.diff(row) == 1).all() else row for row in nodes
+        slice(int(row[0]), int(row[-1]) + 1) if len(row) and (np.diff(row) == 1).all() else row
+        for row in nodes
     ]
     return found + [None] * STRAYS

@@ -135,7 +135,7 @@ class Compartments:
         return np.array(list(positions), dtype=np.int64)
 
     def _tuple_sites(self, arity: int, where: Any) -> Sites:
-        rows = list(where) if isinstance(where, Iterable) else [None]
+        rows: list[Any] = list(where) if isinstance(where, Iterable) else [None]
         if not all(isinstance(row, tuple | list | np.ndarray) and len(row) == arity for row in rows):
             raise ModelError(f"A reaction with {arity} indices needs 'where': tuples of {arity} nodes.")
         positions = [[self.require("nodes", node)[0] for node in row] for row in rows]

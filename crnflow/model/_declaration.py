@@ -76,7 +76,9 @@ class Declaration:
     def held(self) -> dict[tuple[str, int], Hashable]:
         """For each clamped species and node position, the key of the input that it is held at."""
         sources = {key: key for key in self.clamps} | {key: key[0] for key in self.frozen}
-        return {(name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()}
+        return {
+            (name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()
+        }
 
     def parameter(self, name: str) -> Input:
         """A declared parameter, or the built-in volume."""

@@ -65,7 +65,9 @@ class Input:
             return _fill(value, (self.given,), what)
         if unknown := [key for key, _ in value.items() if key not in self.shape]:
             raise ModelError(f"{unknown[0]!r} is not among the keys that {what} was given with.")
-        return np.concatenate([[], *(_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items())])
+        return np.concatenate(
+            [[], *(_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items())]
+        )
 
     def per_site(self) -> "Input":
         """The same constant values, with a number of its own for each node or edge."""

@@ -69,7 +69,11 @@ class Model:
         """Declare species. ``initial`` is their concentration when a run gives none (default 0)."""
         self._check_new(*names)
         start = read_input(
-            0.0 if initial is None else initial, "nodes", self._declared.compartments, "the initial value", 0.0
+            0.0 if initial is None else initial,
+            "nodes",
+            self._declared.compartments,
+            "the initial value",
+            0.0,
         )
         start = start.per_site() if initial is None else start
         self._extend(species=dict.fromkeys(names, start))
@@ -98,7 +102,9 @@ class Model:
             sizes[species] = 1 if size == 1 else positive(size, f"The size of {species!r}")
         for reaction in declared.reactions.values():
             if any(term.name in sizes for term in reaction.equation.changes):
-                raise ModelError(f"Declare the free space {name!r} before the reaction '{reaction.equation}'.")
+                raise ModelError(
+                    f"Declare the free space {name!r} before the reaction '{reaction.equation}'."
+                )
 
         added = {}
         if isinstance(capacity, str) and capacity in declared.parameters:
@@ -115,7 +121,12 @@ class Model:
         self._extend(parameters=added, free_spaces={name: space})
 
     def add_parameter(
-        self, name: str, value: Any, on: Literal["nodes", "edges"] | None = None, *, default: float | None = None
+        self,
+        name: str,
+        value: Any,
+        on: Literal["nodes", "edges"] | None = None,
+        *,
+        default: float | None = None,
     ) -> None:
         """Declare a parameter.
 

@@ -37,7 +37,10 @@ def build_reactions(
     forward = Equation(*(_placed_side(side, placed) for side in (equation.reactants, equation.products)))
     directions = {name: forward}
     if len(given) == 2:
-        directions = {f"{name} forward": forward, f"{name} backward": Equation(forward.products, forward.reactants)}
+        directions = {
+            f"{name} forward": forward,
+            f"{name} backward": Equation(forward.products, forward.reactants),
+        }
 
     limit = limits[0].xreplace(renaming) if limits else None
     if limit is not None and any(r.name not in (*declared.parameters, VOLUME) for r in references(limit)):
@@ -47,7 +50,9 @@ def build_reactions(
     for (label, direction), value in zip(directions.items(), given, strict=True):
         rate = value.xreplace(renaming)
         if law is None:
-            reactions.append(Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites))
+            reactions.append(
+                Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites)
+            )
         else:
             reactions.append(Reaction(label, direction, indices, rate, None, limit, sites))
     for reference in placed.values():

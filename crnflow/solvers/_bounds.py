@@ -21,7 +21,9 @@ class Bounds:
         self._node_count = len(declared.compartments.nodes)
         self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
         #: The most of each species and free space at each node.
-        self.most: dict[str, Floats] = dict.fromkeys(declared.species, np.broadcast_to(np.inf, self._node_count))
+        self.most: dict[str, Floats] = dict.fromkeys(
+            declared.species, np.broadcast_to(np.inf, self._node_count)
+        )
         for name, space in declared.free_spaces.items():
             self.most[name] = self.capacities[name]
             for species, size in space.sizes:

@@ -15,7 +15,9 @@ def read_times(times: Any) -> Floats:
     if array.ndim != 1 or not array.size:
         raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
     if (backward := np.flatnonzero(np.diff(array) <= 0)).size:
-        raise ModelError(f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}.")
+        raise ModelError(
+            f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}."
+        )
     return array
 
 
@@ -32,7 +34,9 @@ class Clock:
         slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
         counts = np.maximum(1, np.ceil((lengths - slack) / dt))
         if counts.sum() > MAX_STEPS:
-            raise SimulationError(f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {MAX_STEPS:.0e}.")
+            raise SimulationError(
+                f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {MAX_STEPS:.0e}."
+            )
         sizes = lengths / counts
         self.step_sizes = np.append(sizes, sizes[-1] if len(sizes) else dt)
         self.first_steps = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)

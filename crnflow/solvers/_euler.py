@@ -46,10 +46,16 @@ class Euler:
         steps, size = self.clock.steps, self.layout.sizes["state"]
         if steps * size <= _WHOLE_TAPE:
             return Trace(steps, np.empty((steps, size)))
-        return Trace(max(math.isqrt(steps), _SEGMENT_TAPE // size))  # the root minimises tape plus checkpoints
+        return Trace(
+            max(math.isqrt(steps), _SEGMENT_TAPE // size)
+        )  # the root minimises tape plus checkpoints
 
     def forward(
-        self, buffers: Buffers, wanted: Iterable[str], limits: Limits | None = None, trace: Trace | None = None
+        self,
+        buffers: Buffers,
+        wanted: Iterable[str],
+        limits: Limits | None = None,
+        trace: Trace | None = None,
     ) -> Records:
         """The wanted records. With ``limits``, every step is checked against them."""
         records = self._new_records(wanted, 1)
@@ -64,7 +70,9 @@ class Euler:
     def tangent(self, buffers: Buffers, direction: Buffers, wanted: Iterable[str]) -> Records:
         """The derivative of the wanted records."""
         records = self._new_records(wanted, 2)
-        work = self._work({name: np.concatenate([buffer, direction[name]]) for name, buffer in buffers.items()}, 2)
+        work = self._work(
+            {name: np.concatenate([buffer, direction[name]]) for name, buffer in buffers.items()}, 2
+        )
         self._advance("tangent", 0, self.clock.steps, work, records, None, _NOTHING)
         return {name: record[:, record.shape[1] // 2 :] for name, record in records.items()}
 
@@ -91,7 +99,14 @@ class Euler:
         return bars
 
     def _advance(
-        self, name: str, first: int, last: int, work: Buffers, records: Records, limits: Limits | None, tape: Floats
+        self,
+        name: str,
+        first: int,
+        last: int,
+        work: Buffers,
+        records: Records,
+        limits: Limits | None,
+        tape: Floats,
     ) -> None:
         layout, binding = self.layout, self.binding
         feeds, held = binding.feeds.copy(), layout.held
@@ -117,7 +132,10 @@ class Euler:
         return work
 
     def _new_records(self, wanted: Iterable[str], copies: int) -> Records:
-        return {name: np.zeros((len(self.clock.times), copies * self.layout.sizes[RECORDS[name]])) for name in wanted}
+        return {
+            name: np.zeros((len(self.clock.times), copies * self.layout.sizes[RECORDS[name]]))
+            for name in wanted
+        }
 
 
 def _pieces(first: int, last: int, length: int) -> list[tuple[int, int]]:

@@ -18,13 +18,19 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
         if name in declared.free_spaces:
             raise ModelError(f"{name!r} is free space, which follows from its occupants. Give those instead.")
         if name not in declared.species:
-            raise ModelError(f"Unknown species {name!r} in the initial state. {suggestion(name, declared.species)}")
-        inputs[name] = read_input(value, "nodes", declared.compartments, f"the initial value of {name!r}", 0.0)
+            raise ModelError(
+                f"Unknown species {name!r} in the initial state. {suggestion(name, declared.species)}"
+            )
+        inputs[name] = read_input(
+            value, "nodes", declared.compartments, f"the initial value of {name!r}", 0.0
+        )
     for key, value in _items(parameters, "parameters"):
         if key not in declared.parameters and key not in declared.clamps:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
         inputs[key] = read_input(value, inputs[key].on, declared.compartments, f"parameter {key!r}")
-    capacities = [space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)]
+    capacities = [
+        space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)
+    ]
     for name in (*declared.species, *capacities):
         if inputs[name].varying:
             raise ModelError(f"{name!r} cannot be a TimeSeries: it is an initial value or a capacity.")

@@ -68,7 +68,10 @@ class Outputs:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
         reading = self._reading(key)
         record = records[reading.record]
-        parts = [record[:, columns] if weight == 1 else weight * record[:, columns] for weight, columns in reading.terms]
+        parts = [
+            record[:, columns] if weight == 1 else weight * record[:, columns]
+            for weight, columns in reading.terms
+        ]
         total = sum(parts[1:], parts[0])
         if isinstance(key, Average):
             total = total[:-1] / self._lengths
@@ -89,12 +92,18 @@ class Outputs:
             reading, weight = self._reading(key), self._weight(key, given)
             if isinstance(reading.capacity, str):
                 capacity = self._inputs[reading.capacity]
-                pulled = np.bincount(np.broadcast_to(capacity.positions, reading.width), weight.sum(axis=0), len(capacity.numbers))
-                direct[reading.capacity] = direct.get(reading.capacity, 0) + pulled
+                pulled = np.bincount(
+                    np.broadcast_to(capacity.positions, reading.width),
+                    weight.sum(axis=0),
+                    len(capacity.numbers),
+                )
+                direct[reading.capacity] = direct.get(reading.capacity, 0.0) + pulled.astype(float)
             if isinstance(key, Average):
                 weight = weight / self._lengths
             if reading.record not in records:
-                records[reading.record] = np.zeros((len(self._lengths) + 1, self._layout.sizes[RECORDS[reading.record]]))
+                records[reading.record] = np.zeros(
+                    (len(self._lengths) + 1, self._layout.sizes[RECORDS[reading.record]])
+                )
             for multiple, columns in reading.terms:
                 records[reading.record][: len(weight), columns] += multiple * weight
         return records, direct
@@ -106,7 +115,9 @@ class Outputs:
         try:
             return np.broadcast_to(weight, shape)
         except ValueError:
-            raise ModelError(f"The weights of {key!r} have shape {weight.shape}, but it has {shape}.") from None
+            raise ModelError(
+                f"The weights of {key!r} have shape {weight.shape}, but it has {shape}."
+            ) from None
 
     def _reading(self, key: Key) -> _Reading:
         declared, layout = self._declared, self._layout
@@ -119,6 +130,8 @@ class Outputs:
             return _Reading(record, [(1, layout.row(name))], width)
         if name in declared.free_spaces:
             space = declared.free_spaces[name]
-            return _Reading(record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity)
+            return _Reading(
+                record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity
+            )
         known = [*declared.species, *declared.free_spaces, *declared.reactions]
         raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")

@@ -122,7 +122,9 @@ class Problem:
         clock, backend = Clock(self.times, dt), self._backend
         if backend == "auto":
             sizes = self.layout.sizes
-            seconds_per_step = 1e-5 * (1 + len(self.declared.reactions)) + 4e-9 * (sizes["state"] + sizes["rates"])
+            seconds_per_step = 1e-5 * (1 + len(self.declared.reactions)) + 4e-9 * (
+                sizes["state"] + sizes["rates"]
+            )
             backend = "numba" if self._solves * clock.steps * seconds_per_step > _WORTH_COMPILING else "numpy"
         return Euler(self.layout, self.binding, clock, backend)
 
@@ -131,7 +133,12 @@ class Solution:
     """One solve of a problem, and the derivatives about it."""
 
     def __init__(
-        self, problem: Problem, numbers: dict[Hashable, Floats], buffers: Buffers, records: Records, trace: Trace | None
+        self,
+        problem: Problem,
+        numbers: dict[Hashable, Floats],
+        buffers: Buffers,
+        records: Records,
+        trace: Trace | None,
     ) -> None:
         self.problem, self.euler = problem, problem.euler
         self._numbers, self._buffers, self._records, self._trace = numbers, buffers, records, trace
@@ -143,7 +150,9 @@ class Solution:
             self._records |= self.euler.forward(self._buffers, missing)
         return outputs.read(key, self._records, self._numbers)
 
-    def pullback(self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None) -> dict[Hashable, Floats]:
+    def pullback(
+        self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None
+    ) -> dict[Hashable, Floats]:
         """The gradient of the weighted sum of outputs by the flat numbers of the inputs ``wrt``."""
         problem = self.problem
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
@@ -171,7 +180,9 @@ class Derivative:
         self.problem, self.euler = solution.problem, solution.euler
         self._direction = direction
         self._buffers = buffers, self.problem.binding.fill(direction)
-        self._records = self.euler.tangent(*self._buffers, self.problem.outputs.records_for(outputs) | {"states"})
+        self._records = self.euler.tangent(
+            *self._buffers, self.problem.outputs.records_for(outputs) | {"states"}
+        )
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs

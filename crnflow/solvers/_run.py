@@ -11,6 +11,7 @@ from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Solution
 
 if TYPE_CHECKING:
+    import networkx as nx
     import pandas as pd
 
 
@@ -37,6 +38,11 @@ class Run:
         self.times: Floats = solution.problem.times.copy()
         self.dt = float(solution.euler.clock.step_sizes.max())
         self.backend = solution.euler.backend
+
+    @property
+    def graph(self) -> "nx.Graph":
+        """The model's graph."""
+        return self._declared.compartments.graph
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:

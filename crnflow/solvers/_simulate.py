@@ -83,7 +83,9 @@ def adjoint(
     solution = problem.solve(traced=True)
 
     def pullback(weights: Mapping[Key, Any]) -> dict[Any, Any]:
-        return {key: problem.inputs[key].shaped(flat) for key, flat in solution.pullback(weights, keys).items()}
+        return {
+            key: problem.inputs[key].shaped(flat) for key, flat in solution.pullback(weights, keys).items()
+        }
 
     return Run(solution), pullback
 
@@ -111,7 +113,9 @@ def tangent(
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
     # A value given as one number for all sites can still be moved at each site separately.
-    by_site = [key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1]
+    by_site = [
+        key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1
+    ]
     problem = Problem(model, initial, times, dt, parameters, backend, solves=3, by_site=by_site)
     solution = problem.solve()
     return Run(solution), Run(solution.pushforward(direction))

@@ -35,9 +35,14 @@ class Stability:
             constant = reaction.constant
             if constant is None or not len(reaction.sites) or not self._is_sharp(constant):
                 continue
-            if any(reference.name not in self._inputs.keys() - self._declared.species for reference in references(constant)):
+            if any(
+                reference.name not in self._inputs.keys() - self._declared.species
+                for reference in references(constant)
+            ):
                 continue
-            least = np.broadcast_to(enclose(constant, self._ranges(reaction, {}, constant))[0], len(reaction.sites))
+            least = np.broadcast_to(
+                enclose(constant, self._ranges(reaction, {}, constant))[0], len(reaction.sites)
+            )
             if (negative := np.isfinite(least) & (least < 0)).any():
                 site = int(negative.argmax())
                 raise ModelError(
@@ -63,28 +68,38 @@ class Stability:
                 fastest = np.maximum(0, enclose(loss.coefficient, ranges)[1])
                 if not fastest.any():
                     continue
-                known = np.isfinite(fastest) & loss.proportional & (not sharp or self._is_sharp(loss.coefficient))
+                known = (
+                    np.isfinite(fastest) & loss.proportional & (not sharp or self._is_sharp(loss.coefficient))
+                )
                 proven &= bool(known.all())
                 nodes = reaction.nodes_at(loss.of.indices)
-                total = np.bincount(nodes, np.broadcast_to(np.where(known, fastest, 0), len(nodes)), node_count)
+                total = np.bincount(
+                    nodes, np.broadcast_to(np.where(known, fastest, 0), len(nodes)), node_count
+                )
                 volumes = self._declared.compartments.volumes if reaction.indices else 1
                 drain[loss.of.name] = drain.get(loss.of.name, 0) + total / volumes
         self._exempt_clamps(drain)
         for name, rates in drain.items():
             if rates.any():
                 node = self._declared.compartments.nodes[int(rates.argmax())]
-                limits.append((1 / float(rates.max()), f"it could drive {name!r} below zero at node {node!r}"))
+                limits.append(
+                    (1 / float(rates.max()), f"it could drive {name!r} below zero at node {node!r}")
+                )
         return StepLimit(*min(limits), proven)
 
     def _declared_limit(self, reaction: Reaction, max_step: sympy.Expr) -> tuple[float, str]:
-        steps = np.broadcast_to(enclose(max_step, self._ranges(reaction, {}, max_step))[0], len(reaction.sites))
+        steps = np.broadcast_to(
+            enclose(max_step, self._ranges(reaction, {}, max_step))[0], len(reaction.sites)
+        )
         site = int(steps.argmin())
         if not steps[site] > 0:
             raise ModelError(
                 f"The max_step of '{reaction.equation}', {max_step}, is not positive at {self._site(reaction, site)}. "
                 "Is a rate negative?"
             )
-        return float(steps[site]), f"it exceeds the max_step of '{reaction.equation}' at {self._site(reaction, site)}"
+        return float(
+            steps[site]
+        ), f"it exceeds the max_step of '{reaction.equation}' at {self._site(reaction, site)}"
 
     def _exempt_clamps(self, drain: dict[str, Floats]) -> None:
         declared = self._declared
@@ -125,7 +140,9 @@ class Stability:
             if node.is_Symbol:
                 name, indices = Reference.of(node)
                 if name in declared.free_spaces:
-                    seen.update(Reference(species, indices) for species, _ in declared.free_spaces[name].sizes)
+                    seen.update(
+                        Reference(species, indices) for species, _ in declared.free_spaces[name].sizes
+                    )
                 elif name in declared.species or name in self._clock:
                     seen[Reference(name, indices)] += 1
                 elif self._inputs[name].varying:
@@ -134,4 +151,6 @@ class Stability:
 
     def _site(self, reaction: Reaction, site: int) -> str:
         nodes = tuple(self._declared.compartments.nodes[node] for node in reaction.sites.nodes[:, site])
-        return f"node {nodes[0]!r}" if len(nodes) == 1 else f"{'edge' if len(nodes) == 2 else 'nodes'} {nodes!r}"
+        return (
+            f"node {nodes[0]!r}" if len(nodes) == 1 else f"{'edge' if len(nodes) == 2 else 'nodes'} {nodes!r}"
+        )

@@ -26,7 +26,9 @@ def losses(reaction: Reaction) -> tuple[Loss, ...]:
         for term in terms:
             order = term.as_powers_dict().get(reference.symbol, 0) + sympy.S.Zero
             proportional = bool(order.is_number and order >= 1)
-            found.append(Loss(reference, -gain * (term / reference.symbol if proportional else term), proportional))
+            found.append(
+                Loss(reference, -gain * (term / reference.symbol if proportional else term), proportional)
+            )
     return tuple(found)
 
 

@@ -60,7 +60,9 @@ def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> 
                 terms[row].append(factor * rate.xreplace(symbols))
         rates = {_symbol(declared, *row): sympy.Add(*parts) for row, parts in terms.items()}
     time = sympy.Dummy("t") if "t" in (*declared.species, *declared.parameters) else sympy.Symbol("t")
-    return Equations(*(sympy.Eq(sympy.Derivative(x, time), rate, evaluate=False) for x, rate in rates.items()))
+    return Equations(
+        *(sympy.Eq(sympy.Derivative(x, time), rate, evaluate=False) for x, rate in rates.items())
+    )
 
 
 def jacobian(
@@ -163,7 +165,9 @@ def _general_rates(declared: Declaration) -> dict[sympy.Expr, sympy.Expr]:
                 continue
             symbols = {}
             for reference in references(rate):
-                place = [here if (index,) == term.indices else sympy.Symbol(index) for index in reference.indices]
+                place = [
+                    here if (index,) == term.indices else sympy.Symbol(index) for index in reference.indices
+                ]
                 symbols[reference.symbol] = _symbol(declared, reference.name, *(place or [here]))
             change = rate.xreplace(symbols)
             if reaction.indices:

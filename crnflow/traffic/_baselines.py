@@ -16,7 +16,9 @@ def linear_interpolation(detectors: Field, positions: ArrayLike) -> Field:
     """Density and flow on straight lines between the detectors, at each time; speed is their ratio."""
     places = finite_array(positions, "the positions")
     across = Interpolate(detectors.positions, places)
-    density, flow = (across.apply(fill_table(each, detectors.positions)) for each in (detectors.density, detectors.flow))
+    density, flow = (
+        across.apply(fill_table(each, detectors.positions)) for each in (detectors.density, detectors.flow)
+    )
     return Field(detectors.times, places, density, flow, ratio(flow, density))
 
 
@@ -45,10 +47,17 @@ def adaptive_smoothing(
     values = np.stack([detectors.density, detectors.flow, detectors.speed], axis=-1)
     known = ~np.isnan(values)
     smoother = _Smoother(np.concatenate([np.where(known, values, 0), known], axis=-1), detectors)
-    free, jam = (np.stack([smoother.at(x, wave) for x in linear.positions], axis=1) for wave in (free_wave, jam_wave))
-    congested = 0.5 + 0.5 * np.tanh((threshold - np.nan_to_num(np.fmin(free, jam)[..., 2:], nan=-np.inf)) / width)
+    free, jam = (
+        np.stack([smoother.at(x, wave) for x in linear.positions], axis=1) for wave in (free_wave, jam_wave)
+    )
+    congested = 0.5 + 0.5 * np.tanh(
+        (threshold - np.nan_to_num(np.fmin(free, jam)[..., 2:], nan=-np.inf)) / width
+    )
     blend = congested * jam + (1 - congested) * free
-    density, flow = (np.where(np.isnan(blend[..., n]), other, blend[..., n]) for n, other in enumerate([linear.density, linear.flow]))
+    density, flow = (
+        np.where(np.isnan(blend[..., n]), other, blend[..., n])
+        for n, other in enumerate([linear.density, linear.flow])
+    )
     return Field(detectors.times, linear.positions, density, flow, ratio(flow, density))
 
 
@@ -59,7 +68,9 @@ class _Smoother:
 
     def __init__(self, sums: Floats, detectors: Field) -> None:
         self._positions, self._interval = detectors.positions, detectors.interval
-        self._reach = np.ptp(self._positions) / (2 * (len(self._positions) - 1)) if len(self._positions) > 1 else np.inf
+        self._reach = (
+            np.ptp(self._positions) / (2 * (len(self._positions) - 1)) if len(self._positions) > 1 else np.inf
+        )
         recursion = [1, -np.exp(-self._DECAY)]
         self._past = scipy.signal.lfilter([1], recursion, sums, axis=0)
         self._future = scipy.signal.lfilter([1], recursion, sums[::-1], axis=0)[::-1]
@@ -71,7 +82,10 @@ class _Smoother:
             apart = position - self._positions[column]
             moment = np.arange(count) - apart / wave / self._interval
             before = np.floor(moment).astype(int)
-            for sums, row, exists in ((self._past, before, before >= 0), (self._future, before + 1, before + 1 < count)):
+            for sums, row, exists in (
+                (self._past, before, before >= 0),
+                (self._future, before + 1, before + 1 < count),
+            ):
                 row = np.clip(row, 0, count - 1)
                 weight = exists * np.exp(-abs(apart) / self._reach - self._DECAY * np.abs(moment - row))
                 total += weight[:, None] * sums[row, column]

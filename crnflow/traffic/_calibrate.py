@@ -108,7 +108,9 @@ def calibrate(
     data = _read_density(density, positive(jam_density, "jam_density"))
     columns = _read_observed(observed, data)
     dt, dx, speed_bound = positive(dt, "dt"), positive(dx, "dx"), positive(speed_bound, "speed_bound")
-    grid = Multilevel(np.minimum(data / jam_density, 1), dt, dx, whole(subcells, "subcells"), speed_bound, scheme)
+    grid = Multilevel(
+        np.minimum(data / jam_density, 1), dt, dx, whole(subcells, "subcells"), speed_bound, scheme
+    )
     options: dict[str, Any] = {"optimizer": optimizer, "iterations": iterations, "tolerance": 1e-6}
     folds = _folds(data, columns) if rates != "constant" and smoothing is None else []
     tally = Tally(progress, 1 + (rates != "constant") + len(folds) * len(_SMOOTHINGS))
@@ -122,7 +124,7 @@ def calibrate(
         smoothing = None
     else:
         objective = grid.objective(rates, columns, backend, gradient)
-        start = float(np.clip(found.variables[0], -_STEEP_THETA, _STEEP_THETA))
+        start = float(found.variables[0]) if abs(found.variables[0]) < _STEEP_THETA else 0.0
         if smoothing is None:
             tally.begin("Choosing the smoothing by leaving detectors out")
             errors = _try_smoothings(objective, grid, rates, start, folds, tally, options)
@@ -160,10 +162,13 @@ def _read_density(density: ArrayLike, jam_density: float) -> Floats:
     except (TypeError, ValueError):
         raise DataError("The density must be a matrix of numbers, times × cells.") from None
     if data.ndim != 2 or data.shape[0] < 2 or data.shape[1] < 3:
-        raise DataError(f"The density must be a matrix of at least 2 times × 3 cells, not of shape {data.shape}.")
+        raise DataError(
+            f"The density must be a matrix of at least 2 times × 3 cells, not of shape {data.shape}."
+        )
     problems = {
         "is negative. Mark a gap with NaN.": data < 0,
-        f"is above the jam density of {jam_density:g}. Check the units, or pass jam_density.": data > jam_density * (1 + 1e-12),
+        f"is above the jam density of {jam_density:g}. Check the units, or pass jam_density.": data
+        > jam_density * (1 + 1e-12),
     }
     for problem, wrong in problems.items():
         if wrong.any():
@@ -176,12 +181,16 @@ def _read_density(density: ArrayLike, jam_density: float) -> Floats:
 
 def _read_observed(observed: Iterable[int] | None, data: Floats) -> list[int]:
     interior = range(1, data.shape[1] - 1)
-    given = np.atleast_1d(observed if np.isscalar(observed) else list(interior if observed is None else observed))
+    given = np.atleast_1d(
+        observed if np.isscalar(observed) else list(interior if observed is None else observed)
+    )
     if given.dtype == bool and len(given) == data.shape[1]:
         given = np.flatnonzero(given[1:-1]) + 1
     for column in given.tolist():
         if isinstance(column, bool) or column not in interior:
-            raise DataError(f"Column {column!r} cannot be observed: the interior ones are 1 to {interior[-1]}.")
+            raise DataError(
+                f"Column {column!r} cannot be observed: the interior ones are 1 to {interior[-1]}."
+            )
     columns = sorted({int(column) for column in given if not np.isnan(data[1:, int(column)]).all()})
     if not columns:
         raise DataError("There is nothing to fit: no observed interior column has data after the first row.")
@@ -199,14 +208,19 @@ def _folds(data: Floats, columns: list[int]) -> list[Any]:
 
 
 def _try_smoothings(
-    objective: Objective, grid: Multilevel, rates: str, start: float, folds: list[Any], tally: Tally, options: Any
+    objective: Objective,
+    grid: Multilevel,
+    rates: str,
+    start: float,
+    folds: list[Any],
+    tally: Tally,
+    options: Any,
 ) -> dict[float, float]:
-    errors, starts = {}, None
+    errors = {}
+    shorter = {**options, "iterations": max(1, options["iterations"] // 2)}  # enough to rank them
     for weight in _SMOOTHINGS:
         trial = objective.replace(unknowns=[grid.unknown(rates, weight, start)])
-        shorter = {**options, "iterations": max(1, options["iterations"] // 2)}  # each fit resumes the last
-        validation = cross_validate(trial, folds, starts, callback=tally.count, **shorter)
-        errors[weight], starts = validation.rmse[0], validation.variables
+        errors[weight] = cross_validate(trial, folds, callback=tally.count, **shorter).rmse[0]
     return errors
 
 
@@ -225,5 +239,7 @@ def _doubts(speed: Floats, most: float, speed_bound: float) -> tuple[str, ...]:
             "standing still explains these densities best, so the speed and flow mean little."
         )
     if np.mean(speed > 0.99 * most) > 0.05:
-        notes.append(f"The fitted speed sits on its bound of {most:.3g}. Raise the speed bound, or check dt and dx.")
+        notes.append(
+            f"The fitted speed sits on its bound of {most:.3g}. Raise the speed bound, or check dt and dx."
+        )
     return tuple(notes)

@@ -44,18 +44,29 @@ class Detectors(Field):
     ) -> None:
         starts, places = finite_array(times, "the times"), finite_array(positions, "the positions")
         steps = np.diff(starts.ravel())
-        if starts.ndim != 1 or not steps.size or steps[0] <= 0 or not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+        if (
+            starts.ndim != 1
+            or not steps.size
+            or steps[0] <= 0
+            or not np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        ):
             raise DataError("Detectors need two or more evenly spaced times. Mark missing readings with NaN.")
         if places.ndim != 1 or not places.size or (np.diff(places) <= 0).any():
             raise DataError("The detectors' positions must increase in the direction of travel.")
         given = {"density": density, "flow": flow, "speed": speed}
-        tables = {name: _read_table(name, values, (len(starts), len(places))) for name, values in given.items()}
+        tables = {
+            name: _read_table(name, values, (len(starts), len(places))) for name, values in given.items()
+        }
         super().__init__(starts, places, **tables)
         self._source, self._lines = source, None if lines is None else np.asarray(lines)
-        self.lanes = None if lanes is None else np.broadcast_to(finite_array(lanes, "the lanes"), places.shape)
+        self.lanes = (
+            None if lanes is None else np.broadcast_to(finite_array(lanes, "the lanes"), places.shape)
+        )
         for name, table in tables.items():
             if (negative := np.argwhere(table < 0)).size:
-                raise DataError(f"{self.describe(name, *negative[0])} is negative. Leave a gap empty, or write NaN.")
+                raise DataError(
+                    f"{self.describe(name, *negative[0])} is negative. Leave a gap empty, or write NaN."
+                )
         _complete(self.density, self.flow, self.speed)
 
     def describe(self, quantity: str, row: int, column: int) -> str:
@@ -71,11 +82,15 @@ class Detectors(Field):
         tables = {name: getattr(self, name)[rows][:, columns] for name in COLUMNS}
         lanes = None if self.lanes is None else self.lanes[columns]
         lines = None if self._lines is None else self._lines[rows][:, columns]
-        return Detectors(self.times[rows], self.positions[columns], **tables, lanes=lanes, source=self._source, lines=lines)
+        return Detectors(
+            self.times[rows], self.positions[columns], **tables, lanes=lanes, source=self._source, lines=lines
+        )
 
     def __repr__(self) -> str:
         span = f"from {self.positions[0]:g} to {self.positions[-1]:g} m"
-        return f"<Detectors: {len(self.positions)} {span}, {len(self.times)} intervals of {self.interval:g} s>"
+        return (
+            f"<Detectors: {len(self.positions)} {span}, {len(self.times)} intervals of {self.interval:g} s>"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +116,9 @@ def _read_table(name: str, values: ArrayLike | None, shape: tuple[int, int]) -> 
     except (TypeError, ValueError):
         raise DataError(f"The {name} must be numbers.") from None
     if table.shape != shape:
-        raise DataError(f"The {name} has shape {table.shape}, but there are {shape[0]} times and {shape[1]} detectors.")
+        raise DataError(
+            f"The {name} has shape {table.shape}, but there are {shape[0]} times and {shape[1]} detectors."
+        )
     if np.isinf(table).any():
         raise DataError(f"The {name} is infinite somewhere. Mark a gap with NaN.")
     return table

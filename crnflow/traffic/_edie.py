@@ -54,7 +54,9 @@ def edie(
         here, there = (position[at] + speed * (moment - time[at]) for moment in (began, ended))
         near, far = np.minimum(here, there), np.maximum(here, there)
         piece, column, left, right = _cut(near, far, columns)
-        share = np.divide(right - left, (far - near)[piece], out=np.ones(len(piece)), where=(far > near)[piece])
+        share = np.divide(
+            right - left, (far - near)[piece], out=np.ones(len(piece)), where=(far > near)[piece]
+        )
         duration, box = share * (ended - began)[piece], row[piece] * shape[1] + column
         spent += np.bincount(box, duration, len(spent))
         travelled += np.bincount(box, duration * speed[piece], len(spent))
@@ -70,16 +72,23 @@ def _read_edges(edges: ArrayLike, what: str) -> Floats:
     return array
 
 
-def _sorted_samples(vehicles: ArrayLike, times: ArrayLike, positions: ArrayLike) -> tuple[Ints, Floats, Floats]:
+def _sorted_samples(
+    vehicles: ArrayLike, times: ArrayLike, positions: ArrayLike
+) -> tuple[Ints, Floats, Floats]:
     import pandas as pd
 
-    time, position = finite_array(times, "the samples' times"), finite_array(positions, "the samples' positions")
+    time, position = (
+        finite_array(times, "the samples' times"),
+        finite_array(positions, "the samples' positions"),
+    )
     vehicle, names = pd.factorize(pd.Series(vehicles))
     if not vehicle.shape == time.shape == position.shape or (vehicle < 0).any():
         raise DataError("Each sample needs one vehicle, one time and one position.")
     order = np.lexsort((time, vehicle))
     vehicle, time, position = vehicle[order], time[order], position[order]
-    if (twice := np.flatnonzero((np.diff(vehicle) == 0) & (np.diff(time) == 0) & (np.diff(position) != 0))).size:
+    if (
+        twice := np.flatnonzero((np.diff(vehicle) == 0) & (np.diff(time) == 0) & (np.diff(position) != 0))
+    ).size:
         raise DataError(
             f"Vehicle {names[vehicle[twice[0]]]} is in two places at time {time[twice[0]]:g}. Is its identifier reused?"
         )

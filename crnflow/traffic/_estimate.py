@@ -82,12 +82,16 @@ def estimate(
         "interval_s": working.interval,
         **parts["settings"],
     }
-    return Estimate(working.times, centres, detectors=working, suspects=suspects, warnings=tuple(notes), **parts)
+    return Estimate(
+        working.times, centres, detectors=working, suspects=suspects, warnings=tuple(notes), **parts
+    )
 
 
 def _working_detectors(detectors: Detectors) -> tuple[Detectors, list[str]]:
     if not isinstance(detectors, Detectors):
-        raise DataError(f"Expected Detectors, from crnflow.io.read_detectors, but got a {type(detectors).__name__}.")
+        raise DataError(
+            f"Expected Detectors, from crnflow.io.read_detectors, but got a {type(detectors).__name__}."
+        )
     if np.isnan(detectors.density).all():
         raise DataError("An estimate needs density, or both flow and speed; the detectors have neither.")
     if (too_fast := np.argwhere(detectors.speed > _FASTEST)).size:
@@ -98,17 +102,24 @@ def _working_detectors(detectors: Detectors) -> tuple[Detectors, list[str]]:
     silent = np.isnan([detectors.density, detectors.flow, detectors.speed]).all(axis=(0, 1))
     if (~silent).sum() < 2:
         raise DataError("An estimate needs readings from two or more detectors.")
-    notes = [f"The detector at {position:g} m has no readings, and was left out." for position in detectors.positions[silent]]
+    notes = [
+        f"The detector at {position:g} m has no readings, and was left out."
+        for position in detectors.positions[silent]
+    ]
     return detectors.select(~silent) if notes else detectors, notes
 
 
 def _checked_ramp(ramp: Ramp, detectors: Detectors) -> Ramp:
     first, last = detectors.positions[[0, -1]]
     if not isinstance(ramp, Ramp) or not first < ramp.position < last:
-        raise DataError(f"A ramp must be a Ramp between the end detectors, at {first:g} and {last:g} m: {ramp!r:.80}.")
+        raise DataError(
+            f"A ramp must be a Ramp between the end detectors, at {first:g} and {last:g} m: {ramp!r:.80}."
+        )
     if ramp.flow is None:
         return ramp
     try:
         return Ramp(ramp.position, np.broadcast_to(np.asarray(ramp.flow, dtype=float), detectors.times.shape))
     except (TypeError, ValueError):
-        raise DataError(f"The ramp at {ramp.position:g} m needs a flow for each of {len(detectors.times)} intervals.") from None
+        raise DataError(
+            f"The ramp at {ramp.position:g} m needs a flow for each of {len(detectors.times)} intervals."
+        ) from None

@@ -74,7 +74,9 @@ class Field:
         first, last = self.positions[[0, -1]]
         start, end = first if start is None else start, last if end is None else end
         if not first <= start <= end <= last:
-            raise DataError(f"A trip must run forwards between {first:g} and {last:g} m, not from {start} to {end}.")
+            raise DataError(
+                f"A trip must run forwards between {first:g} and {last:g} m, not from {start} to {end}."
+            )
         departed = finite_array(self.times if departures is None else departures, "the departures")
         borders = (self.positions[1:] + self.positions[:-1]) / 2
         stops = np.r_[start, borders[(borders > start) & (borders < end)], end]
@@ -82,7 +84,9 @@ class Field:
         now = np.where((departed >= edges[0]) & (departed < edges[-1]), departed, np.nan)
         for here, there in zip(stops[:-1], stops[1:], strict=True):
             if there > here:
-                now = _crossed(now, there - here, edges, self.speed[:, np.searchsorted(borders, here, side="right")])
+                now = _crossed(
+                    now, there - here, edges, self.speed[:, np.searchsorted(borders, here, side="right")]
+                )
         return now - departed
 
 
@@ -98,7 +102,9 @@ def _crossed(entered: Floats, length: float, edges: Floats, speeds: Floats) -> F
     first_row = np.minimum(np.searchsorted(edges, entered, side="right") - 1, row)
     gaps = np.r_[0, np.cumsum(unknown)]
     arrives &= gaps[row + 1] == gaps[first_row]
-    return edges[row] + np.divide(goal - odometer[row], known[row], out=np.full(np.shape(goal), np.nan), where=arrives)
+    return edges[row] + np.divide(
+        goal - odometer[row], known[row], out=np.full(np.shape(goal), np.nan), where=arrives
+    )
 
 
 def ratio(above: Floats, below: Floats) -> Floats:

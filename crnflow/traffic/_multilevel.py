@@ -5,14 +5,27 @@ import math
 import numpy as np
 import scipy.sparse
 
-from crnflow.calibration import Interpolate, Objective, Observation, Stage
-from crnflow.calibration import Affine, Logistic, Smoothness, Unknown
+from crnflow.calibration import (
+    Affine,
+    Interpolate,
+    Logistic,
+    Objective,
+    Observation,
+    Smoothness,
+    Stage,
+    Unknown,
+)
 from crnflow.model import Floats, TimeSeries
 from crnflow.traffic._gaps import fill_gaps
 from crnflow.traffic._road import road
 
 #: For each rate mode, whether the speed varies in time and in space.
-RATE_MODES = {"constant": (False, False), "time": (True, False), "space": (False, True), "space-time": (True, True)}
+RATE_MODES = {
+    "constant": (False, False),
+    "time": (True, False),
+    "space": (False, True),
+    "space-time": (True, True),
+}
 
 
 def substeps(dt: float, dx: float, subcells: int, speed_bound: float) -> int:
@@ -24,7 +37,9 @@ def substeps(dt: float, dx: float, subcells: int, speed_bound: float) -> int:
 class Multilevel:
     """A road that starts from the first row of ``occupancy`` and follows its first and last columns."""
 
-    def __init__(self, occupancy: Floats, dt: float, dx: float, subcells: int, speed_bound: float, scheme: str) -> None:
+    def __init__(
+        self, occupancy: Floats, dt: float, dx: float, subcells: int, speed_bound: float, scheme: str
+    ) -> None:
         rows, self.cells = occupancy.shape
         self.occupancy, self.subcells = occupancy, subcells
         self.substeps = substeps(dt, dx, subcells, speed_bound)
@@ -33,7 +48,9 @@ class Multilevel:
         self.unit_speed = dx / subcells / self.step
         self.times = dt * np.arange(rows)
         self._length, self._scheme = dx * self.cells, scheme
-        self._cell_means = scipy.sparse.kron(scipy.sparse.eye_array(self.cells), np.full((1, subcells), 1 / subcells))
+        self._cell_means = scipy.sparse.kron(
+            scipy.sparse.eye_array(self.cells), np.full((1, subcells), 1 / subcells)
+        )
 
     def objective(self, rates: str, observed: list[int], backend: str, gradient: str) -> Objective:
         """Half the squared misfit in the observed columns, from the second row on."""
@@ -63,7 +80,7 @@ class Multilevel:
 
     def unknown(self, rates: str, smoothing: float, start: float) -> Unknown:
         """θ at each data time and interface that the mode lets vary, with C = logistic(θ) / 2."""
-        in_time, in_space = RATE_MODES[rates]
+        _, in_space = RATE_MODES[rates]
         stages: list[Stage] = [Logistic(0, 0.5), Smoothness(smoothing), Affine(scale=self.unit_speed)]
         if in_space:
             fine_interfaces = np.arange(1, self.cells * self.subcells) / self.subcells

@@ -57,7 +57,11 @@ class Estimate(Field):
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time and position, with the unit in each column's name."""
         table = super().to_pandas()
-        return table if self.density_sd is None else table.assign(density_sd_veh_km=self.density_sd.ravel() * 1000)
+        return (
+            table
+            if self.density_sd is None
+            else table.assign(density_sd_veh_km=self.density_sd.ravel() * 1000)
+        )
 
 
 def leave_out_folds(count: int, most: int) -> list[list[int]]:
@@ -81,14 +85,18 @@ def baseline_errors(detectors: Detectors, folds: Sequence[Sequence[int]], scored
 
 def errors_at(detectors: Field, predicted: Floats) -> dict[str, float]:
     """The error of each measured quantity, given density, flow and speed at the detectors."""
-    errors = {name: rms(values - getattr(detectors, name)) for name, values in zip(COLUMNS, predicted, strict=True)}
+    errors = {
+        name: rms(values - getattr(detectors, name)) for name, values in zip(COLUMNS, predicted, strict=True)
+    }
     return {name: error for name, error in errors.items() if not np.isnan(error)}
 
 
 def verdicts(validation: Errors) -> list[str]:
     """A plain sentence for each quantity that a baseline predicts better."""
     if not validation:
-        return ["No detector lies between two others, so the estimate could not be checked by leaving one out."]
+        return [
+            "No detector lies between two others, so the estimate could not be checked by leaving one out."
+        ]
     sentences = []
     for quantity, ours in validation["estimate"].items():
         best, name = min((validation[name].get(quantity, np.inf), name) for name in BASELINES)

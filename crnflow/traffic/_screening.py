@@ -12,7 +12,8 @@ _MOSTLY = 0.8
 
 def find_suspects(detectors: Field) -> dict[float, str]:
     """By position, what is wrong with each detector whose two nearest neighbours agree against it."""
-    count, suspects = len(detectors.positions), {}
+    count = len(detectors.positions)
+    suspects: dict[float, str] = {}
     for column in range(count if count > 2 else 0):
         first = min(max(column - 1, 0), count - 3)
         neighbours = [each for each in range(first, first + 3) if each != column]
@@ -20,7 +21,11 @@ def find_suspects(detectors: Field) -> dict[float, str]:
             table = getattr(detectors, quantity)[:, [column, *neighbours]]
             table = table[~np.isnan(table).any(axis=1)]
             # Beyond an end detector a ramp explains more than one between two that agree.
-            reason = _disagreement(table, offset * (1 if 0 < column < count - 1 else 2.5)) if len(table) >= _BLOCKS else None
+            reason = (
+                _disagreement(table, offset * (1 if 0 < column < count - 1 else 2.5))
+                if len(table) >= _BLOCKS
+                else None
+            )
             if reason:
                 suspects.setdefault(float(detectors.positions[column]), f"its {quantity} {reason}")
     return suspects

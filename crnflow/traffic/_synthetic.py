@@ -42,7 +42,9 @@ def synthetic_jam(seed: int = 0, lanes: int = 3, duration: float = 900.0, headwa
     model.add_reaction("0 -> x", law="v")
     model.add_reaction("0 -> v", law=f"max(1.4 * (1 - (v / {desired})^4), -3, -v / (2 * dt))")
     wanted_gap = "2 + max(0, v[i] * time_gap[i] + v[i] * (v[i] - v[j]) / 3.3)"
-    model.add_reaction("v[i] -> 0", law=f"min(1.4 * (({wanted_gap}) / (x[j] - x[i] - {_CAR}))^2, v[i] / (2 * dt))")
+    model.add_reaction(
+        "v[i] -> 0", law=f"min(1.4 * (({wanted_gap}) / (x[j] - x[i] - {_CAR}))^2, v[i] / (2 * dt))"
+    )
 
     start = {"x": np.maximum(origin - np.cumsum(gaps, axis=1), 0).ravel(), "v": _FREE_SPEED}
     times = np.arange(0, duration + _WARM_UP + 1)

@@ -54,12 +54,18 @@ def fit_section(
     spread = Spread(detectors, fitted[0])
     spread.calibrate(validation.predictions[0], blind_draws)
     draws = posterior(objective, variables, _DRAWS, **drawing).draws
-    sd = spread.sd(positions, density, np.array([section.traffic(objective, draw, positions, cell_length)[0] for draw in draws]))
+    sd = spread.sd(
+        positions,
+        density,
+        np.array([section.traffic(objective, draw, positions, cell_length)[0] for draw in draws]),
+    )
 
     rate = Interpolate(section.grid.borders[1:], positions).apply(objective.inputs(variables)["speed"])
     rate = rate.reshape(len(density), -1, len(positions)).mean(axis=1)
     values = _describe(section) | {"sd_factor": spread.factor}
-    return SectionFit(np.array([density, flow, sd, rate]), fitted, np.array(validation.predictions[:2]), values)
+    return SectionFit(
+        np.array([density, flow, sd, rate]), fitted, np.array(validation.predictions[:2]), values
+    )
 
 
 def _describe(section: Section) -> dict[str, Any]:
@@ -70,5 +76,8 @@ def _describe(section: Section) -> dict[str, Any]:
         "wave_speed_km_h": waves["jams"].speed * 3.6,
         "subcell_length_m": section.grid.subcell_length,
         "noise": {column: section.noise[name] * scale for name, (column, _, scale) in COLUMNS.items()},
-        "waves": {name: {"sd": wave.sd, "duration_s": wave.duration, "length_m": wave.length} for name, wave in waves.items()},
+        "waves": {
+            name: {"sd": wave.sd, "duration_s": wave.duration, "length_m": wave.length}
+            for name, wave in waves.items()
+        },
     }

@@ -29,7 +29,9 @@ def natural_cell_length(detectors: Field) -> float:
 
 def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
     """Evenly spaced from the first detector to the last, as near to ``cell_length`` apart as fits."""
-    length = natural_cell_length(detectors) if cell_length is None else positive(cell_length, "The cell length")
+    length = (
+        natural_cell_length(detectors) if cell_length is None else positive(cell_length, "The cell length")
+    )
     cells = np.ptp(detectors.positions) / length
     if cells * len(detectors.times) > MOST_BOXES:
         raise DataError(
@@ -63,7 +65,13 @@ class Grid:
         parts = max(1, min(4, round(spacing / (_SUBCELL_PER_SECOND * detectors.interval))))
         margin = math.ceil(max(window, spacing) / 2 / (spacing / parts) - 1e-6)
         # One more subcell upstream takes the inflow, so that every reading has a border on both sides.
-        borders = first - spacing / 2 + spacing / parts * np.arange(parts // 2 - margin - 1, (cells + 1) * parts + margin - parts // 2 + 1)
+        borders = (
+            first
+            - spacing / 2
+            + spacing
+            / parts
+            * np.arange(parts // 2 - margin - 1, (cells + 1) * parts + margin - parts // 2 + 1)
+        )
         return cls(first - spacing / 2 + spacing * np.arange(cells + 2), borders, window)
 
     @property
@@ -76,7 +84,9 @@ class Grid:
 
     def density_weights(self, positions: Floats, window: float) -> Any:
         """Positions × nodes: the mean over a window. The last node lies beyond the road."""
-        return _mean(np.append(self.centres, self.borders[-1] + 1e6), positions, max(window - self.subcell_length, 0))
+        return _mean(
+            np.append(self.centres, self.borders[-1] + 1e6), positions, max(window - self.subcell_length, 0)
+        )
 
     def flow_weights(self, positions: Floats, window: float) -> Any:
         """Positions × edges: the mean over a window of the flow out of each subcell."""
@@ -87,4 +97,7 @@ def _mean(points: Floats, positions: Floats, window: float) -> Any:
     samples = 24
     offsets = window * ((np.arange(samples) + 0.5) / samples - 0.5)
     reading = Interpolate(points, (positions[:, None] + offsets).ravel()).matrix
-    return scipy.sparse.kron(scipy.sparse.eye_array(len(positions)), np.full((1, samples), 1 / samples), "csr") @ reading
+    return (
+        scipy.sparse.kron(scipy.sparse.eye_array(len(positions)), np.full((1, samples), 1 / samples), "csr")
+        @ reading
+    )

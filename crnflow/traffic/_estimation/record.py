@@ -24,7 +24,12 @@ _FREE_SPEED, _LANE_STANDSTILL = 28.0, 0.14
 
 
 def default_estimate(
-    detectors: Detectors, lanes: Lanes, ramps: list[Ramp], centres: Floats, seed: int, progress: Progress | None
+    detectors: Detectors,
+    lanes: Lanes,
+    ramps: list[Ramp],
+    centres: Floats,
+    seed: int,
+    progress: Progress | None,
 ) -> dict[str, Any]:
     """The parts of an estimate."""
     notes, readings = [], detectors
@@ -58,16 +63,31 @@ def default_estimate(
         fit = fit_section(Section(part, lanes, own_ramps, length), own_folds, positions, length, seed, tally)
         in_time = window.weights(np.arange(len(part.times)))[:, None]
         if inside.stop > inside.start:
-            cells.add(window.part, inside, fit.cells, in_time * stretch.weights(np.interp(positions, part.positions, columns)))
-        at_detectors.add(window.part, stretch.part, np.concatenate([fit.fitted, fit.predicted]), in_time * stretch.weights(columns))
+            cells.add(
+                window.part,
+                inside,
+                fit.cells,
+                in_time * stretch.weights(np.interp(positions, part.positions, columns)),
+            )
+        at_detectors.add(
+            window.part,
+            stretch.part,
+            np.concatenate([fit.fitted, fit.predicted]),
+            in_time * stretch.weights(columns),
+        )
         values.append(fit.values)
 
     density, flow, sd, rate = cells.result()
     if (unfitted := np.isnan(density)).any():
         linear = linear_interpolation(readings, centres)
         density, flow = np.where(unfitted, linear.density, density), np.where(unfitted, linear.flow, flow)
-        sd, rate = np.where(unfitted, np.nanstd(readings.density), sd), np.where(unfitted, np.nanmean(readings.speed), rate)
-        notes.append(f"No speed was measured near {unfitted.mean():.0%} of the result, which is only interpolated.")
+        sd, rate = (
+            np.where(unfitted, np.nanstd(readings.density), sd),
+            np.where(unfitted, np.nanmean(readings.speed), rate),
+        )
+        notes.append(
+            f"No speed was measured near {unfitted.mean():.0%} of the result, which is only interpolated."
+        )
     fitted, predicted = (_with_speed(*pair) for pair in np.split(at_detectors.result(), 2))
     ours = errors_at(detectors, predicted)
     return {
@@ -77,7 +97,9 @@ def default_estimate(
         "density_sd": sd,
         "max_speed": rate,
         "fitted": Field(detectors.times, detectors.positions, *fitted),
-        "validation": {"estimate": ours, **baseline_errors(detectors, folds, ~np.isnan(predicted))} if ours else {},
+        "validation": {"estimate": ours, **baseline_errors(detectors, folds, ~np.isnan(predicted))}
+        if ours
+        else {},
         "settings": {"backend": "numba", "seed": seed, "ramps_m": [float(ramp.position) for ramp in ramps]},
         "fitted_values": {"sections": values},
         "warnings": notes,

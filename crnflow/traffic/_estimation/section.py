@@ -10,7 +10,17 @@ import scipy.sparse
 import scipy.special
 
 from crnflow.calibration import (
-    Affine, Exponential, Gaussian, GaussianField, Interpolate, Linear, Logistic, Objective, Observation, Unknown, Wave,
+    Affine,
+    Exponential,
+    Gaussian,
+    GaussianField,
+    Interpolate,
+    Linear,
+    Logistic,
+    Objective,
+    Observation,
+    Unknown,
+    Wave,
 )
 from crnflow.errors import SimulationError
 from crnflow.model import Floats, Model, TimeSeries, rms
@@ -19,7 +29,7 @@ from crnflow.traffic._detectors import Ramp
 from crnflow.traffic._estimation.grid import Grid, refinement
 from crnflow.traffic._estimation.speeds import CROWDING_POWER, learn_speed_prior
 from crnflow.traffic._field import Field
-from crnflow.traffic._gaps import fill_gaps, fill_table
+from crnflow.traffic._gaps import fill_table
 from crnflow.traffic._lanes import Lanes
 from crnflow.traffic._schemes import MOVE
 
@@ -39,9 +49,7 @@ _GUIDE_SLACK = 4.0  # the guide is linear and the model is not, so it trusts the
 class Section:
     """The fit to some detectors."""
 
-    def __init__(
-        self, detectors: Field, lanes: Lanes, ramps: Sequence[Ramp], cell_length: float
-    ) -> None:
+    def __init__(self, detectors: Field, lanes: Lanes, ramps: Sequence[Ramp], cell_length: float) -> None:
         self.detectors, self._lanes, self._ramps = detectors, lanes, ramps
         self.grid = Grid.around(detectors, cell_length)
         self.prior = learn_speed_prior(detectors, lanes)
@@ -50,7 +58,11 @@ class Section:
         self._step = detectors.interval / self._refinement
         self._rows = len(detectors.times) * self._refinement
         self._cells = (self.grid.knots[1:] + self.grid.knots[:-1]) / 2
-        cell_of = np.clip(np.searchsorted(self.grid.knots, self.grid.centres + self.grid.subcell_length) - 1, 0, len(self._cells) - 1)
+        cell_of = np.clip(
+            np.searchsorted(self.grid.knots, self.grid.centres + self.grid.subcell_length) - 1,
+            0,
+            len(self._cells) - 1,
+        )
         self._edges_of = scipy.sparse.csr_array((np.ones(len(cell_of)), (cell_of, np.arange(len(cell_of)))))
 
         self._field = GaussianField(
@@ -59,7 +71,13 @@ class Section:
         )  # fmt: skip
         unknowns = self._unknowns(detectors)
         times = detectors.interval * np.arange(len(detectors.times) + 1)
-        arguments = self._model(), {}, times, [*self._readings(), self._diagram(detectors)], unknowns
+        arguments: tuple[Any, ...] = (
+            self._model(),
+            {},
+            times,
+            [*self._readings(), self._diagram(detectors)],
+            unknowns,
+        )
         crossing = self.grid.subcell_length / float(self.prior.link.range)
         self.objective = Objective(*arguments, dt=crossing, backend="numba")
         try:
@@ -107,7 +125,14 @@ class Section:
         """Density, flow and speed at the detectors, and then the flows on measured ramps."""
         at = self._weights(self.detectors.positions)
         observations = [
-            Observation(quantity, getattr(self.detectors, name), at, average=True, noise=self.noise[name], robust=_ROBUST)
+            Observation(
+                quantity,
+                getattr(self.detectors, name),
+                at,
+                average=True,
+                noise=self.noise[name],
+                robust=_ROBUST,
+            )
             for name, quantity in QUANTITIES.items()
         ]
         if measured := [ramp for ramp in self._ramps if ramp.flow is not None]:
@@ -132,21 +157,33 @@ class Section:
 
     def _weights(self, positions: Floats) -> dict[str, Any]:
         grid = self.grid
-        return {"O": grid.density_weights(positions, grid.window), "move": grid.flow_weights(positions, grid.window)}
+        return {
+            "O": grid.density_weights(positions, grid.window),
+            "move": grid.flow_weights(positions, grid.window),
+        }
 
     def _unknowns(self, detectors: Field) -> list[Unknown]:
-        density, flow = (fill_table(each, detectors.positions) for each in (detectors.density, detectors.flow))
+        density, flow = (
+            fill_table(each, detectors.positions) for each in (detectors.density, detectors.flow)
+        )
         floor = 0.02 * flow.mean() + 1e-6
         missing = np.repeat(np.isnan(detectors.flow[:, 0]), self._refinement)
         inflow = np.repeat(np.maximum(flow[:, 0], floor), self._refinement)
         nodes = np.append(self.grid.centres, self.grid.centres[-1])
         jam_density = self._lanes.jam_density(nodes)
         start = np.clip(np.interp(nodes, detectors.positions, density[0]) / jam_density, 1e-4, 0.9)
-        start_stages = [Gaussian(0, _START_SD), Interpolate(self._cells, nodes), Affine(scipy.special.logit(start)), Logistic(0, jam_density)]
+        start_stages = [
+            Gaussian(0, _START_SD),
+            Interpolate(self._cells, nodes),
+            Affine(scipy.special.logit(start)),
+            Logistic(0, jam_density),
+        ]
         return [
             self._speed(detectors),
             self._gain(detectors, np.maximum(flow.mean(axis=0), floor)),
-            Unknown("inflow", np.zeros(self._rows), [Gaussian(0, _INFLOW_SD * (1 + missing)), Exponential(inflow)]),
+            Unknown(
+                "inflow", np.zeros(self._rows), [Gaussian(0, _INFLOW_SD * (1 + missing)), Exponential(inflow)]
+            ),
             Unknown("O", np.zeros(len(self._cells)), start_stages),
         ]
 
@@ -156,7 +193,9 @@ class Section:
         theta, positions = prior.theta(detectors)[:, seen], detectors.positions[seen]
         mean = np.interp(prior.distances(knots), prior.distances(positions), theta.mean(axis=0))
         noise = self.noise["speed"] / rms(prior.link.slope(theta))
-        guide = self._field.guide(theta - theta.mean(axis=0), positions, _GUIDE_SLACK * noise, self._refinement)
+        guide = self._field.guide(
+            theta - theta.mean(axis=0), positions, _GUIDE_SLACK * noise, self._refinement
+        )
         stages = [guide, self._field, Affine(mean), prior.link, Interpolate(knots, self.grid.borders[1:])]
         return Unknown("speed", self._field.start, stages)
 
@@ -175,7 +214,9 @@ class Section:
             Wave(_RAMP_SD, _RAMP_DURATION),
             Wave(_RAMP_SD / 2),
         ]
-        field = GaussianField(waves, self._rows, self._step, self._cells, mean, scales=[1, 1, is_ramp, is_ramp])
+        field = GaussianField(
+            waves, self._rows, self._step, self._cells, mean, scales=[1, 1, is_ramp, is_ramp]
+        )
         spread = self._edges_of.T / self._edges_of.sum(axis=1)
         return Unknown("gain", field.start, [field, Linear(spread), Exponential(), Affine(-1)])
 

@@ -1,6 +1,7 @@
 """The prior on the speed field, learnt from the detectors' own records."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from crnflow.traffic._estimation.grid import TYPICAL_WAVE_SPEED, refinement
 from crnflow.traffic._field import Field
 from crnflow.traffic._gaps import fill_table
 from crnflow.traffic._lanes import Lanes
-
 
 CROWDING_POWER = 8
 _HEADROOM = 1.5  # the bound on the speed, over the highest one measured
@@ -46,12 +46,12 @@ def learn_speed_prior(detectors: Field, lanes: Lanes) -> SpeedPrior:
 
     def waves(settings: Floats) -> dict[str, Wave]:
         values = np.exp(settings).tolist()
-        backward = -values[13]
+        backward: dict[str, Any] = {"speed": -values[13], "smooth": True}
         return {
-            "jams": Wave(*values[0:3], speed=backward, smooth=True),
-            "ripples": Wave(*values[3:6], speed=backward, smooth=True),
+            "jams": Wave(*values[0:3], **backward),
+            "ripples": Wave(*values[3:6], **backward),
             "trend": Wave(*values[6:9]),
-            "platoons": Wave(*values[9:12], speed=forward),
+            "platoons": Wave(values[9], values[10], values[11], forward),
             "local": Wave(values[12]),
         }
 
@@ -75,7 +75,9 @@ def learn_speed_prior(detectors: Field, lanes: Lanes) -> SpeedPrior:
 
 def _uncrowded(detectors: Field, lanes: Lanes) -> Floats:
     occupancy = np.minimum(np.nan_to_num(detectors.density) / lanes.jam_density(detectors.positions), 0.8)
-    return np.maximum(fill_table(detectors.speed / (1 - occupancy**CROWDING_POWER), detectors.positions), _CRAWL)
+    return np.maximum(
+        fill_table(detectors.speed / (1 - occupancy**CROWDING_POWER), detectors.positions), _CRAWL
+    )
 
 
 def _distances(positions: Floats, lanes: Lanes, gap: float) -> Floats:

@@ -23,7 +23,10 @@ class Spread:
 
     def calibrate(self, predicted: Floats, draws: Floats) -> None:
         """Compare errors at hidden detectors with the spread of draws that did not see them either."""
-        errors, expected = self._relative(self._detectors.density, predicted), _typical(self._relative(draws, predicted))
+        errors, expected = (
+            self._relative(self._detectors.density, predicted),
+            _typical(self._relative(draws, predicted)),
+        )
         known = ~np.isnan(errors)
         if known.any() and expected > 0:
             # A detector's steady offset is a sample of one; `_placement` answers for those.
@@ -32,7 +35,9 @@ class Spread:
             self.factor = float(np.clip(variances, 0.25, 9) ** 0.25)  # half way: the test doubles the spacing
 
     def sd(self, positions: Floats, density: Floats, draws: Floats) -> Floats:
-        variance = scipy.ndimage.gaussian_filter(np.mean(self._relative(draws, density) ** 2, axis=0), _POOLING)
+        variance = scipy.ndimage.gaussian_filter(
+            np.mean(self._relative(draws, density) ** 2, axis=0), _POOLING
+        )
         total = self.factor**2 * variance + self._unresolved**2 + self._placement(positions)
         return np.maximum(density, self._floor) * np.sqrt(total)
 

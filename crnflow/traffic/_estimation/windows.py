@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow.model import Floats, Ints
 from crnflow.traffic._field import ratio
 
 
@@ -16,7 +16,7 @@ class Piece:
     part: slice
     shared: tuple[int, int]
 
-    def weights(self, at: Floats) -> Floats:
+    def weights(self, at: Floats | Ints) -> Floats:
         """1 in the middle, falling smoothly to 0 at an end that is shared. ``at`` counts from its start."""
         weights = np.ones(len(at))
         for inside, shared in zip((at, self.part.stop - self.part.start - 1 - at), self.shared, strict=True):

@@ -1,0 +1,5 @@
+"""``python -m crnflow``."""
+
+from crnflow.cli import main
+
+main()

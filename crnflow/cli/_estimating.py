@@ -1,0 +1,119 @@
+"""What ``crnflow estimate`` and ``crnflow demo`` do."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crnflow import io, plot, traffic
+from crnflow.cli import _terminal
+from crnflow.errors import DataError, FitWarning
+from crnflow.io._writing import staged
+from crnflow.plot._report import comparison_png, diagram_png, map_png
+from crnflow.traffic._field import COLUMNS
+from crnflow.traffic._lanes import LaneCounts
+from crnflow.traffic._result import BASELINES, Errors, errors_at
+
+_DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
+
+
+def lane_counts(lanes: int | None, changes: list[str]) -> LaneCounts:
+    if not changes:
+        return lanes
+    if lanes is None:
+        raise DataError("--lane-change needs --lanes, the number of lanes before the first change.")
+    counts = {}
+    for change in changes:
+        position, _, count = change.partition(":")
+        try:
+            counts[float(position)] = int(count)
+        except ValueError:
+            raise DataError(
+                f"--lane-change takes a position and a number of lanes, as in 1200:3, not {change!r}."
+            ) from None
+    return {math.nextafter(min(counts), -math.inf): lanes, **counts}
+
+
+def run_estimate(
+    file: Path, out: Path, lanes: LaneCounts, cell_length: float | None, ramps: list[float], method: str
+) -> None:
+    detectors = io.read_detectors(file)
+    if file.resolve() in [(out / name).resolve() for name in ("estimate.csv", "summary.json", "report.html")]:
+        raise DataError(f"The results would replace {file}. Choose another folder for --out.")
+    _terminal.say(
+        f"Read {len(detectors.positions)} detectors from {detectors.positions[0]:g} to {detectors.positions[-1]:g} m, "
+        f"and {len(detectors.times)} intervals of {detectors.interval:g} s."
+    )
+    with staged(out) as scratch:  # first, so that a folder we cannot write to costs no wait
+        known_ramps = [traffic.Ramp(position) for position in ramps]
+        state = _estimate(detectors, lanes, cell_length, ramps=known_ramps, method=method)
+        _write(state, scratch, f"Traffic estimate: {file.name}")
+    _terminal.say(f"Wrote estimate.csv, summary.json, report.html and figures to {out}")
+
+
+def run_demo(out: Path, seed: int, method: str) -> None:
+    with staged(out) as scratch:
+        truth = traffic.synthetic_jam(seed, _DEMO_LANES)
+        everywhere = traffic.Detectors(truth.times, truth.positions, truth.density, truth.flow)
+        hidden = np.setdiff1d(np.arange(len(truth.positions)), _DEMO_DETECTORS)
+        _terminal.say(
+            f"Made a synthetic jam with a car-following model, and hid {len(hidden)} of its {len(truth.positions)} detectors."
+        )
+        detectors = everywhere.select(_DEMO_DETECTORS)
+        state = _estimate(
+            detectors, _DEMO_LANES, float(truth.positions[1] - truth.positions[0]), method=method
+        )
+        fields = {
+            "estimate": state,
+            **{name: baseline(detectors, truth.positions) for name, baseline in BASELINES.items()},
+        }
+        errors = {
+            name: errors_at(
+                everywhere.select(hidden), np.array([getattr(field, each)[:, hidden] for each in COLUMNS])
+            )
+            for name, field in fields.items()
+        }
+        _show_errors("Error against the synthetic truth, at the hidden detectors", errors)
+        _write(state, scratch, "Traffic estimate: synthetic jam")
+        detectors.to_pandas().to_csv(scratch / "synthetic_detectors.csv", index=False)
+        (scratch / "truth_and_estimate.png").write_bytes(comparison_png(truth, state))
+    _terminal.say(f"Look at {out / 'truth_and_estimate.png'} and {out / 'report.html'}")
+
+
+def _estimate(*arguments: Any, **options: Any) -> traffic.Estimate:
+    with _terminal.progress() as progress, warnings.catch_warnings(action="ignore", category=FitWarning):
+        state = traffic.estimate(*arguments, **options, progress=progress)
+    if state.settings["lanes_guessed"]:
+        _terminal.say(
+            f"Took the road to have {state.settings['lanes']} lanes, the fewest that carry this traffic (--lanes)."
+        )
+    if state.validation:
+        _show_errors("Error at detectors that were left out of the fit", state.validation)
+    for warning in state.warnings:
+        _terminal.say(warning, warning=True)
+    return state
+
+
+def _show_errors(title: str, errors: Errors) -> None:
+    header = ["method", *(f"{name} ({unit})" for name, (_, unit, _) in COLUMNS.items())]
+    rows = [
+        [
+            method,
+            *(
+                f"{found[name] * scale:.1f}" if name in found else "-"
+                for name, (_, _, scale) in COLUMNS.items()
+            ),
+        ]
+        for method, found in errors.items()
+    ]
+    _terminal.show_table(title, header, rows)
+
+
+def _write(state: traffic.Estimate, folder: Path, title: str) -> None:
+    io.write_estimate(state, folder)
+    plot.report(state, folder / "report.html", title)
+    (folder / "density.png").write_bytes(map_png(state, "density"))
+    (folder / "fitted_speeds.png").write_bytes(map_png(state, "max_speed"))
+    (folder / "fundamental_diagram.png").write_bytes(diagram_png(state))

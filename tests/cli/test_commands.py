@@ -1,0 +1,124 @@
+import errno
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from crnflow import plot
+from crnflow.cli import main
+
+FILES = {
+    "estimate.csv",
+    "summary.json",
+    "report.html",
+    "density.png",
+    "fitted_speeds.png",
+    "fundamental_diagram.png",
+}
+
+
+def status(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return stop.value.code
+
+
+@pytest.fixture
+def table(tmp_path):
+    times, positions = np.meshgrid(1_700_000_000 + 30 * np.arange(20), [0, 400, 800], indexing="ij")
+    flow = 3000 + 300 * np.sin((times - positions / 20) / 70)
+    path = tmp_path / "<b onclick=x>[red].csv"
+    pd.DataFrame(
+        {
+            "time_s": times.ravel(),
+            "position_m": positions.ravel(),
+            "flow_veh_h": flow.ravel(),
+            "speed_km_h": 72,
+        }
+    ).to_csv(path)
+    return path
+
+
+@pytest.mark.parametrize("method", ["default", "published"])
+def test_estimate_writes_a_row_for_each_time_and_cell(table, tmp_path, method):
+    out = tmp_path / "out"
+    assert (
+        status("estimate", table, "--lanes", 2, "--cell-length", 100, "--out", out, "--method", method) == 0
+    )
+    assert {path.name for path in out.iterdir()} == FILES
+    result = pd.read_csv(out / "estimate.csv")
+    assert list(result) == ["time_s", "position_m", "density_veh_km", "flow_veh_h", "speed_km_h"] + [
+        "density_sd_veh_km"
+    ] * (method == "default")
+    assert result.time_s.tolist() == np.repeat(1_700_000_000 + 30 * np.arange(20), 9).tolist()
+    assert result.position_m[:9].tolist() == list(range(0, 801, 100))
+    assert result.density_veh_km.mean() == pytest.approx(3000 / 72, rel=0.03)
+    summary = json.loads((out / "summary.json").read_text())
+    assert (summary["format_version"], summary["settings"]["method"]) == (1, method)
+    assert list(summary["validation"]) == ["estimate", "linear interpolation", "adaptive smoothing"]
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b onclick=x&gt;[red].csv" in page
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+
+
+def test_ramps_and_lane_changes_reach_the_estimate(table, tmp_path):
+    assert (
+        status("estimate", table, "--lanes", 3, "--lane-change", "500:2", "--ramp", 200, "--out", tmp_path)
+        == 0
+    )
+    settings = json.loads((tmp_path / "summary.json").read_text())["settings"]
+    assert (settings["lanes"], settings["lane_changes_m"], settings["ramps_m"]) == ([3, 2], [500], [200])
+    assert table.exists()
+
+
+def test_bad_input_gives_status_2_and_one_message(table, tmp_path, capsys):
+    table.write_text("time_s,position_m,density_veh_km\n0,0,10\n0,90,1840\n5,0,10\n")
+    assert status("estimate", table, "--lanes", 5, "--out", tmp_path / "out") == 2
+    assert (
+        f"{table}, line 3: density 1840 veh/km is above the jam density of 5 lanes (1100 veh/km)"
+        in capsys.readouterr().err
+    )
+    assert status("estimate", tmp_path / "none.csv", "--out", tmp_path) == 2
+    assert status("estimate", table, "--out", table) == 2
+    assert status("estimate", table, "--out", tmp_path, "--lanes", 2, "--lane-change", "soon") == 2
+
+
+def test_a_full_disk_leaves_earlier_results_as_they_were(table, tmp_path, monkeypatch, capsys):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "estimate.csv").write_text("earlier")
+    monkeypatch.setattr(plot, "report", fail)
+    assert status("estimate", table, "--out", out) == 2
+    assert "No space left" in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in out.iterdir()} == {"estimate.csv": "earlier"}
+
+
+def test_the_demo_beats_both_baselines_on_its_synthetic_truth(tmp_path, capsys):
+    assert status("demo", "--out", tmp_path) == 0
+    rows = capsys.readouterr().out.split("synthetic truth")[1].splitlines()[3:6]
+    ours, linear, smoothing = (np.array(row.split()[-3:], dtype=float) for row in rows)
+    assert (ours < np.minimum(linear, smoothing)).all()
+    assert {path.name for path in tmp_path.iterdir()} == FILES | {
+        "truth_and_estimate.png",
+        "synthetic_detectors.csv",
+    }
+
+
+def test_heavy_libraries_load_only_when_used():
+    program = (
+        "import sys, crnflow as cf, crnflow.cli\n"
+        "assert 'sympy' not in sys.modules\n"
+        "m = cf.Model(); m.add_species('A'); cf.simulate(m, {}, [0, 1], 'euler')\n"
+        "print([name for name in ('numba', 'pandas', 'matplotlib') if name in sys.modules])"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+        == "[]\n"
+    )

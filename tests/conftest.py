@@ -1,0 +1,64 @@
+import importlib.util
+import os
+import shutil
+from pathlib import Path
+
+import hypothesis
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=60
+)
+hypothesis.settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+# Apart from the user's own cache, but kept between runs.
+os.environ.setdefault("CRNFLOW_CACHE_DIR", str(ROOT / ".kernel_cache"))
+
+
+def require(present, what):
+    """Skip without something optional, except in CI, where nothing may be skipped."""
+    if not present:
+        (pytest.fail if os.environ.get("CRNFLOW_SKIP_NOTHING") else pytest.skip)(f"needs {what}")
+    return present
+
+
+@pytest.fixture(scope="session")
+def shared():
+    require((ROOT.parent / "shared" / "data").is_dir(), "the public data sets in ../shared")
+    return ROOT.parent / "shared"
+
+
+@pytest.fixture(scope="session")
+def peer():
+    def load(name):
+        require(importlib.util.find_spec(name), f"{name}, from the bench extra")
+        return importlib.import_module(name)
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    return require(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium on the PATH")
+
+
+@pytest.fixture(scope="session")
+def example():
+    def load(name):
+        spec = importlib.util.spec_from_file_location(name, ROOT / "examples" / f"{name}.py")
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    return load
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

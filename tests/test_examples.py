@@ -1,0 +1,37 @@
+import sys
+
+import pandas as pd
+
+from crnflow import traffic
+
+
+def test_the_synthetic_study_prints_four_tables_and_shows_that_subcells_help(
+    example, tmp_path, monkeypatch, capsys
+):
+    study = example("synthetic_study")
+    monkeypatch.setattr(study, "FINE_CELLS", 3000)
+    monkeypatch.setattr(sys, "argv", ["study", "--out", str(tmp_path), "--sizes", "11"])
+    study.main()
+    assert capsys.readouterr().out.count("error, observing") == 4
+    table = pd.read_csv(tmp_path / "study.csv").query("observed == 'all' and scheme == 'trm'")
+    assert table.speed_error.is_monotonic_decreasing
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_the_real_data_study_finds_space_time_rates_best_in_a_jam(example, tmp_path, monkeypatch):
+    table = traffic.synthetic_jam(duration=300, headway=1.5).to_pandas().query("position_m > 640")
+    table.to_csv(tmp_path / "synthetic.csv", index=False)
+    arguments = [
+        str(tmp_path / "synthetic.csv"),
+        "--lanes",
+        "3",
+        "--smoothing",
+        "0.01",
+        "--out",
+        str(tmp_path),
+    ]
+    monkeypatch.setattr(sys, "argv", ["study", *arguments])
+    example("real_data_study").main()
+    errors = pd.read_csv(tmp_path / "errors.csv", index_col=[0, 1]).density_error_veh_km
+    assert (len(errors), errors.idxmin()) == (12, ("all", "space-time"))
+    assert len(list(tmp_path.glob("*.png"))) == 4
