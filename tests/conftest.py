@@ -1,6 +1,5 @@
 import importlib.util
 import os
-import shutil
 from pathlib import Path
 
 import hypothesis
@@ -38,11 +37,6 @@ def peer():
         return importlib.import_module(name)
 
     return load
-
-
-@pytest.fixture(scope="session")
-def chromium():
-    return require(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium on the PATH")
 
 
 @pytest.fixture(scope="session")

@@ -140,7 +140,7 @@ def step_by_hand(drawn):
     result = {}
     for t in [*moments, TIMES[-1]]:
         state[nodes[0]]["A"] = np.interp(t, KNOTS, values["A", nodes[0]])
-        state[nodes[1]]["O"], state[nodes[2]]["B"] = values["O", nodes[1]], values["B"][2]
+        state[nodes[1]]["O"], state[nodes[2]]["B"] = float(values["O", nodes[1]]), values["B"][2]
         shared = {"t": t, "p": values["p"], "s": values["s"][np.searchsorted(KNOTS, t, "right") - 1]}
         at = {
             node: {**state[node], **shared, **graph.nodes[node], "n": values["n"][n]}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from crnflow.errors import DataError, ModelError
 from crnflow.model import Floats, finite_array
 
+_NUDGE = 1e-6
 _TAPER = 0.075  # of the record at each end, against leakage from its ends
 
 
@@ -92,7 +93,7 @@ def fit_waves(
     build
         From a vector of settings to the waves.
     starts
-        Vectors of settings; the search begins at the likeliest.
+        Variations of ``centre``, such as several speeds; the search begins at the likeliest.
     centre, spread
         A Gaussian prior on the settings, which decides what the records leave open.
     records
@@ -118,28 +119,31 @@ def fit_waves(
     def folded(wave: Wave) -> Any:
         return np.einsum("af,afij->fij", gains, wave.spectra(aliases, step, math.inf, places, reach))
 
-    def spectra(settings: Floats) -> Any:
-        return sum(map(folded, build(settings))) + 1e-10 * np.eye(len(places))
+    def surprise(settings: Floats, coupled: Floats) -> tuple[float, Floats]:
+        def spectra(at: Floats) -> Any:
+            return coupled * sum(map(folded, build(at))) + 1e-10 * np.eye(len(places))
 
-    def surprise(settings: Floats) -> tuple[float, Floats]:
         covariance = spectra(settings)
         inverse = np.linalg.inv(covariance)
         whitened = inverse @ transform
         value = np.linalg.slogdet(covariance)[1].sum() + (transform.conj() * whitened).real.sum()
         sensitivity = (inverse - whitened * whitened.conj().swapaxes(1, 2)).conj()
-        nudges = 1e-6 * width * np.eye(len(settings))
-        slopes = [
-            (sensitivity * (spectra(settings + nudge) - covariance)).real.sum() / nudge.sum()
-            for nudge in nudges
-        ]
+        changes = [spectra(settings + nudge) - covariance for nudge in _NUDGE * np.diag(width)]
+        slopes = np.array([(sensitivity * change).real.sum() for change in changes]) / (_NUDGE * width)
         offsets = (settings - middle) / width
         return value + offsets @ offsets / 2, slopes + offsets / width
 
-    first = min(np.atleast_2d(finite_array(starts, "the starts")), key=lambda settings: surprise(settings)[0])
-    bounds = np.c_[middle - 6 * width, middle + 6 * width]
-    return scipy.optimize.minimize(
-        surprise, first, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6}
-    ).x
+    def descend(start: Floats, coupled: Floats, iterations: int) -> Floats:
+        bounds = np.c_[middle - 6 * width, middle + 6 * width]
+        options = {"maxiter": iterations, "ftol": 1e-6}
+        return scipy.optimize.minimize(
+            surprise, start, (coupled,), jac=True, bounds=bounds, options=options
+        ).x
+
+    # Each record on its own first: with the wrong spectrum, no delay between two records looks likely.
+    alone, together = descend(middle, np.eye(len(places)), 15), np.ones((len(places), len(places)))
+    moved = np.atleast_2d(finite_array(starts, "the starts")) + (alone - middle)
+    return descend(min(moved, key=lambda settings: surprise(settings, together)[0]), together, 60)
 
 
 def _tapered_transform(values: Floats) -> Any:

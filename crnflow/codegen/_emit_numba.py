@@ -21,10 +21,10 @@ class DistinctArrays(Compiler):
         return super().define_pipelines()
 
 
-options = {"error_model": "numpy", "nogil": True, "_nrt": False}
-helper = njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
-kernel = njit(fastmath={"contract"}, pipeline_class=DistinctArrays, no_cfunc_wrapper=True, **options)
-summing_kernel = njit(fastmath={"contract", "reassoc"}, pipeline_class=DistinctArrays, no_cfunc_wrapper=True, **options)
+options = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+helper = njit(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, **options)
+kernel = njit(fastmath={"contract"}, pipeline_class=DistinctArrays, **options)
+summing_kernel = njit(fastmath={"contract", "reassoc"}, pipeline_class=DistinctArrays, **options)
 
 
 @helper

@@ -1,5 +1,6 @@
 """Traffic on a grid of time intervals and positions."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -82,7 +83,7 @@ class Field:
         stops = np.r_[start, borders[(borders > start) & (borders < end)], end]
         edges = np.append(self.times, self.times[-1] + self.interval)
         now = np.where((departed >= edges[0]) & (departed < edges[-1]), departed, np.nan)
-        for here, there in zip(stops[:-1], stops[1:], strict=True):
+        for here, there in itertools.pairwise(stops):
             if there > here:
                 now = _crossed(
                     now, there - here, edges, self.speed[:, np.searchsorted(borders, here, side="right")]

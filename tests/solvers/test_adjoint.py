@@ -66,7 +66,7 @@ def test_wrt_narrows_the_gradient_and_mistakes_are_named():
     assert pullback({"O": 1}) == pytest.approx({"O": 40})
     with pytest.raises(cf.ModelError, match=r"shape \(3, 20\), but it has \(2, 20\)"):
         pullback({"O": np.ones((3, 20))})
-    with pytest.raises(cf.ModelError, match="Unknown species or reaction 'mvoe'. Did you mean 'move'"):
+    with pytest.raises(cf.ModelError, match=r"Unknown species or reaction 'mvoe'\. Did you mean 'move'"):
         pullback({"mvoe": 1})
     with pytest.raises(cf.ModelError, match="Wrong shape for 'k'"):
         cf.tangent(chain(), {}, [0, 1], {"k": np.ones(3)})

@@ -131,7 +131,7 @@ def test_the_default_step_shrinks_until_the_run_stays_positive():
     model.add_reaction("0 -> B", 30)
     model.add_reaction("A + B -> B", 1)
     run = cf.simulate(model, {"A": 1}, [0, 5], "euler")
-    assert 0 <= run["A"][-1] < 1e-6
+    assert abs(run["A"][-1]) < 1e-10
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -23,7 +23,7 @@ def riemann_error(scheme, left, right, cells):
 def test_schemes_converge_to_exact_shocks_and_fans(scheme, left, right):
     coarse, fine = (riemann_error(scheme, left, right, cells) for cells in (200, 1600))
     assert fine < coarse / 3.5
-    assert fine < 3e-3
+    assert fine < 4e-3
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -60,7 +60,14 @@ def default_estimate(
         offset, columns = stretch.part.start, np.arange(len(part.positions))
         own_folds = [[each - offset for each in fold if 0 < each - offset < columns[-1]] for fold in folds]
         positions = centres[inside] if inside.stop > inside.start else part.positions[:1]
-        fit = fit_section(Section(part, lanes, own_ramps, length), own_folds, positions, length, seed, tally)
+        fit = fit_section(
+            Section(part, lanes, own_ramps, length, readings is not detectors),
+            own_folds,
+            positions,
+            length,
+            seed,
+            tally,
+        )
         in_time = window.weights(np.arange(len(part.times)))[:, None]
         if inside.stop > inside.start:
             cells.add(

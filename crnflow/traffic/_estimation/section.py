@@ -39,6 +39,7 @@ _ROBUST = 3.0
 _DIAGRAM_SD = 0.15
 # Each quantity's noise: a share of its roughness in time, but at least a share of its mean.
 _NOISE = {"density": (1.5, 0.08), "flow": (0.45, 0.035), "speed": (0.8, 0.025)}
+_WHEN_ASSUMED = {"density": 0.3, "flow": 5.0, "speed": 4.0}
 _INFLOW_SD, _START_SD, _PROFILE_SD = 0.1, 0.2, 0.1
 # The share of the flow that appears or vanishes within 100 m: from moment to moment, and steadily.
 _SCATTER_SD, _LEAK_SD = 0.06, 0.02
@@ -47,13 +48,17 @@ _GUIDE_SLACK = 4.0  # the guide is linear and the model is not, so it trusts the
 
 
 class Section:
-    """The fit to some detectors."""
+    """The fit to some detectors. With ``assumed_speeds``, only their densities were measured."""
 
-    def __init__(self, detectors: Field, lanes: Lanes, ramps: Sequence[Ramp], cell_length: float) -> None:
+    def __init__(
+        self, detectors: Field, lanes: Lanes, ramps: Sequence[Ramp], cell_length: float, assumed_speeds: bool
+    ) -> None:
         self.detectors, self._lanes, self._ramps = detectors, lanes, ramps
         self.grid = Grid.around(detectors, cell_length)
         self.prior = learn_speed_prior(detectors, lanes)
         self.noise = {name: _noise(getattr(detectors, name), *shares) for name, shares in _NOISE.items()}
+        if assumed_speeds:
+            self.noise = {name: noise * _WHEN_ASSUMED[name] for name, noise in self.noise.items()}
         self._refinement = refinement(detectors.interval)
         self._step = detectors.interval / self._refinement
         self._rows = len(detectors.times) * self._refinement

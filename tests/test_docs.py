@@ -1,0 +1,34 @@
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import crnflow as cf
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [cf, cf.calibration, cf.traffic, cf.io, cf.plot]
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_has_live_links_and_code_that_runs(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    for name, sample in re.findall(r'```csv title="(.+?)"\n(.*?)```', text, flags=re.S):
+        Path(name).write_text(sample)
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", text, flags=re.S):
+        exec(block, scope)
+
+
+@pytest.mark.parametrize("name", [name for name, thing in PUBLIC.items() if not inspect.ismodule(thing)])
+def test_a_public_name_is_documented_and_its_examples_hold(name):
+    assert PUBLIC[name].__doc__
+    for example in doctest.DocTestFinder().find(PUBLIC[name], globs={**PUBLIC, "np": np}):
+        assert doctest.DocTestRunner().run(example).failed == 0
