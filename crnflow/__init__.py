@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from crnflow.errors import CrnflowError, DataError, FitWarning, ModelError, SimulationError
+from crnflow.errors import CrnflowError, DataError, DataWarning, FitWarning, ModelError, SimulationError
 
 if TYPE_CHECKING:
     from crnflow import calibration, io, plot, traffic
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Average", "CrnflowError", "DataError", "FitWarning", "Model", "ModelError", "Run", "SimulationError",
-    "TimeSeries", "adjoint", "calibration", "io", "jacobian", "plot", "rate_equations", "simulate", "source",
-    "tangent", "traffic",
+    "Average", "CrnflowError", "DataError", "DataWarning", "FitWarning", "Model", "ModelError", "Run",
+    "SimulationError", "TimeSeries", "adjoint", "calibration", "io", "jacobian", "plot", "rate_equations",
+    "simulate", "source", "tangent", "traffic",
 ]  # fmt: skip
 
 _HOMES = {

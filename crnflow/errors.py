@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
-__all__ = ["CrnflowError", "DataError", "FitWarning", "ModelError", "SimulationError"]
+__all__ = ["CrnflowError", "DataError", "DataWarning", "FitWarning", "ModelError", "SimulationError"]
 
 _Choice = TypeVar("_Choice")
 
@@ -23,6 +23,10 @@ class SimulationError(CrnflowError):
 
 class DataError(CrnflowError):
     """Measurements cannot be read or used."""
+
+
+class DataWarning(UserWarning):
+    """A file was read, but something in it was corrected or filled in."""
 
 
 class FitWarning(UserWarning):

@@ -88,6 +88,17 @@ class Observation:
         return self.robust**2 * float(np.sum(root - 1)), residuals / root / noise
 
 
+class Cost(Observation):
+    """A quantity to make small: the objective gains its readings times ``values``, which are weights."""
+
+    def misfit(self, predicted: Floats) -> tuple[float, Floats]:
+        weights = np.nan_to_num(self.values)
+        return float(np.sum(weights * predicted, where=weights != 0)), weights
+
+    def perturbed(self, random: np.random.Generator) -> Observation:
+        return self
+
+
 class Sensors:
     """An observation's quantity as a differentiable function of a problem's outputs."""
 

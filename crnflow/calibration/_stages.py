@@ -93,6 +93,27 @@ class Logistic(_Elementwise):
         return scipy.special.logit(((np.asarray(value) - self.low) / self.range) ** (1 / self.power))
 
 
+class Shares(Stage):
+    """Shares that add up to 1 within each group, from their logarithms. ``groups`` numbers them from 0."""
+
+    def __init__(self, groups: ArrayLike) -> None:
+        self._groups = np.asarray(groups, dtype=int)
+
+    def apply(self, x: Floats) -> Floats:
+        weights = np.exp(np.clip(x, -300, 300))
+        return weights / self._totals(weights)
+
+    def push(self, x: Floats, change: Floats) -> Floats:
+        shares = self.apply(x)
+        return shares * (change - self._totals(shares * change))
+
+    def pull(self, x: Floats, gradient: Floats) -> Floats:
+        return self.push(x, gradient)  # the Jacobian is symmetric
+
+    def _totals(self, values: Floats) -> Any:
+        return np.bincount(self._groups, values)[self._groups]
+
+
 class Linear(Stage):
     """A matrix, dense or sparse, applied along one axis."""
 

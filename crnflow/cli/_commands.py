@@ -76,6 +76,27 @@ def estimate(
     run_estimate(file, out, lane_counts(lanes, lane_change or []), cell_length, ramp or [], method.value)
 
 
+@app.command()
+def simulate(
+    file: Annotated[Path, typer.Argument(help="A TNTP, SUMO or OSMnx GraphML network, or a GMNS folder.")],
+    out: Out,
+    demand: Annotated[Path | None, typer.Option(metavar="FILE", help="Trips, link flows or inflows.")] = None,
+    scale: Annotated[float, typer.Option(help="A factor on the demand.")] = 1.0,
+    duration: Annotated[float, typer.Option(metavar="SECONDS")] = 3600.0,
+    interval: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Results are means over this long.")
+    ] = 300.0,
+    scheme: Annotated[str, typer.Option(help="trm, godunov, ctm or ctm-smooth.")] = "trm",
+    length_unit: Annotated[
+        str | None, typer.Option(help="m, km, ft or mi, if the file does not show it.")
+    ] = None,
+) -> None:
+    """Simulate a road network, and write results by link and a map."""
+    from crnflow.cli._simulating import run_network
+
+    run_network(file, out, demand, scale, duration, interval, scheme, length_unit)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 0 on success and 2 on bad input."""
     try:

@@ -1,6 +1,8 @@
-"""Reading measurements and writing results."""
+"""Reading measurements and networks, and writing results."""
 
 from crnflow.io._detectors import read_detectors
 from crnflow.io._estimates import write_estimate
+from crnflow.io._networks import read_network
+from crnflow.io._networks.demand import read_demand
 
-__all__ = ["read_detectors", "write_estimate"]
+__all__ = ["read_demand", "read_detectors", "read_network", "write_estimate"]

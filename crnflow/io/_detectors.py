@@ -4,15 +4,16 @@ import numpy as np
 
 from crnflow.errors import DataError
 from crnflow.io._tables import PathLike, Table, column_key, read_table
+from crnflow.io._units import LENGTH_UNITS
 from crnflow.model import Floats, Ints
 from crnflow.traffic import Detectors
 
-MILE, FOOT = 1609.344, 0.3048
+MILE = LENGTH_UNITS["mi"]
 
 #: For each quantity, the units that its column's name may end with, each as a multiple of the SI unit.
 _UNITS = {
     "time": {"s": 1.0, "min": 60.0, "h": 3600.0},
-    "position": {"m": 1.0, "km": 1000.0, "ft": FOOT, "mi": MILE},
+    "position": LENGTH_UNITS,
     "density": {"veh_km": 1e-3, "veh_m": 1.0, "veh_mi": 1 / MILE},
     "flow": {"veh_h": 1 / 3600, "veh_min": 1 / 60, "veh_s": 1.0},
     "speed": {"km_h": 1 / 3.6, "m_s": 1.0, "mph": MILE / 3600},

@@ -30,3 +30,8 @@ def staged(folder: PathLike) -> Iterator[Path]:
         raise DataError(
             f"Cannot write to {target}: {error.strerror or error}. Choose another folder."
         ) from None
+
+
+def spreadsheet_text(name: object) -> object:
+    """A name for a CSV cell, which a spreadsheet will not take for a formula."""
+    return f"'{name}" if isinstance(name, str) and name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -7,7 +7,7 @@ import numpy as np
 
 from crnflow.errors import ModelError, choose
 from crnflow.model import Model, TimeSeries, positive, whole
-from crnflow.traffic._schemes import MOVE, SCHEMES
+from crnflow.traffic._schemes import MOVE, SCHEMES, Scheme, read_scheme
 
 _ENDS = dict.fromkeys(["zero-gradient", "fixed", "closed", "ring"])
 
@@ -17,8 +17,9 @@ def road(
     cells: int,
     max_speed: Any = 30.0,
     jam_density: float = 0.15,
-    scheme: str = "trm",
+    scheme: str | Scheme = "trm",
     *,
+    capacity: float | None = None,
     ends: str = "zero-gradient",
     upstream: float | TimeSeries | None = None,
     downstream: float | TimeSeries | None = None,
@@ -38,7 +39,10 @@ def road(
     jam_density
         In vehicles per metre, over all lanes.
     scheme
-        ``"trm"``, ``"lax-friedrichs"`` or ``"godunov"``.
+        ``"trm"``, ``"lax-friedrichs"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a :class:`Scheme`.
+    capacity
+        In veh/s, for the triangular diagram of the two CTM schemes. The default makes jams travel
+        at a fifth of the top speed.
     ends
         ``"zero-gradient"``: the road goes on as in its end cells. ``"fixed"``: the end cells keep
         their initial density. ``"closed"``: nothing enters or leaves. ``"ring"``: the last cell leads
@@ -53,7 +57,7 @@ def road(
     >>> round(float(run["move"][-1, 0] * 3600))
     3000
     """
-    declared = choose("scheme", scheme, SCHEMES)
+    declared = read_scheme(scheme)
     choose("kind of ends", ends, _ENDS)
     cells = whole(cells, "cells", least=2)
     cell_length = positive(length, "length") / cells
@@ -67,17 +71,35 @@ def road(
     model.add_parameter("jam_density", positive(jam_density, "jam_density"))
     model.add_free_space("F", "jam_density", occupied_by=["O"])
     model.add_parameter("max_speed", max_speed, on="edges" if _varies_in_space(max_speed) else None)
-    speeds = model.parameters["max_speed"]
-    if any(np.min(each) < 0 for each in (speeds.values() if isinstance(speeds, dict) else [speeds])):
+    given = model.parameters["max_speed"]
+    speeds = np.hstack([np.ravel(each) for each in (given.values() if isinstance(given, dict) else [given])])
+    if speeds.min() < 0:
         raise ModelError("max_speed is negative. Traffic runs from the first cell to the last.")
-    model.add_reaction(MOVE, declared.constant, law=declared.law, max_step=declared.max_step, name="move")
+    fastest = "max_speed"
+    if declared.triangular:
+        _add_triangle(model, float(speeds.max()), jam_density, capacity)
+        fastest = "max(max_speed, wave_speed)"
+    elif capacity is not None:
+        raise ModelError(
+            "This scheme's capacity is max_speed * jam_density / 4. Set those, or use scheme='ctm'."
+        )
+    # The TRM's limit on the step is derived from its law, which also proves the bounds.
+    limit = None if declared is SCHEMES["trm"] else f"min(volume[i], volume[j]) / {fastest}"
+    model.add_reaction(MOVE, law=declared.law, max_step=limit, name="move")
 
     # The neighbour only looks on. Naming it puts the reaction on the end's edge, which has a speed.
     borders = [
-        (0, upstream, "enter", "F[i] + O[j] -> O[i] + O[j]", "O[i] * F[i]", (0, 1)),
-        (cells - 1, downstream, "leave", "O[i] + O[j] -> O[i] + F[j]", "O[j] * F[j]", (cells - 2, cells - 1)),
+        (0, upstream, "enter", "F[i] + O[j] -> O[i] + O[j]", ("[j]", "[i]"), (0, 1)),
+        (
+            cells - 1,
+            downstream,
+            "leave",
+            "O[i] + O[j] -> O[i] + F[j]",
+            ("[i]", "[j]"),
+            (cells - 2, cells - 1),
+        ),
     ]
-    for cell, density, name, equation, here, edge in borders:
+    for cell, density, name, equation, twin, edge in borders:
         if density is not None:
             if ends == "ring":
                 raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
@@ -85,8 +107,21 @@ def road(
         elif ends == "fixed":
             model.clamp(cell, O="initial")
         elif ends == "zero-gradient":
-            model.add_reaction(equation, law=f"max_speed / jam_density * {here}", where=[edge], name=name)
+            model.add_reaction(
+                equation, law=declared.law.replace(*twin), where=[edge], name=name, max_step=limit
+            )
     return model
+
+
+def _add_triangle(model: Model, speed: float, jam_density: float, capacity: float | None) -> None:
+    most = positive(speed, "max_speed") * jam_density
+    capacity = most / 6 if capacity is None else positive(capacity, "capacity")
+    if capacity >= most:
+        raise ModelError(
+            f"The capacity must be below max_speed * jam_density, {most:g} veh/s. Is it in veh/h?"
+        )
+    model.add_parameter("capacity", capacity)
+    model.add_parameter("wave_speed", capacity / (jam_density - capacity / speed))
 
 
 def _varies_in_space(speed: Any) -> bool:

@@ -1,36 +1,78 @@
-"""Numerical schemes for the LWR equation, each as the flow from cell i to cell j.
+"""Laws for the flow from cell i to cell j.
 
 ``O`` is the density, ``F`` the free space ``jam_density - O``, and a cell's volume its length.
 """
 
 from dataclasses import dataclass
 
+from crnflow.errors import choose
+
 MOVE = "O[i] + F[j] -> F[i] + O[j]"
 
-_CROSSING_TIME = "min(volume[i], volume[j]) / max_speed"
+_ROUNDING = 1e-3  # of a corner; two equal limits give 1.6% less than either
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """The arguments of ``add_reaction`` for a vehicle that moves on."""
+    """A fundamental diagram, as the rate of a vehicle moving on.
 
-    constant: str | None = None
-    law: str | None = None
-    max_step: str | None = None
+    The expressions may read ``O[i]``, ``O[j]``, ``F[j]``, ``max_speed`` and ``jam_density``, and in a
+    triangular scheme also ``capacity`` and ``wave_speed``.
+
+    Parameters
+    ----------
+    law
+        The flow between two cells of a road, in veh/s.
+    demand
+        The flow out of cell i if nothing is in the way. A network needs it for its junctions.
+    triangular
+        Whether capacity is a parameter of its own, and not ``max_speed * jam_density / 4``.
+    courant
+        The share of a network's cell that a vehicle at top speed covers in a step.
+    smooth
+        Whether a network's junctions round their corners too.
+    """
+
+    law: str
+    demand: str | None = None
+    triangular: bool = False
+    courant: float = 1.0
+    smooth: bool = False
+
+    def least(self, first: str, second: str) -> str:
+        """The lesser of two flows that are not negative."""
+        return _smooth_min(first, second) if self.smooth else f"min({first}, {second})"
 
 
-def greenshields(density: str) -> str:
-    """The flow at a density, in vehicles per second."""
+def _smooth_min(a: str, b: str) -> str:
+    """Never above the minimum and 0 when that is, so the bounds hold as for the sharp law."""
+    root = f"sqrt((({a}) - ({b}))^2 + {_ROUNDING} * ({a}) * ({b}) + 1e-24)"
+    return f"({2 - _ROUNDING / 2} * ({a}) * ({b}) / (({a}) + ({b}) + {root}))"
+
+
+def _greenshields(density: str) -> str:
     return f"max_speed * {density} * (1 - {density} / jam_density)"
 
 
-_DEMAND, _SUPPLY = greenshields("min(O[i], jam_density / 2)"), greenshields("max(O[j], jam_density / 2)")
+_DEMAND, _SUPPLY = _greenshields("min(O[i], jam_density / 2)"), _greenshields("max(O[j], jam_density / 2)")
+_SMOOTH_DEMAND = _smooth_min("max_speed * O[i]", "capacity")
 
 SCHEMES = {
-    "trm": Scheme(constant="max_speed / jam_density"),
+    "trm": Scheme("max_speed / jam_density * O[i] * F[j]", _DEMAND, courant=0.5),
     "lax-friedrichs": Scheme(
-        law=f"({greenshields('O[i]')} + {greenshields('O[j]')}) / 2 + (O[i] - O[j]) * volume[i] / (2 * dt)",
-        max_step=_CROSSING_TIME,
+        f"({_greenshields('O[i]')} + {_greenshields('O[j]')}) / 2 + (O[i] - O[j]) * volume[i] / (2 * dt)"
     ),
-    "godunov": Scheme(law=f"min({_DEMAND}, {_SUPPLY})", max_step=_CROSSING_TIME),
+    "godunov": Scheme(f"min({_DEMAND}, {_SUPPLY})", _DEMAND),
+    "ctm": Scheme(
+        "min(max_speed * O[i], capacity, wave_speed * F[j])",
+        "min(max_speed * O[i], capacity)",
+        triangular=True,
+    ),
+    "ctm-smooth": Scheme(
+        _smooth_min(_SMOOTH_DEMAND, "wave_speed * F[j]"), _SMOOTH_DEMAND, triangular=True, smooth=True
+    ),
 }
+
+
+def read_scheme(scheme: str | Scheme) -> Scheme:
+    return scheme if isinstance(scheme, Scheme) else choose("scheme", scheme, SCHEMES)

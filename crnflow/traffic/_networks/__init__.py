@@ -1,0 +1,1 @@
+"""Road networks: links and junctions as cells and reactions."""
