@@ -35,3 +35,12 @@ def test_the_real_data_study_finds_space_time_rates_best_in_a_jam(example, tmp_p
     errors = pd.read_csv(tmp_path / "errors.csv", index_col=[0, 1]).density_error_veh_km
     assert (len(errors), errors.idxmin()) == (12, ("all", "space-time"))
     assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_optimised_metering_lowers_the_time_spent(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["metering", "--out", str(tmp_path)])
+    example("ramp_metering").main()
+    without, metered = (
+        float(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines()
+    )
+    assert metered < 0.95 * without

@@ -11,7 +11,19 @@ from crnflow.io._networks.draft import DEFAULT_SPEED, Draft, node_name
 from crnflow.io._tables import column_key, read_table
 from crnflow.io._units import LENGTH_UNITS
 
-_LENGTHS = {"mile": "mi", "mi": "mi", "foot": "ft", "feet": "ft", "ft": "ft", "meter": "m", "metre": "m", "m": "m", "kilometer": "km", "kilometre": "km", "km": "km"}
+_LENGTHS = {
+    "mile": "mi",
+    "mi": "mi",
+    "foot": "ft",
+    "feet": "ft",
+    "ft": "ft",
+    "meter": "m",
+    "metre": "m",
+    "m": "m",
+    "kilometer": "km",
+    "kilometre": "km",
+    "km": "km",
+}
 _SPEEDS = {
     "mph": LENGTH_UNITS["mi"] / 3600,
     "kph": 1 / 3.6,

@@ -11,6 +11,10 @@ from crnflow.traffic._networks.cells import Cells
 from crnflow.traffic._schemes import Scheme
 
 _TINY = 1e-12  # veh/m; keeps a share of an empty cell defined
+# In a link's last cell (i), W counts the vehicles that have chosen an exit; at a turn (k), those that
+# chose it. The rest choose within the step.
+_CHOOSING = "fraction[k] * (O#[i] - W#[i])"
+_WAITING = f"(W#[k] + {_CHOOSING})"
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,19 @@ def declare_traffic(
     entering = np.isin(tails, cells.queues)
     turns = np.c_[cells.last[cells.before], cells.targets, cells.pockets].tolist()
 
-    def total(index: str) -> str:
-        return "(" + " + ".join(f"{kind.size} * O{key}[{index}]" for key, kind in classes.items()) + ")"
+    def total(amount: str) -> str:
+        """The room that all classes take; ``#`` in ``amount`` stands for a class's key."""
+        return (
+            "("
+            + " + ".join(f"{kind.size} * {amount.replace('#', key)}" for key, kind in classes.items())
+            + ")"
+        )
+
+    def part(amount: str, key: str) -> str:
+        """A class's vehicles in each car's worth of flow: classes share a flow by their numbers."""
+        if len(classes) == 1:
+            return f"1 / {classes[key].size}"
+        return f"{amount.replace('#', key)} / ({total(amount)} + {_TINY})"
 
     for key, kind in classes.items():
         vehicle, sorted_, room = f"O{key}", f"W{key}", f"{kind.size} F"
@@ -58,29 +73,35 @@ def declare_traffic(
             *["speed_limit[i]"] * ("speed_limit" in declared),
             *filter(None, [kind.max_speed]),
         ]
-        names = {"O[i]": total("i"), "O[j]": total("j"), "max_speed": f"min({', '.join(map(str, speeds))})"}
+        names = {
+            "O[i]": total("O#[i]"),
+            "O[j]": total("O#[j]"),
+            "max_speed": f"min({', '.join(map(str, speeds))})",
+        }
         law, demand = (_localised(text or "", names) for text in (scheme.law, scheme.demand))
         if "flow_limit" in declared:
             law, demand = (scheme.least(each, "flow_limit[i]") for each in (law, demand))
         if "metering" in declared:
             demand = scheme.least(demand, "metering[i]")
-        # With several classes a law gives cars' worth of flow, which they share by their numbers.
-        own = f"{vehicle}[i] / ({total('i')} + {_TINY}) * " if len(classes) > 1 else f"1 / {kind.size} * "
         moves = f"{vehicle}[i] + {room}[j] -> {room}[i] + {vehicle}[j]"
-        model.add_reaction(moves, law=f"{own}({law})", where=inner, name=f"move{key}", max_step=step)
+        model.add_reaction(
+            moves, law=f"{part('O#[i]', key)} * ({law})", where=inner, name=f"move{key}", max_step=step
+        )
 
-        # In a link's last cell, W counts the vehicles that have chosen an exit; at a turn, those that chose it.
-        choosing = f"fraction[k] * ({vehicle}[i] - {sorted_}[i])"
-        waiting = f"({sorted_}[k] + {choosing})"
+        choosing = _CHOOSING.replace("#", key)
         model.add_reaction(
             f"{vehicle}[j] -> {vehicle}[j] + {sorted_}[i] + {sorted_}[k]",
             law=f"{choosing} * volume[i] / dt", where=turns, name=f"choose{key}", max_step=step,
         )  # fmt: skip
-        sending = f"{waiting} / ({total('i')} + {_TINY}) * ({demand})" + " * green[k]" * ("green" in declared)
-        space = f"F[j] * volume[j] / {step * kind.size * len(classes)}"
+        sending = (
+            f"{_WAITING.replace('#', key)} / ({total('O#[i]')} + {_TINY}) * ({demand})"
+            + " * green[k]" * ("green" in declared)
+        )
+        space = f"F[j] * volume[j] / {step}"
         model.add_reaction(
             f"{vehicle}[i] + {sorted_}[i] + {sorted_}[k] + {room}[j] -> {room}[i] + {vehicle}[j]",
-            law=scheme.least(sending, f"priority[k] * {space}"), where=turns, name=f"turn{key}", max_step=step,
+            law=scheme.least(sending, f"{part(_WAITING, key)} * priority[k] * {space}"),
+            where=turns, name=f"turn{key}", max_step=step,
         )  # fmt: skip
 
         model.add_reaction(
@@ -90,7 +111,7 @@ def declare_traffic(
             name=f"arrive{key}",
             max_step=step,
         )
-        entry = scheme.least(f"{vehicle}[i] / {step}", f"priority[i] * {space}")
+        entry = scheme.least(f"{vehicle}[i] / {step}", f"{part('O#[i]', key)} * priority[i] * {space}")
         model.add_reaction(moves, law=entry, where=entering, name=f"enter{key}", max_step=step)
 
 
