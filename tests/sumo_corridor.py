@@ -101,7 +101,8 @@ def _tracks(folder):
     rows = []
     for _, element in ET.iterparse(folder / "tracks.xml"):
         if element.tag == "timestep":
-            time = float(element.get("time"))
+            # SUMO stamps a position with the start of the step that led to it.
+            time = float(element.get("time")) + 1
             rows += [
                 (car.get("id"), time, CELL * int(car.get("lane").split("_")[0]) + float(car.get("pos")))
                 for car in element

@@ -43,8 +43,8 @@ def run_estimate(
     if file.resolve() in [(out / name).resolve() for name in ("estimate.csv", "summary.json", "report.html")]:
         raise DataError(f"The results would replace {file}. Choose another folder for --out.")
     _terminal.say(
-        f"Read {len(detectors.positions)} detectors from {detectors.positions[0]:g} to {detectors.positions[-1]:g} m, "
-        f"and {len(detectors.times)} intervals of {detectors.interval:g} s."
+        f"Read {len(detectors.positions)} detectors from {detectors.positions[0]:g} to "
+        f"{detectors.positions[-1]:g} m, and {len(detectors.times)} intervals of {detectors.interval:g} s."
     )
     with staged(out) as scratch:  # first, so that a folder we cannot write to costs no wait
         known_ramps = [traffic.Ramp(position) for position in ramps]
@@ -59,7 +59,8 @@ def run_demo(out: Path, seed: int, method: str) -> None:
         everywhere = traffic.Detectors(truth.times, truth.positions, truth.density, truth.flow)
         hidden = np.setdiff1d(np.arange(len(truth.positions)), _DEMO_DETECTORS)
         _terminal.say(
-            f"Made a synthetic jam with a car-following model, and hid {len(hidden)} of its {len(truth.positions)} detectors."
+            "Made a synthetic jam with a car-following model, "
+            f"and hid {len(hidden)} of its {len(truth.positions)} detectors."
         )
         detectors = everywhere.select(_DEMO_DETECTORS)
         state = _estimate(

@@ -15,7 +15,8 @@ from crnflow.traffic._published import published_estimate
 from crnflow.traffic._result import Estimate, verdicts
 from crnflow.traffic._screening import find_suspects
 
-_FASTEST = 90.0  # m/s; a faster mean speed is a wrong unit or a failed detector
+_FASTEST = 60.0  # m/s, as a mean over an interval
+_MOST_IMPOSSIBLE = 0.1
 
 
 def estimate(
@@ -94,19 +95,31 @@ def _working_detectors(detectors: Detectors) -> tuple[Detectors, list[str]]:
         )
     if np.isnan(detectors.density).all():
         raise DataError("An estimate needs density, or both flow and speed; the detectors have neither.")
-    if (too_fast := np.argwhere(detectors.speed > _FASTEST)).size:
-        raise DataError(
-            f"{detectors.describe('speed', *too_fast[0])} is faster than traffic goes. Check the units of the "
-            "columns, or leave that reading empty."
-        )
+    detectors, notes = _without_impossible_speeds(detectors)
     silent = np.isnan([detectors.density, detectors.flow, detectors.speed]).all(axis=(0, 1))
     if (~silent).sum() < 2:
         raise DataError("An estimate needs readings from two or more detectors.")
-    notes = [
+    notes += [
         f"The detector at {position:g} m has no readings, and was left out."
         for position in detectors.positions[silent]
     ]
-    return detectors.select(~silent) if notes else detectors, notes
+    return detectors.select(~silent) if silent.any() else detectors, notes
+
+
+def _without_impossible_speeds(detectors: Detectors) -> tuple[Detectors, list[str]]:
+    """A few come from dividing by a density near zero. Many come from a wrong unit."""
+    too_fast = detectors.speed > _FASTEST
+    if not too_fast.any():
+        return detectors, []
+    first = detectors.describe("speed", *np.argwhere(too_fast)[0])
+    if too_fast.sum() > _MOST_IMPOSSIBLE * np.sum(~np.isnan(detectors.speed)):
+        raise DataError(f"{first} is faster than traffic goes. Check the units of the columns.")
+    kept = detectors.select(np.arange(len(detectors.positions)))
+    for table in (kept.density, kept.flow, kept.speed):
+        table[too_fast] = np.nan
+    return kept, [
+        f"{first} is faster than traffic goes. Such readings were left out: {too_fast.sum()} in all."
+    ]
 
 
 def _checked_ramp(ramp: Ramp, detectors: Detectors) -> Ramp:

@@ -88,7 +88,8 @@ def growth():
             traffic.Detectors(5.0 * np.arange(len(flow)), detectors.positions, density, flow), 6
         )
         print(
-            f"{len(flow):,} intervals: {time.perf_counter() - began:.0f} s while traced, peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+            f"{len(flow):,} intervals: {time.perf_counter() - began:.0f} s while traced, "
+            f"peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
         )
         tracemalloc.stop()
 

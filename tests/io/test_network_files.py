@@ -11,7 +11,8 @@ from crnflow.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::crnflow.errors.DataWarning")
 
-TNTP = "<NUMBER OF LINKS> 2\n<FIRST THRU NODE> 2\n~ from to capacity length (km) time (min)\n1 2 3600 1.5 1 ;\n2 3 1800 1 0 ;\n"
+TNTP = "<NUMBER OF LINKS> 2\n<FIRST THRU NODE> 2\n~ from to capacity length (km) time (min)\n"
+TNTP += "1 2 3600 1.5 1 ;\n2 3 1800 1 0 ;\n"
 
 
 def write(folder, **files):
@@ -93,7 +94,9 @@ def test_a_sumo_network_keeps_its_banned_turns_and_car_lanes(tmp_path, peer):
     )
     program = Path(peer("sumo").SUMO_HOME, "bin", "netconvert")
     subprocess.run(
-        [program, *["-n", "n.xml", "-e", "e.xml", "-x", "c.xml", "-o", "x.net.xml", "-X", "never"]], cwd=tmp_path, check=True
+        [program, *["-n", "n.xml", "-e", "e.xml", "-x", "c.xml", "-o", "x.net.xml", "-X", "never"]],
+        cwd=tmp_path,
+        check=True,
     )
     roads = cf.io.read_network(tmp_path / "x.net.xml")
     assert {edge: data["lanes"] for edge, data in roads.edges.items()} == {
@@ -102,6 +105,20 @@ def test_a_sumo_network_keeps_its_banned_turns_and_car_lanes(tmp_path, peer):
         ("b", "d"): 1,
     }
     assert roads.graph["banned_turns"] == [(("a", "b"), ("b", "d"))]
+
+
+def test_whole_numbers_saved_with_a_point_name_the_same_nodes(tmp_path):
+    write(tmp_path, trips__csv="origin,destination,flow_veh_h\n1.0,2.0,360\n")
+    assert cf.io.read_demand(tmp_path / "trips.csv", nx.DiGraph([(1, 2)])) == {"trips": {(1, 2): 0.1}}
+
+
+def test_a_zone_on_one_connector_starts_and_ends_its_flows():
+    roads = nx.DiGraph()
+    roads.add_edges_from(
+        [("zone", "hub"), ("hub", "zone"), ("hub", "town"), ("town", "hub")], length=500, max_speed=10
+    )
+    model = cf.traffic.network(roads, flows=dict.fromkeys(roads.edges, 0.1))
+    assert list(model.parameters["demand"].values()) == [0.1, 0.1]
 
 
 def test_the_traps_in_the_gmns_examples_are_avoided(shared):
@@ -118,10 +135,14 @@ def test_the_traps_in_the_gmns_examples_are_avoided(shared):
 @pytest.mark.parametrize(
     ("name", "links", "typical"),
     [
-        ("tntp/SiouxFalls_net.tntp", 76, 1700), ("tntp/Anaheim_net.tntp", 914, 580), ("tntp/ChicagoSketch_net.tntp", 2950, 4400),
-        ("tntp/ChicagoRegional_net.tntp", 39018, 800), ("gmns/Freeway_Interchange", 12, 320), ("gmns/Arlington_Signals", 10, 140),
+        ("tntp/SiouxFalls_net.tntp", 76, 1700),
+        ("tntp/Anaheim_net.tntp", 914, 580),
+        ("tntp/ChicagoSketch_net.tntp", 2950, 4400),
+        ("tntp/ChicagoRegional_net.tntp", 39018, 800),
+        ("gmns/Freeway_Interchange", 12, 320),
+        ("gmns/Arlington_Signals", 10, 140),
     ],
-)  # fmt: skip
+)
 def test_every_public_network_loads_and_runs(shared, tmp_path, name, links, typical):
     path = shared / "data" / "networks" / name
     assert np.median(

@@ -25,12 +25,28 @@ def value_of(law, **parameters):
 @pytest.mark.parametrize(
     ("law", "expected"),
     [
-        ("-x**2", -4), ("x^3^2", 512), ("x**-1", 0.5), ("1/x/4", 0.125), ("3 - x - 1", 0), ("1e-1 * x + .5", 0.7),
-        ("(-x)**3", -8), ("1 / (x * t)", 1 / 6), ("x / sqrt(x + 2)", 1), ("(x + 2)^-1.5", 0.125), ("dt * pi", math.pi / 2),
-        ("min(x, 5, t)", 2), ("max(x, t)", 3), ("log10(50 * x)", 2), ("abs(1 - x)", 1), ("where(x >= t, 1, 7)", 7),
-        ("where(where(x > 1, x, t) < 2.5, 1, 7)", 1), ("2^x", 4), ("-(x - t)", 1), ("t - (x - 1) * -t", 6),
+        ("-x**2", -4),
+        ("x^3^2", 512),
+        ("x**-1", 0.5),
+        ("1/x/4", 0.125),
+        ("3 - x - 1", 0),
+        ("1e-1 * x + .5", 0.7),
+        ("(-x)**3", -8),
+        ("1 / (x * t)", 1 / 6),
+        ("x / sqrt(x + 2)", 1),
+        ("(x + 2)^-1.5", 0.125),
+        ("dt * pi", math.pi / 2),
+        ("min(x, 5, t)", 2),
+        ("max(x, t)", 3),
+        ("log10(50 * x)", 2),
+        ("abs(1 - x)", 1),
+        ("where(x >= t, 1, 7)", 7),
+        ("where(where(x > 1, x, t) < 2.5, 1, 7)", 1),
+        ("2^x", 4),
+        ("-(x - t)", 1),
+        ("t - (x - 1) * -t", 6),
     ],
-)  # fmt: skip
+)
 def test_text_means_what_it_does_in_python(law, expected):
     assert value_of(law) == pytest.approx(expected)
 
@@ -52,12 +68,28 @@ def test_any_identifier_is_a_name_and_hides_a_built_in(name):
 @pytest.mark.parametrize(
     "law",
     [
-        "__import__('os').getcwd()", "x.real", "x; 1", "x if x else 1", "1/0", "sqrt(-1)", "log(0)", "9**9**9", "1e999",
-        "(" * 500 + "x" + ")" * 500, "-" * 5000 + "x", "x" + "+x" * 60_000, "", "2 x", "exp(1, 2)", "x[1]", "exp(exp(exp(99)))",
-        sympy.Function("f")(sympy.Symbol("x")), sympy.Symbol("x); print("),
+        "__import__('os').getcwd()",
+        "x.real",
+        "x; 1",
+        "x if x else 1",
+        "1/0",
+        "sqrt(-1)",
+        "log(0)",
+        "9**9**9",
+        "1e999",
+        "(" * 500 + "x" + ")" * 500,
+        "-" * 5000 + "x",
+        "x" + "+x" * 60_000,
+        "",
+        "2 x",
+        "exp(1, 2)",
+        "x[1]",
+        "exp(exp(exp(99)))",
+        sympy.Function("f")(sympy.Symbol("x")),
+        sympy.Symbol("x); print("),
     ],
     ids=lambda law: str(law)[:20],
-)  # fmt: skip
+)
 def test_what_is_not_a_real_expression_is_refused(law):
     with pytest.raises(cf.ModelError):
         model_with(law)

@@ -95,6 +95,14 @@ def test_it_says_so_when_a_baseline_does_better():
     assert any("density is worse than linear interpolation" in warning for warning in state.warnings)
 
 
+def test_one_impossible_speed_is_left_out_with_a_warning():
+    detectors = steady(1.0, np.where(np.arange(90).reshape(30, 3) == 40, 200, 20))
+    state = quiet_estimate(detectors, 2)
+    assert "At 400 m and 390 s: speed 720 km/h is faster" in state.warnings[0]
+    np.testing.assert_allclose(state.speed, 20, rtol=0.01)
+    assert detectors.speed.max() == 200
+
+
 def test_outages_an_empty_road_and_two_detectors_give_finite_results():
     flow = np.ones((30, 3))
     flow[5:15], flow[20:, 0], flow[:, 1], flow[16:19, [0, 2]] = np.nan, np.nan, np.nan, 0

@@ -150,9 +150,15 @@ def random_network(seed, scheme):
     links = list(graph.edges)
     two = {"car": traffic.VehicleClass(0.8), "bus": traffic.VehicleClass(0.2, 12, 2.5)}
     return traffic.network(
-        graph, scheme, demand={0: 1.5, 3: cf.TimeSeries([0, 100], [2.0, 0.2])}, destinations=[5], classes=two if seed % 2 else None,
-        signals={links[0]: cf.TimeSeries([0, 50, 150], [1, 0, 1], "step")}, incidents={links[3]: 0.2}, metering={links[5]: 0.1},
-    )  # fmt: skip
+        graph,
+        scheme,
+        demand={0: 1.5, 3: cf.TimeSeries([0, 100], [2.0, 0.2])},
+        destinations=[5],
+        classes=two if seed % 2 else None,
+        signals={links[0]: cf.TimeSeries([0, 50, 150], [1, 0, 1], "step")},
+        incidents={links[3]: 0.2},
+        metering={links[5]: 0.1},
+    )
 
 
 @pytest.mark.parametrize("scheme", ["trm", "ctm", "ctm-smooth"])
@@ -161,9 +167,19 @@ def test_random_networks_conserve_vehicles_and_keep_their_bounds(scheme, seed):
     model = random_network(seed, scheme)
     run = model.simulate(np.arange(0, 601, 30), backend="numba" if (scheme, seed) == ("ctm", 0) else "numpy")
     totals = model.totals(run)
-    np.testing.assert_allclose(totals.iloc[:, :3].sum(axis=1), np.r_[0, np.cumsum(30 * sum(
-        run[cf.Average(name)].sum(axis=1) for name in model.reactions if name.startswith("arrive")
-    ))], rtol=1e-10)  # fmt: skip
+    np.testing.assert_allclose(
+        totals.iloc[:, :3].sum(axis=1),
+        np.r_[
+            0,
+            np.cumsum(
+                30
+                * sum(
+                    run[cf.Average(name)].sum(axis=1) for name in model.reactions if name.startswith("arrive")
+                )
+            ),
+        ],
+        rtol=1e-10,
+    )
     assert totals.waiting.iloc[-1] > 10
     assert min(run[name].min() for name in (*model.species, "F")) > -1e-14
 
@@ -192,9 +208,13 @@ def test_demand_turns_and_speed_are_recovered_from_two_links():
     table = true.link_table(true.simulate(times))
     measured = {link: table[table.link == link] for link in (AB, BC)}
     fit = traffic.fit_network(
-        build(roads(AB, BC, BD), demand={"a": 0.2}), times, {link: rows.flow_veh_h / 3600 for link, rows in measured.items()},
-        {BC: measured[BC].speed_km_h / 3.6}, free=["demand", "turns", "max_speed"], noise=0.01,
-    )  # fmt: skip
+        build(roads(AB, BC, BD), demand={"a": 0.2}),
+        times,
+        {link: rows.flow_veh_h / 3600 for link, rows in measured.items()},
+        {BC: measured[BC].speed_km_h / 3.6},
+        free=["demand", "turns", "max_speed"],
+        noise=0.01,
+    )
     found = fit.values["demand"][AB], fit.values["turns"][AB][BD], fit.values["max_speed"][BC]
     assert found == pytest.approx((0.3, 0.3, 15), rel=0.02)
 

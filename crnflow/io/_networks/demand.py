@@ -8,6 +8,7 @@ import networkx as nx
 
 from crnflow.errors import DataError
 from crnflow.io._networks import tntp
+from crnflow.io._networks.draft import node_name
 from crnflow.io._tables import PathLike, column_key, read_table, read_text
 
 #: The columns that name a row's place, and the argument of ``traffic.network`` that they make.
@@ -75,7 +76,7 @@ def _table_rows(path: PathLike) -> tuple[str, _Rows]:
 
     table = read_table(path, lambda cells: bool(layout(cells)), "flow_veh_h and origin, or from and to")
     keys, names = [column_key(name) for name in table.header], layout(table.header) or ()
-    places = [[row[keys.index(name)] for name in names] for row in table.rows]
+    places = [[str(node_name(row[keys.index(name)])) for name in names] for row in table.rows]
     return _LAYOUTS[names], list(
         zip(table.lines, places, table.numbers(keys.index("flowvehh")).tolist(), strict=True)
     )

@@ -1,6 +1,7 @@
 """What every network reader collects, and the checks that they share."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -113,7 +114,6 @@ class Draft:
 
 
 def node_name(text: str) -> Hashable:
-    """A whole number as an int, so that a node has one name in every file."""
-    return (
-        int(text) if text.isascii() and text.isdigit() and len(text) < 19 and str(int(text)) == text else text
-    )
+    """A whole number as an int, also if saved as ``7.0``, so that a node has one name in every file."""
+    number = re.fullmatch(r"(0|[1-9][0-9]{0,17})(\.0+)?", text)
+    return int(number[1]) if number else text

@@ -41,9 +41,7 @@ def read(folder: Path, length_unit: str | None) -> Draft:
     draft = Draft(str(folder))
     config = next(_records(folder, "config", ["longlength"], optional=True), {})
     for row in _records(folder, "node", ["nodeid"]):
-        draft.nodes[node_name(row["nodeid"])] = {
-            axis: row[f"{axis}coord"] for axis in "xy" if f"{axis}coord" in row
-        }
+        draft.nodes[row["nodeid"]] = {axis: row[f"{axis}coord"] for axis in "xy" if f"{axis}coord" in row}
     crs = re.sub(r"\D", "", config.get("crs", ""))
     in_degrees = all(
         abs(node.get("x", 0)) <= 180 and abs(node.get("y", 0)) <= 90 for node in draft.nodes.values()
@@ -92,6 +90,7 @@ def _records(
             key: cell for key, cell in zip(keys, cells, strict=False) if cell and key not in numbers
         }
         row |= {key: column[position] for key, column in numbers.items() if not math.isnan(column[position])}
+        row |= {key: node_name(cell) for key, cell in row.items() if key.endswith("id")}
         if not optional and not set(required) <= row.keys():
             raise DataError(f"{path}, line {line}: an identifier is missing.")
         if set(required) <= row.keys() or name == "config":
@@ -113,7 +112,7 @@ def _admits_cars(row: dict[str, Any], cars: set[str]) -> bool:
 
 
 def _add_link(draft: Draft, row: dict[str, Any], config: dict[str, Any]) -> None:
-    ends = node_name(row["fromnodeid"]), node_name(row["tonodeid"])
+    ends = row["fromnodeid"], row["tonodeid"]
     if "length" not in row or not all(node in draft.nodes for node in ends):
         raise DataError(f"{row['']}: link {row['linkid']} needs a length, and two nodes that node.csv lists.")
     speed = DEFAULT_SPEED
@@ -138,7 +137,7 @@ def _add_link(draft: Draft, row: dict[str, Any], config: dict[str, Any]) -> None
     else:
         draft.remarks["no capacity, so it follows from the lanes"] += 1
     draft.add((row["linkid"], ends[0]), *ends, row[""], **attributes)
-    if row.get("directed", "1").lower() in ("0", "false") and ends[0] != ends[1]:
+    if row.get("directed", "1").lower() in ("0", "0.0", "false") and ends[0] != ends[1]:
         draft.add((row["linkid"], ends[1]), *ends[::-1], row[""], **attributes)
 
 
@@ -146,7 +145,7 @@ def _add_movements(draft: Draft, folder: Path, cars: set[str]) -> None:
     """At a node that has movements, those are the only turns."""
     listed: dict[Any, dict[str, set[Any]]] = {}
     for row in _records(folder, "movement", ["nodeid", "iblinkid", "oblinkid"], optional=True):
-        node = node_name(row["nodeid"])
+        node = row["nodeid"]
         turns = listed.setdefault(node, {}).setdefault(row["iblinkid"], set())
         if _admits_cars(row, cars):
             turns.add((row["oblinkid"], node))

@@ -65,7 +65,8 @@ def read(path: Path, length_unit: str | None) -> Draft:
     listed = list(rows(text, path, 5))
     if len(listed) != metadata.get("NUMBER OF LINKS", len(listed)) or not listed:
         raise DataError(
-            f"{path} declares {metadata.get('NUMBER OF LINKS', 'no')} links but lists {len(listed)}. Is it a whole _net file?"
+            f"{path} declares {metadata.get('NUMBER OF LINKS', 'no')} links but lists {len(listed)}. "
+            "Is it a whole _net file?"
         )
     if coordinates := sibling(path, "node"):
         draft.nodes = {

@@ -37,7 +37,7 @@ def fit_section(
     tally.count(4)
 
     tally.begin("Leaving detectors out")
-    timed = ~np.isnan(detectors.speed).all(axis=0)
+    timed = ~np.isnan(detectors.speed * detectors.flow).all(axis=0)
     folds = [fold for fold in folds if fold and np.delete(timed, fold).any()]
     validation = cross_validate(
         objective, folds, among=range(len(QUANTITIES)), rebuild=section.blinded,

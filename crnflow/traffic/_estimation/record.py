@@ -47,7 +47,7 @@ def default_estimate(
     for window, stretch in sections:
         tally.begin("Fitting")
         part = readings.select(stretch.part, window.part)
-        if np.isnan(part.speed).all():
+        if np.isnan(part.speed * part.flow).all():
             tally.count(WORK)
             continue
         first, last = part.positions[[0, -1]]

@@ -74,29 +74,30 @@ class Section:
             [*self.prior.waves.values(), Wave(_PROFILE_SD, math.inf, self.prior.gap)], self._rows, self._step,
             self.grid.knots, distances=self.prior.distances(self.grid.knots),
         )  # fmt: skip
-        unknowns = self._unknowns(detectors)
-        times = detectors.interval * np.arange(len(detectors.times) + 1)
-        arguments: tuple[Any, ...] = (
-            self._model(),
-            {},
-            times,
-            [*self._readings(), self._diagram(detectors)],
-            unknowns,
-        )
-        crossing = self.grid.subcell_length / float(self.prior.link.range)
-        self.objective = Objective(*arguments, dt=crossing, backend="numba")
-        try:
-            self.objective.value(self.objective.start)
-        except SimulationError:
-            # Fast traffic runs into a full cell; this step keeps even that within the jam density.
-            self.objective = Objective(*arguments, dt=crossing / (2 * CROWDING_POWER), backend="numba")
+        self._road = self._model()
+        self.objective = self._objective(self._readings(), detectors)
 
     def blinded(self, objective: Objective) -> Objective:
         """The objective with priors made from its own readings, and none from hidden ones."""
         readings = objective.observations[:-1]
         tables = {name: each.values for name, each in zip(QUANTITIES, readings, strict=False)}
-        seen = Field(self.detectors.times, self.detectors.positions, **tables)
-        return objective.replace(observations=[*readings, self._diagram(seen)], unknowns=self._unknowns(seen))
+        return self._objective(readings, Field(self.detectors.times, self.detectors.positions, **tables))
+
+    def _objective(self, readings: Sequence[Observation], seen: Field) -> Objective:
+        times = seen.interval * np.arange(len(seen.times) + 1)
+        observations, unknowns = [*readings, self._diagram(seen)], self._unknowns(seen)
+
+        def stepping(dt: float) -> Objective:
+            objective = Objective(self._road, {}, times, observations, unknowns, dt=dt, backend="numba")
+            objective.value(objective.start)
+            return objective
+
+        crossing = self.grid.subcell_length / float(self.prior.link.range)
+        try:
+            return stepping(crossing)
+        except SimulationError:
+            # Fast traffic runs into a full cell; this step keeps even that within the jam density.
+            return stepping(crossing / (2 * CROWDING_POWER))
 
     def traffic(self, objective: Objective, variables: Floats, positions: Floats, window: float) -> Floats:
         """Density and flow, each times × positions."""
@@ -185,7 +186,7 @@ class Section:
         ]
         return [
             self._speed(detectors),
-            self._gain(detectors, np.maximum(flow.mean(axis=0), floor)),
+            self._gain(detectors, floor),
             Unknown(
                 "inflow", np.zeros(self._rows), [Gaussian(0, _INFLOW_SD * (1 + missing)), Exponential(inflow)]
             ),
@@ -204,14 +205,19 @@ class Section:
         stages = [guide, self._field, Affine(mean), prior.link, Interpolate(knots, self.grid.borders[1:])]
         return Unknown("speed", self._field.start, stages)
 
-    def _gain(self, detectors: Field, mean_flow: Floats) -> Unknown:
+    def _gain(self, detectors: Field, least_flow: float) -> Unknown:
         """The share of the flow that joins in each cell: ramps, lane changes, and whatever the model misses."""
         seen = ~np.isnan(detectors.flow).all(axis=0)
         is_ramp = np.isin(np.arange(len(self._cells)), [self._cell_at(ramp.position) for ramp in self._ramps])
         # What the detectors' mean flows leave unexplained joins at the ramps between them, or else evenly.
         reach = np.r_[0, np.cumsum(np.where(is_ramp, 1e3, 1.0))]
         places = np.interp(detectors.positions[seen], self.grid.knots, reach)
-        mean = np.diff(np.interp(reach, places, np.log(mean_flow[seen])))
+        pairs = np.array([detectors.flow[:, seen][:, :-1], detectors.flow[:, seen][:, 1:]])
+        together = ~np.isnan(pairs).any(axis=0)  # a filled gap would pass for a ramp
+        before, after = np.maximum(
+            np.sum(pairs, axis=1, where=together), least_flow * (1 + together.sum(axis=0))
+        )
+        mean = np.diff(np.interp(reach, places, np.r_[0, np.cumsum(np.log(after / before))]))
         per_cell = math.sqrt((self.grid.knots[1] - self.grid.knots[0]) / 100)
         waves = [
             Wave(_SCATTER_SD * per_cell),

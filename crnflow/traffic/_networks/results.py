@@ -40,13 +40,11 @@ def link_table(
     import pandas as pd
 
     means = {
-        name: (weights @ sum(run[Average(name + key)] for key in keys).T).T
+        name: (weights @ np.sum([run[Average(name + key)] for key in keys], axis=0).T).T
         for name, weights in link_means(cells).items()
-    }  # type: ignore[union-attr]
+    }
     # A link that ends at a custom junction has no turns, so its last cell has no outflow to count.
-    counted = np.where(
-        np.isin(np.arange(len(links)), cells.before), 1, ratio(cells.counts - 1.0, cells.counts * 1.0)
-    )
+    counted = np.where(np.isin(np.arange(len(links)), cells.before), 1, 1 - 1 / cells.counts)
     density, flow = (
         means["O"],
         ratio(means["move"] + means["turn"], np.broadcast_to(counted, means["O"].shape)),

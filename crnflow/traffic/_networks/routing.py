@@ -94,7 +94,11 @@ def from_flows(links: Links, flows: Mapping[Any, float]) -> Routing:
         arriving[links.head(number)].append(number)
     routing = Routing()
     for node, leaving in links.leaving.items():
-        onward = [links.onward(before) for before in arriving[node]]
+        # At a dead end, such as a zone on one connector, trips end and begin instead of turning back.
+        neighbours = {links.labels[each][0] for each in arriving[node]} | {
+            links.head(each) for each in leaving
+        }
+        onward = [links.onward(before) if len(neighbours) > 1 else [] for before in arriving[node]]
         allowed = np.array([[after in each for after in leaving] for each in onward]).reshape(
             len(onward), len(leaving)
         )
