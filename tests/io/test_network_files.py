@@ -159,7 +159,7 @@ def test_simulate_takes_demand_from_a_table_and_keeps_names_from_becoming_formul
     write(
         tmp_path,
         node__csv="node_id,x_coord,y_coord\n=a,500000,0\nb,501000,0\n",
-        link__csv="link_id,from_node_id,to_node_id,directed,length,free_speed,lanes\n1,=a,b,false,1,72,1\n",
+        link__csv="link_id,from_node_id,to_node_id,directed,length,free_speed,allowed_uses\n1,=a,b,false,1,72,Auto.\n",
         config__csv="long_length,speed,crs\nkilometer,kph,32619\n",
         trips__csv="origin,destination,flow_veh_h\n=a,b,600\n",
     )

@@ -56,7 +56,8 @@ def read(folder: Path, length_unit: str | None) -> Draft:
         if _admits_cars(row, cars):
             _add_link(draft, row, config)
         else:
-            draft.remarks["left out, since cars may not use it"] += 1
+            uses = row.get("alloweduses") or row.get("facilitytype", "no lanes")
+            draft.remarks[f"left out, since cars may not use it ({uses:.40})"] += 1
 
     declared = length_unit or _LENGTHS.get(column_key(config.get("longlength", "")).rstrip("s"))
     fitting = None if length_unit else draft.units_that_fit()
@@ -98,7 +99,7 @@ def _records(
 
 
 def _uses(text: str) -> set[str]:
-    return set(re.split(r"[\s,;]+", text.lower()))
+    return set(re.findall(r"[\w+]+", text.lower()))
 
 
 def _admits_cars(row: dict[str, Any], cars: set[str]) -> bool:
