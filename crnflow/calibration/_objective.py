@@ -56,7 +56,7 @@ class Objective:
     @property
     def backend(self) -> str:
         """``"numpy"`` or ``"numba"``."""
-        return self._problem.euler.backend
+        return self._problem.stepper.backend
 
     def replace(
         self, *, observations: Iterable[Observation] | None = None, unknowns: Iterable[Unknown] | None = None

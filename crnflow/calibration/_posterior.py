@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimisers import minimize
-from crnflow.calibration._parallel import run_jobs
 from crnflow.model import Floats, finite_array, whole
+from crnflow.solvers import run_jobs
 
 
 @dataclass(frozen=True)

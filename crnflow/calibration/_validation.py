@@ -8,9 +8,9 @@ import numpy as np
 
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimisers import minimize
-from crnflow.calibration._parallel import run_jobs
 from crnflow.errors import DataError
 from crnflow.model import Floats, rms
+from crnflow.solvers import run_jobs
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ Buffers = dict[str, Floats]
 _Clock = tuple[bytes, bool]  # a series' times, and whether it is stepwise
 
 # The columns of a row of `feeds` that point into a buffer; see `locate` in the generated source.
-_FEED_TABLE, _FEED_TARGET = 3, 6
+_FEED_TABLE, _FEED_TARGET, _FEED_WIDTH = 3, 6, 7
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,24 @@ class Binding:
         second[:, _FEED_TABLE] += self.sizes["table"]
         second[:, _FEED_TARGET] += self.sizes["values"]
         return np.vstack([self.feeds, second])
+
+    def feeds_for(self, slots: Ints) -> Ints:
+        """Feeds for a buffer that holds these slots of ``values``, from the same table."""
+        if not len(self.feeds):
+            return self.feeds
+        feeds = self.feeds[np.argsort(self.feeds[:, _FEED_TARGET])]
+        rows = np.searchsorted(feeds[:, _FEED_TARGET], slots, side="right") - 1
+        columns = slots - feeds[rows, _FEED_TARGET]
+        fed = np.flatnonzero((rows >= 0) & (columns < feeds[rows, _FEED_WIDTH]))
+        opens = np.ones(len(fed), dtype=bool)
+        opens[1:] = (np.diff(fed) != 1) | (np.diff(slots[fed]) != 1) | (np.diff(rows[fed]) != 0)
+        found = feeds[rows[fed[opens]]]
+        found[:, _FEED_TABLE] += columns[fed[opens]]
+        found[:, _FEED_TARGET], found[:, _FEED_WIDTH] = (
+            fed[opens],
+            np.diff(np.flatnonzero(opens), append=len(fed)),
+        )
+        return found
 
     def _add_series(self, times: Floats, stepwise: bool, groups: list[_Followers]) -> list[list[int]]:
         slots = np.sort(np.concatenate([group.slots for group in groups]))

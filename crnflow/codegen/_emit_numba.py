@@ -45,6 +45,12 @@ def clear(target):
 
 
 @helper
+def rescale(target, scale):
+    for n in range(uintp(len(target))):
+        target[n] *= scale
+
+
+@helper
 def add_scaled(target, source, scale):
     for n in range(uintp(len(source))):
         target[n] += scale * source[n]

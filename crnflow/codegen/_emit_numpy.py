@@ -24,6 +24,10 @@ def clear(target):
     target[:] = 0.0
 
 
+def rescale(target, scale):
+    target *= scale
+
+
 def add_scaled(target, source, scale):
     target += scale * source
 

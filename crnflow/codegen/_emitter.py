@@ -1,10 +1,12 @@
 """What the NumPy and Numba emitters share."""
 
+import re
+import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from crnflow.codegen._loops import Load, NodeLoop, Share, SiteLoop
-from crnflow.codegen._printing import print_expression, print_multiple, print_sum
+from crnflow.codegen._printing import CALLED_NAMES, print_expression, print_multiple, print_sum
 
 
 class Emitter(ABC):
@@ -28,6 +30,21 @@ class Emitter(ABC):
 
 def indented(lines: Iterable[str], levels: int = 1) -> list[str]:
     return ["    " * levels + line for line in lines]
+
+
+def fill(template: str, parts: Mapping[str, list[str]]) -> str:
+    """The template with each line ``$name`` replaced by that part's lines, at the same depth."""
+
+    def lines(found: re.Match[str]) -> str:
+        return textwrap.indent("\n".join(parts[found[2]]), found[1]) if found[2] in parts else found[0]
+
+    return re.sub(r"^( *)\$(\w+)$", lines, template, flags=re.M)
+
+
+def names_in(*templates: str) -> frozenset[str]:
+    """Every name that fixed code needs for itself, and so none that a user's name may become."""
+    code = re.sub(r'""".*?"""|#.*|\$\w+', "", "\n".join(templates))
+    return frozenset([*re.findall(r"\w+", code), *CALLED_NAMES])
 
 
 def site_prologue(loop: SiteLoop) -> list[str]:

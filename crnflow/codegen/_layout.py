@@ -8,7 +8,7 @@ import numpy as np
 
 from crnflow.codegen._cache import Kernel, load_kernel
 from crnflow.codegen._source import Variant, module_source
-from crnflow.codegen._structure import reactions_by_sites, structure_of
+from crnflow.codegen._structure import Structure, reactions_by_sites, structure_of
 from crnflow.codegen._tables import loop_tables, selectors, site_order
 from crnflow.model import Declaration, Floats, Ints
 
@@ -23,60 +23,35 @@ def aligned_zeros(*shape: int) -> Floats:
     return padded[skip : skip + count].reshape(shape)
 
 
-class Layout:
-    """The graph as the kernels see it. It depends on no value, so a model needs only one.
+class Region:
+    """Some nodes and their sites, as the kernels see them.
 
     The buffer ``state`` holds a row of nodes for each species. ``values`` holds the scalar
     parameters, the per-site ones and the clamps; ``rates`` and ``partials`` hold per-site arrays.
+
+    Parameters
+    ----------
+    sites
+        For each block, the node of each index at each site, in the order of the loops.
+    held
+        The slots in ``state`` that are clamped.
     """
 
-    def __init__(self, declared: Declaration) -> None:
-        self.structure = declared.derived(structure_of)
-        compartments = declared.compartments
-        self.node_count = len(compartments.nodes)
-        self.per_volume = 1 / compartments.volumes
-        leaders = [reactions[0] for reactions in reactions_by_sites(declared)]
-        orders = [site_order(reaction.sites.nodes) for reaction in leaders]
-        self._nodes = [
-            reaction.sites.nodes[:, order] for reaction, order in zip(leaders, orders, strict=True)
-        ]
-
-        self.sizes = {"state": len(declared.species) * self.node_count, "rates": 0, "partials": 0}
-        self.sizes["values"] = len(self.structure.scalars)
-        self.spans = np.zeros((len(self.structure.segments), 2), dtype=np.int64)
-        #: For each input: its buffer, its first slot there, and the node or edge that each slot reads.
-        self.readers: dict[Hashable, list[tuple[str, int, Ints]]] = {name: [] for name in declared.parameters}
-        #: For each reaction: the slots in ``rates`` of its sites, in the order they were declared.
-        self.rate_slots: dict[str, Ints] = {}
-        only = np.zeros(1, dtype=np.int64)
-        for row, species in enumerate(declared.species):
-            self.readers[species] = [("state", row * self.node_count, np.arange(self.node_count))]
-        for slot, name in enumerate(self.structure.scalars):
-            self.readers[name].append(("values", slot, only))
-        for (buffer, block, content), row in self.structure.segments.items():
-            order = orders[block]
-            start = -(-self.sizes[buffer] // _LINE) * _LINE if len(order) > _LINE else self.sizes[buffer]
-            self.sizes[buffer] = start + len(order)
-            self.spans[row] = start, start + len(order)
-            if isinstance(content, str):
-                self.rate_slots[content] = start + np.argsort(order)
-            elif buffer == "values":
-                places = declared.places(leaders[block], content)[order]
-                self.readers.setdefault(content.name, []).append((buffer, start, places))
-
+    def __init__(self, structure: Structure, per_volume: Floats, sites: list[Ints], held: Ints) -> None:
+        self.structure, self.per_volume, self.sites = structure, per_volume, sites
+        self.node_count = len(per_volume)
+        self.sizes = {"state": len(structure.species) * self.node_count, "rates": 0, "partials": 0}
+        self.sizes["values"] = len(structure.scalars)
+        self.spans = np.zeros((len(structure.segments), 2), dtype=np.int64)
+        for (buffer, block, _), row in structure.segments.items():
+            count = sites[block].shape[1]
+            start = -(-self.sizes[buffer] // _LINE) * _LINE if count > _LINE else self.sizes[buffer]
+            self.sizes[buffer] = start + count
+            self.spans[row] = start, start + count
         #: For each clamp: its slot in ``state`` and its slot in ``values``.
-        self.held = np.zeros((len(declared.held), 2), dtype=np.int64)
-        for row, ((species, node), key) in enumerate(declared.held.items()):
-            self.held[row] = self.row(species).start + node, self.sizes["values"]
-            place = np.array([node]) if key == species else only
-            self.readers.setdefault(key, []).append(("values", self.sizes["values"], place))
-            self.sizes["values"] += 1
+        self.held = np.column_stack([held, self.sizes["values"] + np.arange(len(held))])
+        self.sizes["values"] += len(held)
         self._kernels: dict[tuple[str, Variant], Kernel] = {}
-
-    def row(self, species: str) -> slice:
-        """A species' slots in ``state``."""
-        start = self.readers[species][0][1]
-        return slice(start, start + self.node_count)
 
     def graph(self, backend: str) -> tuple[Any, ...]:
         """The kernels' argument ``graph``."""
@@ -95,8 +70,51 @@ class Layout:
 
     @cached_property
     def _loops(self) -> tuple[Any, ...]:
-        return tuple(table for nodes in self._nodes for table in loop_tables(nodes, self.per_volume))
+        return tuple(table for nodes in self.sites for table in loop_tables(nodes, self.per_volume))
 
     @cached_property
     def _selectors(self) -> tuple[Any, ...]:
-        return tuple(selector for nodes in self._nodes for selector in selectors(nodes))
+        return tuple(selector for nodes in self.sites for selector in selectors(nodes))
+
+
+class Layout(Region):
+    """The whole graph, and where each input goes in it. It depends on no value, so a model needs only one."""
+
+    def __init__(self, declared: Declaration) -> None:
+        count = len(declared.compartments.nodes)
+        leaders = [reactions[0] for reactions in reactions_by_sites(declared)]
+        orders = [site_order(reaction.sites.nodes) for reaction in leaders]
+        starts = {species: row * count for row, species in enumerate(declared.species)}
+        super().__init__(
+            declared.derived(structure_of),
+            1 / declared.compartments.volumes,
+            [reaction.sites.nodes[:, order] for reaction, order in zip(leaders, orders, strict=True)],
+            np.array([starts[species] + node for species, node in declared.held], dtype=np.int64),
+        )
+
+        #: For each input: its buffer, its first slot there, and the node or edge that each slot reads.
+        self.readers: dict[Hashable, list[tuple[str, int, Ints]]] = {name: [] for name in declared.parameters}
+        #: For each reaction: the slots in ``rates`` of its sites, in the order they were declared.
+        self.rate_slots: dict[str, Ints] = {}
+        only, every = np.zeros(1, dtype=np.int64), np.arange(count)
+        ranks = [np.argsort(order) for order in orders]
+        for species, start in starts.items():
+            self.readers[species] = [("state", start, every)]
+        for slot, name in enumerate(self.structure.scalars):
+            self.readers[name].append(("values", slot, only))
+        for (buffer, block, content), row in self.structure.segments.items():
+            start = int(self.spans[row, 0])
+            if isinstance(content, str):
+                self.rate_slots[content] = start + ranks[block]
+            elif buffer == "values":
+                places = declared.places(leaders[block], content)[orders[block]]
+                self.readers.setdefault(content.name, []).append((buffer, start, places))
+        for slot, ((species, node), key) in zip(self.held[:, 1].tolist(), declared.held.items(), strict=True):
+            self.readers.setdefault(key, []).append(
+                ("values", slot, np.array([node]) if key == species else only)
+            )
+
+    def row(self, species: str) -> slice:
+        """A species' slots in ``state``."""
+        start = self.readers[species][0][1]
+        return slice(start, start + self.node_count)

@@ -26,29 +26,53 @@ class Sites:
 
 
 class Compartments:
-    """A graph's nodes, edges and volumes as they were when the model was made."""
+    """A graph's nodes, edges and volumes as they were when the model was made.
 
-    def __init__(self, graph: nx.Graph | None) -> None:
-        self.well_mixed = graph is None
-        self.graph = nx.empty_graph(1) if graph is None else graph
-        if not isinstance(self.graph, nx.Graph):
-            raise ModelError(f"A model needs a networkx graph or none, not a {type(graph).__name__}.")
-        if not len(self.graph):
-            raise ModelError("The graph has no nodes. For one well-mixed compartment, call Model().")
-        self.directed: bool = self.graph.is_directed()
-        self.nodes: list[Any] = list(self.graph)
-        self.edges: list[Any] = list(iter(self.graph.edges))
-        self._positions = {node: position for position, node in enumerate(self.nodes)}
-        self.ends: Ints = np.array(
-            [[self._positions[edge[end]] for edge in self.edges] for end in (0, 1)], dtype=np.int64
-        )
-        volumes = [volume for _, volume in self.graph.nodes(data="volume", default=1.0)]
+    ``ends`` has the position of each edge's tail and head.
+    """
+
+    def __init__(self, nodes: list[Any], ends: Ints, volumes: Any, directed: bool) -> None:
+        self.nodes, self.ends, self.directed, self.well_mixed = nodes, ends, directed, False
         self.volumes = finite_array(volumes, "the nodes' 'volume' attribute")
         if self.volumes.ndim != 1:
             raise ModelError("A node's volume must be a single number.")
         if (self.volumes <= 0).any():
             worst = int(self.volumes.argmin())
             raise ModelError(f"Node {self.nodes[worst]!r} has volume {volumes[worst]}; it must be positive.")
+
+    @classmethod
+    def of(cls, given: nx.Graph | None) -> "Compartments":
+        graph = nx.empty_graph(1) if given is None else given
+        if not isinstance(graph, nx.Graph):
+            raise ModelError(f"A model needs a networkx graph or none, not a {type(given).__name__}.")
+        if not len(graph):
+            raise ModelError("The graph has no nodes. For one well-mixed compartment, call Model().")
+        nodes, edges = list(graph), list(iter(graph.edges))
+        positions = dict(zip(nodes, range(len(nodes)), strict=True))
+        ends = np.array([[positions[edge[end]] for edge in edges] for end in (0, 1)], dtype=np.int64)
+        volumes = [data.get("volume", 1.0) for _, data in graph.nodes(data=True)]
+        made = cls(nodes, ends, volumes, graph.is_directed())
+        made.graph, made.edges, made._positions, made.well_mixed = graph, edges, positions, given is None
+        return made
+
+    @classmethod
+    def numbered(cls, ends: Ints, volumes: Any) -> "Compartments":
+        """A directed graph on 0, 1, ..., which is built in networkx only if someone asks for it."""
+        return cls(list(range(len(volumes))), ends[:, np.argsort(ends[0], kind="stable")], volumes, True)
+
+    @cached_property
+    def edges(self) -> list[Any]:
+        return list(zip(*self.ends.tolist(), strict=True))
+
+    @cached_property
+    def graph(self) -> nx.Graph:
+        graph = nx.DiGraph()
+        graph.add_nodes_from((node, {"volume": volume}) for node, volume in enumerate(self.volumes.tolist()))
+        graph.add_edges_from(self.edges)
+        return graph
+
+    def count(self, on: Domain) -> int:
+        return len(self.nodes) if on == "nodes" else self.ends.shape[1]
 
     def labels(self, on: Domain) -> list[Any]:
         return self.nodes if on == "nodes" else self.edges
@@ -97,6 +121,10 @@ class Compartments:
         return np.array(edges, dtype=np.int64)
 
     @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return dict(zip(self.nodes, range(len(self.nodes)), strict=True))
+
+    @cached_property
     def _edge_positions(self) -> dict[Hashable, list[int]]:
         positions: dict[Hashable, list[int]] = {}
         for position, (tail, head, *key) in enumerate(self.edges):
@@ -111,7 +139,7 @@ class Compartments:
 
     @cached_property
     def _every_edge(self) -> Sites:
-        return self._edge_sites(np.arange(len(self.edges), dtype=np.int64))
+        return self._edge_sites(np.arange(self.count("edges"), dtype=np.int64))
 
     def _edge_sites(self, edges: Ints) -> Sites:
         ends = self.ends[:, edges]
@@ -121,15 +149,16 @@ class Compartments:
         return Sites(np.hstack([ends, ends[::-1, reversible]]), np.concatenate([edges, edges[reversible]]))
 
     def _select(self, on: Domain, where: Any) -> Ints:
-        labels = self.labels(on)
         if callable(where) and not isinstance(where, Iterable):
-            where = np.array([where(x) if on == "nodes" else where(*x[:2]) for x in labels], dtype=bool)
+            where = np.array(
+                [where(x) if on == "nodes" else where(*x[:2]) for x in self.labels(on)], dtype=bool
+            )
         if isinstance(where, str) or not isinstance(where, Iterable):
             raise ModelError(f"'where' must list {on}, as in where=[{where!r}].")
         chosen = list(where)
-        if chosen and all(isinstance(each, bool | np.bool_) for each in chosen):
-            if len(chosen) != len(labels):
-                raise ModelError(f"The 'where' mask has {len(chosen)} entries for {len(labels)} {on}.")
+        if chosen and set(map(type, chosen)) <= {bool, np.bool_}:
+            if len(chosen) != self.count(on):
+                raise ModelError(f"The 'where' mask has {len(chosen)} entries for {self.count(on)} {on}.")
             return np.flatnonzero(chosen).astype(np.int64)
         positions = dict.fromkeys(position for label in chosen for position in self.require(on, label))
         return np.array(list(positions), dtype=np.int64)
@@ -138,5 +167,8 @@ class Compartments:
         rows: list[Any] = list(where) if isinstance(where, Iterable) else [None]
         if not all(isinstance(row, tuple | list | np.ndarray) and len(row) == arity for row in rows):
             raise ModelError(f"A reaction with {arity} indices needs 'where': tuples of {arity} nodes.")
-        positions = [[self.require("nodes", node)[0] for node in row] for row in rows]
+        try:
+            positions = [self._positions[node] for row in rows for node in row]
+        except (KeyError, TypeError):
+            positions = [self.require("nodes", node)[0] for row in rows for node in row]  # names the stranger
         return Sites(np.array(positions, dtype=np.int64).reshape(-1, arity).T)

@@ -100,7 +100,7 @@ def read_input(
         value = _read_attribute(value, on, compartments, what, default)
     if _is_keyed(value):
         return _read_mapping(value, on, compartments, what, default)
-    return _read_array(value, on, len(compartments.labels(on)), what)
+    return _read_array(value, on, compartments.count(on), what)
 
 
 def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | None:
@@ -116,10 +116,10 @@ def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | 
         shape = value.values.shape[1:] if isinstance(value, TimeSeries) else finite_array(value, what).shape
         if not shape:
             return None
-        fits = [on for on in domains if shape == (len(compartments.labels(on)),)]
+        fits = [on for on in domains if shape == (compartments.count(on),)]
         problem = (
             f"it has {_describe(shape)}, but the graph has "
-            f"{len(compartments.nodes)} nodes and {len(compartments.edges)} edges"
+            f"{len(compartments.nodes)} nodes and {compartments.count('edges')} edges"
         )
     if not fits:
         raise ModelError(f"Cannot place {what}: {problem}.")

@@ -33,7 +33,7 @@ class Model:
     """
 
     def __init__(self, graph: nx.Graph | None = None) -> None:
-        self._declared = Declaration(Compartments(graph))
+        self._declared = Declaration(graph if isinstance(graph, Compartments) else Compartments.of(graph))
 
     @property
     def graph(self) -> nx.Graph:
@@ -209,7 +209,7 @@ class Model:
 
     def __repr__(self) -> str:
         declared = self._declared
-        size = f"{len(declared.compartments.nodes):,} nodes, {len(declared.compartments.edges):,} edges"
+        size = f"{len(declared.compartments.nodes):,} nodes, {declared.compartments.count('edges'):,} edges"
         lines = [f"Model ({size}) of {', '.join([*declared.species, *declared.free_spaces]) or 'no species'}"]
         for reaction in declared.reactions.values():
             rate = str(reaction.rate).replace("<t>", "t").replace("<dt>", "dt").replace("<volume>", "volume")

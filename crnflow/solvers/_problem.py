@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.codegen import Binding, Buffers, Layout
+from crnflow.codegen import METHODS, Binding, Buffers, Layout
 from crnflow.errors import ModelError, SimulationError, choose, suggestion
 from crnflow.model import VOLUME, Floats, Model, declaration, positive
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._clock import Clock, read_times
-from crnflow.solvers._euler import Euler, OutOfBounds, Trace
-from crnflow.solvers._inputs import gather_inputs
+from crnflow.solvers._inputs import gather_inputs, read_times
 from crnflow.solvers._outputs import Key, Outputs, Records
 from crnflow.solvers._stability import Stability, StepLimit
+from crnflow.solvers._stepping.clock import Clock
+from crnflow.solvers._stepping.stepper import Stepper, Trace
+from crnflow.solvers._stepping.sweep import OutOfBounds
 
 _STEPS_WHEN_UNLIMITED = 1000
 _HALVINGS = 10
@@ -42,7 +43,10 @@ class Problem:
         backend: str = "auto",
         solves: int = 1,
         by_site: Iterable[Hashable] = (),
+        method: str = "euler",
     ) -> None:
+        choose("method", method, METHODS)
+        self._method = method
         choose("backend", backend, dict.fromkeys(["auto", "numpy", "numba"]))
         self.declared = declaration(model)
         self.times = read_times(times)
@@ -62,8 +66,8 @@ class Problem:
         stability.check_rate_constants()
         self._limit = stability.limit(self._bounds.most)
         self._step_is_guessed = dt is None and not self._limit.proven
-        self.euler = self._stepper(self._default_step(stability) if dt is None else positive(dt, "dt"))
-        _refuse_unstable(self.euler.clock, self._limit)
+        self.stepper = self._stepper(self._default_step(stability) if dt is None else positive(dt, "dt"))
+        _refuse_unstable(self.stepper.clock, self._limit)
 
     def solve(
         self, changes: Mapping[Hashable, Any] | None = None, outputs: Iterable[Key] = (), traced: bool = False
@@ -76,18 +80,18 @@ class Problem:
         # Changed values are not covered by the proof, so their runs are checked at each step.
         bounds = self._bounds.with_numbers(changed)
         checked = bool(changed) or not self._limit.proven
-        euler, halvings = self.euler, 0
+        stepper, halvings = self.stepper, 0
         while True:
-            trace = euler.new_trace() if traced else None
+            trace = Trace() if traced else None
             try:
-                records = euler.forward(buffers, wanted, bounds.limits if checked else None, trace)
+                records = stepper.forward(buffers, wanted, bounds.limits if checked else None, trace)
             except OutOfBounds as failure:
                 if not self._step_is_guessed or halvings == _HALVINGS or changed:
-                    raise _left_bounds(failure, euler.clock, bounds) from None
-                euler, halvings = self._stepper(float(euler.clock.step_sizes.max()) / 2), halvings + 1
+                    raise _left_bounds(failure, stepper.clock, bounds) from None
+                stepper, halvings = self._stepper(float(stepper.clock.step_sizes.max()) / 2), halvings + 1
                 continue
             if checked or np.isfinite(records["states"][-1]).all():
-                self.euler = euler
+                self.stepper = stepper
                 return Solution(self, numbers, buffers, records, trace)
             checked = True  # an overflow: run again to find where it began
 
@@ -118,7 +122,7 @@ class Problem:
             return largest / 2
         return float(np.ptp(self.times)) / _STEPS_WHEN_UNLIMITED or 1.0
 
-    def _stepper(self, dt: float) -> Euler:
+    def _stepper(self, dt: float) -> Stepper:
         clock, backend = Clock(self.times, dt), self._backend
         if backend == "auto":
             sizes = self.layout.sizes
@@ -126,7 +130,7 @@ class Problem:
                 sizes["state"] + sizes["rates"]
             )
             backend = "numba" if self._solves * clock.steps * seconds_per_step > _WORTH_COMPILING else "numpy"
-        return Euler(self.layout, self.binding, clock, backend)
+        return Stepper(self.declared, self.binding, clock, self._method, backend)
 
 
 class Solution:
@@ -140,14 +144,14 @@ class Solution:
         records: Records,
         trace: Trace | None,
     ) -> None:
-        self.problem, self.euler = problem, problem.euler
+        self.problem, self.stepper = problem, problem.stepper
         self._numbers, self._buffers, self._records, self._trace = numbers, buffers, records, trace
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
         if missing := outputs.records_for([key]) - self._records.keys():
             # Stepping again costs less than recording every flux of every run.
-            self._records |= self.euler.forward(self._buffers, missing)
+            self._records |= self.stepper.forward(self._buffers, missing)
         return outputs.read(key, self._records, self._numbers)
 
     def pullback(
@@ -158,11 +162,11 @@ class Solution:
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
         problem.require(keys)
         if self._trace is None:
-            self._trace = self.euler.new_trace()
-            self.euler.forward(self._buffers, (), trace=self._trace)
+            self._trace = Trace()
+            self.stepper.forward(self._buffers, (), trace=self._trace)
         records, direct = problem.outputs.transpose(weights)
         parameters = frozenset(name for name in problem.declared.parameters if name in keys)
-        bars = self.euler.backward(self._buffers, self._trace, records, parameters)
+        bars = self.stepper.backward(self._buffers, self._trace, records, parameters)
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
         return {key: flat[: problem.inputs[key].given] for key, flat in pulled.items()}
 
@@ -177,17 +181,17 @@ class Derivative:
     def __init__(
         self, solution: Solution, buffers: Buffers, direction: dict[Hashable, Floats], outputs: Iterable[Key]
     ) -> None:
-        self.problem, self.euler = solution.problem, solution.euler
+        self.problem, self.stepper = solution.problem, solution.stepper
         self._direction = direction
         self._buffers = buffers, self.problem.binding.fill(direction)
-        self._records = self.euler.tangent(
+        self._records = self.stepper.tangent(
             *self._buffers, self.problem.outputs.records_for(outputs) | {"states"}
         )
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
         if missing := outputs.records_for([key]) - self._records.keys():
-            self._records |= self.euler.tangent(*self._buffers, missing)
+            self._records |= self.stepper.tangent(*self._buffers, missing)
         return outputs.read(key, self._records, self._direction, derivative=True)
 
 

@@ -36,8 +36,8 @@ class Run:
         self._solution = solution
         self._declared = solution.problem.declared
         self.times: Floats = solution.problem.times.copy()
-        self.dt = float(solution.euler.clock.step_sizes.max())
-        self.backend = solution.euler.backend
+        self.dt = float(solution.stepper.clock.step_sizes.max())
+        self.backend = solution.stepper.backend
 
     @property
     def graph(self) -> "nx.Graph":

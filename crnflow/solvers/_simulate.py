@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.errors import ModelError, choose
+from crnflow.errors import ModelError
 from crnflow.model import Model
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
-
-_METHODS = dict.fromkeys(["euler"])
 
 
 def simulate(
@@ -50,8 +48,7 @@ def simulate(
     >>> simulate(model, {"A": 8}, [0, 1, 2], method="euler", dt=1)["A"].ravel()
     array([8., 4., 2.])
     """
-    choose("method", method, _METHODS)
-    return Run(Problem(model, initial, times, dt, parameters, backend).solve())
+    return Run(Problem(model, initial, times, dt, parameters, backend, method=method).solve())
 
 
 def adjoint(
@@ -76,8 +73,7 @@ def adjoint(
     wrt
         Only these keys of the gradient, which is faster. The rest is as in :func:`simulate`.
     """
-    choose("method", method, _METHODS)
-    problem = Problem(model, initial, times, dt, parameters, backend, solves=4)
+    problem = Problem(model, initial, times, dt, parameters, backend, solves=4, method=method)
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
@@ -109,13 +105,14 @@ def tangent(
         A change for some parameters, initial values and clamps, with the keys and shapes of the
         gradient of :func:`adjoint`. The rest is as in :func:`simulate`.
     """
-    choose("method", method, _METHODS)
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
     # A value given as one number for all sites can still be moved at each site separately.
     by_site = [
         key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1
     ]
-    problem = Problem(model, initial, times, dt, parameters, backend, solves=3, by_site=by_site)
+    problem = Problem(
+        model, initial, times, dt, parameters, backend, solves=3, by_site=by_site, method=method
+    )
     solution = problem.solve()
     return Run(solution), Run(solution.pushforward(direction))

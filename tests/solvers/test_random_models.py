@@ -5,29 +5,29 @@ from random_models import DT, TIMES, draw_model, step_by_hand
 import crnflow as cf
 
 # Each Numba case compiles three kernels, so there are fewer of them.
-CASES = [("numpy", seed) for seed in range(30)] + [("numba", seed) for seed in range(4)]
+CASES = [("numpy", "euler", seed) for seed in range(30)] + [("numba", "euler", seed) for seed in range(4)]
+CASES += [("numpy", "ssprk3", seed) for seed in range(8)] + [("numba", "ssprk3", 4)]
 
 
-def run_with(drawn, values, backend, function=cf.simulate, **options):
+def run_with(drawn, values, how, function=cf.simulate, **options):
     initial, parameters = drawn.arguments(values)
-    return function(
-        drawn.model, initial, TIMES, dt=DT, parameters=parameters, backend=backend, method="euler", **options
-    )
+    return function(drawn.model, initial, TIMES, dt=DT, parameters=parameters, **how, **options)
 
 
-@pytest.mark.parametrize(("backend", "seed"), CASES)
-def test_steps_tangent_and_adjoint_agree_with_independent_ones(backend, seed):
+@pytest.mark.parametrize(("backend", "method", "seed"), CASES)
+def test_steps_tangent_and_adjoint_agree_with_independent_ones(backend, method, seed):
+    how = {"backend": backend, "method": method}
     drawn, random = draw_model(seed), np.random.default_rng(seed)
-    run, pullback = run_with(drawn, drawn.values, backend, cf.adjoint)
+    run, pullback = run_with(drawn, drawn.values, how, cf.adjoint)
     by_hand = step_by_hand(drawn)
-    for name, expected in by_hand.items():
+    for name, expected in by_hand.items() if method == "euler" else ():
         np.testing.assert_allclose(run[name], expected, rtol=1e-11, atol=1e-14, err_msg=name)
 
     keys = [*by_hand, *map(cf.Average, by_hand)]
     direction = {key: random.normal(size=np.shape(value)) for key, value in drawn.values.items()}
-    _, derivative = run_with(drawn, drawn.values, backend, cf.tangent, direction=direction)
+    _, derivative = run_with(drawn, drawn.values, how, cf.tangent, direction=direction)
     ahead, behind = (
-        run_with(drawn, {key: value + step * direction[key] for key, value in drawn.values.items()}, backend)
+        run_with(drawn, {key: value + step * direction[key] for key, value in drawn.values.items()}, how)
         for step in (1e-6, -1e-6)
     )
     for key in keys:

@@ -182,3 +182,12 @@ def test_a_clamp_that_will_exceed_the_capacity_is_refused_at_once():
     model.clamp(0, O=cf.TimeSeries([0, 100], [0.5, 1.5]))
     with pytest.raises(cf.ModelError, match=r"clamp, O is 1\.5 at node 0"):
         cf.simulate(model, {}, [0, 1], "euler")
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_ssprk3_is_of_third_order_with_a_rate_that_ramps_and_jumps(backend):
+    model = decay(cf.TimeSeries([0, 1, 1, 2], [0.2, 1.0, 0.4, 0.4]))
+    runs = [cf.simulate(model, {"A": 1}, [0, 2], "ssprk3", dt=dt, backend=backend) for dt in (0.1, 0.05)]
+    coarse, fine = (abs(run["A"][-1, 0] - np.exp(-1.0)) for run in runs)
+    assert np.log2(coarse / fine) == pytest.approx(3, abs=0.15)
+    assert 2 * runs[0][cf.Average("loss")][0, 0] == pytest.approx(1 - runs[0]["A"][-1, 0], rel=1e-13)

@@ -1,14 +1,12 @@
 """The compartments of a network: each link's cells, then queues, destinations and turns."""
 
-import itertools
 from collections.abc import Collection, Hashable
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import Floats, Ints
+from crnflow.model import Compartments, Floats, Ints
 from crnflow.traffic._networks.links import Links
 from crnflow.traffic._networks.routing import EXIT, Routing
 
@@ -79,25 +77,18 @@ class Cells:
     def of(self, link: int) -> range:
         return range(self.first[link], self.last[link] + 1)
 
-    def graph(self) -> nx.DiGraph:
+    def compartments(self) -> Compartments:
         volumes = self.spread(self.cell_length, 1.0)
         volumes[self.pockets] = self.cell_length[self.before]
-        graph = nx.DiGraph()
-        graph.add_nodes_from((node, {"volume": volume}) for node, volume in enumerate(volumes.tolist()))
-        inner = np.flatnonzero(np.diff(self.link_of) == 0).tolist()
-        graph.add_edges_from(
-            itertools.chain(
-                ((cell, cell + 1) for cell in inner),
-                zip(self.queues.tolist(), self.first[self.entries].tolist(), strict=True),
-                (
-                    (int(self.last[before]), int(self.first[after]))
-                    for before in range(len(self._links))
-                    if self._links.head(before) in self._custom
-                    for after in self._links.onward(before)
-                ),
-            )
-        )
-        return graph
+        inner = np.flatnonzero(np.diff(self.link_of) == 0)
+        custom = [
+            (self.last[before], self.first[after])
+            for before in range(len(self._links))
+            if self._links.head(before) in self._custom
+            for after in self._links.onward(before)
+        ]
+        ends = [[inner, inner + 1], [self.queues, self.first[self.entries]], np.reshape(custom, (-1, 2)).T]
+        return Compartments.numbered(np.hstack(ends).astype(np.int64), volumes)
 
     def priorities(self) -> Floats:
         """Each turn's and each queue's share of the room in the cell that it leads to."""

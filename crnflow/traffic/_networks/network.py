@@ -45,7 +45,7 @@ class Network(Model):
     def __init__(
         self, links: Links, cells: Cells, classes: Mapping[str, VehicleClass], time_step: float
     ) -> None:
-        super().__init__(cells.graph())
+        super().__init__(cells.compartments())
         self.roads, self.links, self.time_step = links.graph, tuple(links.labels), time_step
         self.short_links = tuple(links.labels[number] for number in cells.stretched)
         self._links, self._cells, self._classes = links, cells, classes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Model, positive
+from crnflow.model import Model, declaration, positive
 from crnflow.traffic._networks.cells import Cells
 from crnflow.traffic._schemes import Scheme
 
@@ -46,8 +46,8 @@ def declare_traffic(
     model: Model, cells: Cells, scheme: Scheme, classes: Mapping[str, VehicleClass], step: float
 ) -> None:
     """The reactions of each class. A class's names end with its key, which is "" for the only one."""
-    declared = model.parameters.keys()
-    tails, heads = np.array(model.edges, dtype=np.int64).reshape(-1, 2).T
+    declared = declaration(model).parameters
+    tails, heads = declaration(model).compartments.ends
     inner = (heads == tails + 1) & ~np.isin(tails, np.r_[cells.last, cells.queues])
     entering = np.isin(tails, cells.queues)
     turns = np.c_[cells.last[cells.before], cells.targets, cells.pockets].tolist()

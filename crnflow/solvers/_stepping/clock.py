@@ -1,24 +1,13 @@
 """Cutting the requested times into steps."""
 
-from typing import Any
+import copy
 
 import numpy as np
 
-from crnflow.errors import ModelError, SimulationError
-from crnflow.model import Floats, finite_array
+from crnflow.errors import SimulationError
+from crnflow.model import Floats, Ints
 
 MAX_STEPS = 10**12
-
-
-def read_times(times: Any) -> Floats:
-    array = finite_array(times, "the times")
-    if array.ndim != 1 or not array.size:
-        raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
-    if (backward := np.flatnonzero(np.diff(array) <= 0)).size:
-        raise ModelError(
-            f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}."
-        )
-    return array
 
 
 class Clock:
@@ -41,11 +30,21 @@ class Clock:
         self.step_sizes = np.append(sizes, sizes[-1] if len(sizes) else dt)
         self.first_steps = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)
         self.steps = int(self.first_steps[-1])
-        self.arrays = self.times, self.step_sizes, self.first_steps
+
+    @property
+    def arrays(self) -> tuple[Floats, Floats, Ints]:
+        return self.times, self.step_sizes, self.first_steps
 
     def window(self, first: int, last: int) -> tuple[int, int, int, int]:
         """A range of steps, and the range of intervals that it touches."""
         return first, last, self._interval(first), self._interval(last - 1) + 1
+
+    def part(self, first: int, last: int) -> tuple[slice, "Clock"]:
+        """The intervals that a range of steps touches, and a clock of those alone. Steps keep their numbers."""
+        rows, part = slice(*self.window(first, last)[2:]), copy.copy(self)
+        part.times, part.step_sizes = self.times[rows], self.step_sizes[rows]
+        part.first_steps = self.first_steps[rows.start : rows.stop + 1]
+        return rows, part
 
     def time_of(self, step: int) -> float:
         interval = self._interval(step)
@@ -53,3 +52,7 @@ class Clock:
 
     def _interval(self, step: int) -> int:
         return int(self.first_steps.searchsorted(step, side="right")) - 1
+
+
+def pieces(first: int, last: int, length: int) -> list[tuple[int, int]]:
+    return [(start, min(start + length, last)) for start in range(first, last, length)]

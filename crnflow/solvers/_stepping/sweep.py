@@ -1,0 +1,167 @@
+"""Calling the generated kernels on one region, forward and backward."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from crnflow.codegen import METHODS, Buffers, Region, Variant, aligned_zeros
+from crnflow.model import Floats, Ints
+from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._stepping.clock import Clock, pieces
+
+Limits = tuple[Floats, Floats]
+
+NOTHING = np.zeros((0, 0))
+LEVEL_FLOATS = 16_000_000  # 128 MB for each level of checkpoints, and for the tape
+
+_WORK_PER_CALL = 20_000_000  # sites times steps; Ctrl-C is noticed only between calls
+_CACHED_TAPE = 40_000
+_UNCHECKED: Limits = np.zeros(0), NOTHING
+
+
+class OutOfBounds(Exception):
+    def __init__(self, step: int, state: Floats) -> None:
+        self.step, self.state = step, state
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The kernels that one sweep calls, and the time series that they read."""
+
+    backend: str
+    forward: Variant
+    backward: Variant
+    knots: Floats
+    table: Floats
+
+
+class Sweep(ABC):
+    """Steps in place from ``first`` to ``last``, and back. Records have a row for each of the clock's times."""
+
+    #: The most steps that :meth:`_retreat_at_once` takes.
+    reach: int
+
+    @abstractmethod
+    def advance(
+        self,
+        clock: Clock,
+        first: int,
+        last: int,
+        state: Floats,
+        records: Records,
+        limits: Limits | None = None,
+    ) -> None: ...
+
+    @abstractmethod
+    def bars(self) -> Buffers:
+        """The gradient by ``values`` and by ``table``, over all steps that were retreated."""
+
+    @abstractmethod
+    def _retreat_at_once(
+        self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
+    ) -> None: ...
+
+    def stride(self, steps: int, size: int) -> int:
+        """Steps between checkpoints: the reach, or the least multiple of it that keeps them in budget."""
+        return self.reach * math.ceil(math.ceil(steps / self.reach) / max(4, LEVEL_FLOATS // size))
+
+    def retreat(
+        self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
+    ) -> None:
+        """Take ``state_bar`` from ``last`` back to ``first``. ``state`` is that at ``first``, and is used up."""
+        if last - first <= self.reach:
+            self._retreat_at_once(clock, first, last, state, state_bar, weights)
+            return
+        spans, checkpoints = pieces(first, last, self.stride(last - first, len(state))), [state]
+        for span in spans[:-1]:
+            checkpoints.append(aligned_copy(checkpoints[-1]))
+            self.advance(clock, *span, checkpoints[-1], {})
+        for span in reversed(spans):
+            self.retreat(clock, *span, checkpoints.pop(), state_bar, weights)
+
+
+class RegionSweep(Sweep):
+    """A sweep in single kernel calls, for at most ``steps`` at a time."""
+
+    def __init__(self, region: Region, plan: Plan, values: Floats, feeds: Ints, steps: int) -> None:
+        self._region, self._plan, self._graph = region, plan, region.graph(plan.backend)
+        self._series, self._held = (feeds.copy(), plan.knots, plan.table), region.held
+        sizes, copies = region.sizes, 1 + (plan.forward.name == "tangent")
+        if copies == 2:
+            self._held = np.vstack([region.held, region.held + np.array([sizes["state"], sizes["values"]])])
+        self._stages = METHODS[plan.forward.method].stages
+        self._values, self._rates = aligned_copy(values), aligned_zeros(copies * sizes["rates"])
+        self._spare = aligned_zeros(copies * sizes["state"] * (self._stages > 1))
+        self._steps_per_call = max(
+            1, _WORK_PER_CALL // (self._stages * (sizes["state"] + sizes["rates"] + 30))
+        )
+        # The root of the steps makes tape plus checkpoints least.
+        row = self._stages * sizes["state"]
+        self.reach = max(1, _CACHED_TAPE // row, min(math.isqrt(steps), LEVEL_FLOATS // row))
+        self._bars: Buffers = {}
+        self.scratch = Scratch(len(plan.table))
+
+    def advance(
+        self, clock: Clock, first: int, last: int, state: Floats, records: Records, limits: Limits | None = None,
+        tape: Floats = NOTHING,
+    ) -> None:  # fmt: skip
+        kernel = self._region.kernel(self._plan.backend, self._plan.forward)
+        for start, stop in pieces(first, last, self._steps_per_call):
+            failed = kernel(
+                clock.window(start, stop), clock.arrays, self._graph, self._series, self._held, limits or _UNCHECKED,
+                state, self._spare, self._values, self._rates, tuple([records.get(name, NOTHING) for name in RECORDS]),
+                tape[self._stages * (start - first) :],
+            )  # fmt: skip
+            if failed >= 0:
+                raise OutOfBounds(int(failed), state)
+
+    def unwind(
+        self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Records
+    ) -> None:
+        """As :meth:`retreat`, with every state already on the tape."""
+        kernel, sizes = self._region.kernel(self._plan.backend, self._plan.backward), self._region.sizes
+        if not self._bars:
+            self._bars = {name: aligned_zeros(sizes[name]) for name in ("values", "partials")}
+            self._bars["rates"] = aligned_zeros(sizes["rates"] * self._plan.backward.seeded)
+        for start, stop in reversed(pieces(first, last, self._steps_per_call)):
+            kernel(
+                clock.window(start, stop), clock.arrays, self._graph, self._series, self._held,
+                tape[self._stages * (start - first) :], self._spare, self._values, self._bars["partials"],
+                tuple([weights.get(name, NOTHING) for name in RECORDS]),
+                (state_bar, self._bars["values"], self._bars["rates"], self.scratch.table_bar),
+            )  # fmt: skip
+
+    def bars(self) -> Buffers:
+        return {"values": self._bars["values"], "table": self.scratch.table_bar}
+
+    def _retreat_at_once(
+        self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
+    ) -> None:
+        tape = self.scratch.tape(self._stages * (last - first), len(state))
+        self.advance(clock, first, last, state, {}, tape=tape)
+        self.unwind(clock, first, last, tape, state_bar, weights)
+
+
+class Scratch:
+    """What the sweeps on one thread share."""
+
+    def __init__(self, table_size: int) -> None:
+        self._table_size, self._tape = table_size, np.zeros(0)
+
+    @cached_property
+    def table_bar(self) -> Floats:
+        return np.zeros(self._table_size)
+
+    def tape(self, rows: int, size: int) -> Floats:
+        if len(self._tape) < rows * size:
+            self._tape = aligned_zeros(rows * size)
+        return self._tape[: rows * size].reshape(rows, size)
+
+
+def aligned_copy(array: Floats) -> Floats:
+    copy = aligned_zeros(*array.shape)
+    copy[:] = array
+    return copy
