@@ -7,24 +7,33 @@ from crnflow.errors import CrnflowError, DataError, DataWarning, FitWarning, Mod
 
 if TYPE_CHECKING:
     from crnflow import calibration, io, plot, traffic
+    from crnflow.calibration._fitting.experiments import Experiment
+    from crnflow.calibration._fitting.fit import fit
+    from crnflow.calibration._fitting.result import Fit
     from crnflow.codegen import source
     from crnflow.model import Model, TimeSeries
     from crnflow.solvers import Average, Run, adjoint, simulate, tangent
-    from crnflow.symbolic import jacobian, rate_equations
+    from crnflow.solvers._steady import SteadyState, steady_state, steady_states
+    from crnflow.symbolic import Structure, jacobian, rate_equations, structure
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "Average", "CrnflowError", "DataError", "DataWarning", "FitWarning", "Model", "ModelError", "Run",
-    "SimulationError", "TimeSeries", "adjoint", "calibration", "io", "jacobian", "plot", "rate_equations",
-    "simulate", "source", "tangent", "traffic",
+    "Average", "CrnflowError", "DataError", "DataWarning", "Experiment", "Fit", "FitWarning", "Model", "ModelError",
+    "Run", "SimulationError", "SteadyState", "Structure", "TimeSeries", "adjoint", "calibration", "fit", "io",
+    "jacobian", "plot", "rate_equations", "simulate", "source", "steady_state", "steady_states", "structure",
+    "tangent", "traffic",
 ]  # fmt: skip
 
 _HOMES = {
     "model": ["Model", "TimeSeries"],
-    "symbolic": ["jacobian", "rate_equations"],
+    "symbolic": ["Structure", "jacobian", "rate_equations", "structure"],
     "codegen": ["source"],
     "solvers": ["Average", "Run", "adjoint", "simulate", "tangent"],
+    "solvers._steady": ["SteadyState", "steady_state", "steady_states"],
+    "calibration._fitting.experiments": ["Experiment"],
+    "calibration._fitting.fit": ["fit"],
+    "calibration._fitting.result": ["Fit"],
 }
 
 

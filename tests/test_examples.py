@@ -1,6 +1,8 @@
 import sys
 
+import numpy as np
 import pandas as pd
+import pytest
 
 from crnflow import traffic
 
@@ -44,3 +46,23 @@ def test_optimised_metering_lowers_the_time_spent(example, tmp_path, monkeypatch
         float(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines()
     )
     assert metered < 0.95 * without
+
+
+def test_diffusion_breaks_the_brusselator_into_a_pattern(example, tmp_path):
+    run = example("turing_patterns").main(tmp_path / "spots.png", side=48)
+    assert run["U"][-1].std() > 10 * run["U"][0].std()
+    assert (tmp_path / "spots.png").stat().st_size
+
+
+def test_the_towns_stochastic_epidemic_ends_near_the_rate_equations(example, tmp_path):
+    mean, chance = example("town_epidemic").main(tmp_path / "towns.png")
+    assert np.median(chance.amount("R")[:, -1].sum(axis=1)) == pytest.approx(
+        mean.amount("R")[-1].sum(), rel=0.02
+    )
+
+
+def test_the_enzyme_fit_finds_the_michaelis_constant_but_not_the_binding_rate(example, tmp_path):
+    everything, result = example("enzyme_kinetics").main(tmp_path / "enzyme.png")
+    assert everything.unidentifiable == ["k_on"]
+    limits = result.confidence_intervals().loc["K_m"]
+    assert limits.low < 2.5 < limits.high

@@ -11,7 +11,7 @@ from crnflow.calibration._observations import Observation, Sensors
 from crnflow.calibration._unknowns import Evaluation, Unknown
 from crnflow.errors import ModelError, SimulationError, choose
 from crnflow.model import Floats, Model, finite_array
-from crnflow.solvers import Key, Problem, Run, Solution
+from crnflow.solvers import Key, Options, Problem, Run, Solution
 
 _TYPICAL_SOLVES = 200
 
@@ -23,7 +23,7 @@ class Objective:
 
     Parameters
     ----------
-    model, initial, times, dt, parameters, backend
+    model, initial, times, dt, parameters, backend, method
         As in :func:`crnflow.simulate`. Their values set the shapes of the unknown inputs.
     gradient
         ``"adjoint"``, one backward run, or ``"tangent"``, one forward run for each variable.
@@ -40,10 +40,13 @@ class Objective:
         dt: float | None = None,
         parameters: Mapping[Any, Any] | None = None,
         backend: str = "auto",
+        method: str = "euler",
         gradient: str = "adjoint",
     ) -> None:
         self._by_adjoint = choose("gradient", gradient, {"adjoint": True, "tangent": False})
-        self._problem = Problem(model, initial, times, dt, parameters, backend, _TYPICAL_SOLVES)
+        self._problem = Problem(
+            model, initial, times, parameters, Options(method, dt, backend, _TYPICAL_SOLVES)
+        )
         self._set_observations(observations)
         self._set_unknowns(unknowns)
         self._problem.solve()  # settles a step that was left to the solver
@@ -56,7 +59,7 @@ class Objective:
     @property
     def backend(self) -> str:
         """``"numpy"`` or ``"numba"``."""
-        return self._problem.stepper.backend
+        return self._problem.solver.backend
 
     def replace(
         self, *, observations: Iterable[Observation] | None = None, unknowns: Iterable[Unknown] | None = None
@@ -148,7 +151,7 @@ class Objective:
         gradient = evaluation.pull(np.zeros_like(evaluation.value))
         for number in range(len(gradient)):
             change = evaluation.push(np.eye(1, len(gradient), number)[0])
-            derivative = solution.pushforward(dict.fromkeys(evaluation.unknown.keys, change), weights)
+            (derivative,) = solution.pushforward([dict.fromkeys(evaluation.unknown.keys, change)], weights)
             gradient[number] += sum(np.sum(weight * derivative[key]) for key, weight in weights.items())
         return gradient
 

@@ -141,7 +141,7 @@ class Sensors:
 
 def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:
     declared = problem.declared
-    known = [*declared.species, *declared.free_spaces, *declared.reactions]
+    known = [*declared.species, *declared.free_spaces, *declared.reactions, *declared.expressions]
 
     def resolve(reference: Reference) -> sympy.Expr:
         if reference.indices or reference.name not in known:

@@ -3,7 +3,7 @@
 import enum
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -76,25 +76,68 @@ def estimate(
     run_estimate(file, out, lane_counts(lanes, lane_change or []), cell_length, ramp or [], method.value)
 
 
+def _for_networks(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="For a road network")
+
+
+def _for_sbml(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="For an SBML model")
+
+
 @app.command()
 def simulate(
-    file: Annotated[Path, typer.Argument(help="A TNTP, SUMO or OSMnx GraphML network, or a GMNS folder.")],
-    out: Out,
-    demand: Annotated[Path | None, typer.Option(metavar="FILE", help="Trips, link flows or inflows.")] = None,
-    scale: Annotated[float, typer.Option(help="A factor on the demand.")] = 1.0,
-    duration: Annotated[float, typer.Option(metavar="SECONDS")] = 3600.0,
+    file: Annotated[
+        Path, typer.Argument(help="An SBML model; or a TNTP, SUMO or GraphML network, or a GMNS folder.")
+    ],
+    out: Out = Path("crnflow-results"),
+    duration: Annotated[
+        float | None, typer.Option(help="By default 3600 s for a network, and 100 of an SBML model's unit.")
+    ] = None,
     interval: Annotated[
-        float, typer.Option(metavar="SECONDS", help="Results are means over this long.")
-    ] = 300.0,
-    scheme: Annotated[str, typer.Option(help="trm, godunov, ctm or ctm-smooth.")] = "trm",
+        float | None,
+        typer.Option(help="Between results. By default 300 s, or a two-hundredth of an SBML run."),
+    ] = None,
+    demand: Annotated[Path | None, _for_networks("Trips, link flows or inflows.", "FILE")] = None,
+    scale: Annotated[float | None, _for_networks("A factor on the demand.")] = None,
+    scheme: Annotated[str | None, _for_networks("trm (the default), godunov, ctm or ctm-smooth.")] = None,
     length_unit: Annotated[
-        str | None, typer.Option(help="m, km, ft or mi, if the file does not show it.")
+        str | None, _for_networks("m, km, ft or mi, if the file does not show it.")
+    ] = None,
+    method: Annotated[str | None, _for_sbml("auto (the default), or ssa for a stochastic run.")] = None,
+    seed: Annotated[int | None, _for_sbml("For --method ssa.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        _for_sbml("A parameter or an initial concentration. Repeatable.", "--set", metavar="ID=VALUE"),
     ] = None,
 ) -> None:
-    """Simulate a road network, and write results by link and a map."""
+    """Simulate an SBML model or a road network, and write a table and a picture."""
+    from crnflow.cli._kinetics import is_sbml, run_sbml
+
+    if is_sbml(file):
+        _refuse("a road network", demand=demand, scale=scale, scheme=scheme, length_unit=length_unit)
+        run_sbml(
+            file,
+            out,
+            100.0 if duration is None else duration,
+            interval,
+            method or "auto",
+            seed,
+            settings or [],
+        )
+        return
     from crnflow.cli._simulating import run_network
 
-    run_network(file, out, demand, scale, duration, interval, scheme, length_unit)
+    _refuse("an SBML model", method=method, seed=seed, set=settings or None)
+    duration, interval = 3600.0 if duration is None else duration, 300.0 if interval is None else interval
+    run_network(
+        file, out, demand, 1.0 if scale is None else scale, duration, interval, scheme or "trm", length_unit
+    )
+
+
+def _refuse(kind: str, **flags: object) -> None:
+    for name, value in flags.items():
+        if value is not None:
+            raise crnflow.DataError(f"--{name.replace('_', '-')} is for {kind}, which this file is not.")
 
 
 def main(arguments: list[str] | None = None) -> None:

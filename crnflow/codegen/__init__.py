@@ -1,13 +1,18 @@
 """Lowering families to loops, emitting source and caching kernels. Internal."""
 
 from crnflow.codegen._binding import Binding, Buffers
+from crnflow.codegen._derivative import derivative_kernel, rates_kernel
+from crnflow.codegen._events import Stop, events_kernel
 from crnflow.codegen._functions import array_function
+from crnflow.codegen._laws import Law, Laws
 from crnflow.codegen._layout import Layout, Region, aligned_zeros
+from crnflow.codegen._names import safe_name
 from crnflow.codegen._source import Variant, source
 from crnflow.codegen._tiles import Tile, Tiling, tiling_of
 from crnflow.codegen._time_loops import METHODS
 
 __all__ = [
-    "METHODS", "Binding", "Buffers", "Layout", "Region", "Tile", "Tiling", "Variant", "aligned_zeros",
-    "array_function", "source", "tiling_of",
+    "METHODS", "Binding", "Buffers", "Law", "Laws", "Layout", "Region", "Stop", "Tile", "Tiling", "Variant",
+    "aligned_zeros", "array_function", "derivative_kernel", "events_kernel", "rates_kernel", "safe_name",
+    "source", "tiling_of",
 ]  # fmt: skip

@@ -81,6 +81,30 @@ class Binding:
         second[:, _FEED_TARGET] += self.sizes["values"]
         return np.vstack([self.feeds, second])
 
+    def ramps(self, table: Floats, time: float) -> tuple[Ints, Floats, Floats]:
+        """The slots of ``values`` that change in time, with their values and slopes just after ``time``."""
+        slots, values, slopes = [np.zeros(0, dtype=np.int64)], [np.zeros(0)], [np.zeros(0)]
+        for first, last, _, origin, stride, stepwise, target, width in self.feeds.tolist():
+            knots = self.knots[first : last + 1]
+            knot = max(0, int(knots.searchsorted(time, side="right")) - 1)
+            before = table[origin + knot * stride :][:width]
+            slope = np.zeros(width)
+            if not stepwise and knots[0] <= time < knots[-1]:
+                slope = (table[origin + (knot + 1) * stride :][:width] - before) / (
+                    knots[knot + 1] - knots[knot]
+                )
+            slots.append(np.arange(target, target + width))
+            values.append(before + (time - knots[knot]) * slope)
+            slopes.append(slope)
+        return np.concatenate(slots), np.concatenate(values), np.concatenate(slopes)
+
+    def values_at(self, buffers: Buffers, time: float) -> Floats:
+        if not len(self.feeds):
+            return buffers["values"]
+        values = buffers["values"].copy()
+        slots, values[slots], _ = self.ramps(buffers["table"], time)
+        return values
+
     def feeds_for(self, slots: Ints) -> Ints:
         """Feeds for a buffer that holds these slots of ``values``, from the same table."""
         if not len(self.feeds):

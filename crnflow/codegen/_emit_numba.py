@@ -8,6 +8,8 @@ from crnflow.codegen._tables import LOOSE_SITES, RUNS, STRAYS, STRETCHES
 # Indices are unsigned: a signed one is tested for wrap-around, which stops a loop from vectorising.
 # The fast-math flags allow fused multiply-adds and sums in any order; neither hides a NaN.
 _PREAMBLE = '''\
+import math
+
 import numpy as np
 from numba import njit, uintp
 from numba.core.compiler import Compiler
@@ -30,6 +32,11 @@ summing_kernel = njit(fastmath={"contract", "reassoc"}, pipeline_class=DistinctA
 @helper
 def select(condition, chosen, otherwise):
     return chosen if condition else otherwise
+
+
+@helper
+def factorial(number):
+    return math.gamma(np.floor(number) + 1.0)
 
 
 @helper

@@ -2,12 +2,11 @@
 
 from crnflow.codegen._emitter import Emitter, gain, shares_at, site_body, site_prologue
 from crnflow.codegen._loops import NodeLoop, Place, SiteLoop
-from crnflow.codegen._printing import print_expression
+from crnflow.codegen._printing import ARRAY_FUNCTIONS, print_expression
 
-_PREAMBLE = """\
-import numpy as np
+_PREAMBLE = f"""\
+{ARRAY_FUNCTIONS}
 
-select = np.where
 # A branch that is not taken may divide by zero, and the caller reports a state that is not finite.
 kernel = summing_kernel = lambda function: np.errstate(all="ignore")(function)
 

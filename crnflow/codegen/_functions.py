@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import sympy
 
 from crnflow.codegen._cache import load_kernel
-from crnflow.codegen._printing import print_expression
+from crnflow.codegen._printing import ARRAY_FUNCTIONS, print_expression
 from crnflow.model import Floats
 
 
@@ -16,7 +16,7 @@ def array_function(
     names = {symbol: sympy.Symbol(f"x{number}", real=True) for number, symbol in enumerate(arguments)}
     results = "".join(f"{print_expression(expression.xreplace(names))}, " for expression in expressions)
     text = (
-        "import numpy as np\n\nselect = np.where\n\n\n@np.errstate(all='ignore')\n"
+        f"{ARRAY_FUNCTIONS}\n\n@np.errstate(all='ignore')\n"
         f"def evaluate({', '.join(map(str, names.values()))}):\n    return {results}\n"
     )
     return load_kernel(text, "evaluate", compiled=False)

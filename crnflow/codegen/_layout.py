@@ -10,7 +10,7 @@ from crnflow.codegen._cache import Kernel, load_kernel
 from crnflow.codegen._source import Variant, module_source
 from crnflow.codegen._structure import Structure, reactions_by_sites, structure_of
 from crnflow.codegen._tables import loop_tables, selectors, site_order
-from crnflow.model import Declaration, Floats, Ints
+from crnflow.model import Declaration, Floats, Ints, Reference
 
 _LINE = 8  # floats in a cache line
 
@@ -97,7 +97,9 @@ class Layout(Region):
         #: For each reaction: the slots in ``rates`` of its sites, in the order they were declared.
         self.rate_slots: dict[str, Ints] = {}
         only, every = np.zeros(1, dtype=np.int64), np.arange(count)
-        ranks = [np.argsort(order) for order in orders]
+        self._ranks = [np.argsort(order) for order in orders]
+        self._blocks: dict[str, int] = {}
+        self._scalars = {name: slot for slot, name in enumerate(self.structure.scalars)}
         for species, start in starts.items():
             self.readers[species] = [("state", start, every)]
         for slot, name in enumerate(self.structure.scalars):
@@ -105,7 +107,7 @@ class Layout(Region):
         for (buffer, block, content), row in self.structure.segments.items():
             start = int(self.spans[row, 0])
             if isinstance(content, str):
-                self.rate_slots[content] = start + ranks[block]
+                self.rate_slots[content], self._blocks[content] = start + self._ranks[block], block
             elif buffer == "values":
                 places = declared.places(leaders[block], content)[orders[block]]
                 self.readers.setdefault(content.name, []).append((buffer, start, places))
@@ -113,6 +115,13 @@ class Layout(Region):
             self.readers.setdefault(key, []).append(
                 ("values", slot, np.array([node]) if key == species else only)
             )
+
+    def value_slots(self, reaction: str, parameter: Reference) -> Ints | int:
+        """The slot in ``values`` from which each of a reaction's sites reads a parameter."""
+        if parameter.name in self._scalars:
+            return self._scalars[parameter.name]
+        block = self._blocks[reaction]
+        return self.spans[self.structure.segments["values", block, parameter], 0] + self._ranks[block]
 
     def row(self, species: str) -> slice:
         """A species' slots in ``state``."""

@@ -5,19 +5,35 @@ from collections.abc import Iterable
 import sympy
 
 from crnflow.errors import ModelError
+from crnflow.model import UNARY
 from crnflow.symbolic import PowerLog
 
 _CALLS = {
     sympy.exp: "np.exp", sympy.log: "np.log", sympy.Abs: "np.abs", sympy.sign: "np.sign", sympy.sin: "np.sin",
     sympy.cos: "np.cos", sympy.tan: "np.tan", sympy.sinh: "np.sinh", sympy.cosh: "np.cosh",
-    sympy.tanh: "np.tanh", sympy.atan: "np.arctan",
+    sympy.tanh: "np.tanh", sympy.atan: "np.arctan", sympy.asin: "np.arcsin", sympy.acos: "np.arccos",
+    sympy.asinh: "np.arcsinh", sympy.acosh: "np.arccosh", sympy.atanh: "np.arctanh", UNARY["floor"]: "np.floor",
+    UNARY["ceil"]: "np.ceil", UNARY["factorial"]: "factorial",
 }  # fmt: skip
 # Not Python's min and max, which can drop a NaN.
 _FOLDS = {
     sympy.Min: "np.minimum", sympy.Max: "np.maximum", sympy.And: "np.logical_and", sympy.Or: "np.logical_or",
 }  # fmt: skip
 
-CALLED_NAMES = ("np", "select")
+CALLED_NAMES = ("np", "select", "factorial")
+
+#: What printed expressions call, for NumPy.
+ARRAY_FUNCTIONS = """\
+import numpy as np
+
+select = np.where
+
+
+def factorial(number):
+    from scipy.special import gamma
+
+    return gamma(np.floor(number) + 1.0)
+"""
 
 
 def print_expression(node: sympy.Basic) -> str:

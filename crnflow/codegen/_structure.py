@@ -62,6 +62,6 @@ def structure_of(declared: Declaration) -> Structure:
 
 def reactions_by_sites(declared: Declaration) -> list[list[Reaction]]:
     groups: dict[tuple[tuple[str, ...], Sites], list[Reaction]] = {}
-    for reaction in declared.reactions.values():
+    for reaction in declared.flows.values():
         groups.setdefault((reaction.indices, reaction.sites), []).append(reaction)
     return list(groups.values())

@@ -3,15 +3,16 @@
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
-from crnflow.model._equations import Equation
+from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import read_expression
+from crnflow.model._functions import UNARY, Staircase
 from crnflow.model._inputs import Input, read_input
 from crnflow.model._model import Model, declaration
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
 from crnflow.model._series import TimeSeries
 
 __all__ = [
-    "STEP", "TIME", "VOLUME", "Compartments", "Declaration", "Equation", "Floats", "FreeSpace", "Input", "Ints",
-    "Model", "Reaction", "Reference", "Sites", "TimeSeries", "declaration", "finite_array", "positive",
-    "read_expression", "read_input", "references", "rms", "whole",
+    "MAX_COEFFICIENT", "STEP", "TIME", "UNARY", "VOLUME", "Compartments", "Declaration", "Equation", "Floats",
+    "FreeSpace", "Input", "Ints", "Model", "Reaction", "Reference", "Sites", "Staircase", "TimeSeries",
+    "declaration", "finite_array", "positive", "read_expression", "read_input", "references", "rms", "whole",
 ]  # fmt: skip

@@ -1,7 +1,7 @@
 """Everything a user declared, as immutable data for the layers above."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from crnflow.model._arrays import Ints
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
 from crnflow.model._inputs import Input
-from crnflow.model._references import VOLUME, Reference
+from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
 
 _Result = TypeVar("_Result")
 
@@ -44,6 +44,7 @@ class Reaction:
     constant: sympy.Expr | None  # None under a custom law
     max_step: sympy.Expr | None
     sites: Sites = field(compare=False)
+    reversible: bool = False  # a law that was declared with <->
 
     def nodes_at(self, indices: tuple[str, ...]) -> Ints:
         """The node that one index, or none in a local reaction, stands for at each site."""
@@ -61,6 +62,10 @@ class Declaration:
     reactions: Mapping[str, Reaction] = field(default_factory=dict)
     clamps: Mapping[tuple[str, Hashable], Input] = field(default_factory=dict)
     frozen: Mapping[tuple[str, Hashable], None] = field(default_factory=dict)  # clamped at the initial value
+    expressions: Mapping[str, Reaction] = field(default_factory=dict)  # local reactions that change nothing
+    formulas: Mapping[str, sympy.Expr] = field(default_factory=dict)  # initial values that follow parameters
+    signed: Mapping[str, None] = field(default_factory=dict)  # species that may be negative
+    sizes: Mapping[str, str] = field(default_factory=dict)  # what else than the volume makes an amount
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
@@ -79,6 +84,77 @@ class Declaration:
         return {
             (name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()
         }
+
+    @cached_property
+    def flows(self) -> dict[str, Reaction]:
+        """The reactions and expressions as the rate equations need them.
+
+        A species with a size changes at the rate over that size, so it is left to a family of its own.
+        """
+        flows = dict(self.expressions)
+        for name, reaction in self.reactions.items():
+            sizes = {term: self.size(term) for term in reaction.equation.changes if term.name in self.sizes}
+            flows[name] = replace(
+                reaction, equation=reaction.equation.only(lambda term, of=sizes: term not in of)
+            )
+            for number, size in enumerate(dict.fromkeys(sizes.values()), 1):
+                equation = reaction.equation.only(lambda term, of=sizes, size=size: of.get(term) == size)
+                constant = None if reaction.constant is None else reaction.constant / size
+                part = f"{name} over size {number}"
+                flows[part] = replace(
+                    reaction, name=part, equation=equation, rate=reaction.rate / size, constant=constant
+                )
+        return flows
+
+    @cached_property
+    def reservoirs(self) -> Any:
+        """Species and then free spaces × nodes: whether clamps hold it, so that no reaction changes it."""
+        rows = {name: row for row, name in enumerate([*self.species, *self.free_spaces])}
+        held = np.zeros((len(rows), len(self.compartments.nodes)), dtype=bool)
+        for species, node in self.held:
+            held[rows[species], node] = True
+        for name, space in self.free_spaces.items():
+            held[rows[name]] = np.all([held[rows[species]] for species, _ in space.sizes], axis=0)
+        return held
+
+    def site_labels(self, reaction: Reaction) -> list[Hashable]:
+        """For each site its node, or a tuple with a node for each index."""
+        nodes = self.compartments.nodes
+        sites = reaction.sites.nodes.T.tolist()
+        return [tuple(nodes[each] for each in site) if len(site) > 1 else nodes[site[0]] for site in sites]
+
+    def declares(self, name: str) -> bool:
+        """Whether an expression may read ``name``."""
+        return (
+            name in self.species
+            or name in self.parameters
+            or name in self.free_spaces
+            or name in self.expressions
+        )
+
+    def is_global(self, name: str) -> bool:
+        """Whether a name has one value everywhere, and so takes no index."""
+        if name in self.expressions:
+            return all(self.is_global(each.name) for each in references(self.expressions[name].rate))
+        return name in (TIME, STEP) or (name in self.parameters and self.parameters[name].on is None)
+
+    def written_out(self, reference: Reference) -> sympy.Expr:
+        """A named expression's definition at the reference's place; any other reference's symbol."""
+        if reference.name not in self.expressions:
+            return reference.symbol
+        definition = self.expressions[reference.name].rate
+        local = [
+            each for each in references(definition) if reference.indices and not self.is_global(each.name)
+        ]
+        return definition.xreplace(
+            {each.symbol: Reference(each.name, reference.indices).symbol for each in local}
+        )
+
+    def size(self, term: Reference) -> sympy.Expr:
+        name = self.sizes.get(term.name)
+        if name is None:
+            return sympy.S.One
+        return self.written_out(Reference(name, () if self.is_global(name) else term.indices))
 
     def parameter(self, name: str) -> Input:
         """A declared parameter, or the built-in volume."""

@@ -1,5 +1,6 @@
 """Reaction equations, such as ``2 A + B[i] <-> C[j]``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from crnflow.errors import ModelError
@@ -23,6 +24,10 @@ class Equation:
         for reference, count in self.reactants:
             net[reference] = net.get(reference, 0) - count
         return {reference: count for reference, count in sorted(net.items()) if count}
+
+    def only(self, kept: Callable[..., bool]) -> "Equation":
+        sides = (tuple(each for each in side if kept(each[0])) for side in (self.reactants, self.products))
+        return Equation(*sides)
 
     def __str__(self) -> str:
         sides = (

@@ -8,24 +8,13 @@ from typing import Any
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model._references import Reference
+from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY
+from crnflow.model._references import TIME, Reference
 from crnflow.model._tokens import Tokens
 
 MAX_NESTING = 40
 
 Resolver = Callable[[Reference], sympy.Expr]
-
-_UNARY = {
-    "exp": sympy.exp, "log": sympy.log, "ln": sympy.log, "log10": lambda x: sympy.log(x) / math.log(10),
-    "sqrt": sympy.sqrt, "abs": sympy.Abs, "sin": sympy.sin, "cos": sympy.cos, "tan": sympy.tan,
-    "sinh": sympy.sinh, "cosh": sympy.cosh, "tanh": sympy.tanh, "atan": sympy.atan,
-}  # fmt: skip
-_EXTREMES = {"min": sympy.Min, "max": sympy.Max}
-_COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge}
-_SYMPY_NODES = {
-    sympy.Add, sympy.Mul, sympy.Piecewise, sympy.functions.elementary.piecewise.ExprCondPair,
-    sympy.And, sympy.Or, *_UNARY.values(), *_EXTREMES.values(), *_COMPARISONS.values(),
-}  # fmt: skip
 
 
 def read_expression(value: Any, resolve: Resolver) -> sympy.Expr:
@@ -67,18 +56,20 @@ def _convert(node: sympy.Basic, resolve: Resolver) -> sympy.Basic:
     if isinstance(node, sympy.Indexed):
         return resolve(Tokens(str(node)).reference())
     if isinstance(node, sympy.Symbol):
+        if node.name == TIME:
+            return resolve(Reference(TIME))
         tokens = Tokens(node.name)
         reference = tokens.reference()
         tokens.finish()
         return resolve(reference)
     if node.is_Number or node.is_NumberSymbol or node in (sympy.true, sympy.false):
         return node
-    if node.func is not sympy.Pow and node.func not in _SYMPY_NODES:
+    if node.func is not sympy.Pow and node.func not in FROM_SYMPY:
         raise ModelError(f"{node.func.__name__} is not supported in an expression.")
     if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
         raise ModelError("A Piecewise needs a last branch with the condition True.")
     arguments = [_convert(argument, resolve) for argument in node.args]
-    return _power(*arguments) if node.func is sympy.Pow else node.func(*arguments)
+    return _power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
 
 
 class _Parser:
@@ -131,22 +122,22 @@ class _Parser:
         return self.resolve(reference)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in (known := [*_UNARY, *_EXTREMES, "where"]):
+        if name not in (known := [*UNARY, *EXTREMES, "where"]):
             raise ModelError(f"Unknown function {name!r}. {suggestion(name, known)}")
         if self.is_declared(name):
             raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
         arguments = [self.sum()]
         if name == "where":
-            arguments = [_COMPARISONS[self.tokens.expect(*_COMPARISONS)](arguments[0], self.sum())]
+            arguments = [COMPARISONS[self.tokens.expect(*COMPARISONS)](arguments[0], self.sum())]
         while self.tokens.expect(",", ")") == ",":
             arguments.append(self.sum())
-        if name in _EXTREMES:
-            return _EXTREMES[name](*arguments)
+        if name in EXTREMES:
+            return EXTREMES[name](*arguments)
         if len(arguments) != (wanted := 3 if name == "where" else 1):
             raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
         if name == "where":
             return sympy.Piecewise((arguments[1], arguments[0]), (arguments[2], True))
-        return _UNARY[name](arguments[0])
+        return UNARY[name](arguments[0])
 
     def is_declared(self, name: str) -> bool:
         try:

@@ -85,6 +85,18 @@ class Input:
             low[series.sites], high[series.sites] = table.min(axis=0), table.max(axis=0)
         return low, high
 
+    def at(self, times: Floats, numbers: Floats) -> Floats:
+        """Times × sites: the values that ``numbers``, in place of its own, would give."""
+        values = np.tile(numbers[self.positions], (len(times), 1))
+        for series in self.varying:
+            table, knots = numbers[self.table(series, series.sites)], series.times
+            before = np.maximum(0, knots.searchsorted(times, side="right") - 1)
+            after = before if series.stepwise else np.minimum(before + 1, len(knots) - 1)
+            lengths = np.where(knots[after] > knots[before], knots[after] - knots[before], np.inf)
+            weights = np.maximum(0, times - knots[before]) / lengths
+            values[:, series.sites] = table[before] + weights[:, None] * (table[after] - table[before])
+        return values
+
     def table(self, series: Varying, sites: Ints) -> Ints:
         """Positions in ``numbers`` of a time series at some of its sites: times × sites."""
         return self.positions[sites] + series.stride * np.arange(len(series.times))[:, None]

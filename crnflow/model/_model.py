@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import networkx as nx
+import sympy
 
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._arrays import positive
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import Declaration, FreeSpace
 from crnflow.model._inputs import infer_domain, read_input
-from crnflow.model._reactions import build_reactions
+from crnflow.model._reactions import build_expression, build_reactions, read_formula
 
 
 class Model:
@@ -61,22 +62,59 @@ class Model:
         return {name: each.shaped(each.numbers.copy()) for name, each in self._declared.parameters.items()}
 
     @property
+    def expressions(self) -> tuple[str, ...]:
+        """The names of the expressions."""
+        return tuple(self._declared.expressions)
+
+    @property
     def reactions(self) -> dict[str, str]:
         """Each reaction's equation, by the reaction's name."""
         return {name: str(reaction.equation) for name, reaction in self._declared.reactions.items()}
 
-    def add_species(self, *names: str, initial: Any = None) -> None:
-        """Declare species. ``initial`` is their concentration when a run gives none (default 0)."""
+    def add_species(
+        self, *names: str, initial: Any = None, signed: bool = False, size: str | None = None
+    ) -> None:
+        """Declare species.
+
+        Parameters
+        ----------
+        initial
+            Their concentration when a run gives none (default 0): a number, an array, a dict by node,
+            a node attribute's name, or an expression of parameters.
+        signed
+            Whether they may be negative, as a voltage or a temperature may.
+        size
+            The name of the share of a node's volume that they live in, such as a nucleus. An amount is
+            concentration × size × volume, and a rate changes the concentration by rate / size.
+        """
         self._check_new(*names)
+        compartments, formula = self._declared.compartments, None
+        if isinstance(initial, sympy.Expr) or (
+            isinstance(initial, str)
+            and all(each is None for each in compartments.attribute("nodes", initial))
+        ):
+            formula, initial = read_formula(self._declared, initial)
         start = read_input(
-            0.0 if initial is None else initial,
-            "nodes",
-            self._declared.compartments,
-            "the initial value",
-            0.0,
+            0.0 if initial is None else initial, "nodes", compartments, "the initial value", 0.0
         )
-        start = start.per_site() if initial is None else start
-        self._extend(species=dict.fromkeys(names, start))
+        self._extend(
+            species=dict.fromkeys(names, start.per_site() if initial is None else start),
+            formulas=dict.fromkeys(names, formula) if formula is not None and formula.free_symbols else {},
+            signed=dict.fromkeys(names if signed else ()),
+            sizes=self._sizes(names, size),
+        )
+
+    def add_expression(self, name: str, expression: Any, *, size: str | None = None) -> None:
+        """Name an expression of what is in one compartment. Rates may read it, and a run reports it.
+
+        ``size`` is as for a species, and serves :meth:`Run.amount`.
+        """
+        self._check_new(name)
+        try:
+            named = build_expression(self._declared, name, expression)
+        except ModelError as error:
+            raise ModelError(f"In the expression {name!r}: {error}") from None
+        self._extend(expressions={name: named}, sizes=self._sizes([name], size))
 
     def add_free_space(
         self, name: str, capacity: Any, occupied_by: Iterable[str] | Mapping[str, float]
@@ -99,6 +137,8 @@ class Model:
             raise ModelError(f"The free space {name!r} needs at least one species in occupied_by.")
         for species, size in sizes.items():
             self._check_species(species)
+            if species in declared.sizes or species in declared.signed:
+                raise ModelError(f"{species!r} is signed or has a size, so it cannot occupy free space.")
             sizes[species] = 1 if size == 1 else positive(size, f"The size of {species!r}")
         for reaction in declared.reactions.values():
             if any(term.name in sizes for term in reaction.equation.changes):
@@ -222,13 +262,26 @@ class Model:
         }
         self._declared = replace(self._declared, **merged)
 
+    def _sizes(self, names: Iterable[str], size: str | None) -> dict[str, str]:
+        if size is None:
+            return {}
+        declared = self._declared
+        if not isinstance(size, str) or not declared.declares(size):
+            raise ModelError(f"A size must name a parameter, an expression or a species, not {size!r:.60}.")
+        if size in declared.parameters and declared.parameters[size].on == "edges":
+            raise ModelError(f"The size {size!r} is given on edges, but must be at nodes.")
+        return dict.fromkeys(names, size)
+
     def _check_new(self, *names: str) -> None:
         declared = self._declared
         for position, name in enumerate(names):
             if not isinstance(name, str) or not name.isidentifier():
                 raise ModelError(f"{name!r:.60} is not a valid name. Use letters, digits and underscores.")
-            groups = (declared.species, declared.free_spaces, declared.parameters, declared.reactions)
-            taken = any(name in group for group in groups) or f"{name} forward" in declared.reactions
+            taken = (
+                declared.declares(name)
+                or name in declared.reactions
+                or f"{name} forward" in declared.reactions
+            )
             if taken or name in names[:position]:
                 raise ModelError(f"The name {name!r} is already declared.")
 
@@ -243,6 +296,6 @@ def declaration(model: Model) -> Declaration:
     """What has been declared so far, for the layers above."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected a crnflow Model, but got a {type(model).__name__}.")
-    if not model._declared.species:
+    if not model._declared.species and not model._declared.expressions:
         raise ModelError("The model has no species. Declare some with add_species.")
     return model._declared

@@ -54,10 +54,37 @@ def build_reactions(
                 Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites)
             )
         else:
-            reactions.append(Reaction(label, direction, indices, rate, None, limit, sites))
+            reactions.append(Reaction(label, direction, indices, rate, None, limit, sites, reversible))
     for reference in placed.values():
         declared.places(reactions[0], reference)  # refuses an edge parameter where there is no edge
     return reactions
+
+
+def build_expression(declared: Declaration, name: str, value: Any) -> Reaction:
+    """A named expression, as a reaction at every node that changes nothing."""
+    expression = read_expression(value, partial(_resolve, declared))
+    for reference in references(expression):
+        if reference.indices:
+            raise ModelError(f"It holds in each compartment alone, so {reference} takes no index.")
+        _place(declared, reference, ())
+    return Reaction(name, Equation((), ()), (), expression, None, None, declared.compartments.sites(1))
+
+
+def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
+    """An initial value as an expression of constants, and what it comes to."""
+    formula = read_expression(value, partial(_resolve, declared))
+    numbers = {}
+    for reference in references(formula):
+        given = declared.parameters.get(reference.name)
+        if given is None or given.on or given.varying or reference.indices:
+            raise ModelError(
+                f"An initial value may read only parameters that are one number, not {str(reference).strip('<>')!r}."
+            )
+        numbers[reference.symbol] = sympy.Float(given.numbers[0])
+    try:
+        return formula, float(formula.xreplace(numbers))
+    except (TypeError, ValueError, ArithmeticError):
+        raise ModelError(f"The initial value {formula} is not a real, finite number.") from None
 
 
 def _rates_given(constant: Any, law: Any, reversible: bool) -> list[Any]:
@@ -78,9 +105,9 @@ def _mass_action(equation: Equation, constant: sympy.Expr) -> sympy.Expr:
 
 
 def _check_species(declared: Declaration, equation: Equation) -> None:
-    known = [*declared.species, *declared.free_spaces]
     for term, _ in equation.reactants + equation.products:
-        if term.name not in known:
+        if term.name not in declared.species and term.name not in declared.free_spaces:
+            known = [*declared.species, *declared.free_spaces]
             raise ModelError(
                 f"Unknown species {term.name!r}. {suggestion(term.name, known)} Declare it with add_species."
             )
@@ -102,16 +129,16 @@ def _check_balance(declared: Declaration, equation: Equation) -> None:
 
 
 def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
-    known = [*declared.species, *declared.free_spaces, *declared.parameters]
-    if reference.name in known:
-        return reference.symbol
+    if declared.declares(reference.name) or reference.name == TIME:
+        return declared.written_out(reference)
     if reference.name in _BUILT_INS:
         return Reference(_BUILT_INS[reference.name], reference.indices).symbol
     if reference == Reference("pi"):
         return sympy.pi
+    known = [*declared.species, *declared.free_spaces, *declared.parameters, *declared.expressions]
     raise ModelError(
         f"Unknown species or parameter {reference.name!r}. {suggestion(reference.name, known)} "
-        "Declare it before the reaction."
+        "Declare it before it is used."
     )
 
 

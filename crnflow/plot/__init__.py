@@ -1,8 +1,13 @@
 """Figures and pages. Each drawing function takes and returns matplotlib axes."""
 
+from crnflow.plot._fits import fit_curves, profile_curve
+from crnflow.plot._graphs import compartment_graph, reaction_graph
 from crnflow.plot._networks import network_map
 from crnflow.plot._report import report
-from crnflow.plot._runs import space_time
+from crnflow.plot._runs import space_time, time_course
 from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
 
-__all__ = ["detector_fit", "fundamental_diagram", "network_map", "report", "space_time", "traffic_map"]
+__all__ = [
+    "compartment_graph", "detector_fit", "fit_curves", "fundamental_diagram", "network_map", "profile_curve",
+    "reaction_graph", "report", "space_time", "time_course", "traffic_map",
+]  # fmt: skip

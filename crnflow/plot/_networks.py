@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 
 from crnflow.errors import DataError, choose
 from crnflow.plot._axes import axes_or_new
+from crnflow.plot._places import node_places, stated_places
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +18,6 @@ _LABELS = {
     "density_veh_km": "density (veh/km)", "flow_veh_h": "flow (veh/h)", "speed_km_h": "speed (km/h)",
     "queue_m": "queue (m)", "travel_time_s": "travel time (s)",
 }  # fmt: skip
-_MOST_FOR_DISTANCES = 600  # nodes; that layout is cubic
 
 
 def network_map(
@@ -37,13 +37,9 @@ def network_map(
     if begun.empty:
         raise DataError(f"The table has no interval at time {time}.")
     rows = table[table.time_s == begun.max()]
-    places = {
-        node: (data["x"], data["y"]) for node, data in roads.nodes(data=True) if {"x", "y"} <= data.keys()
-    }
-    schematic = len(places) < len(roads)
-    if schematic:
-        layout = nx.kamada_kawai_layout if len(roads) <= _MOST_FOR_DISTANCES else nx.spectral_layout
-        places = layout(nx.Graph(roads.edges()))
+    nodes = list(roads)
+    schematic = stated_places(roads, nodes) is None
+    places = dict(zip(nodes, node_places(roads, nodes), strict=True))
     segments = np.array([[places[link[0]], places[link[1]]] for link in rows.link], dtype=float)
     # Each direction is drawn a little to its right, so that both show.
     along = segments[:, 1] - segments[:, 0]

@@ -1,5 +1,6 @@
 """Pictures of runs."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from crnflow.errors import ModelError
-from crnflow.plot._axes import axes_or_new, draw_map, plain
+from crnflow.plot._axes import axes_or_new, draw_map, line_style, plain, with_unit
+from crnflow.plot._graphs import node_values
 from crnflow.solvers import Run
 
 _MOST_LABELS = 20
@@ -24,23 +26,67 @@ def space_time(run: Run, species: str, ax: Axes | None = None, **style: Any) -> 
     style
         For ``pcolormesh``, such as ``vmax`` or ``cmap``.
     """
-    values, nodes = run[species], run.nodes
-    if run.sites(species) != list(nodes):
-        raise ModelError(f"{species!r} does not have a value at each node, so it has no space-time plot.")
-    ax = axes_or_new(ax)
-    units = run.graph.graph.get("units")
-
-    def label(name: str) -> str:
-        return plain(f"{name} ({units[name]})" if isinstance(units, dict) and name in units else name)
-
+    values, nodes, graph, ax = node_values(run, species), run.nodes, run.graph, axes_or_new(ax)
     places = [run.graph.nodes[node].get("position") for node in nodes]
     placed = all(isinstance(place, int | float) for place in places) and (np.diff(places) > 0).all()
     draw_map(
-        ax, run.times, np.array(places if placed else range(len(nodes))), values, label(species), **style
+        ax,
+        run.times,
+        np.array(places if placed else range(len(nodes))),
+        values,
+        with_unit(species, graph),
+        **style,
     )
-    ax.set(xlabel=label("time"), ylabel=label("position") if placed else "node")
+    ax.set(xlabel=with_unit("time", graph), ylabel=with_unit("position", graph) if placed else "node")
     if not placed and len(nodes) <= _MOST_LABELS:
         ax.set_yticks(range(len(nodes)), [plain(node) for node in nodes])
     elif not placed:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def time_course(
+    run: Run, names: Iterable[str] | str | None = None, node: Hashable = None, ax: Axes | None = None
+) -> Axes:
+    """Draw species or expressions against time, by default every species.
+
+    On a graph it shows one ``node``, or else each total amount. Of many stochastic runs it shows the
+    mean, and a band that holds 90% of them.
+    """
+    chosen = (
+        list(run.species or run.expressions)
+        if names is None
+        else [names]
+        if isinstance(names, str)
+        else list(names)
+    )
+    if node is not None and node not in run.nodes:
+        raise ModelError(f"{node!r} is not among the graph's nodes.")
+    ax, summed, lines = axes_or_new(ax), node is None and len(run.nodes) > 1, []
+    for number, name in enumerate(chosen):
+        values = (
+            run.amount(name).sum(axis=-1)
+            if summed
+            else run[name][..., 0 if node is None else run.nodes.index(node)]
+        )
+        if run.runs:
+            ax.fill_between(
+                run.times,
+                *np.quantile(values, [0.05, 0.95], axis=0),
+                color=line_style(number)["color"],
+                alpha=0.2,
+                linewidth=0,
+            )
+        lines += ax.plot(run.times, values.mean(axis=0) if run.runs else values, **line_style(number))
+    ax.set(
+        xlabel=with_unit("time", run.graph),
+        ylabel=with_unit("total amount" if summed else "concentration", run.graph),
+    )
+    if len(chosen) <= _MOST_LABELS:
+        ax.legend(
+            lines,
+            [plain(name) if summed else with_unit(name, run.graph) for name in chosen],
+            ncols=1 + len(chosen) // 11,
+            fontsize="small",
+        )
     return ax

@@ -9,14 +9,16 @@ from crnflow.errors import ModelError
 from crnflow.model import Declaration, Floats, FreeSpace
 from crnflow.solvers._inputs import Inputs
 
+Limits = tuple[Floats, Floats]
+
 _ROUNDING = 1e-10  # of a species' scale
 
 
 class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
-    def __init__(self, declared: Declaration, inputs: Inputs) -> None:
-        self._declared, self._inputs = declared, inputs
+    def __init__(self, declared: Declaration, inputs: Inputs, state: Floats) -> None:
+        self._declared, self._inputs, self._state = declared, inputs, state
         self._rows = {species: row for row, species in enumerate(declared.species)}
         self._node_count = len(declared.compartments.nodes)
         self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
@@ -29,25 +31,32 @@ class Bounds:
             for species, size in space.sizes:
                 self.most[species] = np.minimum(self.most[species], self.capacities[name] / size)
 
-        scales = np.array([np.abs(inputs[species].numbers).max() for species in declared.species])
+        scales = np.abs(self._by_species(state)).max(axis=1)
         for key in declared.clamps:
             scales[self._rows[key[0]]] = max(scales[self._rows[key[0]]], np.abs(inputs[key].numbers).max())
-        self.scales: Floats = np.where(scales > 0, scales, scales.max() or 1.0)
-        ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
+        #: Each species' largest initial or clamped value.
+        self.given_scales: Floats = scales
+        self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
+        self._signed = np.array([species in declared.signed for species in declared.species], dtype=bool)
         #: The kernels' argument ``limits``.
-        self.limits = -_ROUNDING * self.scales, ceilings * (1 + _ROUNDING)
+        self.limits = self.limits_within(_ROUNDING * self.scales, _ROUNDING)
+
+    def limits_within(self, below: Floats, above: float) -> Limits:
+        """Floors and ceilings that allow each species an error ``below``, and each capacity a share ``above``."""
+        ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
+        return np.where(self._signed, -np.finfo(float).max, -below), ceilings * (1 + above)
 
     def with_numbers(self, changed: Mapping[Hashable, Floats]) -> "Bounds":
         """The bounds once some inputs have other numbers."""
         if not any(space.capacity in changed for space in self._declared.free_spaces.values()):
             return self
         updated = {key: replace(self._inputs[key], numbers=numbers) for key, numbers in changed.items()}
-        return Bounds(self._declared, self._inputs | updated)
+        return Bounds(self._declared, self._inputs | updated, self._state)
 
-    def check_start(self, state: Floats) -> None:
+    def check_start(self) -> None:
         """Refuse initial values and clamps that are out of bounds at any time."""
-        low, high = (state.reshape(-1, self._node_count).copy() for _ in range(2))
-        if problem := self.violation(state):
+        low, high = (self._by_species(self._state).copy() for _ in range(2))
+        if problem := self.violation(self._state):
             raise ModelError(f"In the initial state, {problem}.")
         for species, node in self._declared.clamps:
             place = self._rows[species], self._declared.compartments.require("nodes", node)[0]
@@ -60,16 +69,18 @@ class Bounds:
             if problem := self.violation(low) or self.violation(trial):
                 raise ModelError(f"Under its clamp, {problem}.")
 
-    def violation(self, state: Floats) -> str | None:
+    def violation(self, state: Floats, limits: Limits | None = None) -> str | None:
         """The first thing wrong with a state, in words."""
         nodes = self._declared.compartments.nodes
-        rows = state.reshape(-1, self._node_count)
-        floors, ceilings = self.limits
-        for species, row, floor in zip(self._rows, rows, floors, strict=True):
-            if not (row.min() >= floor and row.max() < np.inf):
-                node = int(np.argmin((row >= floor) & (row < np.inf)))
-                kind = "negative" if np.isfinite(row[node]) else "not finite"
-                return f"species {species!r} is {kind} ({row[node]:.6g}) at node {nodes[node]!r}"
+        rows = self._by_species(state)
+        floors, ceilings = limits or self.limits
+        inside = (rows >= floors[:, None]) & (rows < np.inf)
+        if not inside.all():
+            row, node = np.argwhere(~inside)[0]
+            kind = "negative" if np.isfinite(rows[row, node]) else "not finite"
+            return (
+                f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {nodes[node]!r}"
+            )
         for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
             taken = np.sum([size * rows[self._rows[species]] for species, size in space.sizes], axis=0)
             if (taken > ceiling).any():
@@ -81,6 +92,9 @@ class Bounds:
                     f"which leaves the free space {space.name!r} negative"
                 )
         return None
+
+    def _by_species(self, state: Floats) -> Floats:
+        return state.reshape(len(self._rows), self._node_count)
 
     def _capacity(self, space: FreeSpace) -> Floats:
         if isinstance(space.capacity, str):

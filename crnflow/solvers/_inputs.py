@@ -19,6 +19,10 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
     for name, value in _items(initial, "initial"):
         if name in declared.free_spaces:
             raise ModelError(f"{name!r} is free space, which follows from its occupants. Give those instead.")
+        if name in declared.expressions:
+            raise ModelError(
+                f"{name!r} is the expression {declared.expressions[name].rate}. Set what it reads instead."
+            )
         if name not in declared.species:
             raise ModelError(
                 f"Unknown species {name!r} in the initial state. {suggestion(name, declared.species)}"
@@ -27,6 +31,10 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
             value, "nodes", declared.compartments, f"the initial value of {name!r}", 0.0
         )
     for key, value in _items(parameters, "parameters"):
+        if key in declared.expressions:
+            raise ModelError(
+                f"{key!r} is the expression {declared.expressions[key].rate}. Set what it reads instead."
+            )
         if key not in declared.parameters and key not in declared.clamps:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
         inputs[key] = read_input(value, inputs[key].on, declared.compartments, f"parameter {key!r}")

@@ -18,6 +18,10 @@ Records = dict[str, Floats]
 Numbers = Mapping[Hashable, Floats]
 
 
+def new_records(layout: Layout, times: Floats, wanted: Iterable[str], copies: int = 1) -> Records:
+    return {name: np.zeros((len(times), copies * layout.sizes[RECORDS[name]])) for name in wanted}
+
+
 @dataclass(frozen=True)
 class Average:
     """The key of a species' or flux's mean over each interval between a run's times.
@@ -47,34 +51,39 @@ class Outputs:
 
     def __init__(self, declared: Declaration, layout: Layout, inputs: Inputs, times: Floats) -> None:
         self._declared, self._layout, self._inputs = declared, layout, inputs
-        self._lengths = np.diff(times)[:, None]
+        self._times, self._lengths = times, np.diff(times)[:, None]
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
-        return {self._reading(key).record for key in keys}
+        return {self._reading(key).record for key in keys if not self._is_parameter(key)}
 
     def shape(self, key: Key) -> tuple[int, int]:
         return len(self._lengths) + (not isinstance(key, Average)), self._reading(key).width
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column stands for: a node, or a tuple with a node for each index."""
+        if self._is_parameter(name):
+            return list(self._declared.compartments.labels(self._inputs[name].on or "nodes"))
         self._reading(name)
-        nodes = self._declared.compartments.nodes
-        if name not in self._declared.reactions:
-            return list(nodes)
-        columns = self._declared.reactions[name].sites.nodes.T.tolist()
-        return [tuple(nodes[each] for each in site) if len(site) > 1 else nodes[site[0]] for site in columns]
+        declared = self._declared
+        return (
+            declared.site_labels(declared.reactions[name])
+            if name in declared.reactions
+            else list(declared.compartments.nodes)
+        )
 
     def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
+        if self._is_parameter(key):
+            return self._parameter(str(key), numbers, records["states"].shape[:-1])
         reading = self._reading(key)
         record = records[reading.record]
         parts = [
-            record[:, columns] if weight == 1 else weight * record[:, columns]
+            record[..., columns] if weight == 1 else weight * record[..., columns]
             for weight, columns in reading.terms
         ]
         total = sum(parts[1:], parts[0])
         if isinstance(key, Average):
-            total = total[:-1] / self._lengths
+            total = total[..., :-1, :] / self._lengths
         if isinstance(reading.capacity, str):
             if reading.capacity in numbers:
                 return total + numbers[reading.capacity][self._inputs[reading.capacity].positions]
@@ -108,6 +117,16 @@ class Outputs:
                 records[reading.record][: len(weight), columns] += multiple * weight
         return records, direct
 
+    def _is_parameter(self, key: Key) -> bool:
+        return key in self._declared.parameters
+
+    def _parameter(self, name: str, numbers: Numbers, rows: tuple[int, ...]) -> Floats:
+        given = self._inputs[name]
+        values = given.at(self._times, numbers[name]) if name in numbers else 0.0
+        return np.array(
+            np.broadcast_to(values, (*rows, self._declared.compartments.count(given.on or "nodes")))
+        )
+
     def _weight(self, key: Key, given: Any) -> Floats:
         weight, shape = finite_array(given, f"the weights of {key!r}"), self.shape(key)
         if shape[1] == 1 and weight.shape == shape[:1]:
@@ -122,7 +141,7 @@ class Outputs:
     def _reading(self, key: Key) -> _Reading:
         declared, layout = self._declared, self._layout
         name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
-        if name in declared.reactions:
+        if name in declared.reactions or name in declared.expressions:
             slots = layout.rate_slots[name]
             return _Reading("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))
         record, width = "state_sums" if averaged else "states", layout.node_count
@@ -133,5 +152,15 @@ class Outputs:
             return _Reading(
                 record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity
             )
-        known = [*declared.species, *declared.free_spaces, *declared.reactions]
+        if name in declared.parameters:
+            raise ModelError(
+                f"{name!r} is a parameter. To average it or weigh it, name it with add_expression."
+            )
+        known = [
+            *declared.species,
+            *declared.free_spaces,
+            *declared.reactions,
+            *declared.expressions,
+            *declared.parameters,
+        ]
         raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")

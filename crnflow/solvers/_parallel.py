@@ -1,12 +1,13 @@
-"""Independent work on the local cores."""
+"""Independent work, on the local cores or on an executor."""
 
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from crnflow.errors import ModelError
 from crnflow.model import whole
 
 _Job = TypeVar("_Job")
@@ -26,6 +27,46 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def run_jobs(
+    work: Callable[[_Job, Callable[..., None]], _Result],
+    jobs: Iterable[_Job],
+    executor: Any = None,
+    *,
+    most_threads: int = _MOST_THREADS,
+    done: Callable[[], object] | None = None,
+) -> list[_Result]:
+    """``work(job, heartbeat)`` for each job, in order. ``heartbeat`` raises once the results are not wanted.
+
+    For an executor in other processes, the work and the jobs must pickle. ``done`` is called here, for each result.
+    """
+    listed, abandoned = list(jobs), threading.Event()
+
+    def heartbeat(*_: object) -> None:
+        if abandoned.is_set():
+            raise _Abandoned
+
+    def reported(result: _Result) -> _Result:
+        if done:
+            done()
+        return result
+
+    threads = min(core_count(), most_threads, len(listed))
+    if executor is None and threads < 2:
+        return [reported(work(job, heartbeat)) for job in listed]
+    pool = ThreadPoolExecutor(threads) if executor is None else _as_executor(executor)
+    futures = []
+    try:
+        for job in listed:
+            futures.append(pool.submit(work, job, heartbeat if executor is None else _carry_on))
+        return [reported(future.result()) for future in futures]
+    finally:
+        abandoned.set()
+        for future in futures:
+            future.cancel()
+        if executor is None:
+            pool.shutdown()
+
+
 def side_by_side(work: Callable[[int], None], count: int) -> None:
     """``work(0)`` on this thread and ``work(1)``, ... on threads that stay, since the work may be short."""
     others = [_helpers(os.getpid()).submit(work, number) for number in range(1, count)]
@@ -43,17 +84,15 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), f"crnflow-{process}")
 
 
-def run_jobs(work: Callable[[_Job, Callable[..., None]], _Result], jobs: Iterable[_Job]) -> list[_Result]:
-    """``work(job, heartbeat)`` for each job, in order. ``heartbeat`` raises once the results are not wanted."""
-    abandoned = threading.Event()
+def _as_executor(given: Any) -> Any:
+    if hasattr(given, "get_executor"):
+        return given.get_executor(pure=False)  # a Dask client, which would otherwise hash every job
+    if not hasattr(given, "submit"):
+        raise ModelError(
+            f"The executor must be one of concurrent.futures or a Dask client, not {given!r:.60}."
+        )
+    return given
 
-    def heartbeat(*_: object) -> None:
-        if abandoned.is_set():
-            raise _Abandoned
 
-    pool = ThreadPoolExecutor(min(core_count(), _MOST_THREADS))
-    try:
-        return [future.result() for future in [pool.submit(work, job, heartbeat) for job in jobs]]
-    finally:
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
+def _carry_on(*_: object) -> None:
+    """The heartbeat of a job on an executor, which has its own way to cancel."""

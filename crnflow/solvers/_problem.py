@@ -1,34 +1,36 @@
 """A simulation that is prepared once and solved for many values."""
 
-import math
-from collections.abc import Hashable, Iterable, Mapping
+import importlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crnflow.codegen import METHODS, Binding, Buffers, Layout
-from crnflow.errors import ModelError, SimulationError, choose, suggestion
-from crnflow.model import VOLUME, Floats, Model, declaration, positive
+from crnflow.codegen import Binding, Buffers, Layout
+from crnflow.errors import ModelError, choose, suggestion
+from crnflow.model import STEP, VOLUME, Declaration, Floats, Model, Reference, declaration
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._inputs import gather_inputs, read_times
+from crnflow.solvers._formulas import Formulas, initial_inputs
+from crnflow.solvers._inputs import read_times
 from crnflow.solvers._outputs import Key, Outputs, Records
-from crnflow.solvers._stability import Stability, StepLimit
-from crnflow.solvers._stepping.clock import Clock
-from crnflow.solvers._stepping.stepper import Stepper, Trace
-from crnflow.solvers._stepping.sweep import OutOfBounds
+from crnflow.solvers._solver import Options, Setup, Solver, Trace
+from crnflow.solvers._stability import Stability
 
-_STEPS_WHEN_UNLIMITED = 1000
-_HALVINGS = 10
-_WORTH_COMPILING = 1.0  # seconds that NumPy would take
+# By name, so that a run does not wait for the imports of the methods that it does not use.
+_SOLVERS = {
+    "auto": "_adaptive.solver:ErrorControlled",
+    "euler": "_stepping.solver:FixedSteps",
+    "ssprk3": "_stepping.solver:FixedSteps",
+    "ssa": "_stochastic.solver:Gillespie",
+}
 
 
 class Problem:
-    """A model with its initial state, times and step.
+    """A model with its initial state, times and solver.
 
     Parameters
     ----------
-    solves
-        About how many times it will be solved, for the choice of ``backend="auto"``.
     by_site
         Inputs that get a number for each site even if they were given as one for all.
     """
@@ -38,62 +40,42 @@ class Problem:
         model: Model,
         initial: Mapping[str, Any] | None,
         times: Any,
-        dt: float | None = None,
-        parameters: Mapping[Any, Any] | None = None,
-        backend: str = "auto",
-        solves: int = 1,
+        parameters: Mapping[Any, Any] | None,
+        options: Options,
         by_site: Iterable[Hashable] = (),
-        method: str = "euler",
     ) -> None:
-        choose("method", method, METHODS)
-        self._method = method
-        choose("backend", backend, dict.fromkeys(["auto", "numpy", "numba"]))
         self.declared = declaration(model)
+        kind, self.options = _solver_for(self.declared, options)
         self.times = read_times(times)
-        self.inputs = gather_inputs(self.declared, initial, parameters)
+        self.inputs = initial_inputs(self.declared, initial, parameters)
         self.require(by_site)
         self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
+        self.formulas = Formulas(self.declared, given=[*(initial or ()), *by_site])
+        self.numbers = {key: each.numbers for key, each in self.inputs.items()}
         self.layout = self.declared.derived(Layout)
         self.binding = Binding(self.layout, self.inputs)
         self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times)
-        self.numbers = {key: each.numbers for key, each in self.inputs.items()}
-        self._buffers = self.binding.fill(self.numbers)
-        self._backend, self._solves = backend, solves
+        self.buffers = self.binding.fill(self.numbers)
 
-        self._bounds = Bounds(self.declared, self.inputs)
-        self._bounds.check_start(self._buffers["state"])
-        stability = Stability(self.declared, self.inputs, self.times)
-        stability.check_rate_constants()
-        self._limit = stability.limit(self._bounds.most)
-        self._step_is_guessed = dt is None and not self._limit.proven
-        self.stepper = self._stepper(self._default_step(stability) if dt is None else positive(dt, "dt"))
-        _refuse_unstable(self.stepper.clock, self._limit)
+        self.bounds = Bounds(self.declared, self.inputs, self.buffers["state"])
+        self.bounds.check_start()
+        Stability(self.declared, self.inputs, self.times).check_rate_constants()
+        self.solver = kind(
+            Setup(self.declared, self.inputs, self.binding, self.bounds, self.times, self.options)
+        )
 
     def solve(
         self, changes: Mapping[Hashable, Any] | None = None, outputs: Iterable[Key] = (), traced: bool = False
     ) -> "Solution":
         """Run it with some inputs' numbers replaced, recording ``outputs`` and, if ``traced``, for the adjoint."""
         changed = self.flatten(changes or {})
-        buffers = self.binding.fill(changed, self._buffers) if changed else self._buffers
-        numbers = {**self.numbers, **changed}
-        wanted = self.outputs.records_for(outputs) | {"states"}
-        # Changed values are not covered by the proof, so their runs are checked at each step.
-        bounds = self._bounds.with_numbers(changed)
-        checked = bool(changed) or not self._limit.proven
-        stepper, halvings = self.stepper, 0
-        while True:
-            trace = Trace() if traced else None
-            try:
-                records = stepper.forward(buffers, wanted, bounds.limits if checked else None, trace)
-            except OutOfBounds as failure:
-                if not self._step_is_guessed or halvings == _HALVINGS or changed:
-                    raise _left_bounds(failure, stepper.clock, bounds) from None
-                stepper, halvings = self._stepper(float(stepper.clock.step_sizes.max()) / 2), halvings + 1
-                continue
-            if checked or np.isfinite(records["states"][-1]).all():
-                self.stepper = stepper
-                return Solution(self, numbers, buffers, records, trace)
-            checked = True  # an overflow: run again to find where it began
+        formulas = self.formulas.without(changed)
+        changed |= formulas.values(self.numbers | changed, changed)
+        buffers = self.binding.fill(changed, self.buffers) if changed else self.buffers
+        bounds = self.bounds.with_numbers(changed) if changed else None
+        solution = Solution(self, self.numbers | changed, buffers, bounds, formulas)
+        solution.record(self.outputs.records_for(outputs) | {"states"}, traced)
+        return solution
 
     def flatten(self, values: Mapping[Hashable, Any], derivative: bool = False) -> dict[Hashable, Floats]:
         """Values shaped like the inputs, or their derivatives, as the inputs' flat numbers."""
@@ -111,27 +93,6 @@ class Problem:
                 known = [each for each in self.inputs if each != VOLUME]
                 raise ModelError(f"Unknown parameter, species or clamp {key!r}. {suggestion(key, known)}")
 
-    def _default_step(self, stability: Stability) -> float:
-        """Half the limit, which also keeps transport monotone; from today's state where none is proven."""
-        largest = self._limit.largest
-        if not self._limit.proven:
-            typical = float(self._bounds.scales.sum())
-            most = {name: np.where(np.isinf(each), typical, each) for name, each in self._bounds.most.items()}
-            largest = min(largest, stability.limit(most, sharp=False).largest)
-        if math.isfinite(largest):
-            return largest / 2
-        return float(np.ptp(self.times)) / _STEPS_WHEN_UNLIMITED or 1.0
-
-    def _stepper(self, dt: float) -> Stepper:
-        clock, backend = Clock(self.times, dt), self._backend
-        if backend == "auto":
-            sizes = self.layout.sizes
-            seconds_per_step = 1e-5 * (1 + len(self.declared.reactions)) + 4e-9 * (
-                sizes["state"] + sizes["rates"]
-            )
-            backend = "numba" if self._solves * clock.steps * seconds_per_step > _WORTH_COMPILING else "numpy"
-        return Stepper(self.declared, self.binding, clock, self._method, backend)
-
 
 class Solution:
     """One solve of a problem, and the derivatives about it."""
@@ -141,18 +102,27 @@ class Solution:
         problem: Problem,
         numbers: dict[Hashable, Floats],
         buffers: Buffers,
-        records: Records,
-        trace: Trace | None,
+        bounds: Bounds | None,
+        formulas: Formulas,
     ) -> None:
-        self.problem, self.stepper = problem, problem.stepper
-        self._numbers, self._buffers, self._records, self._trace = numbers, buffers, records, trace
+        self.problem, self.numbers, self.buffers = problem, numbers, buffers
+        self._bounds, self._formulas = bounds, formulas
+        self.records: Records = {}
+        self._trace: Trace | None = None
+
+    def record(self, wanted: set[str], traced: bool = False) -> None:
+        trace = Trace() if traced else None
+        self.records = self.problem.solver.forward(self.buffers, wanted, self._bounds, trace) | self.records
+        self._trace = trace or self._trace
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
-        if missing := outputs.records_for([key]) - self._records.keys():
-            # Stepping again costs less than recording every flux of every run.
-            self._records |= self.stepper.forward(self._buffers, missing)
-        return outputs.read(key, self._records, self._numbers)
+        if missing := outputs.records_for([key]) - self.records.keys():
+            self.record(missing)  # solving again costs less than recording every flux of every run
+        return outputs.read(key, self.records, self.numbers)
+
+    def times_size(self, key: Key, size: Key) -> Floats:
+        return self[key] * self[size]
 
     def pullback(
         self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None
@@ -162,54 +132,68 @@ class Solution:
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
         problem.require(keys)
         if self._trace is None:
-            self._trace = Trace()
-            self.stepper.forward(self._buffers, (), trace=self._trace)
+            self.record(set(), traced=True)
+        assert self._trace is not None
         records, direct = problem.outputs.transpose(weights)
         parameters = frozenset(name for name in problem.declared.parameters if name in keys)
-        bars = self.stepper.backward(self._buffers, self._trace, records, parameters)
+        bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
+        for species, parameter, slope in self._formulas.slopes(self.numbers, keys):
+            pulled[parameter] += slope * (problem.binding.collect(species, bars) + direct.get(species, 0))
         return {key: flat[: problem.inputs[key].given] for key, flat in pulled.items()}
 
-    def pushforward(self, direction: Mapping[Hashable, Any], outputs: Iterable[Key] = ()) -> "Derivative":
-        """The derivative of the outputs when the inputs move in a direction."""
-        return Derivative(self, self._buffers, self.problem.flatten(direction, derivative=True), outputs)
+    def pushforward(
+        self, directions: Sequence[Mapping[Hashable, Any]], outputs: Iterable[Key] = ()
+    ) -> list["Derivative"]:
+        """The derivative of the outputs when the inputs move in each direction."""
+        problem, moves = self.problem, []
+        for direction in directions:
+            move = problem.flatten(direction, derivative=True)
+            for species, parameter, slope in self._formulas.slopes(self.numbers, move):
+                move[species] = move.get(species, 0) + slope * move[parameter]
+            moves.append(move)
+        wanted = problem.outputs.records_for(outputs) | {"states"}
+        found = problem.solver.tangents(self.buffers, [problem.binding.fill(move) for move in moves], wanted)
+        return [Derivative(self, move, records) for move, records in zip(moves, found, strict=True)]
 
 
 class Derivative:
     """The directional derivative of a solution, read like one."""
 
-    def __init__(
-        self, solution: Solution, buffers: Buffers, direction: dict[Hashable, Floats], outputs: Iterable[Key]
-    ) -> None:
-        self.problem, self.stepper = solution.problem, solution.stepper
-        self._direction = direction
-        self._buffers = buffers, self.problem.binding.fill(direction)
-        self._records = self.stepper.tangent(
-            *self._buffers, self.problem.outputs.records_for(outputs) | {"states"}
+    def __init__(self, solution: Solution, direction: dict[Hashable, Floats], records: Records) -> None:
+        self.problem, self._solution, self._direction, self._records = (
+            solution.problem,
+            solution,
+            direction,
+            records,
         )
 
     def __getitem__(self, key: Key) -> Floats:
-        outputs = self.problem.outputs
-        if missing := outputs.records_for([key]) - self._records.keys():
-            self._records |= self.stepper.tangent(*self._buffers, missing)
-        return outputs.read(key, self._records, self._direction, derivative=True)
+        problem = self.problem
+        if missing := problem.outputs.records_for([key]) - self._records.keys():
+            direction = problem.binding.fill(self._direction)
+            self._records |= problem.solver.tangents(self._solution.buffers, [direction], missing)[0]
+        return problem.outputs.read(key, self._records, self._direction, derivative=True)
+
+    def times_size(self, key: Key, size: Key) -> Floats:
+        return self[key] * self._solution[size] + self._solution[key] * self[size]
 
 
-def _refuse_unstable(clock: Clock, limit: StepLimit) -> None:
-    longest = float(clock.step_sizes.max())
-    if len(clock.times) > 1 and longest > limit.largest * (1 + 1e-9):
-        # Rounded down, so that the advice can be typed back in.
-        unit = 10.0 ** (math.floor(math.log10(limit.largest)) - 5)
-        safe = math.floor(limit.largest * (1 + 1e-12) / unit) * unit
-        raise SimulationError(
-            f"The step dt={longest:g} is unstable: {limit.cause}. The largest safe step is {safe:g}"
-            f"{'' if limit.proven else ' or less'}. Pass a smaller dt, or leave it out."
-        )
+def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], Options]:
+    choose("backend", options.backend, dict.fromkeys(["auto", "numpy", "numba"]))
+    choose("method", options.method, _SOLVERS)
+    if not declared.species:
+        options = replace(options, method="auto", dt=None)
+    elif options.method == "auto" and declared.derived(_is_discrete):
+        options = replace(options, method="euler", rtol=None, atol=None)
+    module, name = _SOLVERS[options.method].split(":")
+    kind = getattr(importlib.import_module(f"crnflow.solvers.{module}"), name)
+    for option in ("dt", "rtol", "atol", "seed", "runs"):
+        if getattr(options, option) is not None and option not in kind.takes:
+            raise ModelError(f"The method {options.method!r} takes no {option}.")
+    return kind, options
 
 
-def _left_bounds(failure: OutOfBounds, clock: Clock, bounds: Bounds) -> SimulationError:
-    problem = bounds.violation(failure.state) or "the state is out of bounds"
-    return SimulationError(
-        f"At time {clock.time_of(failure.step):.9g}, {problem}. Either the step dt={clock.step_sizes.max():g} "
-        "is unstable and must be smaller, or a rate law takes what is not there or has no finite value."
-    )
+def _is_discrete(declared: Declaration) -> bool:
+    """A law that reads ``dt`` describes a step, and no differential equation."""
+    return any(Reference(STEP).symbol in flow.rate.free_symbols for flow in declared.flows.values())

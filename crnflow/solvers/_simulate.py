@@ -1,26 +1,34 @@
 """Running a model, and differentiating the run."""
 
+import secrets
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.errors import ModelError
+from crnflow.codegen import METHODS
+from crnflow.errors import ModelError, choose
 from crnflow.model import Model
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
+from crnflow.solvers._solver import Options
 
 
 def simulate(
     model: Model,
     initial: Mapping[str, Any] | None,
     times: ArrayLike,
-    method: str = "euler",
+    method: str = "auto",
     dt: float | None = None,
     parameters: Mapping[Any, Any] | None = None,
     backend: str = "auto",
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    seed: int | None = None,
+    runs: int | None = None,
 ) -> Run:
     """Run a model from ``times[0]``, keeping the state at each of ``times``.
 
@@ -30,15 +38,21 @@ def simulate(
         For each species a number, an array in node order or a dict by node. A species left out
         starts at the model's own initial value, or 0.
     method
-        ``"euler"``: explicit Euler steps.
+        ``"auto"`` controls the error, for stiff models too. ``"euler"`` and ``"ssprk3"`` take fixed steps.
+        ``"ssa"`` fires single reactions at random. With ``"auto"``, a model whose laws read ``dt`` takes Euler steps.
     dt
-        The longest step; each interval is cut into equal ones. A step that is known to be unstable
-        is refused. The default keeps the state within its bounds, but does not control the error.
+        The longest step. A fixed-step method cuts each interval into equal ones, and refuses a step that is
+        known to be unstable. Its default keeps the state within its bounds, but does not control the error.
     parameters
         Values that replace the model's for this run, by name, or by ``(species, node)`` for a clamp.
     backend
         ``"numpy"`` starts at once, ``"numba"`` compiles the time loop, and ``"auto"`` picks by
         the amount of work.
+    rtol, atol
+        The error allowed in each step of ``"auto"``. By default ``rtol`` is 1e-11 for up to 100 concentrations
+        and 1e-8 for more, and ``atol`` is ``rtol`` / 1000 of each species' initial size.
+    seed, runs
+        For ``"ssa"``. With ``runs``, the arrays gain a first axis.
 
     Examples
     --------
@@ -48,7 +62,10 @@ def simulate(
     >>> simulate(model, {"A": 8}, [0, 1, 2], method="euler", dt=1)["A"].ravel()
     array([8., 4., 2.])
     """
-    return Run(Problem(model, initial, times, dt, parameters, backend, method=method).solve())
+    if method == "ssa" and seed is None:
+        seed = secrets.randbits(63)
+    options = Options(method, dt, backend, 1, rtol, atol, seed, runs)
+    return Run(Problem(model, initial, times, parameters, options).solve())
 
 
 def adjoint(
@@ -73,7 +90,8 @@ def adjoint(
     wrt
         Only these keys of the gradient, which is faster. The rest is as in :func:`simulate`.
     """
-    problem = Problem(model, initial, times, dt, parameters, backend, solves=4, method=method)
+    choose("method for an adjoint", method, METHODS)
+    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, solves=4))
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
@@ -96,6 +114,8 @@ def tangent(
     backend: str = "auto",
     *,
     method: str = "euler",
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> tuple[Run, Run]:
     """A run, and its derivative when the inputs move in a direction.
 
@@ -103,7 +123,9 @@ def tangent(
     ----------
     direction
         A change for some parameters, initial values and clamps, with the keys and shapes of the
-        gradient of :func:`adjoint`. The rest is as in :func:`simulate`.
+        gradient of :func:`adjoint`.
+    method
+        With ``"auto"``, the sensitivity equations are solved beside the model. The rest is as in :func:`simulate`.
     """
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
@@ -111,8 +133,6 @@ def tangent(
     by_site = [
         key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1
     ]
-    problem = Problem(
-        model, initial, times, dt, parameters, backend, solves=3, by_site=by_site, method=method
-    )
+    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, 3, rtol, atol), by_site)
     solution = problem.solve()
-    return Run(solution), Run(solution.pushforward(direction))
+    return Run(solution), Run(solution.pushforward([direction])[0])

@@ -55,9 +55,9 @@ class Stability:
         node_count = len(self._declared.compartments.nodes)
         drain: dict[str, Floats] = {}
         limits = [(math.inf, "")]
-        proven = True
-        for reaction in self._declared.reactions.values():
-            if not len(reaction.sites):
+        proven = not self._declared.signed
+        for reaction in self._declared.flows.values():
+            if not len(reaction.sites) or not reaction.equation.changes:
                 continue
             if reaction.max_step is not None:
                 limits.append(self._declared_limit(reaction, reaction.max_step))
@@ -65,6 +65,8 @@ class Stability:
                 continue
             ranges = self._ranges(reaction, most, reaction.rate)
             for loss in losses(reaction):
+                if sharp and loss.of.name in self._declared.signed:
+                    continue
                 fastest = np.maximum(0, enclose(loss.coefficient, ranges)[1])
                 if not fastest.any():
                     continue

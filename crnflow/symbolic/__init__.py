@@ -1,11 +1,21 @@
 """Rate equations, Jacobians and bounds. Internal: users reach it through ``crnflow``."""
 
-from crnflow.symbolic._derivatives import PowerLog, definitions, differentiate, partials
+from crnflow.symbolic._derivatives import (
+    PowerLog,
+    conditions,
+    definitions,
+    differentiate,
+    partials,
+    without_free_space,
+)
 from crnflow.symbolic._intervals import Interval, enclose
-from crnflow.symbolic._losses import losses
+from crnflow.symbolic._losses import losses, runs_backward
+from crnflow.symbolic._null_space import left_null_space
+from crnflow.symbolic._structure import Structure, structure
 from crnflow.symbolic._system import jacobian, rate_equations
 
 __all__ = [
-    "Interval", "PowerLog", "definitions", "differentiate", "enclose", "jacobian", "losses", "partials",
-    "rate_equations",
+    "Interval", "PowerLog", "Structure", "conditions", "definitions", "differentiate", "enclose", "jacobian",
+    "left_null_space", "losses", "partials", "rate_equations", "runs_backward", "structure",
+    "without_free_space",
 ]  # fmt: skip

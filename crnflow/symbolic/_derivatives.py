@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import sympy
 
-from crnflow.model import FreeSpace, Reference, references
+from crnflow.model import FreeSpace, Reference, Staircase, references
 
 
 class PowerLog(sympy.Function):
@@ -44,6 +44,16 @@ def differentiate(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return derivative.replace(_Power, sympy.Pow).replace(_Magnitude, lambda x: sympy.Abs(x, evaluate=False))
 
 
+def conditions(expression: sympy.Expr) -> list[sympy.Expr]:
+    """Each comparison and staircase in an expression, as a number that changes only by jumps."""
+    found = [
+        node if isinstance(node, Staircase) else sympy.Piecewise((1, node), (0, True))
+        for node in sympy.preorder_traversal(expression)
+        if node.is_Relational or isinstance(node, Staircase)
+    ]
+    return list(dict.fromkeys(found))
+
+
 def definitions(rate: sympy.Expr, free_spaces: Mapping[str, FreeSpace]) -> dict[Reference, sympy.Expr]:
     """Each free space that a rate reads, in terms of capacity and species."""
     return {
@@ -51,6 +61,14 @@ def definitions(rate: sympy.Expr, free_spaces: Mapping[str, FreeSpace]) -> dict[
         for reference in references(rate)
         if reference.name in free_spaces
     }
+
+
+def without_free_space(rate: sympy.Expr, free_spaces: Mapping[str, FreeSpace]) -> sympy.Expr:
+    if not free_spaces:
+        return rate
+    return rate.xreplace(
+        {reference.symbol: value for reference, value in definitions(rate, free_spaces).items()}
+    )
 
 
 def partials(rate: sympy.Expr, free_spaces: Mapping[str, FreeSpace]) -> dict[Reference, sympy.Expr]:

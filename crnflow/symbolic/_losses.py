@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from crnflow.model import Reaction, Reference
+from crnflow.model import Declaration, Reaction, Reference, references
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,23 @@ def losses(reaction: Reaction) -> tuple[Loss, ...]:
                 Loss(reference, -gain * (term / reference.symbol if proportional else term), proportional)
             )
     return tuple(found)
+
+
+def runs_backward(declared: Declaration, reaction: Reaction) -> bool:
+    """Whether a law was declared reversible, or is negative when what it consumes is absent."""
+    consumed = [term for term, gain in reaction.equation.changes.items() if gain < 0]
+    if reaction.reversible or reaction.constant is not None or not consumed:
+        return reaction.reversible
+    trial = {}
+    for reference in references(reaction.rate):
+        given = declared.parameters.get(reference.name)
+        trial[reference.symbol] = sympy.Float(
+            given.numbers.max() if given else float(reference not in consumed)
+        )
+    try:
+        return float(reaction.rate.xreplace(trial)) < 0
+    except (TypeError, ValueError, ArithmeticError):
+        return False  # it has no value there, so nothing is known
 
 
 def _terms(rate: sympy.Expr) -> list[sympy.Expr]:

@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import STEP, TIME, VOLUME, Declaration, Model, Reaction, Reference, declaration, references
-from crnflow.symbolic._derivatives import PowerLog, definitions, partials
+from crnflow.model import VOLUME, Declaration, Model, Reaction, Reference, declaration, references
+from crnflow.symbolic._derivatives import PowerLog, partials, without_free_space
 
 MAX_LISTED_NODES = 500
 MAX_STAMPED_SITES = 50_000
@@ -54,8 +54,8 @@ def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> 
     else:
         rows = _rows(declared, nodes)
         terms: dict[tuple[str, int], list[sympy.Expr]] = {row: [] for row in rows}
-        for reaction in declared.reactions.values():
-            rate = _written_out(reaction.rate, declared)
+        for reaction in declared.flows.values():
+            rate = without_free_space(reaction.rate, declared.free_spaces)
             for row, factor, symbols in _stamps(declared, reaction, rows, references(rate)):
                 terms[row].append(factor * rate.xreplace(symbols))
         rates = {_symbol(declared, *row): sympy.Add(*parts) for row, parts in terms.items()}
@@ -89,9 +89,11 @@ def jacobian(
         first_column[name], width = width, width + len(inputs[name].positions)
     rows = _rows(declared, nodes)
     entries: dict[tuple[int, int], sympy.Expr] = {}
-    for reaction in declared.reactions.values():
+    for reaction in declared.flows.values():
         derivatives = {
-            reference: _written_out(partial, declared).replace(PowerLog, lambda x, n: x**n * sympy.log(x))
+            reference: without_free_space(partial, declared.free_spaces).replace(
+                PowerLog, lambda x, n: x**n * sympy.log(x)
+            )
             for reference, partial in partials(reaction.rate, declared.free_spaces).items()
             if reference.name in first_column
         }
@@ -113,20 +115,11 @@ def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[tuple
     return {row: number for number, row in enumerate(rows)}
 
 
-def _written_out(expression: sympy.Expr, declared: Declaration) -> sympy.Expr:
-    derived = definitions(expression, declared.free_spaces)
-    return expression.xreplace({reference.symbol: value for reference, value in derived.items()})
-
-
-def _is_global(declared: Declaration, name: str) -> bool:
-    return name in (TIME, STEP) or (name in declared.parameters and declared.parameters[name].on is None)
-
-
 def _symbol(declared: Declaration, name: str, *place: Any) -> sympy.Expr:
     shown = name.strip("<>")
     if name != shown and shown in (*declared.species, *declared.parameters):
         shown += "'"  # a built-in that a later declaration took the name of
-    if declared.compartments.well_mixed or _is_global(declared, name):
+    if declared.compartments.well_mixed or declared.is_global(name):
         return sympy.Symbol(shown)
     return sympy.IndexedBase(shown)[place]
 
@@ -158,8 +151,8 @@ def _exact(number: float) -> sympy.Expr:
 def _general_rates(declared: Declaration) -> dict[sympy.Expr, sympy.Expr]:
     here = sympy.Symbol("n")
     rates = dict.fromkeys(declared.species, sympy.S.Zero)
-    for reaction in declared.reactions.values():
-        rate = _written_out(reaction.rate, declared)
+    for reaction in declared.flows.values():
+        rate = without_free_space(reaction.rate, declared.free_spaces)
         for term, gain in reaction.equation.changes.items():
             if term.name not in rates:
                 continue

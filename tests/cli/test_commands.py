@@ -7,7 +7,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from models import decay
 
+import crnflow as cf
 from crnflow import plot
 from crnflow.cli import main
 
@@ -122,3 +124,13 @@ def test_heavy_libraries_load_only_when_used():
         subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
         == "[]\n"
     )
+
+
+def test_an_sbml_model_is_simulated_to_a_table_and_a_picture(tmp_path, capsys):
+    cf.io.write_sbml(decay(), tmp_path / "decay.xml", {"A": 1})
+    command = "simulate", tmp_path / "decay.xml", "--out", tmp_path, "--duration", 2
+    assert status(*command, "--interval", 1, "--set", "k=2", "--set", "A=3") == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "simulation.csv").A, 3 * np.exp([0, -2, -4]))
+    assert (tmp_path / "simulation.png").read_bytes().startswith(b"\x89PNG")
+    assert status(*command, "--scheme", "ctm") == 2
+    assert "--scheme is for a road network" in capsys.readouterr().err

@@ -49,9 +49,9 @@ def test_a_unit_is_corrected_by_the_coordinates_or_refused(tmp_path):
         ("x.tntp", TNTP.replace("1.5", "far"), "line 4: expected 5 or more numbers"),
         ("x.tntp", TNTP.replace("1.5", "-1"), "line 4: the length"),
         ("x.xml", "<sbml/>", "not a SUMO network"),
-        ("x.xml", "<net><edge>", "not a valid SUMO network"),
+        ("x.xml", "<net><edge>", "not well-formed XML"),
         ("x.xml", '<!DOCTYPE x [<!ENTITY a "b">]><net/>', "entities"),
-        ("x.graphml", "<graphml", "not valid GraphML"),
+        ("x.graphml", "<graphml/>", "not valid GraphML"),
         ("x.txt", "", "not a .tntp"),
     ],
 )

@@ -10,8 +10,8 @@ import networkx as nx
 
 from crnflow.errors import DataError
 from crnflow.io._networks.draft import Draft, node_name
-from crnflow.io._tables import read_text
 from crnflow.io._units import LENGTH_UNITS
+from crnflow.io._xml import read_xml_text
 
 #: For each kind of road: km/h, and lanes in each direction, where the tags give none.
 _ROADS = {
@@ -34,9 +34,7 @@ _SPEED_UNITS = {
 
 
 def read(path: Path) -> Draft:
-    text = read_text(path)
-    if "<!ENTITY" in text:
-        raise DataError(f"{path} declares XML entities, which no OSMnx file does.")
+    text, _ = read_xml_text(path)
     try:
         graph = nx.parse_graphml(text, node_type=node_name, force_multigraph=True)
     except (ET.ParseError, nx.NetworkXError, KeyError, ValueError) as error:

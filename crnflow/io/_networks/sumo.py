@@ -5,13 +5,11 @@ from pathlib import Path
 
 from crnflow.errors import DataError
 from crnflow.io._networks.draft import Draft
-from crnflow.io._tables import read_text
+from crnflow.io._xml import read_xml_text
 
 
 def read(path: Path) -> Draft:
-    text, draft = read_text(path), Draft(str(path))
-    if "<!ENTITY" in text:
-        raise DataError(f"{path} declares XML entities, which no SUMO network does.")
+    (text, _), draft = read_xml_text(path), Draft(str(path))
     try:
         root = ET.fromstring(text)
         if root.tag != "net":

@@ -2,27 +2,20 @@
 
 import contextlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from crnflow.codegen import METHODS, Binding, Buffers, Layout, Variant, aligned_zeros, tiling_of
 from crnflow.model import Declaration, Floats
-from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._bounds import Limits
+from crnflow.solvers._outputs import Records, new_records
+from crnflow.solvers._solver import Trace
 from crnflow.solvers._stepping.clock import Clock, pieces
-from crnflow.solvers._stepping.sweep import Limits, OutOfBounds, Plan, RegionSweep, Sweep, aligned_copy
+from crnflow.solvers._stepping.sweep import OutOfBounds, Plan, RegionSweep, Sweep, aligned_copy
 from crnflow.solvers._stepping.tiles import TiledSweep
 
 WHOLE_TAPE = 2_000_000  # floats; beyond the cache, recomputing states is faster than reading them back
 WORTH_TILING = 20_000_000  # states times steps
-
-
-@dataclass
-class Trace:
-    """What the adjoint needs of a forward run: each state if they are few, else the states at some steps."""
-
-    tape: Floats | None = None
-    checkpoints: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
 
 class Stepper:
@@ -48,7 +41,10 @@ class Stepper:
         """The wanted records. With ``limits``, every step is checked against them."""
         plan = self._plan(buffers["table"])
         if trace and self._work <= WHOLE_TAPE:
-            records, trace.tape = self._new_records(wanted, 1), np.empty(self._tape_shape)
+            records, trace.tape = (
+                new_records(self._layout, self.clock.times, wanted),
+                np.empty(self._tape_shape),
+            )
             state = aligned_copy(buffers["state"])
             self._whole(plan, buffers).advance(
                 self.clock, 0, self.clock.steps, state, records, limits, trace.tape
@@ -63,7 +59,7 @@ class Stepper:
 
     def tangent(self, buffers: Buffers, direction: Buffers, wanted: Iterable[str]) -> Records:
         """The derivative of the wanted records."""
-        records = self._new_records(wanted, 2)
+        records = new_records(self._layout, self.clock.times, wanted, copies=2)
         both = {name: np.concatenate([buffer, direction[name]]) for name, buffer in buffers.items()}
         plan, feeds = self._plan(both["table"], "tangent"), self._binding.doubled_feeds()
         sweep = RegionSweep(self._layout, plan, both["values"], feeds, self.clock.steps)
@@ -95,7 +91,11 @@ class Stepper:
         limits: Limits | None,
         trace: Trace | None,
     ) -> Records:
-        records, state, steps = self._new_records(wanted, 1), aligned_copy(buffers["state"]), self.clock.steps
+        records, state, steps = (
+            new_records(self._layout, self.clock.times, wanted),
+            aligned_copy(buffers["state"]),
+            self.clock.steps,
+        )
         checkpoints = {}
         for span in pieces(0, steps, sweep.stride(steps, len(state)) if trace else steps):
             if trace:
@@ -119,7 +119,3 @@ class Stepper:
 
     def _whole(self, plan: Plan, buffers: Buffers) -> RegionSweep:
         return RegionSweep(self._layout, plan, buffers["values"], self._binding.feeds, self.clock.steps)
-
-    def _new_records(self, wanted: Iterable[str], copies: int) -> Records:
-        sizes = self._layout.sizes
-        return {name: np.zeros((len(self.clock.times), copies * sizes[RECORDS[name]])) for name in wanted}

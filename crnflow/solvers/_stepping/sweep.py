@@ -9,10 +9,9 @@ import numpy as np
 
 from crnflow.codegen import METHODS, Buffers, Region, Variant, aligned_zeros
 from crnflow.model import Floats, Ints
+from crnflow.solvers._bounds import Limits
 from crnflow.solvers._outputs import RECORDS, Records
 from crnflow.solvers._stepping.clock import Clock, pieces
-
-Limits = tuple[Floats, Floats]
 
 NOTHING = np.zeros((0, 0))
 LEVEL_FLOATS = 16_000_000  # 128 MB for each level of checkpoints, and for the tape

@@ -6,10 +6,11 @@ import numpy as np
 
 from crnflow.codegen import METHODS, Binding, Buffers, Tile, Tiling, aligned_zeros
 from crnflow.model import Floats
+from crnflow.solvers._bounds import Limits
 from crnflow.solvers._outputs import RECORDS, Records
 from crnflow.solvers._parallel import core_count, side_by_side
 from crnflow.solvers._stepping.clock import Clock, pieces
-from crnflow.solvers._stepping.sweep import Limits, Plan, RegionSweep, Scratch, Sweep, aligned_copy
+from crnflow.solvers._stepping.sweep import Plan, RegionSweep, Scratch, Sweep, aligned_copy
 
 
 class TiledSweep(Sweep):

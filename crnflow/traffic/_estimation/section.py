@@ -44,6 +44,7 @@ _INFLOW_SD, _START_SD, _PROFILE_SD = 0.1, 0.2, 0.1
 # The share of the flow that appears or vanishes within 100 m: from moment to moment, and steadily.
 _SCATTER_SD, _LEAK_SD = 0.06, 0.02
 _RAMP_SD, _RAMP_DURATION = 0.2, 300.0
+_STORAGE_SPAN = 15.0  # s over which the first and the last density are averaged
 _GUIDE_SLACK = 4.0  # the guide is linear and the model is not, so it trusts the speeds less
 
 
@@ -217,6 +218,9 @@ class Section:
         before, after = np.maximum(
             np.sum(pairs, axis=1, where=together), least_flow * (1 + together.sum(axis=0))
         )
+        # Vehicles that are still between two detectors at the end did not leave the road.
+        stored = _storage_rate(detectors, seen) * together.sum(axis=0)
+        after = np.clip(after + stored, after / 2, after * 2)
         mean = np.diff(np.interp(reach, places, np.r_[0, np.cumsum(np.log(after / before))]))
         per_cell = math.sqrt((self.grid.knots[1] - self.grid.knots[0]) / 100)
         waves = [
@@ -233,6 +237,14 @@ class Section:
 
     def _cell_at(self, position: float) -> int:
         return int(np.abs(self._cells - position).argmin())
+
+
+def _storage_rate(detectors: Field, seen: Any) -> Floats:
+    """How fast vehicles gather between neighbouring detectors, from the first interval to the last."""
+    density = fill_table(detectors.density, detectors.positions)[:, seen]
+    rows = max(1, min(round(_STORAGE_SPAN / detectors.interval), len(density) // 4))
+    rise = (density[-rows:].mean(axis=0) - density[:rows].mean(axis=0)) / max(1, len(density) - rows)
+    return (rise[1:] + rise[:-1]) / 2 * np.diff(detectors.positions[seen]) / detectors.interval
 
 
 def _noise(values: Floats, of_roughness: float, of_mean: float) -> float:

@@ -87,7 +87,11 @@ class Cells:
             if self._links.head(before) in self._custom
             for after in self._links.onward(before)
         ]
-        ends = [[inner, inner + 1], [self.queues, self.first[self.entries]], np.reshape(custom, (-1, 2)).T]
+        ends: list[Any] = [
+            [inner, inner + 1],
+            [self.queues, self.first[self.entries]],
+            np.reshape(custom, (-1, 2)).T,
+        ]
         return Compartments.numbered(np.hstack(ends).astype(np.int64), volumes)
 
     def priorities(self) -> Floats:

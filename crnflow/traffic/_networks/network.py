@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from crnflow.errors import ModelError
 from crnflow.model import Floats, Model, TimeSeries, positive
-from crnflow.solvers import Average, Problem, Run
+from crnflow.solvers import Average, Options, Problem, Run
 from crnflow.traffic._networks import results
 from crnflow.traffic._networks.cells import Cells, natural_step
 from crnflow.traffic._networks.links import Link, Links
@@ -61,13 +61,23 @@ class Network(Model):
             array[self.cells(link)] = value
         return array
 
-    def simulate(self, times: ArrayLike, initial: Mapping[str, Any] | None = None, **options: Any) -> Run:
+    def simulate(
+        self,
+        times: ArrayLike,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        dt: float | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        backend: str = "auto",
+    ) -> Run:
         """Euler steps of ``time_step``, with what :meth:`link_table` needs recorded on the way.
 
-        ``options`` are ``dt``, ``parameters`` and ``backend``, as in :func:`crnflow.simulate`.
+        The arguments are as in :func:`crnflow.simulate`.
         """
         key = next(iter(self._classes))
-        problem = Problem(self, initial, times, **{"dt": self.time_step, **options})
+        problem = Problem(
+            self, initial, times, parameters, Options("euler", self.time_step if dt is None else dt, backend)
+        )
         return Run(problem.solve(outputs=[Average(f"O{key}"), Average(f"move{key}")]))
 
     def link_table(self, run: Run, vehicle_class: str | None = None) -> "pd.DataFrame":

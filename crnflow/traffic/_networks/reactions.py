@@ -61,7 +61,10 @@ def declare_traffic(
         )
 
     def part(amount: str, key: str) -> str:
-        """A class's vehicles in each car's worth of flow: classes share a flow by their numbers."""
+        """A class's vehicles in each car's worth of flow: classes share a flow by their numbers.
+
+        Its slope is huge in an empty cell, so it must multiply a flow that is zero there, never enter a min.
+        """
         if len(classes) == 1:
             return f"1 / {classes[key].size}"
         return f"{amount.replace('#', key)} / ({total(amount)} + {_TINY})"
@@ -93,14 +96,13 @@ def declare_traffic(
             f"{vehicle}[j] -> {vehicle}[j] + {sorted_}[i] + {sorted_}[k]",
             law=f"{choosing} * volume[i] / dt", where=turns, name=f"choose{key}", max_step=step,
         )  # fmt: skip
-        sending = (
-            f"{_WAITING.replace('#', key)} / ({total('O#[i]')} + {_TINY}) * ({demand})"
-            + " * green[k]" * ("green" in declared)
+        sending = f"{total(_WAITING)} / ({total('O#[i]')} + {_TINY}) * ({demand})" + " * green[k]" * (
+            "green" in declared
         )
         space = f"F[j] * volume[j] / {step}"
         model.add_reaction(
             f"{vehicle}[i] + {sorted_}[i] + {sorted_}[k] + {room}[j] -> {room}[i] + {vehicle}[j]",
-            law=scheme.least(sending, f"{part(_WAITING, key)} * priority[k] * {space}"),
+            law=f"{part(_WAITING, key)} * {scheme.least(sending, f'priority[k] * {space}')}",
             where=turns, name=f"turn{key}", max_step=step,
         )  # fmt: skip
 
@@ -111,8 +113,10 @@ def declare_traffic(
             name=f"arrive{key}",
             max_step=step,
         )
-        entry = scheme.least(f"{vehicle}[i] / {step}", f"{part('O#[i]', key)} * priority[i] * {space}")
-        model.add_reaction(moves, law=entry, where=entering, name=f"enter{key}", max_step=step)
+        entry = scheme.least(f"{total('O#[i]')} / {step}", f"priority[i] * {space}")
+        model.add_reaction(
+            moves, law=f"{part('O#[i]', key)} * {entry}", where=entering, name=f"enter{key}", max_step=step
+        )
 
 
 def _localised(text: str, names: Mapping[str, str]) -> str:

@@ -1,0 +1,1 @@
+"""Least squares for a few parameters of any model: ``crnflow.fit``."""

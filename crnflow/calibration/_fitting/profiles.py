@@ -1,0 +1,56 @@
+"""Profile likelihood: the least sum of squares with one unknown held at other values."""
+
+import math
+
+import numpy as np
+
+from crnflow.calibration._fitting.residuals import Residuals
+from crnflow.model import Floats
+
+_POINTS = 25
+_FARTHEST = {True: math.log(1e6), False: 1e6}  # from the fit, on a log scale or not
+_REFINEMENTS = 4
+
+
+def profile_side(
+    residuals: Residuals, best: Floats, least: float, column: int, first_step: float, rise: float
+) -> tuple[list[tuple[float, float]], float]:
+    """Walk out until the sum has risen by ``rise``. Returns the points, and the variable there or its bound."""
+    bound = residuals.bounds[first_step > 0][column]
+    reach = min(abs(bound - best[column]), _FARTHEST[bool(residuals.logs[column])])
+    points: list[tuple[float, float]] = []
+    inner, inner_level, near, drift, step = 0.0, 0.0, best, 0 * best, abs(first_step)
+
+    def visit(distance: float) -> tuple[Floats, float]:
+        """The refit at a distance, and the root of its share of the rise, which is about linear in the distance."""
+        start = np.clip(near + drift * (distance - inner), *residuals.bounds)  # the others follow the valley
+        start[column] = np.clip(
+            best[column] + math.copysign(distance, first_step), *(each[column] for each in residuals.bounds)
+        )
+        variables, squares, _ = residuals.minimise(start, fixed=column)
+        points.append((float(start[column]), squares))
+        return variables, math.sqrt(max(0.0, squares - least) / rise)
+
+    for _ in range(_POINTS):
+        outer = min(inner + step, reach)
+        variables, outer_level = visit(outer)
+        if outer_level >= 1:
+            break
+        if outer == reach:
+            return points, bound
+        step *= min(2.0, max(0.5, 0.25 / max(outer_level - inner_level, 1e-9)))
+        drift = (variables - near) / (outer - inner)
+        inner, inner_level, near = outer, outer_level, variables
+    else:
+        return points, bound
+    for _ in range(_REFINEMENTS):
+        share = (1 - inner_level) / (outer_level - inner_level) if math.isfinite(outer_level) else 0.5
+        crossing = inner + share * (outer - inner)
+        variables, level = visit(crossing)
+        if abs(level - 1) < 1e-3:
+            break
+        if level < 1:
+            inner, inner_level, near = crossing, level, variables
+        else:
+            outer, outer_level = crossing, level
+    return points, best[column] + math.copysign(crossing, first_step)

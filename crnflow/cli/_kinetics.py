@@ -1,0 +1,76 @@
+"""What ``crnflow simulate`` does with an SBML model."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from crnflow import io, plot
+from crnflow.cli import _terminal
+from crnflow.errors import DataError, DataWarning, suggestion
+from crnflow.io._tables import read_text
+from crnflow.io._writing import staged
+from crnflow.model import Model, positive
+from crnflow.solvers import simulate
+
+_STEPS, _MOST_TIMES, _MOST_LINES = 200, 1_000_000, 14
+
+
+def is_sbml(file: Path) -> bool:
+    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    return suffix == ".sbml" or (suffix == ".xml" and bool(re.search(r"<(\w+:)?sbml\b", read_text(file))))
+
+
+def run_sbml(
+    file: Path,
+    out: Path,
+    duration: float,
+    interval: float | None,
+    method: str,
+    seed: int | None,
+    settings: list[str],
+) -> None:
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        model = io.read_sbml(file)
+    for warning in caught or ():
+        _terminal.say(str(warning.message), warning=True)
+    step = positive(duration, "--duration") / _STEPS if interval is None else positive(interval, "--interval")
+    if duration / step > _MOST_TIMES:
+        raise DataError(f"The results would have over {_MOST_TIMES:,} rows. Use a longer --interval.")
+    initial, parameters = _read_settings(model, settings)
+    with staged(out) as scratch:
+        times = np.append(np.arange(0, duration * (1 - 1e-9), step), duration)
+        run = simulate(model, initial, times, method, parameters=parameters, seed=seed)
+        run.to_pandas().to_csv(scratch / "simulation.csv", index=False, float_format="%.12g")
+        names = [*run.species, *run.expressions]
+        shown = set(sorted(names, key=lambda name: -np.nan_to_num(np.ptp(run[name])))[:_MOST_LINES])
+        figure = Figure(figsize=(9, 5), layout="constrained")
+        ax = plot.time_course(run, [name for name in names if name in shown], ax=figure.subplots())
+        ax.set(
+            ylabel="concentration or value",
+            title=f"The {len(shown)} that change most" * (len(shown) < len(names)),
+        )
+        figure.savefig(scratch / "simulation.png", dpi=130)
+    _terminal.say(
+        f"{len(model.species)} species and {len(model.reactions)} reactions, from time 0 to {duration:g} (--duration)"
+        f"{f', with --seed {run.seed}' if run.method == 'ssa' else ''}.\nWrote simulation.csv and simulation.png to {out}"
+    )
+
+
+def _read_settings(model: Model, settings: list[str]) -> tuple[dict[str, float], dict[str, float]]:
+    initial: dict[str, float] = {}
+    parameters: dict[str, float] = {}
+    known = [*model.species, *model.parameters, *model.expressions]
+    for setting in settings:
+        name, _, value = map(str.strip, setting.partition("="))
+        if name not in known:
+            raise DataError(
+                f"--set: the model has no species or parameter {name!r}. {suggestion(name, known)}"
+            )
+        try:
+            (initial if name in model.species else parameters)[name] = float(value)
+        except ValueError:
+            raise DataError(f"--set takes an id and a number, as in {name}=0.5, not {setting!r}.") from None
+    return initial, parameters

@@ -1,0 +1,72 @@
+"""SBML, through python-libsbml, which is imported only when it is needed."""
+
+import importlib.util
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from crnflow.errors import DataError, ModelError
+from crnflow.io._tables import PathLike
+from crnflow.io._writing import staged
+from crnflow.model import Model, declaration
+
+
+def read_sbml(path: PathLike, graph: nx.Graph | None = None) -> Model:
+    """Read an SBML model of level 1 to 3, with its initial values.
+
+    In a run, ``run[id]`` is a species' concentration or the value of a parameter, a compartment or a
+    reaction, and ``run.amount(id)`` an amount. Events, delays, algebraic rules, fast reactions and
+    packages are refused.
+
+    Parameters
+    ----------
+    graph
+        The model runs at each of its nodes. Add transfers between them with ``add_reaction``.
+    """
+    _require_libsbml()
+    from crnflow.io._sbml.document import read_document
+    from crnflow.io._sbml.importing import Importer
+
+    document = read_document(path)
+    model = Model(graph)
+    try:
+        Importer(document.getModel()).declare(model)
+    except (DataError, ModelError) as error:
+        raise DataError(f"{path}: {error}") from None
+    except RecursionError:
+        raise DataError(f"{path}: its rules and functions nest too deeply.") from None
+    return model
+
+
+def write_sbml(
+    model: Model,
+    path: PathLike,
+    initial: Mapping[str, Any] | None = None,
+    parameters: Mapping[Any, Any] | None = None,
+    *,
+    level: int = 3,
+) -> None:
+    """Write a model as SBML, with a compartment for each node and a reaction for each site.
+
+    On a graph, the species ``O`` at the fourth node gets the id ``O_3``.
+
+    Parameters
+    ----------
+    initial, parameters
+        As in :func:`crnflow.simulate`.
+    level
+        1, 2 or 3; each in its last version. A model that a lower level cannot hold is refused.
+    """
+    _require_libsbml()
+    from crnflow.io._sbml.exporting import sbml_text
+
+    text = sbml_text(declaration(model), initial, parameters, level)
+    with staged(Path(path).parent) as scratch:
+        (scratch / Path(path).name).write_text(text, encoding="utf-8")
+
+
+def _require_libsbml() -> None:
+    if importlib.util.find_spec("libsbml") is None:
+        raise DataError("SBML needs python-libsbml. Install it with: pip install python-libsbml")

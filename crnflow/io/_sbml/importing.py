@@ -1,0 +1,104 @@
+"""Declaring an SBML model's parts on a model of ours."""
+
+from typing import Any
+
+import sympy
+
+from crnflow.errors import DataError
+from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, terms_of
+from crnflow.model import MAX_COEFFICIENT, Model, Reference
+
+
+class Importer:
+    def __init__(self, source: Any) -> None:
+        self._elements = elements = Elements(source)
+        self._start = Meanings(elements)
+        self._now = RunningMeanings(self._start)
+        #: For each stored species: its initial value and its size. For each expression: its value and its size.
+        self._stored: dict[str, tuple[sympy.Expr, str | None]] = {}
+        self._expressions: dict[str, tuple[sympy.Expr, str | None]] = {}
+        self._reactions: dict[str, tuple[str, sympy.Expr]] = {}
+        for name in (*elements.compartments, *elements.parameters, *elements.terms):
+            self._read_value(name)
+        for name in elements.species:
+            self._read_species(name)
+        for name, reaction in elements.reactions.items():
+            self._read_reaction(name, reaction)
+
+    def declare(self, model: Model) -> None:
+        for name, value in self._elements.constants.items():
+            model.add_parameter(name, value)
+        fixed = {
+            name: each
+            for name, each in self._expressions.items()
+            if not self._now.varies(each[0]) and not each[1]
+        }
+        for name, (value, _) in fixed.items():
+            model.add_expression(name, value)
+        # SBML puts no bound on a value, and many of its species are really voltages or differences.
+        for name, (initial, size) in self._stored.items():
+            model.add_species(name, initial=initial, signed=True, size=size)
+        for name, (value, size) in self._expressions.items():
+            if name not in fixed:
+                model.add_expression(name, value, size=size)
+        for name, (equation, law) in self._reactions.items():
+            model.add_reaction(equation, law=law, name=name)
+        if not self._stored and not self._expressions:
+            model.add_expression(
+                self._elements.new_name("time"), self._now.time
+            )  # so that there is a run to make
+
+    def _read_value(self, name: str) -> None:
+        elements = self._elements
+        if name in elements.rated:
+            self._stored[name] = self._start.value(name), None
+            self._add_rate(name, name, self._now.formula(elements.rated[name]))
+            return
+        has_value = (
+            name in elements.assigned or name in elements.started or elements.stated_value(name) is not None
+        )
+        if has_value and (value := self._now.value(name)) != Reference(name).symbol:
+            self._expressions[name] = value, None
+
+    def _read_species(self, name: str) -> None:
+        elements, now = self._elements, self._now
+        size, means_amount = elements.size_name(name), elements.means_amount(name)
+        stored, is_amount = ("", False) if name in elements.assigned else now.stored(name)
+        if stored != name:
+            self._expressions[name] = now.value(name) / (now.size(name) if means_amount else 1), size
+        if not stored:
+            return
+        initial = self._start.value(name) * self._start.size(name) ** (is_amount - means_amount)
+        self._stored[stored] = initial, size if stored == name else None
+        if name in elements.rated:
+            # A rate is an amount in time, which the species' size divides again.
+            scale = now.size(name) if stored == name and not means_amount else 1
+            self._add_rate(name, stored, scale * now.formula(elements.rated[name]))
+
+    def _add_rate(self, label: str, species: str, law: sympy.Expr) -> None:
+        """A change that is no single event. With its arrow both ways, a stochastic run refuses it."""
+        self._reactions[self._elements.new_name(label, "rate")] = f"0 <-> {species}", law
+
+    def _read_reaction(self, name: str, reaction: Any) -> None:
+        elements, law = self._elements, self._now.value(name)
+        sides: dict[int, list[str]] = {-1: [], 1: []}
+        uneven: dict[str, sympy.Expr] = {}
+        for term, sign in terms_of(reaction):
+            gain, species = self._now.gain(term), elements.species[term.getSpecies()]
+            if species.getBoundaryCondition() or species.getConstant():
+                continue
+            if species.getId() in elements.assigned or species.getId() in elements.rated:
+                raise DataError(
+                    f"the species {species.getId()!r} is changed by both a rule and the reaction {name!r}."
+                )
+            stored, _ = self._now.stored(species.getId())
+            if gain.is_number and 0 < abs(gain) <= MAX_COEFFICIENT:
+                sides[sign if gain > 0 else -sign].append(f"{abs(float(gain))!r} {stored}")
+            elif gain != 0:
+                uneven[stored] = uneven.get(stored, 0) + sign * gain
+        if sides[-1] or sides[1]:
+            self._reactions[name] = " -> ".join(" + ".join(side) or "0" for side in sides.values()), law
+        else:
+            self._expressions[name] = law, None
+        for stored, gain in uneven.items():
+            self._add_rate(f"{name}_{stored}", stored, gain * law)

@@ -1,0 +1,202 @@
+"""libsbml's trees of mathematics as SymPy expressions, and back."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import libsbml
+import sympy
+
+from crnflow.errors import DataError, ModelError
+from crnflow.model import TIME, UNARY, Reference
+
+MOST_NODES = 200_000  # in one formula, with its functions written out
+
+_AVOGADRO = 6.02214179e23  # as SBML fixes it
+_SAME = {
+    "abs": "abs", "exp": "exp", "ln": "log", "floor": "floor", "ceiling": "ceil", "factorial": "factorial",
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+}  # fmt: skip
+_RECIPROCAL = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+_COMPARISONS = {
+    "eq": sympy.Eq,
+    "neq": sympy.Ne,
+    "lt": sympy.Lt,
+    "leq": sympy.Le,
+    "gt": sympy.Gt,
+    "geq": sympy.Ge,
+}
+
+
+def _kind(group: str, name: str) -> int:
+    return getattr(libsbml, f"AST_{group}_{name.upper()}")
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    return base ** (sympy.Float(exponent) if exponent.is_Rational and abs(exponent.p) > 64 else exponent)
+
+
+def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
+    ratio = above / below
+    return sympy.Piecewise((UNARY["ceil"](ratio), ratio < 0), (UNARY["floor"](ratio), True))
+
+
+_ON_NUMBERS: dict[int, Callable[..., Any]] = {
+    libsbml.AST_PLUS: sympy.Add,
+    libsbml.AST_TIMES: sympy.Mul,
+    libsbml.AST_MINUS: lambda a, b=None: -a if b is None else a - b,
+    libsbml.AST_DIVIDE: lambda a, b: a / b,
+    libsbml.AST_POWER: _power,
+    libsbml.AST_FUNCTION_POWER: _power,
+    libsbml.AST_FUNCTION_ROOT: lambda a, b=None: sympy.sqrt(a) if b is None else _power(b, 1 / a),
+    libsbml.AST_FUNCTION_LOG: lambda a, b=None: (
+        UNARY["log10"](a) if b is None else sympy.log(b) / sympy.log(a)
+    ),
+    libsbml.AST_FUNCTION_MIN: sympy.Min,
+    libsbml.AST_FUNCTION_MAX: sympy.Max,
+    libsbml.AST_FUNCTION_QUOTIENT: _quotient,
+    libsbml.AST_FUNCTION_REM: lambda a, b: a - b * _quotient(a, b),
+    libsbml.AST_CONSTANT_E: lambda: sympy.E,
+    libsbml.AST_CONSTANT_PI: lambda: sympy.pi,
+    libsbml.AST_CONSTANT_TRUE: lambda: sympy.true,
+    libsbml.AST_CONSTANT_FALSE: lambda: sympy.false,
+    libsbml.AST_NAME_AVOGADRO: lambda: sympy.Float(_AVOGADRO),
+    **{_kind("FUNCTION", name): UNARY[ours] for name, ours in _SAME.items()},
+    **{_kind("FUNCTION", name): lambda a, f=UNARY[of]: 1 / f(a) for name, of in _RECIPROCAL.items()},
+    **{
+        _kind("FUNCTION", f"arc{name}"): lambda a, f=UNARY[f"a{of}"]: f(1 / a)
+        for name, of in _RECIPROCAL.items()
+    },
+    **{
+        _kind("RELATIONAL", name): lambda *parts, f=compare: sympy.And(
+            *itertools.starmap(f, itertools.pairwise(parts))
+        )
+        for name, compare in _COMPARISONS.items()
+    },
+}
+_ON_TRUTHS: dict[int, Callable[..., Any]] = {
+    libsbml.AST_LOGICAL_AND: sympy.And,
+    libsbml.AST_LOGICAL_OR: sympy.Or,
+    libsbml.AST_LOGICAL_NOT: sympy.Not,
+    libsbml.AST_LOGICAL_XOR: lambda *parts: functools.reduce(
+        lambda a, b: (a & ~b) | (b & ~a), parts, sympy.false
+    ),
+    libsbml.AST_LOGICAL_IMPLIES: lambda a, b: ~a | b,
+}
+
+
+class Scope(Protocol):
+    """What the names in a formula mean."""
+
+    time: sympy.Expr
+
+    def value(self, name: str) -> sympy.Expr: ...
+    def rate_of(self, name: str) -> sympy.Expr: ...
+    def function(self, name: str) -> Any: ...
+    def number(self, value: float) -> sympy.Expr: ...
+
+
+def from_mathml(tree: Any, scope: Scope, local: Mapping[str, sympy.Expr]) -> sympy.Expr:
+    """``local`` has the names that hide the model's own."""
+    budget = itertools.count()
+
+    def convert(node: Any, bound: Mapping[str, Any], calling: tuple[str, ...]) -> Any:
+        if next(budget) > MOST_NODES:
+            raise DataError(f"a formula has over {MOST_NODES:,} parts.")
+        kind, children = node.getType(), [node.getChild(n) for n in range(node.getNumChildren())]
+        if node.isNumber():
+            return scope.number(node.getValue())
+        if kind == libsbml.AST_NAME:
+            return bound[node.getName()] if node.getName() in bound else scope.value(node.getName())
+        if kind == libsbml.AST_NAME_TIME:
+            return scope.time
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            raise DataError("it has delays, which are not supported.")
+        if kind == libsbml.AST_FUNCTION_RATE_OF:
+            if len(children) != 1 or children[0].getType() != libsbml.AST_NAME or calling:
+                raise DataError("rateOf is supported only of an id, outside function definitions.")
+            return sympy.S.Zero if children[0].getName() in bound else scope.rate_of(children[0].getName())
+        parts = [convert(child, bound, calling) for child in children]
+        if kind == libsbml.AST_FUNCTION:
+            name, definition = node.getName(), scope.function(node.getName())
+            if name in calling or definition.getNumArguments() != len(parts):
+                raise DataError(
+                    f"the function {name!r} calls itself, or is called with the wrong number of arguments."
+                )
+            names = [definition.getArgument(n).getName() for n in range(len(parts))]
+            return convert(definition.getBody(), dict(zip(names, parts, strict=True)), (*calling, name))
+        if kind == libsbml.AST_FUNCTION_PIECEWISE:
+            pieces = [
+                (_number(value), _truth(test)) for value, test in zip(parts[::2], parts[1::2], strict=False)
+            ]
+            return sympy.Piecewise(
+                *pieces, (_number(parts[-1]) if len(parts) % 2 else scope.number(math.nan), True)
+            )
+        if kind in _ON_TRUTHS:
+            return _ON_TRUTHS[kind](*map(_truth, parts))
+        if kind in _ON_NUMBERS:
+            return _ON_NUMBERS[kind](*map(_number, parts))
+        raise DataError(f"the mathematics {libsbml.formulaToL3String(node):.80} is not supported.")
+
+    try:
+        return _number(convert(tree, local, ()))
+    except (DataError, ModelError):
+        raise
+    except (ArithmeticError, TypeError, ValueError):
+        raise DataError(f"the formula {libsbml.formulaToL3String(tree):.200} has no real value.") from None
+
+
+def _is_truth(part: Any) -> bool:
+    return not isinstance(part, sympy.Expr)
+
+
+def _number(part: Any) -> sympy.Expr:
+    return sympy.Piecewise((1, part), (0, True)) if _is_truth(part) else part
+
+
+def _truth(part: Any) -> Any:
+    return part if _is_truth(part) else sympy.Ne(part, 0)
+
+
+_KINDS = {
+    sympy.Add: libsbml.AST_PLUS, sympy.Mul: libsbml.AST_TIMES, sympy.Pow: libsbml.AST_FUNCTION_POWER,
+    sympy.And: libsbml.AST_LOGICAL_AND, sympy.Or: libsbml.AST_LOGICAL_OR, sympy.Not: libsbml.AST_LOGICAL_NOT,
+    sympy.Min: libsbml.AST_FUNCTION_MIN, sympy.Max: libsbml.AST_FUNCTION_MAX,
+    sympy.true.func: libsbml.AST_CONSTANT_TRUE, sympy.false.func: libsbml.AST_CONSTANT_FALSE,
+    **{UNARY[ours]: _kind("FUNCTION", name) for name, ours in _SAME.items()},
+    **{compare: _kind("RELATIONAL", name) for name, compare in _COMPARISONS.items()},
+}  # fmt: skip
+
+
+def to_mathml(node: sympy.Basic, level: int) -> Any:
+    """Each symbol's name is an id."""
+
+    def tree(kind: int, *parts: Any) -> Any:
+        made = libsbml.ASTNode(kind)
+        for part in parts:
+            made.addChild(to_mathml(part, level) if isinstance(part, sympy.Basic) else part)
+        return made
+
+    if node.is_Symbol:
+        is_time = node == Reference(TIME).symbol
+        made = tree(libsbml.AST_NAME_TIME if is_time else libsbml.AST_NAME)
+        made.setName("time" if is_time else node.name)
+        return made
+    if node.is_number:
+        made = tree(libsbml.AST_REAL)
+        made.setValue(float(node))
+        return made
+    if node.func is sympy.Piecewise:
+        return tree(libsbml.AST_FUNCTION_PIECEWISE, *[part for piece in node.args for part in piece][:-1])
+    if node.func is sympy.ITE:
+        return to_mathml(node.to_nnf(), level)
+    if node.func in (sympy.Min, sympy.Max) and level < 3:
+        first, rest = node.args[0], node.func(*node.args[1:])
+        kind = libsbml.AST_RELATIONAL_LT if node.func is sympy.Min else libsbml.AST_RELATIONAL_GT
+        return tree(libsbml.AST_FUNCTION_PIECEWISE, first, tree(kind, first, rest), rest)
+    if node.is_Mul and (parts := sympy.fraction(node, exact=True))[1] != 1:
+        return tree(libsbml.AST_DIVIDE, *parts)
+    return tree(_KINDS[node.func], *node.args)

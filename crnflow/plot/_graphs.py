@@ -1,0 +1,166 @@
+"""Drawings of a model's reactions and of its compartments."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from crnflow.errors import ModelError, choose
+from crnflow.model import Declaration, Equation, Floats, Model, declaration
+from crnflow.plot._axes import PALETTE, axes_or_new, plain, with_unit
+from crnflow.plot._places import node_places, pixel_places
+from crnflow.solvers import Run
+from crnflow.symbolic import runs_backward
+
+_MOST_LABELS, _MOST_ARROWS = 40, 300
+
+
+def reaction_graph(model: Model, kind: str = "species", ax: Axes | None = None) -> Axes:
+    """Draw the reaction families, each once however many sites it has.
+
+    Parameters
+    ----------
+    kind
+        ``"species"`` joins species through a dot for each reaction. ``"complexes"`` joins the two sides
+        of each reaction, which shows the linkage classes.
+    """
+    declared = declaration(model)
+    graph = choose("kind", kind, {"species": _species_graph, "complexes": _complex_graph})(declared)
+    ax = axes_or_new(ax, size=(7, 5))
+    places = _side_by_side(graph)
+    boxes = {}
+    for node, label in graph.nodes(data="label"):
+        look = {"boxstyle": "round,pad=0.35", "facecolor": "#e8f1f8", "edgecolor": PALETTE[0]}
+        dot = {"boxstyle": "circle,pad=0.2", "facecolor": PALETTE[1], "edgecolor": "none"}
+        size = 4 if label is None else 10 if len(graph) <= _MOST_LABELS else 6
+        boxes[node] = ax.text(
+            places[node][0],
+            places[node][1],
+            plain(label or " "),
+            ha="center",
+            va="center",
+            size=size,
+            bbox=look if label else dot,
+        )
+    for tail, head, label in graph.edges(data="label"):
+        bend = 0.15 if graph.has_edge(head, tail) else 0
+        arrow = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={bend}"}
+        ends = {"patchA": boxes[tail].get_bbox_patch(), "patchB": boxes[head].get_bbox_patch()}
+        ax.annotate("", tuple(places[head]), tuple(places[tail]), arrowprops=arrow | ends)
+        if label and len(graph) <= _MOST_LABELS:
+            along = places[head] - places[tail]
+            middle = places[tail] + along / 2 + (bend or 0.08) * np.array([along[1], -along[0]])
+            ax.text(middle[0], middle[1], plain(label), ha="center", va="center", size=8, color="0.3")
+    ax.update_datalim(np.reshape([*places.values(), (0, 0)], (-1, 2)))
+    ax.margins(0.15)
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax
+
+
+def compartment_graph(
+    source: Model | Run,
+    species: str | None = None,
+    time: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the nodes and edges of a model; or of a run, coloured by a species at ``time`` (by default the last).
+
+    Nodes lie at their attributes ``x`` and ``y``, ``pos`` or ``position``, or else where a layout puts them.
+    A full grid of ``(x, y)`` nodes with colours is drawn as an image.
+
+    Parameters
+    ----------
+    style
+        For ``scatter`` or ``imshow``, such as ``vmax`` or ``cmap``.
+    """
+    graph, nodes = source.graph, list(source.nodes)
+    ax, values = axes_or_new(ax, size=(6.5, 5)), None
+    if species is not None:
+        if not isinstance(source, Run):
+            raise ModelError("Colours need a run. Pass the result of simulate in place of the model.")
+        row = -1 if time is None else int(np.abs(source.times - time).argmin())
+        values = node_values(source, species)[row]
+        ax.set_title(f"{with_unit('time', graph)} = {source.times[row]:g}")
+    drawn = draw_nodes(ax, graph, nodes, values, **style)
+    if species is not None:
+        ax.figure.colorbar(drawn, ax=ax, label=with_unit(species, graph))
+    return ax
+
+
+def node_values(run: Run, name: str) -> Floats:
+    """Times × nodes; of many stochastic runs, their mean."""
+    values = run[name]
+    if run.sites(name) != list(run.nodes):
+        raise ModelError(f"{name!r} does not have a value at each node.")
+    return values.mean(axis=0) if run.runs else values
+
+
+def draw_nodes(ax: Axes, graph: nx.Graph, nodes: list[Any], values: Floats | None, **style: Any) -> Any:
+    """Returns what carries the colours."""
+    ax.set(xticks=[], yticks=[])
+    if values is not None and (pixels := pixel_places(nodes)) is not None:
+        return ax.imshow(values[pixels], origin="lower", **style)
+    places = node_places(graph, nodes)
+    where = dict(zip(nodes, places, strict=True))
+    segments = np.reshape([(where[edge[0]], where[edge[1]]) for edge in graph.edges], (-1, 2, 2))
+    area = float(np.clip(9000 / len(nodes), 2, 420))
+    ax.add_collection(LineCollection(list(segments), colors="0.6", linewidths=min(1.2, area / 30), zorder=1))
+    for tail, head in segments if graph.is_directed() and len(segments) <= _MOST_ARROWS else ():
+        arrow = {"arrowstyle": "-|>", "color": "0.6", "shrinkB": area**0.5 / 2, "linewidth": 0}
+        ax.annotate("", head, tail, arrowprops=arrow, zorder=1)
+    colours: dict[str, Any] = {"color": "#e8f1f8"} if values is None else {"c": values}
+    dots = ax.scatter(
+        *places.T, **{"s": area, "edgecolors": PALETTE[0], "linewidths": 0.5, "zorder": 2, **colours, **style}
+    )
+    for node, place in where.items() if len(nodes) <= _MOST_LABELS else ():
+        ax.annotate(
+            plain(node), place, (0, area**0.5 / 2 + 2), textcoords="offset points", ha="center", size=8
+        )
+    ax.margins(0.12)
+    ax.set_aspect("equal", adjustable="datalim")
+    return dots
+
+
+def _species_graph(declared: Declaration) -> nx.DiGraph:
+    graph = nx.DiGraph()
+    graph.add_nodes_from((name, {"label": name}) for name in [*declared.species, *declared.free_spaces])
+    for number, reaction in enumerate(declared.reactions.values()):
+        graph.add_node(number)
+        for side, step in ((reaction.equation.reactants, 1), (reaction.equation.products, -1)):
+            for term, count in side:
+                label = f"{count:g}" * (count != 1) + "".join(f"[{index}]" for index in term.indices)
+                graph.add_edge(*(term.name, number)[::step], label=label)
+    return graph
+
+
+def _complex_graph(declared: Declaration) -> nx.DiGraph:
+    graph = nx.DiGraph()
+    for reaction in declared.reactions.values():
+        ends = str(
+            Equation(tuple(sorted(reaction.equation.reactants)), tuple(sorted(reaction.equation.products)))
+        ).split(" -> ")
+        graph.add_nodes_from((end, {"label": end}) for end in ends)
+        constant = reaction.constant
+        label = "" if constant is None else f"{float(constant):g}" if constant.is_number else str(constant)
+        graph.add_edges_from([ends, ends[::-1]][: 1 + runs_backward(declared, reaction)], label=label[:24])
+    return graph
+
+
+def _side_by_side(graph: nx.DiGraph) -> dict[Any, Floats]:
+    """Each connected part laid out alone, in a cell of a square grid."""
+    groups = [[node for node in graph if node in group] for group in nx.weakly_connected_components(graph)]
+    columns = max(1, int(len(groups) ** 0.5))
+    places: dict[Any, Floats] = {}
+    for number, group in enumerate(groups):
+        part = node_places(
+            nx.Graph(graph.subgraph(group).edges) if len(group) > 1 else nx.empty_graph(group),
+            group,
+            read=False,
+        )
+        corner = np.array([number % columns, -(number // columns)]) * 2.8
+        places |= dict(zip(group, part + corner, strict=True))
+    return places

@@ -1,0 +1,1 @@
+"""Error-controlled steps: the rate equations as one system, and the integrator that suits it."""

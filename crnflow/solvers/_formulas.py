@@ -1,0 +1,73 @@
+"""Initial values that follow parameters."""
+
+import functools
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow.codegen import array_function
+from crnflow.errors import SimulationError
+from crnflow.model import Declaration, Floats, references
+from crnflow.solvers._inputs import Inputs, gather_inputs
+from crnflow.symbolic import differentiate
+
+Numbers = Mapping[Hashable, Floats]
+
+
+class Formulas:
+    """The declared formulas of those species whose initial value was not ``given``."""
+
+    def __init__(self, declared: Declaration, given: Collection[Hashable]) -> None:
+        self._declared, self._given = declared, given
+        self._formulas = {name: formula for name, formula in declared.formulas.items() if name not in given}
+
+    def without(self, given: Collection[Hashable]) -> "Formulas":
+        return Formulas(self._declared, {*self._given, *given}) if self._formulas else self
+
+    def values(self, numbers: Numbers, changed: Collection[Hashable]) -> dict[Hashable, Floats]:
+        """The initial values that follow from the ``changed`` parameters."""
+        found: dict[Hashable, Floats] = {}
+        for species, names, evaluate in self._reading(changed):
+            found[species] = np.array(evaluate(*(numbers[name][0] for name in names))[:1], dtype=float)
+            if not np.isfinite(found[species]).all():
+                raise SimulationError(
+                    f"The initial value of {species!r}, {self._formulas[species]}, is not finite."
+                )
+        return found
+
+    def slopes(self, numbers: Numbers, parameters: Collection[Hashable]) -> list[tuple[str, str, float]]:
+        """Each species, each of ``parameters`` that its initial value reads, and the derivative by it."""
+        return [
+            (species, name, float(slope))
+            for species, names, evaluate in self._reading(parameters)
+            for name, slope in zip(names, evaluate(*(numbers[name][0] for name in names))[1:], strict=True)
+            if name in parameters
+        ]
+
+    def _reading(
+        self, keys: Collection[Hashable]
+    ) -> Iterator[tuple[str, list[str], Callable[..., tuple[Floats, ...]]]]:
+        for species, formula in self._formulas.items() if keys else ():
+            names, evaluate = _compiled(formula)
+            if any(name in keys for name in names):
+                yield species, names, evaluate
+
+
+def initial_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
+    """The inputs of a run, with the initial values that its parameters give."""
+    inputs = gather_inputs(declared, initial, parameters)
+    numbers = {key: each.numbers for key, each in inputs.items()}
+    following = Formulas(declared, initial or ()).values(numbers, parameters or ())
+    return inputs | {key: replace(inputs[key], numbers=each) for key, each in following.items()}
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(formula: sympy.Expr) -> tuple[list[str], Callable[..., tuple[Floats, ...]]]:
+    read = references(formula)
+    symbols = [each.symbol for each in read]
+    return [each.name for each in read], array_function(
+        [formula, *(differentiate(formula, each) for each in symbols)], symbols
+    )
