@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import sumo
 
-from crnflow import traffic
+from crnflow import io, traffic
 
 CELL, CELLS, DROP, DURATION = 100.0, 46, 38, 5400
 #: Vehicles an hour in each quarter of an hour. Two lanes carry about 4,000.
@@ -88,7 +88,7 @@ def simulate_corridor(folder, demand=RUSH_HOUR, seed=1):
         "netconvert -n nodes.xml -e edges.xml -o net.xml --no-internal-links -X never",
         f"sumo -n net.xml -r routes.xml -a outputs.xml --end {DURATION + 1} --seed {seed} "
         "--time-to-teleport -1 "
-        "--fcd-output tracks.xml --fcd-output.attributes lane,pos --no-step-log -X never",
+        "--fcd-output tracks.xml --fcd-output.attributes lane,pos,speed --no-step-log -X never",
     ]
     for program, *arguments in map(str.split, commands):
         subprocess.run(
@@ -98,17 +98,9 @@ def simulate_corridor(folder, demand=RUSH_HOUR, seed=1):
 
 
 def _tracks(folder):
-    rows = []
-    for _, element in ET.iterparse(folder / "tracks.xml"):
-        if element.tag == "timestep":
-            # SUMO stamps a position with the start of the step that led to it.
-            time = float(element.get("time")) + 1
-            rows += [
-                (car.get("id"), time, CELL * int(car.get("lane").split("_")[0]) + float(car.get("pos")))
-                for car in element
-            ]
-            element.clear()
-    return [np.array(column) for column in zip(*rows, strict=True)]
+    tracks = io.read_trajectories(folder / "tracks.xml")
+    # SUMO stamps a position with the start of the step that led to it.
+    return tracks.vehicles, tracks.times + 1, tracks.positions
 
 
 def _edge_density(folder):
@@ -120,9 +112,6 @@ def _edge_density(folder):
 
 
 def _loops(folder):
-    sums = np.zeros((DURATION // 30 + 1, CELLS, 2))
-    for reading in ET.parse(folder / "loops.xml").getroot():
-        if count := int(reading.get("nVehContrib")):
-            pace = count / max(float(reading.get("harmonicMeanSpeed")), 0.01)
-            sums[int(float(reading.get("begin"))) // 30, int(reading.get("id").split("_")[0])] += count, pace
-    return sums[:-1]
+    loops = io.read_detectors(folder / "loops.xml", folder / "outputs.xml", network=folder / "net.xml")
+    np.testing.assert_allclose(loops.positions, CELL * (np.arange(CELLS) + 0.5))
+    return 30 * np.nan_to_num(np.stack([loops.flow, loops.density], axis=-1))

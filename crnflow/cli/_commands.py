@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import crnflow
+from crnflow.cli._reading import Reading, flag, with_reading_flags
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -49,10 +50,14 @@ def demo(
 
 
 @app.command()
+@with_reading_flags
 def estimate(
-    file: Annotated[
-        Path,
-        typer.Argument(help="A table of time_s, position_m and density_veh_km, flow_veh_h or speed_km_h."),
+    reading: Reading,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="Tables of detector readings, PeMS files or SUMO loop output; or a folder of them."
+        ),
     ],
     out: Out,
     lanes: Annotated[
@@ -69,11 +74,72 @@ def estimate(
         list[float] | None, typer.Option(metavar="METRES", help="A known on- or off-ramp. Repeatable.")
     ] = None,
     method: MethodOption = Method.default,
+    positions: Annotated[
+        Path | None, flag("Detectors' names and positions, PeMS metadata or SUMO's loops.", "FILE")
+    ] = None,
+    density_unit: Annotated[str | None, flag("Such as veh/km, veh/mi or veh/km/lane.", "UNIT")] = None,
+    flow_unit: Annotated[
+        str | None, flag("Such as veh/h, or count for vehicles in each interval.", "UNIT")
+    ] = None,
+    speed_unit: Annotated[str | None, flag("km/h, mph, m/s or ft/s.", "UNIT")] = None,
+    occupancy_unit: Annotated[str | None, flag("percent or fraction.", "UNIT")] = None,
+    vehicle_length: Annotated[
+        float | None, flag("With the loop's own. It turns occupancy into density.", "METRES")
+    ] = None,
+    quantity: Annotated[
+        str | None, flag("What a wide table or a matrix holds: density, flow, speed or occupancy.")
+    ] = None,
+    matrix_rows: Annotated[
+        str | None, flag("For a bare matrix: whether a row is a time or a position.")
+    ] = None,
+    interval: Annotated[float | None, flag("A bare matrix's step in time.", "SECONDS")] = None,
+    spacing: Annotated[
+        float | None, flag("A bare matrix's step in position, in metres or --position-unit.")
+    ] = None,
+    network: Annotated[Path | None, flag("SUMO's network, for loops on several edges.", "FILE")] = None,
 ) -> None:
     """Estimate density, flow and speed between detectors."""
     from crnflow.cli._estimating import lane_counts, run_estimate
 
-    run_estimate(file, out, lane_counts(lanes, lane_change or []), cell_length, ramp or [], method.value)
+    options = reading.hints(density=density_unit, flow=flow_unit, speed=speed_unit, occupancy=occupancy_unit)
+    options |= {
+        "positions": positions,
+        "vehicle_length": vehicle_length,
+        "quantity": quantity,
+        "network": network,
+    }
+    options |= {
+        "matrix_rows": matrix_rows,
+        "interval": interval,
+        "spacing": spacing,
+        "lanes": None if lane_change else lanes,
+    }
+    run_estimate(
+        files, options, out, lane_counts(lanes, lane_change or []), cell_length, ramp or [], method.value
+    )
+
+
+@app.command()
+@with_reading_flags
+def grid(
+    reading: Reading,
+    file: Annotated[
+        Path,
+        typer.Argument(help="A table of vehicle, time and position; NGSIM; highD; or SUMO floating cars."),
+    ],
+    out: Annotated[Path, typer.Option(help="A .csv file, or a folder for grid.csv.")] = Path("grid.csv"),
+    interval: Annotated[float, typer.Option(metavar="SECONDS")] = 5.0,
+    cell_length: Annotated[float, typer.Option(metavar="METRES")] = 50.0,
+    keep_lanes: Annotated[str | None, typer.Option(metavar="1,2,3", help="Only these lanes.")] = None,
+    edges: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="For SUMO, the edges of one road.")
+    ] = None,
+) -> None:
+    """Turn trajectories into a table of density, flow and speed, which estimate reads."""
+    from crnflow.cli._gridding import listed_lanes, run_grid
+
+    options = reading.hints() | {"keep_lanes": listed_lanes(keep_lanes), "edges": edges and edges.split(",")}
+    run_grid(file, out, interval, cell_length, options)
 
 
 def _for_networks(text: str, metavar: str | None = None) -> Any:

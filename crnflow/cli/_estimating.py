@@ -16,6 +16,10 @@ from crnflow.traffic._field import COLUMNS
 from crnflow.traffic._lanes import LaneCounts
 from crnflow.traffic._result import BASELINES, Errors, errors_at
 
+_RESULTS = [
+    "estimate.csv", "estimate.npz", "summary.json", "report.html", "density.png", "fitted_speeds.png",
+    "fundamental_diagram.png",
+]  # fmt: skip
 _DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
 
 
@@ -37,24 +41,27 @@ def lane_counts(lanes: int | None, changes: list[str]) -> LaneCounts:
 
 
 def run_estimate(
-    file: Path, out: Path, lanes: LaneCounts, cell_length: float | None, ramps: list[float], method: str
+    files: list[Path],
+    reading: dict[str, Any],
+    out: Path,
+    lanes: LaneCounts,
+    cell_length: float | None,
+    ramps: list[float],
+    method: str,
 ) -> None:
-    detectors = io.read_detectors(file)
-    if file.resolve() in [(out / name).resolve() for name in ("estimate.csv", "summary.json", "report.html")]:
-        raise DataError(f"The results would replace {file}. Choose another folder for --out.")
-    _terminal.say(
-        f"Read {len(detectors.positions)} detectors from {detectors.positions[0]:g} to "
-        f"{detectors.positions[-1]:g} m, and {len(detectors.times)} intervals of {detectors.interval:g} s."
-    )
-    with staged(out) as scratch:  # first, so that a folder we cannot write to costs no wait
+    detectors = io.read_detectors(files, **reading)
+    _terminal.say("\n".join(detectors.notes))
+    if clash := [file for file in files if file.resolve() in [(out / name).resolve() for name in _RESULTS]]:
+        raise DataError(f"The results would replace {clash[0]}. Choose another folder for --out.")
+    with staged(out, _RESULTS) as scratch:  # first, so that a folder we cannot write to costs no wait
         known_ramps = [traffic.Ramp(position) for position in ramps]
         state = _estimate(detectors, lanes, cell_length, ramps=known_ramps, method=method)
-        _write(state, scratch, f"Traffic estimate: {file.name}")
+        _write(state, scratch, f"Traffic estimate: {files[0].name}")
     _terminal.say(f"Wrote estimate.csv, summary.json, report.html and figures to {out}")
 
 
 def run_demo(out: Path, seed: int, method: str) -> None:
-    with staged(out) as scratch:
+    with staged(out, [*_RESULTS, "synthetic_detectors.csv", "truth_and_estimate.png"]) as scratch:
         truth = traffic.synthetic_jam(seed, _DEMO_LANES)
         everywhere = traffic.Detectors(truth.times, truth.positions, truth.density, truth.flow)
         hidden = np.setdiff1d(np.arange(len(truth.positions)), _DEMO_DETECTORS)

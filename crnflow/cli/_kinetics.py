@@ -1,6 +1,5 @@
 """What ``crnflow simulate`` does with an SBML model."""
 
-import re
 import warnings
 from pathlib import Path
 
@@ -10,8 +9,9 @@ from matplotlib.figure import Figure
 from crnflow import io, plot
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, DataWarning, suggestion
-from crnflow.io._tables import read_text
+from crnflow.io._text import suffix_of
 from crnflow.io._writing import staged
+from crnflow.io._xml import root_of
 from crnflow.model import Model, positive
 from crnflow.solvers import simulate
 
@@ -19,8 +19,7 @@ _STEPS, _MOST_TIMES, _MOST_LINES = 200, 1_000_000, 14
 
 
 def is_sbml(file: Path) -> bool:
-    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
-    return suffix == ".sbml" or (suffix == ".xml" and bool(re.search(r"<(\w+:)?sbml\b", read_text(file))))
+    return suffix_of(file) == ".sbml" or (suffix_of(file) == ".xml" and root_of(file) == "sbml")
 
 
 def run_sbml(
@@ -40,7 +39,7 @@ def run_sbml(
     if duration / step > _MOST_TIMES:
         raise DataError(f"The results would have over {_MOST_TIMES:,} rows. Use a longer --interval.")
     initial, parameters = _read_settings(model, settings)
-    with staged(out) as scratch:
+    with staged(out, ["simulation.csv", "simulation.png"]) as scratch:
         times = np.append(np.arange(0, duration * (1 - 1e-9), step), duration)
         run = simulate(model, initial, times, method, parameters=parameters, seed=seed)
         run.to_pandas().to_csv(scratch / "simulation.csv", index=False, float_format="%.12g")

@@ -35,7 +35,7 @@ def run_network(
         _terminal.say(note, warning=True)
     if positive(duration, "--duration") / positive(interval, "--interval") * len(roads.edges) > _MOST_ROWS:
         raise DataError(f"The results would have over {_MOST_ROWS:,} rows. Use a longer --interval.")
-    with staged(out) as scratch, _terminal.progress() as progress:
+    with staged(out, ["links.csv", "totals.csv", "map.png"]) as scratch, _terminal.progress() as progress:
         progress("Building the network", 0)
         model = traffic.network(roads, scheme, **_demand(file, demand, roads, positive(scale, "--scale")))
         progress("Simulating", 0.4)

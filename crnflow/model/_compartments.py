@@ -60,6 +60,11 @@ class Compartments:
         """A directed graph on 0, 1, ..., which is built in networkx only if someone asks for it."""
         return cls(list(range(len(volumes))), ends[:, np.argsort(ends[0], kind="stable")], volumes, True)
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the arrays are still all that there is of the graph."""
+        return "graph" not in self.__dict__
+
     @cached_property
     def edges(self) -> list[Any]:
         return list(zip(*self.ends.tolist(), strict=True))

@@ -46,7 +46,7 @@ def _checked(expression: sympy.Expr) -> sympy.Expr:
     return expression
 
 
-def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+def bounded_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if exponent.is_Rational and abs(exponent.p) > 64:
         exponent = sympy.Float(exponent)  # SymPy would expand 9**9**9 exactly
     return _checked(base**exponent)
@@ -69,7 +69,7 @@ def _convert(node: sympy.Basic, resolve: Resolver) -> sympy.Basic:
     if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
         raise ModelError("A Piecewise needs a last branch with the condition True.")
     arguments = [_convert(argument, resolve) for argument in node.args]
-    return _power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
+    return bounded_power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
 
 
 class _Parser:
@@ -104,7 +104,7 @@ class _Parser:
         else:
             value = self.atom()
             if self.tokens.take("**"):
-                value = _power(value, self.signed())
+                value = bounded_power(value, self.signed())
         self.depth -= 1
         return value
 

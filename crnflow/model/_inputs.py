@@ -106,6 +106,8 @@ def read_input(
     value: Any, on: Domain | None, compartments: Compartments, what: str, default: float | None = None
 ) -> Input:
     """Check a number, array, dict, attribute name or time series against the graph."""
+    if isinstance(value, Input):
+        return value
     if on is None:
         return _read_array(value, None, 1, what)
     if isinstance(value, str):

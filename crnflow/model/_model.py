@@ -299,3 +299,9 @@ def declaration(model: Model) -> Declaration:
     if not model._declared.species and not model._declared.expressions:
         raise ModelError("The model has no species. Declare some with add_species.")
     return model._declared
+
+
+def model_of(declared: Declaration) -> Model:
+    model = Model.__new__(Model)
+    model._declared = declared
+    return model

@@ -3,14 +3,13 @@
 import base64
 import io
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from crnflow.io._tables import PathLike
-from crnflow.io._writing import staged
+from crnflow.io._text import PathLike
+from crnflow.io._writing import staged_file
 from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
 from crnflow.traffic import Estimate, Field
 from crnflow.traffic._field import COLUMNS
@@ -32,8 +31,8 @@ def report(estimate: Estimate, path: PathLike, title: str = "Traffic estimate") 
     page = pages.get_template("report.html").render(
         title=title, estimate=estimate, figures=figures, detectors=detectors, columns=COLUMNS
     )
-    with staged(Path(path).parent) as scratch:
-        (scratch / Path(path).name).write_text(page, encoding="utf-8", errors="replace")
+    with staged_file(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
 
 
 def map_png(field: Field, quantity: str) -> bytes:

@@ -4,11 +4,11 @@ from crnflow.solvers._formulas import initial_inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._parallel import run_jobs
 from crnflow.solvers._problem import Derivative, Problem, Solution
-from crnflow.solvers._run import Run
+from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
 from crnflow.solvers._solver import Options
 
 __all__ = [
-    "Average", "Derivative", "Key", "Options", "Problem", "Run", "Solution", "adjoint", "initial_inputs",
-    "run_jobs", "simulate", "tangent",
+    "Average", "Derivative", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "adjoint",
+    "initial_inputs", "run_jobs", "simulate", "tangent",
 ]  # fmt: skip

@@ -49,8 +49,11 @@ class _Reading:
 class Outputs:
     """Reads outputs from records, and turns weights on outputs into weights on records."""
 
-    def __init__(self, declared: Declaration, layout: Layout, inputs: Inputs, times: Floats) -> None:
+    def __init__(
+        self, declared: Declaration, layout: Layout, inputs: Inputs, times: Floats, runs: int | None
+    ) -> None:
         self._declared, self._layout, self._inputs = declared, layout, inputs
+        self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, np.diff(times)[:, None]
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
@@ -74,7 +77,7 @@ class Outputs:
     def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
         if self._is_parameter(key):
-            return self._parameter(str(key), numbers, records["states"].shape[:-1])
+            return self._parameter(str(key), numbers)
         reading = self._reading(key)
         record = records[reading.record]
         parts = [
@@ -120,11 +123,11 @@ class Outputs:
     def _is_parameter(self, key: Key) -> bool:
         return key in self._declared.parameters
 
-    def _parameter(self, name: str, numbers: Numbers, rows: tuple[int, ...]) -> Floats:
+    def _parameter(self, name: str, numbers: Numbers) -> Floats:
         given = self._inputs[name]
         values = given.at(self._times, numbers[name]) if name in numbers else 0.0
         return np.array(
-            np.broadcast_to(values, (*rows, self._declared.compartments.count(given.on or "nodes")))
+            np.broadcast_to(values, (*self._rows, self._declared.compartments.count(given.on or "nodes")))
         )
 
     def _weight(self, key: Key, given: Any) -> Floats:

@@ -54,7 +54,7 @@ class Problem:
         self.numbers = {key: each.numbers for key, each in self.inputs.items()}
         self.layout = self.declared.derived(Layout)
         self.binding = Binding(self.layout, self.inputs)
-        self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times)
+        self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times, self.options.runs)
         self.buffers = self.binding.fill(self.numbers)
 
         self.bounds = Bounds(self.declared, self.inputs, self.buffers["state"])
@@ -76,6 +76,10 @@ class Problem:
         solution = Solution(self, self.numbers | changed, buffers, bounds, formulas)
         solution.record(self.outputs.records_for(outputs) | {"states"}, traced)
         return solution
+
+    def unsolved(self) -> "Solution":
+        """A solution that is worked out only when it is read."""
+        return Solution(self, self.numbers, self.buffers, None, self.formulas)
 
     def flatten(self, values: Mapping[Hashable, Any], derivative: bool = False) -> dict[Hashable, Floats]:
         """Values shaped like the inputs, or their derivatives, as the inputs' flat numbers."""
@@ -121,9 +125,6 @@ class Solution:
             self.record(missing)  # solving again costs less than recording every flux of every run
         return outputs.read(key, self.records, self.numbers)
 
-    def times_size(self, key: Key, size: Key) -> Floats:
-        return self[key] * self[size]
-
     def pullback(
         self, weights: Mapping[Key, Any], wrt: Iterable[Hashable] | None = None
     ) -> dict[Hashable, Floats]:
@@ -161,7 +162,7 @@ class Derivative:
     """The directional derivative of a solution, read like one."""
 
     def __init__(self, solution: Solution, direction: dict[Hashable, Floats], records: Records) -> None:
-        self.problem, self._solution, self._direction, self._records = (
+        self.problem, self.solution, self.direction, self.records = (
             solution.problem,
             solution,
             direction,
@@ -170,13 +171,10 @@ class Derivative:
 
     def __getitem__(self, key: Key) -> Floats:
         problem = self.problem
-        if missing := problem.outputs.records_for([key]) - self._records.keys():
-            direction = problem.binding.fill(self._direction)
-            self._records |= problem.solver.tangents(self._solution.buffers, [direction], missing)[0]
-        return problem.outputs.read(key, self._records, self._direction, derivative=True)
-
-    def times_size(self, key: Key, size: Key) -> Floats:
-        return self[key] * self._solution[size] + self._solution[key] * self[size]
+        if missing := problem.outputs.records_for([key]) - self.records.keys():
+            direction = problem.binding.fill(self.direction)
+            self.records |= problem.solver.tangents(self.solution.buffers, [direction], missing)[0]
+        return problem.outputs.read(key, self.records, self.direction, derivative=True)
 
 
 def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], Options]:

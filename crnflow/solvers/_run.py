@@ -1,18 +1,32 @@
 """The result of a simulation."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import Floats
+from crnflow.model import VOLUME, Declaration, Floats, model_of
+from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
-from crnflow.solvers._problem import Derivative, Solution
+from crnflow.solvers._problem import Derivative, Problem, Solution
+from crnflow.solvers._solver import Options
 
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class RunContents:
+    """All that makes a run. An output that is not among ``outputs`` is solved for when it is asked for."""
+
+    declared: Declaration
+    inputs: Inputs
+    options: Options
+    direction: dict[Hashable, Floats] | None  # of a derivative
+    outputs: dict[Key, Floats]
 
 
 class Run:
@@ -39,6 +53,7 @@ class Run:
 
     def __init__(self, solution: Solution | Derivative) -> None:
         self._solution = solution
+        self._stored: dict[Key, Floats] = {}
         self._declared = solution.problem.declared
         self.times: Floats = solution.problem.times.copy()
         options, solver = solution.problem.options, solution.problem.solver
@@ -66,7 +81,7 @@ class Run:
         return tuple(self._declared.expressions)
 
     def __getitem__(self, key: Key) -> Floats:
-        return self._solution[key]
+        return self._stored[key] if key in self._stored else self._solution[key]
 
     def __contains__(self, key: Key) -> bool:
         declared = self._declared
@@ -86,7 +101,7 @@ class Run:
                 raise ModelError(
                     f"{name!r} has the size {size!r}. Name their product with add_expression, and average that."
                 )
-            amounts = self._solution.times_size(name, size) * declared.compartments.volumes
+            amounts = self._times_size(name, size) * declared.compartments.volumes
         if self.method == "ssa" and name == species:  # counts are whole, whatever the volume's rounding
             amounts = np.where(
                 np.isclose(amounts, np.rint(amounts), rtol=1e-13, atol=0), np.rint(amounts), amounts
@@ -112,6 +127,49 @@ class Run:
             pd.Series(self[name].ravel(), name=name) for name in (*self.species, *self._declared.expressions)
         ]
         return pd.concat(columns, axis=1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run._restored, (self._contents(), self.times, self.backend)
+
+    def _times_size(self, name: str, size: str) -> Floats:
+        if isinstance(self._solution, Derivative):
+            about = self._solution.solution
+            return self[name] * about[size] + about[name] * self[size]
+        return self[name] * self[size]
+
+    def _contents(self) -> RunContents:
+        source, declared = self._solution, self._declared
+        solution, direction = (
+            (source.solution, source.direction) if isinstance(source, Derivative) else (source, None)
+        )
+        problem = solution.problem
+        inputs = {
+            key: replace(each, numbers=solution.numbers[key])
+            for key, each in problem.inputs.items()
+            if key != VOLUME
+        }
+        names = [*declared.species, *declared.reactions, *declared.expressions]
+        keys: list[Key] = [*names, *map(Average, names)]
+        # A random run cannot be promised to repeat in a later version, so all of it is kept.
+        known = [
+            key
+            for key in keys
+            if self.method == "ssa" or problem.outputs.records_for([key]) <= source.records.keys()
+        ]
+        options = replace(problem.options, dt=self.dt or problem.options.dt)
+        return RunContents(
+            declared, inputs, options, direction, {key: self[key] for key in [*self._stored, *known]}
+        )
+
+    @classmethod
+    def _restored(cls, contents: RunContents, times: Floats, backend: str) -> "Run":
+        declared, inputs = contents.declared, contents.inputs
+        initial = {name: inputs[name] for name in declared.species}
+        others = {key: each for key, each in inputs.items() if key not in initial}
+        solution = Problem(model_of(declared), initial, times, others, contents.options).unsolved()
+        run = cls(solution if contents.direction is None else Derivative(solution, contents.direction, {}))
+        run._stored, run.backend = contents.outputs, backend
+        return run
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"

@@ -13,9 +13,10 @@ from crnflow.traffic._result import Estimate
 from crnflow.traffic._road import road
 from crnflow.traffic._schemes import Scheme
 from crnflow.traffic._synthetic import synthetic_jam
+from crnflow.traffic._trajectories import Trajectories
 
 __all__ = [
-    "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme", "VehicleClass",
-    "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network", "linear_interpolation", "network",
-    "optimize_controls", "road", "synthetic_jam",
+    "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
+    "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
+    "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
 ]  # fmt: skip

@@ -26,9 +26,16 @@ class Detectors(Field):
         The number of lanes at each detector.
     source, lines
         The file that they came from and the line of each reading, for error messages.
+
+    Attributes
+    ----------
+    start, notes
+        From a reader: the date of time 0 if the file has dates, and what was understood and dropped.
     """
 
     lanes: Floats | None
+    start: str | None = None
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -82,9 +89,11 @@ class Detectors(Field):
         tables = {name: getattr(self, name)[rows][:, columns] for name in COLUMNS}
         lanes = None if self.lanes is None else self.lanes[columns]
         lines = None if self._lines is None else self._lines[rows][:, columns]
-        return Detectors(
+        chosen = Detectors(
             self.times[rows], self.positions[columns], **tables, lanes=lanes, source=self._source, lines=lines
         )
+        chosen.start, chosen.notes = self.start, self.notes
+        return chosen
 
     def __repr__(self) -> str:
         span = f"from {self.positions[0]:g} to {self.positions[-1]:g} m"

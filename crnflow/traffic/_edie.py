@@ -7,6 +7,8 @@ from crnflow.errors import DataError
 from crnflow.model import Floats, Ints, finite_array
 from crnflow.traffic._field import Field, ratio
 
+MOST_BOXES = 200_000_000
+
 _SEGMENTS_AT_ONCE = 500_000
 
 
@@ -42,6 +44,7 @@ def edie(
     rows, columns = _read_edges(time_edges, "time"), _read_edges(position_edges, "position")
     if not np.allclose(np.diff(rows), rows[1] - rows[0], rtol=1e-6, atol=0):
         raise DataError("The time edges must be evenly spaced.")
+    check_boxes(len(rows) - 1, len(columns) - 1)
     vehicle, time, position = _sorted_samples(vehicles, times, positions)
     starts = np.flatnonzero((np.diff(vehicle) == 0) & (np.diff(time) > 0) & (np.diff(time) <= max_gap))
     shape = len(rows) - 1, len(columns) - 1
@@ -65,6 +68,14 @@ def edie(
     return Field(rows[:-1], (columns[1:] + columns[:-1]) / 2, density, flow, ratio(flow, density))
 
 
+def check_boxes(times: float, cells: float) -> None:
+    if times * cells > MOST_BOXES:
+        raise DataError(
+            f"{cells:,.0f} cells by {times:,.0f} times is over the limit of {MOST_BOXES:,} boxes. "
+            "Check the units, or use longer cells (--cell-length)."
+        )
+
+
 def _read_edges(edges: ArrayLike, what: str) -> Floats:
     array = finite_array(edges, f"the {what} edges")
     if array.ndim != 1 or len(array) < 2 or (np.diff(array) <= 0).any():
@@ -84,8 +95,9 @@ def _sorted_samples(
     vehicle, names = pd.factorize(pd.Series(vehicles))
     if not vehicle.shape == time.shape == position.shape or (vehicle < 0).any():
         raise DataError("Each sample needs one vehicle, one time and one position.")
-    order = np.lexsort((time, vehicle))
-    vehicle, time, position = vehicle[order], time[order], position[order]
+    if ((np.diff(vehicle) < 0) | ((np.diff(vehicle) == 0) & (np.diff(time) < 0))).any():
+        order = np.lexsort((time, vehicle))
+        vehicle, time, position = vehicle[order], time[order], position[order]
     if (
         twice := np.flatnonzero((np.diff(vehicle) == 0) & (np.diff(time) == 0) & (np.diff(position) != 0))
     ).size:

@@ -12,9 +12,12 @@ from models import decay
 import crnflow as cf
 from crnflow import plot
 from crnflow.cli import main
+from crnflow.io._writing import staged
 
 FILES = {
+    ".crnflow.json",
     "estimate.csv",
+    "estimate.npz",
     "summary.json",
     "report.html",
     "density.png",
@@ -89,17 +92,42 @@ def test_bad_input_gives_status_2_and_one_message(table, tmp_path, capsys):
     assert status("estimate", table, "--out", tmp_path, "--lanes", 2, "--lane-change", "soon") == 2
 
 
-def test_a_full_disk_leaves_earlier_results_as_they_were(table, tmp_path, monkeypatch, capsys):
-    def fail(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
-    out = tmp_path / "out"
-    out.mkdir()
-    (out / "estimate.csv").write_text("earlier")
+
+@pytest.mark.parametrize(
+    ("failure", "code"), [(OSError(errno.ENOSPC, "No space left on device"), 2), (KeyboardInterrupt, 130)]
+)
+def test_a_full_disk_or_an_interrupt_leaves_earlier_results_as_they_were(
+    table, tmp_path, monkeypatch, failure, code
+):
+    def fail(*_):
+        raise failure
+
+    command = "estimate", table, "--out", tmp_path / "out", "--cell-length"
+    with staged(tmp_path / "out", ()) as scratch:
+        (scratch / "estimate.csv").write_text("earlier")
+    earlier = contents(tmp_path / "out")
     monkeypatch.setattr(plot, "report", fail)
-    assert status("estimate", table, "--out", out) == 2
-    assert "No space left" in capsys.readouterr().err
-    assert {path.name: path.read_text() for path in out.iterdir()} == {"estimate.csv": "earlier"}
+    assert status(*command, 200) == code
+    assert contents(tmp_path / "out") == earlier
+
+
+def test_grid_writes_what_estimate_reads_and_replaces_only_its_own_file(tmp_path, capsys):
+    (tmp_path / "tracks.csv").write_text("Auto;t;x\n1;0;0\n1;10;200,0\n2;0;100\n2;5;200\n")
+    out = tmp_path / "out" / "boxes.csv"
+    command = "grid", tmp_path / "tracks.csv", "--out", out, "--cell-length", 100, "--column", "vehicle=Auto"
+    assert status(*command) == 2
+    assert "--time-unit" in capsys.readouterr().err
+    for _ in range(2):
+        assert status(*command, "--time-unit", "s", "--position-unit", "m") == 0
+    assert "Column 'x' is the position, in m" in capsys.readouterr().out
+    np.testing.assert_allclose(cf.io.read_detectors(out).density, [[0.01, 0.01], [0, 0.01]])
+    out.write_text("the user's own")
+    assert status(*command, "--time-unit", "s", "--position-unit", "m") == 2
+    assert "not as crnflow wrote it" in capsys.readouterr().err
+    assert out.read_text() == "the user's own"
 
 
 def test_the_demo_beats_both_baselines_on_its_synthetic_truth(tmp_path, capsys):

@@ -64,17 +64,17 @@ def test_an_interval_without_rows_is_a_gap(read):
     [
         ("", "It is empty"),
         (HEADER, "no rows"),
-        (b"PK\x03\x04\0\0", "not a text file"),
-        ("a,b\n1,2\n", "no header with the columns time_s and position_m"),
-        ("time_s,position_m\n0,0\n", "none of the columns"),
+        (b"PK\x03\x04\0\0", "not a workbook"),
+        ("a,b\n1,2\n", "no header with a time"),
+        ("time_s,position_m\n0,0\n", "no column of density"),
         (CLEAN.replace("density_veh_km", "density"), "'density' has no unit that we know"),
         (CLEAN.replace("flow_veh_h", "density_veh_m"), "both give the density"),
         (CLEAN.replace("1800", "lots"), "line 3: 'lots' under 'flow_veh_h' is not a number"),
         (CLEAN.replace("1800", "inf"), "line 3"),
-        (CLEAN.replace("25.5", "25,5"), "line 3: 5 cells under a header of 4"),
+        (CLEAN.replace("25.5", "25,5"), "line 3: 5 cells in a table of 4"),
         (CLEAN.replace("25.5", "-25.5"), r"line 3: density -25\.5 veh/km is negative"),
         (CLEAN.replace("30,200", ",200"), "line 5: the time is missing"),
-        (CLEAN + "0,200,26,1800\n", "lines 3 and 6: two different values of density"),
+        (CLEAN + "0,200,26,1800\n", "line 3 and line 6: two different values of density"),
         (CLEAN + "3e9,200,1,1\n", "line 6: the time 3000000000 s lies"),
         (CLEAN + "60,200,1,1\n105,200,1,1\n", "line 7: the time 105 s does not fit intervals of 30 s"),
         ("time_s;position_m;flow_veh_h\n0;0;1,800\n5;0;900\n", "decimal mark or a thousands separator"),
@@ -93,3 +93,66 @@ def test_a_damaged_file_is_read_or_refused_with_our_own_error(read, at, cut, ins
     except cf.DataError as error:
         outcome = str(error)
     assert "loops.csv" in outcome if isinstance(outcome, str) else outcome.interval > 0
+
+
+NAMES = [
+    "time_s",
+    "date",
+    "Time",
+    "x_m",
+    "milepost",
+    "id",
+    "vehicle",
+    "lane",
+    "lanes",
+    "count",
+    "speed_mph",
+    "occ %",
+    "S1",
+    "",
+    "dir",
+]
+CELLS = [
+    "0",
+    "1",
+    "5",
+    "10",
+    "-1",
+    "1,5",
+    "1e308",
+    "",
+    "NA",
+    "x",
+    "07:00",
+    "2024-01-13",
+    "13/1/24 7:05",
+    "1/2/2024",
+    "2024-01-13T07:00Z",
+    "N",
+]
+
+
+@settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.data())
+def test_any_table_is_read_or_refused_with_our_own_error(tmp_path, data):
+    header = data.draw(
+        st.sampled_from([["time_s", "x_m", "count"], ["vehicle", "time_s", "x_m"], ["date"], []])
+    )
+    header = header + data.draw(st.lists(st.sampled_from(NAMES), max_size=4))
+    cells = st.sampled_from(data.draw(st.sampled_from([CELLS[:4], CELLS[:9], CELLS, CELLS[10:]])))
+    rows = data.draw(st.lists(st.lists(cells, min_size=len(header), max_size=len(header)), max_size=6))
+    (tmp_path / "any.csv").write_text("\n".join(";".join(row) for row in [header, *rows]))
+    options = data.draw(
+        st.sampled_from(
+            [{}, {"timezone": "America/Chicago"}, {"between": (0, 7)}, {"direction": "decreasing"}]
+        )
+    )
+    for read in (
+        cf.io.read_detectors,
+        lambda *given, **more: cf.io.read_trajectories(*given, **more).averages(1, 1),
+    ):
+        try:
+            outcome = read(tmp_path / "any.csv", **options).interval
+        except cf.CrnflowError as error:
+            outcome = len(str(error))
+        assert outcome > 0

@@ -8,7 +8,7 @@ import networkx as nx
 
 from crnflow.errors import DataError, DataWarning, choose
 from crnflow.io._networks import gmns, osm, sumo, tntp
-from crnflow.io._tables import PathLike
+from crnflow.io._text import PathLike, suffix_of
 from crnflow.io._units import LENGTH_UNITS
 
 
@@ -44,7 +44,7 @@ def read_network(source: PathLike | nx.Graph, *, length_unit: str | None = None)
             ".xml": lambda: sumo.read(path),
             ".graphml": lambda: osm.read(path),
         }
-        suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+        suffix = suffix_of(path)
         if suffix not in readers:
             raise DataError(f"{path} is not a .tntp, .net.xml or .graphml file, or a GMNS folder.")
         draft = readers[suffix]()

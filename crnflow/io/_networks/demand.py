@@ -9,7 +9,8 @@ import networkx as nx
 from crnflow.errors import DataError
 from crnflow.io._networks import tntp
 from crnflow.io._networks.draft import node_name
-from crnflow.io._tables import PathLike, column_key, read_table, read_text
+from crnflow.io._tables import Wanted, column_key, read_table
+from crnflow.io._text import PathLike, read_text
 
 #: The columns that name a row's place, and the argument of ``traffic.network`` that they make.
 _LAYOUTS = {("origin", "destination"): "trips", ("from", "to"): "flows", ("origin",): "demand"}
@@ -74,9 +75,14 @@ def _table_rows(path: PathLike) -> tuple[str, _Rows]:
         keys = set(map(column_key, cells))
         return next((names for names in _LAYOUTS if keys >= {*names, "flowvehh"}), None)
 
-    table = read_table(path, lambda cells: bool(layout(cells)), "flow_veh_h and origin, or from and to")
+    table = read_table(
+        path, Wanted("flow_veh_h and origin, or from and to", lambda cells: bool(layout(cells)))
+    )
     keys, names = [column_key(name) for name in table.header], layout(table.header) or ()
-    places = [[str(node_name(row[keys.index(name)])) for name in names] for row in table.rows]
+    places = [
+        [str(node_name(cell)) for cell in row]
+        for row in zip(*(table.texts(keys.index(name)) for name in names), strict=True)
+    ]
     return _LAYOUTS[names], list(
-        zip(table.lines, places, table.numbers(keys.index("flowvehh")).tolist(), strict=True)
+        zip(table.lines.tolist(), places, table.numbers(keys.index("flowvehh")).tolist(), strict=True)
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from crnflow.errors import DataError
 from crnflow.io._networks.draft import DEFAULT_SPEED, Draft, node_name
-from crnflow.io._tables import column_key, read_table
+from crnflow.io._tables import Wanted, column_key, read_table
 from crnflow.io._units import LENGTH_UNITS
 
 _LENGTHS = {
@@ -79,14 +79,14 @@ def _records(
     path = folder / f"{name}.csv"
     if optional and not path.exists():
         return
-    table = read_table(
-        path,
-        lambda cells: set(required) <= set(map(column_key, cells)),
-        f"the columns of a GMNS {name} table",
+    wanted = Wanted(
+        f"the columns of a GMNS {name} table", lambda cells: set(required) <= set(map(column_key, cells))
     )
+    table = read_table(path, wanted)
     keys = [column_key(column) for column in table.header]
     numbers = {key: table.numbers(column).tolist() for column, key in enumerate(keys) if key in _NUMBERS}
-    for position, (line, cells) in enumerate(zip(table.lines, table.rows, strict=True)):
+    rows = zip(*map(table.texts, table.columns), strict=True)
+    for position, (line, cells) in enumerate(zip(table.lines.tolist(), rows, strict=True)):
         row: dict[str, Any] = {
             key: cell for key, cell in zip(keys, cells, strict=False) if cell and key not in numbers
         }

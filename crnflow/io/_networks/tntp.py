@@ -9,7 +9,7 @@ import numpy as np
 
 from crnflow.errors import DataError
 from crnflow.io._networks.draft import DEFAULT_SPEED, Draft
-from crnflow.io._tables import read_text
+from crnflow.io._text import read_text
 from crnflow.io._units import LENGTH_UNITS
 from crnflow.traffic._networks.links import LANE_CAPACITY
 

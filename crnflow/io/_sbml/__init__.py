@@ -2,14 +2,13 @@
 
 import importlib.util
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from crnflow.errors import DataError, ModelError
-from crnflow.io._tables import PathLike
-from crnflow.io._writing import staged
+from crnflow.io._text import PathLike
+from crnflow.io._writing import staged_file
 from crnflow.model import Model, declaration
 
 
@@ -63,8 +62,8 @@ def write_sbml(
     from crnflow.io._sbml.exporting import sbml_text
 
     text = sbml_text(declaration(model), initial, parameters, level)
-    with staged(Path(path).parent) as scratch:
-        (scratch / Path(path).name).write_text(text, encoding="utf-8")
+    with staged_file(path) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def _require_libsbml() -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import libsbml
 
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._tables import PathLike
+from crnflow.io._text import PathLike
 from crnflow.io._xml import read_xml_text
 
 _DRAWING_PACKAGES = {"layout", "render"}

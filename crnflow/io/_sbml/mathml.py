@@ -10,7 +10,7 @@ import libsbml
 import sympy
 
 from crnflow.errors import DataError, ModelError
-from crnflow.model import TIME, UNARY, Reference
+from crnflow.model import TIME, UNARY, Reference, bounded_power
 
 MOST_NODES = 200_000  # in one formula, with its functions written out
 
@@ -35,10 +35,6 @@ def _kind(group: str, name: str) -> int:
     return getattr(libsbml, f"AST_{group}_{name.upper()}")
 
 
-def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
-    return base ** (sympy.Float(exponent) if exponent.is_Rational and abs(exponent.p) > 64 else exponent)
-
-
 def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
     ratio = above / below
     return sympy.Piecewise((UNARY["ceil"](ratio), ratio < 0), (UNARY["floor"](ratio), True))
@@ -49,9 +45,9 @@ _ON_NUMBERS: dict[int, Callable[..., Any]] = {
     libsbml.AST_TIMES: sympy.Mul,
     libsbml.AST_MINUS: lambda a, b=None: -a if b is None else a - b,
     libsbml.AST_DIVIDE: lambda a, b: a / b,
-    libsbml.AST_POWER: _power,
-    libsbml.AST_FUNCTION_POWER: _power,
-    libsbml.AST_FUNCTION_ROOT: lambda a, b=None: sympy.sqrt(a) if b is None else _power(b, 1 / a),
+    libsbml.AST_POWER: bounded_power,
+    libsbml.AST_FUNCTION_POWER: bounded_power,
+    libsbml.AST_FUNCTION_ROOT: lambda a, b=None: sympy.sqrt(a) if b is None else bounded_power(b, 1 / a),
     libsbml.AST_FUNCTION_LOG: lambda a, b=None: (
         UNARY["log10"](a) if b is None else sympy.log(b) / sympy.log(a)
     ),

@@ -8,12 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from crnflow.calibration import Interpolate
-from crnflow.errors import DataError
 from crnflow.model import Floats, positive
+from crnflow.traffic._edie import check_boxes
 from crnflow.traffic._field import Field
 
 TYPICAL_WAVE_SPEED = 5.0  # m/s, upstream, on freeways everywhere
-MOST_BOXES = 200_000_000
 
 _CELL_RANGE = 35.0, 100.0  # m: a few vehicles in each lane, up to the width of a jam's front
 _SUBCELL_PER_SECOND = 1.8  # m; the scheme then blurs a platoon about as much as drivers do
@@ -33,11 +32,7 @@ def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
         natural_cell_length(detectors) if cell_length is None else positive(cell_length, "The cell length")
     )
     cells = np.ptp(detectors.positions) / length
-    if cells * len(detectors.times) > MOST_BOXES:
-        raise DataError(
-            f"{cells:,.0f} cells of {length:g} m by {len(detectors.times):,} times is over the limit of "
-            f"{MOST_BOXES:,} boxes. Check the positions' unit, or use longer cells (--cell-length)."
-        )
+    check_boxes(len(detectors.times), cells)
     return np.linspace(detectors.positions[0], detectors.positions[-1], max(1, round(cells)) + 1)
 
 

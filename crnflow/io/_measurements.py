@@ -1,0 +1,42 @@
+"""Measurements for a fit."""
+
+from typing import TYPE_CHECKING, Any
+
+from crnflow.errors import DataError
+from crnflow.io._tables import Wanted, column_key, read_table
+from crnflow.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_measurements(
+    source: Any, model: Model | None = None, *, decimal: str | None = None, sheet: str | None = None
+) -> "pd.DataFrame":
+    """Read a table of ``time``, perhaps ``node``, and a column for each measured quantity, for :func:`crnflow.fit`.
+
+    The numbers are taken as they stand, in the model's own units; -1 is a number here, and no gap.
+
+    Parameters
+    ----------
+    model
+        With it, a column may spell a species' name in another letter case.
+    decimal, sheet
+        As in :func:`read_detectors`.
+    """
+    import pandas as pd
+
+    wanted = Wanted(
+        "the column time", lambda cells: "time" in map(column_key, cells) and sum(map(bool, cells)) > 1
+    )
+    table = read_table(source, wanted, decimal, sheet)
+    known = [] if model is None else [*model.species, *model.expressions]
+    columns: dict[str, Any] = {}
+    for column, spelled in enumerate(table.header):
+        alike = [name for name in [*known, "time", "node"] if column_key(name) == column_key(spelled)]
+        name = alike[0] if len(alike) == 1 and spelled not in known else spelled
+        if name in columns:
+            raise DataError(f"{table.source} has the column {name!r} twice.")
+        if name:
+            columns[name] = table.texts(column) if name == "node" else table.numbers(column)
+    return pd.DataFrame(columns)

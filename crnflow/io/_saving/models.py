@@ -1,0 +1,207 @@
+"""A model's declaration as plain values, and back."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import sympy
+
+from crnflow.errors import DataError
+from crnflow.io._saving.values import encode
+from crnflow.model import (
+    FROM_SYMPY,
+    Compartments,
+    Declaration,
+    Equation,
+    FreeSpace,
+    Input,
+    Model,
+    Reaction,
+    Reference,
+    Sites,
+    Varying,
+    bounded_power,
+    model_of,
+)  # fmt: skip
+
+_FUNCTIONS = {kind.__name__: kind for kind in [*FROM_SYMPY.values(), sympy.Pow] if isinstance(kind, type)}
+_GRAPHS = {kind.__name__: kind for kind in (nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph)}
+
+
+def pack_model(declared: Declaration) -> dict[str, Any]:
+    compartments = declared.compartments
+    families = [*declared.reactions.values(), *declared.expressions.values()]
+    sites = {
+        each: number
+        for number, each in enumerate(
+            dict.fromkeys([compartments.sites(1), *(each.sites for each in families)])
+        )
+    }
+    return {
+        "graph": _pack_graph(compartments),
+        "sites": [[each.nodes, each.edges] for each in sites],
+        **{
+            kind: {key: pack_input(each) for key, each in getattr(declared, kind).items()}
+            for kind in ("species", "parameters", "clamps")
+        },
+        **{
+            kind: [_pack_reaction(each, sites[each.sites]) for each in getattr(declared, kind).values()]
+            for kind in ("reactions", "expressions")
+        },
+        "free_spaces": [
+            [each.name, each.capacity, each.per_node, each.sizes] for each in declared.free_spaces.values()
+        ],
+        "formulas": {name: _pack_expression(each) for name, each in declared.formulas.items()},
+        "frozen": list(declared.frozen),
+        "signed": list(declared.signed),
+        "sizes": declared.sizes,
+    }
+
+
+def unpack_model(packed: dict[str, Any]) -> Model:
+    compartments = _unpack_graph(packed["graph"])
+    sites = [compartments.sites(1), *(Sites(*each) for each in packed["sites"][1:])]
+    for each in sites:  # the kernels trust these
+        if each.nodes.dtype != np.int64 or ((each.nodes < 0) | (each.nodes >= len(compartments.nodes))).any():
+            raise ValueError("a reaction lies outside the graph")
+    inputs = {
+        kind: {key: unpack_input(each) for key, each in packed[kind].items()}
+        for kind in ("species", "parameters", "clamps")
+    }
+    families = {
+        kind: {each["name"]: _unpack_reaction(each, sites) for each in packed[kind]}
+        for kind in ("reactions", "expressions")
+    }
+    declared = Declaration(
+        compartments, inputs["species"], {each[0]: FreeSpace(*each) for each in packed["free_spaces"]}, inputs["parameters"],
+        families["reactions"], inputs["clamps"], dict.fromkeys(packed["frozen"]), families["expressions"],
+        {name: _unpack_expression(each) for name, each in packed["formulas"].items()}, dict.fromkeys(packed["signed"]),
+        packed["sizes"],
+    )  # fmt: skip
+    return model_of(declared)
+
+
+def pack_input(given: Input) -> dict[str, Any]:
+    varying = [[each.sites, each.times, each.stepwise, each.stride] for each in given.varying]
+    return {
+        "on": given.on,
+        "numbers": given.numbers,
+        "positions": given.positions,
+        "shape": given.shape,
+        "varying": varying,
+    }
+
+
+def unpack_input(packed: dict[str, Any]) -> Input:
+    return Input(
+        packed["on"],
+        packed["numbers"],
+        packed["positions"],
+        packed["shape"],
+        tuple(Varying(*each) for each in packed["varying"]),
+    )
+
+
+def _pack_graph(compartments: Compartments) -> dict[str, Any]:
+    packed = {"ends": compartments.ends, "volumes": compartments.volumes}
+    if compartments.is_numbered:
+        return packed
+    graph = compartments.graph
+    return packed | {
+        "kind": "Multi" * graph.is_multigraph() + "Di" * graph.is_directed() + "Graph",
+        "well_mixed": compartments.well_mixed,
+        "attributes": _storable(graph.graph),
+        "nodes": [[node, _storable(graph.nodes.get(node, {}))] for node in compartments.nodes],
+        "edges": [[edge, _storable(graph.edges.get(edge, {}))] for edge in compartments.edges],
+    }
+
+
+def _unpack_graph(packed: dict[str, Any]) -> Compartments:
+    if "kind" not in packed:
+        return Compartments.numbered(packed["ends"], packed["volumes"])
+    graph = _GRAPHS[packed["kind"]]()
+    graph.graph |= packed["attributes"]
+    graph.add_nodes_from(map(tuple, packed["nodes"]))
+    graph.add_edges_from((*edge, attributes) for edge, attributes in packed["edges"])
+    made = Compartments(
+        [node for node, _ in packed["nodes"]], packed["ends"], packed["volumes"], graph.is_directed()
+    )
+    made.graph, made.edges, made.well_mixed = (
+        graph,
+        [edge for edge, _ in packed["edges"]],
+        packed["well_mixed"],
+    )
+    return made
+
+
+def _storable(attributes: dict[Any, Any]) -> dict[Any, Any]:
+    """An attribute of a kind that cannot be saved, such as a geometry, is kept as its text."""
+    kept = {}
+    for name, value in attributes.items():
+        try:
+            encode(value, [])
+        except DataError:
+            kept[name] = str(value)
+        else:
+            kept[name] = value
+    return kept
+
+
+def _pack_reaction(reaction: Reaction, sites: int) -> dict[str, Any]:
+    return {
+        "name": reaction.name,
+        "sides": [
+            [[*term, count] for term, count in side]
+            for side in (reaction.equation.reactants, reaction.equation.products)
+        ],
+        "indices": reaction.indices,
+        "laws": [_pack_expression(each) for each in (reaction.rate, reaction.constant, reaction.max_step)],
+        "sites": sites,
+        "reversible": reaction.reversible,
+    }
+
+
+def _unpack_reaction(packed: dict[str, Any], sites: list[Sites]) -> Reaction:
+    equation = Equation(
+        *(tuple((Reference(name, at), count) for name, at, count in side) for side in packed["sides"])
+    )
+    rate, constant, max_step = map(_unpack_expression, packed["laws"])
+    if len(sites[packed["sites"]].nodes) != max(1, len(packed["indices"])):
+        raise ValueError("a reaction does not fit its sites")
+    return Reaction(
+        packed["name"],
+        equation,
+        packed["indices"],
+        rate,
+        constant,
+        max_step,
+        sites[packed["sites"]],
+        packed["reversible"],
+    )
+
+
+def _pack_expression(node: Any) -> Any:
+    """A name, a number, a truth value, or a list of a function's name and its arguments."""
+    if node is None or node.is_Symbol:
+        return getattr(node, "name", None)
+    if node is sympy.true or node is sympy.false:
+        return bool(node)
+    if node.is_Rational:
+        return int(node) if node.is_Integer else ["Rational", node.p, node.q]
+    return [node.func.__name__, *map(_pack_expression, node.args)] if node.args else float(node)
+
+
+def _unpack_expression(packed: Any) -> Any:
+    if isinstance(packed, str):
+        return sympy.Symbol(packed, real=True)
+    if not isinstance(packed, list):
+        makers = {
+            bool: lambda truth: sympy.true if truth else sympy.false,
+            int: sympy.Integer,
+            float: sympy.Float,
+        }
+        return None if packed is None else makers[type(packed)](packed)
+    if packed[0] == "Rational":
+        return sympy.Rational(int(packed[1]), int(packed[2]))
+    arguments = [_unpack_expression(each) for each in packed[1:]]
+    return bounded_power(*arguments) if packed[0] == "Pow" else _FUNCTIONS[packed[0]](*arguments)

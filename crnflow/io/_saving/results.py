@@ -1,0 +1,125 @@
+"""Each kind of thing that can be saved, as plain values and back. This file fixes the stored format."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from crnflow import traffic
+from crnflow.calibration._fitting.experiments import Experiment
+from crnflow.calibration._fitting.residuals import Residuals
+from crnflow.calibration._fitting.result import Fit
+from crnflow.errors import DataError
+from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model
+from crnflow.model import Model, declaration
+from crnflow.solvers import Average, Options, Run, RunContents
+
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (
+        traffic.Estimate,
+        traffic.Calibration,
+        traffic.NetworkFit,
+        traffic.Trajectories,
+        traffic.Field,
+    )
+}
+
+
+def pack(thing: Any) -> dict[str, Any]:
+    for kind, (matching, packer, _) in _KINDS.items():
+        if isinstance(thing, matching):
+            return {"kind": kind, **packer(thing)}
+    raise DataError(f"A {type(thing).__name__} cannot be saved. These can: {', '.join(_KINDS)}.")
+
+
+def unpack(packed: dict[str, Any]) -> Any:
+    return _KINDS[packed.pop("kind")][2](packed)
+
+
+def _pack_run(run: Run) -> dict[str, Any]:
+    contents = run._contents()
+    return {
+        "model": pack_model(contents.declared),
+        "inputs": {key: pack_input(each) for key, each in contents.inputs.items()},
+        "times": run.times,
+        "options": dataclasses.asdict(contents.options),
+        "backend": run.backend,
+        "direction": contents.direction,
+        "outputs": [
+            [getattr(key, "name", key), isinstance(key, Average), values]
+            for key, values in contents.outputs.items()
+        ],
+    }
+
+
+def _unpack_run(packed: dict[str, Any]) -> Run:
+    contents = RunContents(
+        declaration(unpack_model(packed["model"])),
+        {key: unpack_input(each) for key, each in packed["inputs"].items()},
+        Options(**packed["options"]),
+        packed["direction"],
+        {Average(name) if averaged else name: values for name, averaged, values in packed["outputs"]},
+    )
+    return Run._restored(contents, packed["times"], packed["backend"])
+
+
+def _pack_fit(result: Fit) -> dict[str, Any]:
+    source = result._residuals
+    return {
+        "model": pack_model(declaration(source.model)),
+        "experiments": [[each.data, each.initial, each.parameters, each.free] for each in source.experiments],
+        "arguments": source.arguments,
+        "options": dataclasses.asdict(source.options),
+        "found": [result._variables, result._jacobian, result.starts, result.converged],
+    }
+
+
+def _unpack_fit(packed: dict[str, Any]) -> Fit:
+    experiments, options = [Experiment(*each) for each in packed["experiments"]], Options(**packed["options"])
+    return Fit(
+        Residuals(unpack_model(packed["model"]), experiments, options=options, **packed["arguments"]),
+        *packed["found"],
+    )
+
+
+def _pack_detectors(detectors: traffic.Detectors) -> dict[str, Any]:
+    return {
+        name: getattr(detectors, name)
+        for name in ("times", "positions", "density", "flow", "speed", "lanes", "start", "notes")
+    }
+
+
+def _unpack_detectors(packed: dict[str, Any]) -> traffic.Detectors:
+    start, notes = packed.pop("start"), packed.pop("notes")
+    detectors = traffic.Detectors(**packed)
+    detectors.start, detectors.notes = start, notes
+    detectors.density[:], detectors.flow[:], detectors.speed[:] = (
+        packed[name] for name in ("density", "flow", "speed")
+    )
+    return detectors
+
+
+def _pack_record(record: Any) -> dict[str, Any]:
+    """By its public attributes, which never change their meaning."""
+    values = {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
+    parts = {
+        name: pack(values.pop(name))
+        for name, value in list(values.items())
+        if isinstance(value, traffic.Field | Run)
+    }
+    return {"values": values, "parts": parts}
+
+
+def _record_unpacker(kind: type) -> Callable[[dict[str, Any]], Any]:
+    return lambda packed: kind(
+        **packed["values"], **{name: unpack(each) for name, each in packed["parts"].items()}
+    )
+
+
+_KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[str, Any]], Any]]] = {
+    "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
+    "Run": (Run, _pack_run, _unpack_run),
+    "Fit": (Fit, _pack_fit, _unpack_fit),
+    "Detectors": (traffic.Detectors, _pack_detectors, _unpack_detectors),
+    **{name: (kind, _pack_record, _record_unpacker(kind)) for name, kind in _RECORDS.items()},
+}

@@ -1,0 +1,118 @@
+import dataclasses
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from models import decay, ring
+from random_models import TIMES, draw_model
+from scoring import quiet_estimate
+
+import crnflow as cf
+
+#: Synthetic results as each format version wrote them. They must open in every later release.
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def again(tmp_path):
+    def saved_and_loaded(thing):
+        cf.io.save(thing, tmp_path / "saved")
+        return cf.io.load(tmp_path / "saved")
+
+    return saved_and_loaded
+
+
+def assert_same(first, second):
+    assert type(first) is type(second)
+    for field in dataclasses.fields(first):
+        one, other = getattr(first, field.name), getattr(second, field.name)
+        (assert_same if dataclasses.is_dataclass(one) else np.testing.assert_equal)(one, other)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_run_and_its_derivative_come_back_with_their_model(again, seed):
+    drawn = draw_model(seed)
+    initial, parameters = drawn.arguments(drawn.values)
+    runs = cf.tangent(drawn.model, initial, TIMES, {"p": 1.0}, 0.05, parameters, "numpy")
+    for run, back in zip(
+        runs, [again(runs[0]), pickle.loads(pickle.dumps(runs[1])) if seed else again(runs[1])], strict=True
+    ):
+        for name in [*"ABCOF", *drawn.reactions]:
+            np.testing.assert_array_equal(back[name], run[name])
+            np.testing.assert_allclose(back[cf.Average(name)], run[cf.Average(name)], rtol=1e-12)
+            assert back.sites(name) == run.sites(name)
+        assert (back.dt, back.method, back.nodes) == (run.dt, run.method, run.nodes)
+    assert repr(again(drawn.model)) == repr(drawn.model)
+
+
+def test_a_random_run_keeps_its_draws(again):
+    run = cf.simulate(ring(5), {"O": [1, 1, 0, 0, 0]}, [0, 3, 6], "ssa", runs=3, backend="numpy")
+    back = again(run)
+    assert back.seed == run.seed
+    assert back.to_pandas().equals(run.to_pandas())
+    np.testing.assert_array_equal(back[cf.Average("move")], run[cf.Average("move")])
+
+
+def test_a_fit_can_still_be_profiled(again):
+    result = cf.fit(
+        decay(), {"time": [1, 2, 3], "A": [4.1, 1.9, 1.0]}, {"A": 8}, {"k": (0, np.inf)}, backend="numpy"
+    )
+    back = again(result)
+    assert (back.summary(), back.parameters) == (result.summary(), result.parameters)
+    assert back.profile("k").equals(result.profile("k"))
+
+
+def test_estimates_and_calibrations_come_back_whole(again, tmp_path):
+    flow = 0.8 + 0.1 * np.sin(np.arange(36.0)).reshape(12, 3)
+    flow[3, 1] = np.nan
+    detectors = cf.traffic.Detectors(
+        30 * np.arange(12), [0, 400, 800], flow=flow, speed=0 * flow + 20, lanes=2
+    )
+    state = quiet_estimate(detectors)
+    assert_same(again(state), state)
+    cf.io.write_estimate(state, tmp_path / "out")
+    assert cf.io.load(tmp_path / "out").detectors.lanes.tolist() == [2, 2, 2]
+    density = cf.simulate(
+        cf.traffic.road(1, 8, max_speed=1, jam_density=1), {"O": np.linspace(0.1, 0.6, 8)}, [0, 0.1, 0.2]
+    )["O"]
+    calibration = cf.traffic.calibrate(density, 0.1, 1 / 8)
+    assert_same(again(calibration), calibration)
+
+
+def test_what_version_1_stored_opens():
+    run, result, state = (cf.io.load(STORED / f"{kind}_1.npz") for kind in ("run", "fit", "estimate"))
+    np.testing.assert_allclose(run.amount("O").sum(axis=1), 1.5)
+    np.testing.assert_allclose(run["move"][0], [0, 0.25, 0.25, 0])
+    assert result.parameters["k"] == pytest.approx(np.log(2))
+    assert result.run([0, 4])["A"][-1, 0] == pytest.approx(0.5)
+    np.testing.assert_allclose(state.speed, 20, rtol=0.05)
+    assert state.detectors.positions.tolist() == [0, 400, 800]
+
+
+def test_a_later_version_or_a_pickle_is_refused(tmp_path):
+    np.savez(tmp_path / "later.npz", format_version=2)
+    np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))
+    for name, message in {"later": "format version 2", "pickled": "not saved by crnflow"}.items():
+        with pytest.raises(cf.DataError, match=message):
+            cf.io.load(tmp_path / f"{name}.npz")
+    with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("contents.npy", bytes(20_000_000))
+    with pytest.raises(cf.DataError, match="over the limit"):
+        cf.io.load(tmp_path / "bomb.npz")
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.floats(0, 1), st.binary(max_size=3), st.booleans())
+def test_a_damaged_file_is_refused_or_still_whole(tmp_path, share, inserted, cut):
+    data = (STORED / "run_1.npz").read_bytes()
+    at = int(share * len(data))
+    (tmp_path / "run.npz").write_bytes(data[:at] + inserted + (b"" if cut else data[at + len(inserted) :]))
+    try:
+        outcome = cf.io.load(tmp_path / "run.npz")["O"][0].tolist()
+    except cf.DataError as error:
+        outcome = str(error)
+    assert outcome == [0, 1, 0.5, 0] or "run.npz" in outcome
