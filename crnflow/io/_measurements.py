@@ -1,8 +1,9 @@
 """Measurements for a fit."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from crnflow.errors import DataError
+from crnflow.errors import DataError, DataWarning
 from crnflow.io._tables import Wanted, column_key, read_table
 from crnflow.model import Model
 
@@ -37,6 +38,10 @@ def read_measurements(
         name = alike[0] if len(alike) == 1 and spelled not in known else spelled
         if name in columns:
             raise DataError(f"{table.source} has the column {name!r} twice.")
-        if name:
+        if name != "node" and name != "time" and not table.holds_numbers(column):
+            warnings.warn(
+                f"{table.source}: the column {name!r} holds text, and is left out.", DataWarning, stacklevel=2
+            )
+        elif name:
             columns[name] = table.texts(column) if name == "node" else table.numbers(column)
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).dropna(how="all", ignore_index=True)

@@ -1,7 +1,6 @@
 """The estimates that practitioners use, to compare with."""
 
 import numpy as np
-import scipy.signal
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import Interpolate
@@ -71,6 +70,8 @@ class _Smoother:
         self._reach = (
             np.ptp(self._positions) / (2 * (len(self._positions) - 1)) if len(self._positions) > 1 else np.inf
         )
+        import scipy.signal  # here, since it takes longer to load than all else in this package
+
         recursion = [1, -np.exp(-self._DECAY)]
         self._past = scipy.signal.lfilter([1], recursion, sums, axis=0)
         self._future = scipy.signal.lfilter([1], recursion, sums[::-1], axis=0)[::-1]

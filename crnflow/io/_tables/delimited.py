@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 from collections.abc import Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from crnflow.model import Ints
 
 _DELIMITERS = ",;\t| "
 _FIRST_LINES = 300  # are always read one by one
+_THREADS = 2
+
+_Part = tuple[Ints, dict[int, Any]]  # lines and columns
 
 
 def read_delimited(path: PathLike, wanted: Wanted) -> Table:
@@ -32,15 +36,23 @@ def read_delimited(path: PathLike, wanted: Wanted) -> Table:
         head, rest = first, ""
     delimiter, heading = _find_layout(source, head, wanted)
     kept = list(wanted.keep(heading.names))
-    parts, line = [], 0
-    for block in itertools.chain([head, rest], (block for block, _ in blocks)):
-        regular = line > heading.line and _read_regular(block, line, delimiter, heading, kept)
-        if block and not regular:
-            lines, rows = checked_rows(source, heading, _rows(source, block, delimiter, line))
-            regular = np.array(lines, dtype=np.int64), as_columns(rows, kept)
-        parts += [regular] if regular else []
-        line += block.count("\n")
-        check_size(source, line, 0)
+
+    def read_block(block: str, before: int, length: int) -> _Part:
+        if before > heading.line and (regular := _read_regular(block, length, delimiter, heading, kept)):
+            return before + 1 + np.arange(length), regular
+        lines, rows = checked_rows(source, heading, _rows(source, block, delimiter, before))
+        return np.array(lines, dtype=np.int64), as_columns(rows, kept)
+
+    futures: list[Future[_Part]] = []
+    line = 0
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for block in filter(None, itertools.chain([head, rest], (block for block, _ in blocks))):
+            length = block.count("\n") + (not block.endswith("\n"))
+            futures.append(pool.submit(read_block, block, line, length))
+            check_size(source, line := line + length, 0)
+            if len(futures) > _THREADS:
+                futures[-1 - _THREADS].result()  # so that unread text does not pile up
+    parts = [future.result() for future in futures]
     columns = {column: pa.chunked_array([part[column] for _, part in parts], pa.string()) for column in kept}
     return Table(
         source,
@@ -92,16 +104,18 @@ def _rows(source: str, text: str, delimiter: str, before: int) -> Iterator[Row]:
 
 
 def _read_regular(
-    block: str, before: int, delimiter: str, heading: Heading, kept: Collection[int]
-) -> tuple[Ints, dict[int, Any]] | None:
-    """None unless each line is one row of the header's width."""
+    block: str, length: int, delimiter: str, heading: Heading, kept: Collection[int]
+) -> dict[int, Any] | None:
+    """None unless each of its ``length`` lines is one row of the header's width."""
     data, names = block.encode(), [str(column) for column in range(len(heading.names))]
-    if not data.strip() or b' "' in data or b"#" in data:
+    if b"#" in data or (b'"' in data and b' "' in data):
         return None
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(_single_spaced(data) if delimiter == " " else data)),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=max(1 << 20, 1000 * len(names))),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=max(1 << 20, 1000 * len(names))
+            ),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), include_columns=[names[n] for n in kept]
@@ -109,7 +123,7 @@ def _read_regular(
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
+    if len(table) != length:
         return None
     columns = {column: pc.ascii_trim_whitespace(table[names[column]].combine_chunks()) for column in kept}
     # Empty rows and repeated headers are left to the slow way, which knows what to do with them.
@@ -117,7 +131,7 @@ def _read_regular(
         pc.is_in(cells, pa.array(["", heading.names[column]])).to_numpy(zero_copy_only=False)
         for column, cells in columns.items()
     ]
-    return None if np.all(odd, axis=0).any() else (before + 1 + np.arange(len(table)), columns)
+    return None if np.all(odd, axis=0).any() else columns
 
 
 def _single_spaced(data: bytes) -> Any:
@@ -125,4 +139,7 @@ def _single_spaced(data: bytes) -> Any:
     letters = np.frombuffer(data.replace(b"\t", b" "), dtype=np.uint8)
     needless = letters == ord(" ")
     needless[1:] &= letters[:-1] <= ord(" ")
-    return letters[~needless].tobytes().replace(b" \n", b"\n")
+    letters = letters[~needless] if needless.any() else letters
+    trailing = np.flatnonzero(letters[1:] == ord("\n"))
+    trailing = trailing[letters[trailing] == ord(" ")]
+    return np.delete(letters, trailing) if len(trailing) else letters

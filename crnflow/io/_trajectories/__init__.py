@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from crnflow.errors import DataError
 from crnflow.io._columns import Notes
@@ -43,6 +44,7 @@ def read_trajectories(
         samples = read_floating_cars(source, None if edges is None else list(edges), lanes, notes)
     else:
         samples = read_samples(source, given, lanes, notes)
+        pa.default_memory_pool().release_unused()
     vehicles, seconds, metres = _in_order(samples, notes)
     recorded = _recorded(samples, notes)
     tracks = _tracks(vehicles, seconds, metres, samples, notes)
@@ -68,7 +70,10 @@ def read_trajectories(
 def _in_order(samples: Samples, notes: Notes) -> tuple[Ints, Floats, Floats]:
     if not len(samples.seconds):
         raise DataError("No samples are left on the chosen edges and lanes.")
-    order = np.lexsort((samples.seconds, samples.vehicles))
+    ranks, moments = pd.factorize(samples.seconds, sort=True)
+    order = np.argsort(
+        samples.vehicles * len(moments) + ranks
+    )  # several times faster than a sort by two keys
     vehicles, seconds, metres = samples.vehicles[order], samples.seconds[order], samples.metres[order]
     again = np.flatnonzero((np.diff(vehicles) == 0) & (np.diff(seconds) == 0))
     for first in again[np.abs(metres[again + 1] - metres[again]) > 0.01][:1]:

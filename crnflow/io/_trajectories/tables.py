@@ -76,14 +76,15 @@ def _plain(columns: Columns) -> Samples:
             f"{columns.table.source} has several columns that may name the vehicle. Choose one (--column vehicle=NAME)."
         )
     columns.use(names[0], "vehicle")
+    position = columns.single("position")
+    assert position is not None
+    columns.keep(~np.isnan(columns.table.numbers(position)), "without a position")
     vehicles, texts = columns.table.labels(names[0])
     if "" in texts:
         raise DataError(
             f"{columns.table.place(int((vehicles == texts.index('')).argmax()))}: the vehicle is missing."
         )
-    times, position = read_times(columns, vehicles), columns.single("position")
-    assert position is not None
-    metres = columns.scaled(position, "position")
+    times, metres = read_times(columns, vehicles), columns.scaled(position, "position")
     if np.isnan(times.seconds).any():
         raise DataError(
             f"{columns.table.source} has times in an hour that the clocks repeat. Write them with their UTC offsets."
