@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from crnflow.calibration._fitting.result import Fit
     from crnflow.codegen import source
     from crnflow.model import Model, TimeSeries
-    from crnflow.solvers import Average, Run, adjoint, simulate, tangent
+    from crnflow.solvers import Average, Run, adjoint, simulate, sweep, tangent
     from crnflow.solvers._steady import SteadyState, steady_state, steady_states
     from crnflow.symbolic import Structure, jacobian, rate_equations, structure
 
@@ -22,14 +22,14 @@ __all__ = [
     "Average", "CrnflowError", "DataError", "DataWarning", "Experiment", "Fit", "FitWarning", "Model", "ModelError",
     "Run", "SimulationError", "SteadyState", "Structure", "TimeSeries", "adjoint", "calibration", "fit", "io",
     "jacobian", "plot", "rate_equations", "simulate", "source", "steady_state", "steady_states", "structure",
-    "tangent", "traffic",
+    "sweep", "tangent", "traffic",
 ]  # fmt: skip
 
 _HOMES = {
     "model": ["Model", "TimeSeries"],
     "symbolic": ["Structure", "jacobian", "rate_equations", "structure"],
     "codegen": ["source"],
-    "solvers": ["Average", "Run", "adjoint", "simulate", "tangent"],
+    "solvers": ["Average", "Run", "adjoint", "simulate", "sweep", "tangent"],
     "solvers._steady": ["SteadyState", "steady_state", "steady_states"],
     "calibration._fitting.experiments": ["Experiment"],
     "calibration._fitting.fit": ["fit"],

@@ -51,6 +51,18 @@ class Objective:
         self._set_unknowns(unknowns)
         self._problem.solve()  # settles a step that was left to the solver
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_sensors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ |= state
+        self._set_observations(self.observations)
+
+    def __copy__(self) -> "Objective":
+        other = object.__new__(Objective)
+        other.__dict__ |= self.__dict__
+        return other
+
     @property
     def start(self) -> Floats:
         """All the unknowns' starting variables, as one vector."""

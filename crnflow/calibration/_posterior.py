@@ -1,6 +1,8 @@
 """Uncertainty, from refits to perturbed data and priors."""
 
+import functools
 from collections.abc import Callable, Hashable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,9 +39,10 @@ def posterior(
     seed: int = 0,
     *,
     callback: Callable[[], object] | None = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> Posterior:
-    """Draw from the posterior by refitting to perturbed data and priors, on the local cores.
+    """Draw from the posterior by refitting to perturbed data and priors.
 
     The draws are exact if the predictions are linear in the variables and the noise is Gaussian.
 
@@ -49,16 +52,25 @@ def posterior(
         The fit, where each refit starts.
     callback
         Called when a draw is done.
+    executor
+        A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
     options
         For :func:`minimize`.
     """
     centre = finite_array(variables, "the variables")
+    refit = functools.partial(_refit, objective, centre, seed, options)
+    return Posterior(
+        objective, centre, run_jobs(refit, range(whole(draws, "draws")), executor, done=callback)
+    )
 
-    def refit(number: int, heartbeat: Callable[..., None]) -> Floats:
-        perturbed = objective.perturbed(np.random.default_rng([seed, number]))
-        found = minimize(perturbed, centre, callback=heartbeat, **options)
-        if callback:
-            callback()
-        return found.variables
 
-    return Posterior(objective, centre, run_jobs(refit, range(whole(draws, "draws"))))
+def _refit(
+    objective: Objective,
+    centre: Floats,
+    seed: int,
+    options: dict[str, Any],
+    number: int,
+    heartbeat: Callable[..., None],
+) -> Floats:
+    perturbed = objective.perturbed(np.random.default_rng([seed, number]))
+    return minimize(perturbed, centre, callback=heartbeat, **options).variables

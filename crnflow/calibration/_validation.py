@@ -1,6 +1,8 @@
 """Cross-validation: refit without some measurements, and predict them."""
 
+import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,9 +42,10 @@ def cross_validate(
     among: Sequence[int] | None = None,
     rebuild: Callable[[Objective], Objective] | None = None,
     callback: Callable[[], object] | None = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> Validation:
-    """Leave out each fold in turn, on the local cores.
+    """Leave out each fold in turn.
 
     Each fit begins at the objective's start, since a fit to all the data would leak what is hidden.
 
@@ -57,6 +60,8 @@ def cross_validate(
         Adapts the objective to a fold's observations, where its priors were made from the data.
     callback
         Called when a fold is done.
+    executor
+        A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
     options
         For :func:`minimize`.
     """
@@ -69,16 +74,9 @@ def cross_validate(
     chosen = [np.asarray(fold) for fold in (sensors[:, None] if folds is None else folds)]
     masks = [fold if fold.dtype == bool else np.isin(sensors, sensors[fold]) for fold in chosen]
 
-    def refit(number: int, heartbeat: Callable[..., None]) -> tuple[Objective, Floats]:
-        kept = [each.without(masks[number]) if n in affected else each for n, each in enumerate(observations)]
-        blind = objective.replace(observations=kept)
-        blind = rebuild(blind) if rebuild else blind
-        found = minimize(blind, callback=heartbeat, **options)
-        if callback:
-            callback()
-        return blind, found.variables
-
-    fits = run_jobs(refit, range(len(masks)))
+    fits = run_jobs(
+        functools.partial(_refit, objective, affected, rebuild, options), masks, executor, done=callback
+    )
     predictions = [np.full(observation.values.shape, np.nan) for observation in observations]
     for mask, (blind, variables) in zip(masks, fits, strict=True):
         predicted = blind.predict(variables)
@@ -86,3 +84,16 @@ def cross_validate(
             predictions[number] = np.where(mask, predicted[number], predictions[number])
     errors = [rms(predicted - each.values) for predicted, each in zip(predictions, observations, strict=True)]
     return Validation(predictions, errors, [blind for blind, _ in fits], [variables for _, variables in fits])
+
+
+def _refit(
+    objective: Objective, affected: Sequence[int], rebuild: Callable[[Objective], Objective] | None, options: dict[str, Any],
+    mask: Any, heartbeat: Callable[..., None],
+) -> tuple[Objective, Floats]:  # fmt: skip
+    kept = [
+        each.without(mask) if number in affected else each
+        for number, each in enumerate(objective.observations)
+    ]
+    blind = objective.replace(observations=kept)
+    blind = rebuild(blind) if rebuild else blind
+    return blind, minimize(blind, callback=heartbeat, **options).variables

@@ -74,6 +74,10 @@ def estimate(
         list[float] | None, typer.Option(metavar="METRES", help="A known on- or off-ramp. Repeatable.")
     ] = None,
     method: MethodOption = Method.default,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Fit the windows of a long record on this Dask cluster."),
+    ] = None,
     positions: Annotated[
         Path | None, flag("Detectors' names and positions, PeMS metadata or SUMO's loops.", "FILE")
     ] = None,
@@ -115,7 +119,14 @@ def estimate(
         "lanes": None if lane_change else lanes,
     }
     run_estimate(
-        files, options, out, lane_counts(lanes, lane_change or []), cell_length, ramp or [], method.value
+        files,
+        options,
+        out,
+        lane_counts(lanes, lane_change or []),
+        cell_length,
+        ramp or [],
+        method.value,
+        scheduler,
     )
 
 

@@ -1,5 +1,6 @@
 """What ``crnflow estimate`` and ``crnflow demo`` do."""
 
+import contextlib
 import math
 import warnings
 from pathlib import Path
@@ -20,6 +21,7 @@ _RESULTS = [
     "estimate.csv", "estimate.npz", "summary.json", "report.html", "density.png", "fitted_speeds.png",
     "fundamental_diagram.png",
 ]  # fmt: skip
+_CONNECTING = 10  # s
 _DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
 
 
@@ -48,14 +50,16 @@ def run_estimate(
     cell_length: float | None,
     ramps: list[float],
     method: str,
+    scheduler: str | None,
 ) -> None:
     detectors = io.read_detectors(files, **reading)
     _terminal.say("\n".join(detectors.notes))
     if clash := [file for file in files if file.resolve() in [(out / name).resolve() for name in _RESULTS]]:
         raise DataError(f"The results would replace {clash[0]}. Choose another folder for --out.")
-    with staged(out, _RESULTS) as scratch:  # first, so that a folder we cannot write to costs no wait
+    # Staged first, so that a folder we cannot write to costs no wait.
+    with staged(out, _RESULTS) as scratch, _cluster(scheduler) as client:
         known_ramps = [traffic.Ramp(position) for position in ramps]
-        state = _estimate(detectors, lanes, cell_length, ramps=known_ramps, method=method)
+        state = _estimate(detectors, lanes, cell_length, ramps=known_ramps, method=method, executor=client)
         _write(state, scratch, f"Traffic estimate: {files[0].name}")
     _terminal.say(f"Wrote estimate.csv, summary.json, report.html and figures to {out}")
 
@@ -88,6 +92,19 @@ def run_demo(out: Path, seed: int, method: str) -> None:
         detectors.to_pandas().to_csv(scratch / "synthetic_detectors.csv", index=False)
         (scratch / "truth_and_estimate.png").write_bytes(comparison_png(truth, state))
     _terminal.say(f"Look at {out / 'truth_and_estimate.png'} and {out / 'report.html'}")
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise DataError("--scheduler needs Dask. Install it with: pip install distributed") from None
+    try:
+        return Client(address, timeout=_CONNECTING, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise DataError(f"No Dask scheduler answers at {address}: {error}") from None
 
 
 def _estimate(*arguments: Any, **options: Any) -> traffic.Estimate:

@@ -1,6 +1,7 @@
 """Lowering families to loops, emitting source and caching kernels. Internal."""
 
 from crnflow.codegen._binding import Binding, Buffers
+from crnflow.codegen._cache import unchecked
 from crnflow.codegen._derivative import derivative_kernel, rates_kernel
 from crnflow.codegen._events import Stop, events_kernel
 from crnflow.codegen._functions import array_function
@@ -14,5 +15,5 @@ from crnflow.codegen._time_loops import METHODS
 __all__ = [
     "METHODS", "Binding", "Buffers", "Law", "Laws", "Layout", "Region", "Stop", "Tile", "Tiling", "Variant",
     "aligned_zeros", "array_function", "derivative_kernel", "events_kernel", "rates_kernel", "safe_name",
-    "source", "tiling_of",
+    "source", "tiling_of", "unchecked",
 ]  # fmt: skip

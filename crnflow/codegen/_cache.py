@@ -32,18 +32,32 @@ def load_kernel(source: str, name: str, compiled: bool) -> Kernel:
         return _loaded[source]
 
 
+def unchecked(kernel: Kernel, *arguments: Any) -> Kernel:
+    """A kernel that only ever gets arguments of these types, without the microsecond that Numba spends on finding them."""
+    return kernel.entry(arguments) if isinstance(kernel, _CompiledKernel) else kernel
+
+
 class _CompiledKernel:
     """Compiles at its first call, when the types of the arguments are known."""
 
     def __init__(self, source: str, name: str) -> None:
         self._source, self._name = source, name
-        self._function: Kernel | None = None
+        self._function: Any = None
+        self._entry: Kernel | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._function is None:
-            with _lock:
-                self._function = self._function or self._compile(arguments)
-        return self._function(*arguments)
+        return (self._function or self._ready(arguments))(*arguments)
+
+    def entry(self, arguments: tuple[Any, ...]) -> Kernel:
+        if self._entry is None:
+            function = self._ready(arguments)
+            self._entry = function.compile(tuple(map(function.typeof_pyval, arguments)))
+        return self._entry
+
+    def _ready(self, arguments: tuple[Any, ...]) -> Any:
+        with _lock:
+            self._function = self._function or self._compile(arguments)
+        return self._function
 
     def _compile(self, arguments: tuple[Any, ...]) -> Kernel:
         import numba

@@ -41,7 +41,7 @@ def factorial(number):
 
 @helper
 def copy(target, source):
-    for n in range(uintp(len(source))):
+    for n in range(uintp(min(len(target), len(source)))):  # a row of the tape may be padded
         target[n] = source[n]
 
 

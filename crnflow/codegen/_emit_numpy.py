@@ -16,7 +16,7 @@ def helper(function):
 
 
 def copy(target, source):
-    target[:] = source
+    target[: len(source)] = source
 
 
 def clear(target):

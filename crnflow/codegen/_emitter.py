@@ -5,7 +5,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 
-from crnflow.codegen._loops import Load, NodeLoop, Share, SiteLoop
+from crnflow.codegen._loops import Load, NodeLoop, Share, SiteLoop, Step, View
 from crnflow.codegen._printing import CALLED_NAMES, print_expression, print_multiple, print_sum
 
 
@@ -47,6 +47,22 @@ def names_in(*templates: str) -> frozenset[str]:
     return frozenset([*re.findall(r"\w+", code), *CALLED_NAMES])
 
 
+def view_line(view: View) -> str:
+    if view.per_node:
+        return f"{view.name} = {view.buffer}[{view.row} * size : {view.row + 1} * size]"
+    return f"{view.name} = {view.buffer}[spans[{view.row}, 0] : spans[{view.row}, 1]]"
+
+
+def bounds_conditions(step: Step) -> list[str]:
+    conditions = [
+        f"({name}[node] >= floors[{row}]) & ({name}[node] < np.inf)" for row, name in enumerate(step.species)
+    ]
+    for row, occupants in enumerate(step.occupants):
+        taken = print_sum(print_multiple(size, f"{name}[node]") for size, name in occupants)
+        conditions.append(f"{taken} <= ceilings[{row}, node]")
+    return conditions
+
+
 def site_prologue(loop: SiteLoop) -> list[str]:
     return [
         *(f"# {comment}" for comment in loop.comments),
@@ -62,7 +78,7 @@ def site_body(loop: SiteLoop, site: str, loads: Iterable[Load]) -> list[str]:
         *(f"{load.variable} = {load.array}[{places[load.index]}]" for load in loads),
         *(f"{symbol} = {print_expression(value)}" for symbol, value in loop.body),
         *(
-            f"{each.array}[{site}] {'+=' if each.adds else '='} {print_expression(each.value)}"
+            f"{each.array}{'' if each.plain else f'[{site}]'} {'+=' if each.adds else '='} {print_expression(each.value)}"
             for each in loop.stores
         ),
     ]

@@ -1,11 +1,19 @@
 """Gillespie's direct method around a model's propensities, as Python text."""
 
 import enum
-import functools
+from typing import Any
+
+import numpy as np
+import sympy
 
 from crnflow.codegen._cache import Kernel, load_kernel
-from crnflow.codegen._laws import Shape, print_single_law
+from crnflow.codegen._emitter import fill
+from crnflow.codegen._laws import Laws, print_single_law
+from crnflow.codegen._printing import print_expression
 from crnflow.codegen._source import EMITTERS
+from crnflow.model import Floats
+
+_FEW = 16  # channels or counts
 
 
 class Stop(enum.IntEnum):
@@ -15,91 +23,162 @@ class Stop(enum.IntEnum):
 
 
 # A generator cannot be passed without Numba's reference counts, so this kernel is not the usual one.
+# Drawing within the loop beats drawing ahead, since it overlaps with the wait for the propensities.
 _DECORATORS = {
     "numpy": "uintp = int\nsampler = kernel",
     "numba": 'sampler = njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)',
 }
 
-_EVENTS = f'''
-@helper
-def refresh(z, reads, factors, tree, channel):
-    """Set a channel's leaf to its propensity, and say whether that is a rate."""
-    propensity = factors[channel] * evaluate_one(z, reads, channel)
-    tree[uintp(len(tree) // 2 + channel)] = propensity
-    return 0.0 <= propensity < np.inf
-
-
-@helper
-def fire_until(random, t, times, row, end, budget, z, reads, factors, changes, readers, tree, records):
-    size, leaves = len(changes[3]), len(tree) // 2
-    change_starts, changed, gains, units = changes
-    reader_starts, reading = readers
-    states, state_sums, firings, since = records
-    for channel in range(len(factors)):
-        if not refresh(z, reads, factors, tree, channel):
-            return {Stop.BAD_PROPENSITY:d}, t, row, channel
-    for node in range(leaves - 1, 0, -1):
-        tree[node] = tree[2 * node] + tree[2 * node + 1]
-
-    for _ in range(budget):
-        t += random.standard_exponential() / tree[1] if tree[1] > 0.0 else np.inf
-        while row < len(times) and times[row] <= min(t, end):
-            for slot in range(size):
-                states[row, slot] = z[size + slot]
-                if len(since) and row:
-                    state_sums[row - 1, slot] += z[size + slot] * (times[row] - since[slot])
-                    since[slot] = times[row]
-            row += 1
-        if t >= end:
-            return {Stop.SPAN_ENDED:d}, end, row, 0
-
-        target, node = random.random() * tree[1], uintp(1)
-        while node < uintp(leaves):
-            node += node
-            right = (target >= tree[node]) & (tree[node + uintp(1)] > 0.0)  # rounding must not reach an empty leaf
-            target -= tree[node] * right
-            node += uintp(right)
-        fired = node - uintp(leaves)
-        if len(firings):
-            firings[row - 1, fired] += 1.0
-
-        for n in range(change_starts[fired], change_starts[fired + uintp(1)]):
-            slot = changed[n]
-            if len(since):
-                state_sums[row - 1, slot] += z[uintp(size) + slot] * (t - since[slot])
-                since[slot] = t
-            z[slot] += gains[n]
-            z[uintp(size) + slot] = z[slot] / units[slot]
-            if z[slot] < 0.0:
-                return {Stop.NEGATIVE_COUNT:d}, t, row, np.int64(fired)
-        for n in range(reader_starts[fired], reader_starts[fired + uintp(1)]):
-            channel = np.int64(reading[n])
-            if not refresh(z, reads, factors, tree, channel):
-                return {Stop.BAD_PROPENSITY:d}, t, row, channel
-            # Sums are redone, never adjusted, so that rounding does not build up.
-            node = uintp(leaves + channel)
-            total = tree[node]
-            while node > uintp(1):
-                total += tree[node ^ uintp(1)]
-                node >>= uintp(1)
-                tree[node] = total
-    return {Stop.PAUSED:d}, t, row, 0
-
-
+_LOOP = f'''
 @sampler
 def fire(random, t, times, row, end, budget, z, reads, factors, changes, readers, tree, records):
     """Fire up to `budget` events before `end`. z holds the counts, the concentrations, and then all else.
 
-    The propensities are the leaves of a binary tree of sums, so an event costs the log of their number.
     Returns why it stopped, the time, the next row to record, and the channel at fault.
     """
-    return fire_until(random, t, times, row, end, budget, z, reads, factors, changes, readers, tree, records)
+    change_starts, changed, gains, units = changes
+    states, state_sums, firings, since = records
+    size, leaves = len(units), len(tree) // 2
+    stop, channel, alarm = {Stop.PAUSED:d}, 0, t
+    $start
+    for _ in range(budget):
+        wait, pick = random.standard_exponential(), random.random()
+        $total
+        t += wait / total if total > 0.0 else np.inf
+        if t >= alarm:
+            $publish
+            row = record(z, size, times, row, min(t, end), states, state_sums, since)
+            alarm = min(times[row], end) if row < len(times) else end
+            if t >= end:
+                stop, t = {Stop.SPAN_ENDED:d}, end
+                break
+        target = pick * total
+        $choose
+        if len(firings):
+            firings[row - 1, fired] += 1.0
+        if len(since):
+            $publish
+            for n in range(change_starts[fired], change_starts[fired + uintp(1)]):
+                state_sums[row - 1, changed[n]] += z[uintp(size) + changed[n]] * (t - since[changed[n]])
+                since[changed[n]] = t
+        $change
+    $publish
+    return stop, t, row, channel
+
+
+@helper
+def record(z, size, times, row, until, states, state_sums, since):
+    while row < len(times) and times[row] <= until:
+        for slot in range(size):
+            states[row, slot] = z[size + slot]
+            if len(since) and row:
+                state_sums[row - 1, slot] += z[size + slot] * (times[row] - since[slot])
+                since[slot] = times[row]
+        row += 1
+    return row
 '''
 
+# The propensities are the leaves of a binary tree of sums, so an event costs the log of their number.
+_IN_A_TREE = {
+    "start": f"""\
+reader_starts, reading = readers
+for channel in range(len(factors)):
+    tree[leaves + channel] = factors[channel] * evaluate_one(z, reads, channel)
+    if not 0.0 <= tree[leaves + channel] < np.inf:
+        return {Stop.BAD_PROPENSITY:d}, t, row, channel
+for node in range(leaves - 1, 0, -1):
+    tree[node] = tree[2 * node] + tree[2 * node + 1]""",
+    "total": "total = tree[1]",
+    "publish": "pass",
+    "choose": """\
+at = uintp(1)
+while at < uintp(leaves):
+    at += at
+    right = (target >= tree[at]) & (tree[at + uintp(1)] > 0.0)  # rounding must not reach an empty leaf
+    target -= tree[at] * right
+    at += uintp(right)
+fired = at - uintp(leaves)""",
+    "change": f"""\
+for n in range(change_starts[fired], change_starts[fired + uintp(1)]):
+    slot = changed[n]
+    z[slot] += gains[n]
+    z[uintp(size) + slot] = z[slot] / units[slot]
+    if z[slot] < 0.0:
+        return {Stop.NEGATIVE_COUNT:d}, t, row, np.int64(fired)
+for n in range(reader_starts[fired], reader_starts[fired + uintp(1)]):
+    channel = np.int64(reading[n])
+    at = uintp(leaves + channel)
+    tree[at] = subtotal = factors[channel] * evaluate_one(z, reads, channel)
+    if not 0.0 <= subtotal < np.inf:
+        return {Stop.BAD_PROPENSITY:d}, t, row, channel
+    # Sums are redone, never adjusted, so that rounding does not build up.
+    while at > uintp(1):
+        subtotal += tree[at ^ uintp(1)]
+        at >>= uintp(1)
+        tree[at] = subtotal""",
+}
 
-@functools.lru_cache(maxsize=256)
-def events_kernel(shapes: tuple[Shape, ...], backend: str) -> Kernel:
-    parts = [EMITTERS[backend].preamble, _DECORATORS[backend], print_single_law(shapes), _EVENTS]
-    return load_kernel(
-        "\n\n".join(['"""Generated by crnflow."""', *parts]), "fire", compiled=backend == "numba"
-    )
+
+def events_kernel(laws: Laws, changes: Any, backend: str) -> Kernel:
+    """``changes`` is channels × counts, as a SciPy sparse array."""
+    if 0 < laws.count <= _FEW and changes.shape[1] <= _FEW:
+        helper, parts = "", _written_out(laws, changes.toarray())
+    else:
+        helper, parts = print_single_law(laws.shapes), {name: [text] for name, text in _IN_A_TREE.items()}
+    texts = [
+        '"""Generated by crnflow."""',
+        EMITTERS[backend].preamble,
+        _DECORATORS[backend],
+        helper,
+        fill(_LOOP, parts),
+    ]
+    return load_kernel("\n\n".join(texts), "fire", compiled=backend == "numba")
+
+
+def _written_out(laws: Laws, gains: Floats) -> dict[str, list[str]]:
+    """A few channels, each in a line of its own. The counts stay in registers, and no branch depends on a draw."""
+    size, rates = gains.shape[1], [f"rate_{channel}" for channel in range(laws.count)]
+    moving = np.flatnonzero(gains.any(axis=0)).tolist()
+    names = {size + slot: f"(z_{slot} / units[{slot}])" for slot in moving}
+    read = sorted({*laws.slots.tolist(), *moving} - names.keys())
+    total = []
+    for channel, (expression, slots) in enumerate(laws.each()):
+        symbols = {
+            symbol: sympy.Symbol(names.get(slot, f"z_{slot}"), real=True) for symbol, slot in slots.items()
+        }
+        total.append(
+            f"rate_{channel} = factors[{channel}] * ({print_expression(expression.xreplace(symbols))})"
+        )
+    sums = [" + ".join(rates[: count + 1]) for count in range(laws.count)]
+    total += [
+        f"total = {sums[-1]}",
+        f"if not ({' & '.join(f'({rate} >= 0.0)' for rate in rates)} & (total < np.inf)):",
+    ]
+    for channel, rate in enumerate(rates):
+        total += [
+            f"    tree[leaves + {channel}] = {rate}",
+            f"    channel = channel if 0.0 <= {rate} < np.inf else {channel}",
+        ]
+    # Each gain is midway between the first channel's and the last's, plus or minus half of each step between
+    # channels, by whether the target passes it. A comparison there would be compiled as a branch.
+    change = []
+    for slot in moving:
+        steps = zip(sums, np.diff(gains[:, slot]).tolist(), strict=False)
+        halves = [f"{step!r} * np.copysign(0.5, target - ({each}))" for each, step in steps if step]
+        change.append(
+            f"z_{slot} = {' + '.join([f'z_{slot}', repr(float(gains[[0, -1], slot].mean())), *halves])}"
+        )
+    lacking = " | ".join(f"(z_{slot} < 0.0)" for slot in moving if gains[:, slot].min() < 0) or "False"
+    return {
+        "start": [f"z_{slot} = z[{slot}]" for slot in read],
+        "total": [*total, f"    stop = {Stop.BAD_PROPENSITY:d}", "    break"],
+        "publish": [f"z[{slot}], z[{size + slot}] = z_{slot}, {names[size + slot]}" for slot in moving]
+        or ["pass"],
+        "choose": [f"fired = {' + '.join(f'uintp(target >= {each})' for each in sums[:-1]) or 'uintp(0)'}"],
+        "change": [
+            *change,
+            f"if {lacking}:",
+            f"    stop, channel = {Stop.NEGATIVE_COUNT:d}, np.int64(fired)",
+            "    break",
+        ],
+    }

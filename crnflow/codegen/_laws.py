@@ -5,7 +5,7 @@ a thousand reactions derives and compiles as fast as its dozen kinds of law.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ import sympy
 
 from crnflow.codegen._emitter import indented
 from crnflow.codegen._printing import print_expression
+from crnflow.errors import ModelError
 from crnflow.model import Floats, Ints
 from crnflow.symbolic import differentiate
 
@@ -75,6 +76,12 @@ class Laws:
         self.readers: Ints = np.repeat(np.arange(self.count), np.diff(self.starts))
         self._firsts = np.cumsum([0, *map(len, self._tables)])
 
+    def each(self) -> Iterator[tuple[sympy.Expr, dict[sympy.Symbol, int]]]:
+        """Each channel's shape, and the slot behind each of its arguments."""
+        for shape, table in zip(self.shapes, self._tables, strict=True):
+            for slots in table.tolist():
+                yield shape.expression, dict(zip(shape.arguments, slots, strict=True))
+
     def renumber(self, slots: Ints) -> None:
         """Read ``slots[n]`` wherever slot n was read."""
         self._tables, self.slots = [slots[table] for table in self._tables], slots[self.slots]
@@ -84,7 +91,11 @@ class Laws:
         if backend == "numba":
             # For each shape its first channel, then where its slots begin; and then the slots.
             heading = np.r_[self._firsts, 2 * len(self._firsts) + self.starts[self._firsts]]
-            return np.r_[heading, self.slots].astype(np.uint32 if len(self.slots) < 2**31 else np.uintp)
+            if len(self.slots) >= 2**31:
+                raise ModelError(
+                    "The laws read over two billion numbers. Use the method 'euler' or 'ssprk3'."
+                )
+            return np.r_[heading, self.slots].astype(np.uint32)
         found = []
         for table, first in zip(self._tables, self._firsts.tolist(), strict=False):
             at, arity = int(self.starts[first]), table.shape[1]

@@ -1,5 +1,6 @@
 """Where a model's sites lie in the kernels' flat buffers."""
 
+import math
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 
 from crnflow.codegen._cache import Kernel, load_kernel
 from crnflow.codegen._source import Variant, module_source
+from crnflow.codegen._stencil_source import stencil_source
+from crnflow.codegen._stencils import Stencil, find_stencil
 from crnflow.codegen._structure import Structure, reactions_by_sites, structure_of
 from crnflow.codegen._tables import loop_tables, selectors, site_order
 from crnflow.model import Declaration, Floats, Ints, Reference
@@ -17,7 +20,7 @@ _LINE = 8  # floats in a cache line
 
 def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
-    count = int(np.prod(shape)) if len(shape) > 1 else shape[0]
+    count = math.prod(shape)
     padded = np.zeros(count + _LINE)
     skip = -(padded.__array_interface__["data"][0] // 8) % _LINE
     return padded[skip : skip + count].reshape(shape)
@@ -52,6 +55,7 @@ class Region:
         self.held = np.column_stack([held, self.sizes["values"] + np.arange(len(held))])
         self.sizes["values"] += len(held)
         self._kernels: dict[tuple[str, Variant], Kernel] = {}
+        self._stencil_kernels: dict[tuple[Variant, bool], Kernel] = {}
 
     def graph(self, backend: str) -> tuple[Any, ...]:
         """The kernels' argument ``graph``."""
@@ -67,6 +71,17 @@ class Region:
             text = module_source(self.structure, backend, (variant,))
             self._kernels[backend, variant] = load_kernel(text, variant.name, compiled=backend == "numba")
         return self._kernels[backend, variant]
+
+    def stencil_kernel(self, variant: Variant, checked: bool = False) -> Kernel:
+        if (variant, checked) not in self._stencil_kernels:
+            assert self.stencil is not None
+            text = stencil_source(self.structure, self.stencil.pattern, variant, checked)
+            self._stencil_kernels[variant, checked] = load_kernel(text, variant.name, compiled=True)
+        return self._stencil_kernels[variant, checked]
+
+    @cached_property
+    def stencil(self) -> Stencil | None:
+        return find_stencil(self.structure, self.sites, self.per_volume, self.held[:, 0])
 
     @cached_property
     def _loops(self) -> tuple[Any, ...]:

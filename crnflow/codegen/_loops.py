@@ -31,6 +31,7 @@ class Store:
     array: str
     value: sympy.Expr
     adds: bool = False
+    plain: bool = False  # whether it goes to a variable, and not to an array
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import sympy
 
@@ -28,7 +29,7 @@ _DT = sympy.Symbol("dt")
 
 def lower_forward(structure: Structure, reserved: Iterable[str], tangent: bool) -> Step:
     """Rates, then state += dt · stoichiometry · rates; with ``tangent``, the same for the derivative."""
-    lowering = _Lowering(structure, reserved)
+    lowering = Lowering(structure, reserved)
     site_loops, node_loops = [], []
     for block in lowering.blocks():
         stores, shares = [], []
@@ -56,22 +57,11 @@ def lower_forward(structure: Structure, reserved: Iterable[str], tangent: bool) 
 
 def lower_adjoint(structure: Structure, reserved: Iterable[str], wrt: frozenset[str], seeded: bool) -> Step:
     """The transpose of the tangent step, for the parameters ``wrt``. Seeds are weights on the rates."""
-    lowering = _Lowering(structure, reserved)
+    lowering = Lowering(structure, reserved)
     site_loops, node_loops = [], []
     for block in lowering.blocks():
-        pulled: dict[Reference, sympy.Expr] = {}
-        for reaction in block.block.reactions:
-            worth = _DT * sympy.Add(*(gain * block.worth(term) for term, gain in block.changes(reaction)))
-            if seeded:
-                worth += block.load(
-                    ("seed", reaction.name), block.segment("rates", reaction.name, "_bar"), None
-                )
-            weight = block.define(("weight", reaction.name), worth, reaction.name, "weight")
-            for reference, partial in partials(reaction.rate, lowering.free_spaces).items():
-                if reference.name in wrt or reference.name in structure.species:
-                    pulled[reference] = pulled.get(reference, 0) + block.bind(partial) * weight
         stores, totals, shares = [], [], []
-        for reference, value in pulled.items():
+        for reference, value in block.pulled(wrt, seeded).items():
             if reference.name in structure.species:
                 array = block.segment("partials", reference, "")
                 stores.append(Store(array, value))
@@ -86,7 +76,7 @@ def lower_adjoint(structure: Structure, reserved: Iterable[str], wrt: frozenset[
     return lowering.step(site_loops, node_loops)
 
 
-class _Lowering:
+class Lowering:
     """The names and views of one kernel. A role is "" for a value, "_dot" or "_bar" for its derivatives."""
 
     def __init__(self, structure: Structure, reserved: Iterable[str]) -> None:
@@ -96,10 +86,10 @@ class _Lowering:
         self.views: dict[str, View] = {}
         self.species = tuple(self.row(species, "") for species in structure.species)
 
-    def blocks(self) -> Iterable["_BlockLowering"]:
+    def blocks(self) -> Iterable["BlockLowering"]:
         first_table = 0
         for number, block in enumerate(self.structure.blocks):
-            yield _BlockLowering(self, number, first_table)
+            yield BlockLowering(self, number, first_table)
             first_table += table_count(block.arity)
 
     def row(self, species: str, role: str) -> str:
@@ -121,10 +111,10 @@ class _Lowering:
         )
 
 
-class _BlockLowering:
+class BlockLowering:
     """Collects what the loops over one block's sites read and define."""
 
-    def __init__(self, lowering: _Lowering, number: int, first_table: int) -> None:
+    def __init__(self, lowering: Lowering, number: int, first_table: int) -> None:
         self.lowering, self.structure, self.names = lowering, lowering.structure, lowering.names
         self.number, self.block = number, lowering.structure.blocks[number]
         indices = self.block.indices or ("here",)
@@ -132,6 +122,10 @@ class _BlockLowering:
         self.scalars: dict[str, tuple[str, str, int]] = {}
         self.loads: dict[str, Load] = {}
         self.defined: dict[sympy.Symbol, sympy.Expr] = {}
+        #: Tells apart several sites that one loop body works on.
+        self.occasion = 0
+        #: What is the same all through the loop, besides the scalars.
+        self.steady = {sympy.Symbol("t"), _DT}
 
     def changes(self, reaction: Reaction) -> list[tuple[Reference, float]]:
         return [each for each in reaction.equation.changes.items() if each[0].name in self.structure.species]
@@ -159,38 +153,66 @@ class _BlockLowering:
 
     def read(self, reference: Reference, role: str = "") -> sympy.Symbol:
         """The variable that holds a reference at the current site."""
-        name, key = reference.name, (reference, role)
+        name = reference.name
         if name in (TIME, STEP):
             return sympy.Symbol("t") if name == TIME else _DT
-        words = (name + role, *(reference.indices or ["here"]))
         if name in self.structure.scalars:
-            variable = self.names(("scalar", key), name + role)
+            variable = self.names(("scalar", name, role), name + role)
             self.scalars[variable] = variable, "values" + role, self.structure.scalars.index(name)
             return sympy.Symbol(variable, real=True)
+        place, suffixes, site = self.whereabouts(reference)
+        key, words = (place, role), (name + role, *suffixes)
         if name in self.structure.species:
             return self.load(key, self.lowering.row(name, role), self.index(reference), *words)
         if name in self.lowering.free_spaces:
             definition = definitions(reference.symbol, self.lowering.free_spaces)[reference]
             return self.define(key, self.bind(definition), *words)
-        return self.load(key, self.segment("values", reference, role), None, *words)
+        return self.load(key, self.segment("values", reference, role), site, *words)
+
+    def whereabouts(self, reference: Reference) -> tuple[object, list[str], int | None]:
+        """What tells a read from others, the words that name it, and the index of its site if that is not the loop's."""
+        return reference, [*reference.indices] or ["here"], None
+
+    def comments(self) -> Iterable[str]:
+        return map(self._comment, self.block.reactions)
 
     def bind(self, expression: sympy.Expr) -> sympy.Expr:
         return expression.xreplace(
             {reference.symbol: self.read(reference) for reference in references(expression)}
         )
 
+    def pulled(self, wrt: frozenset[str], seeded: bool) -> dict[Reference, sympy.Expr]:
+        """What one site adds to the gradient by each species that it reads, and by each parameter of ``wrt``."""
+        pulled: dict[Reference, sympy.Expr] = {}
+        for reaction in self.block.reactions:
+            worth = _DT * sympy.Add(*(gain * self.worth(term) for term, gain in self.changes(reaction)))
+            if seeded:
+                worth += self.load(
+                    ("seed", reaction.name), self.segment("rates", reaction.name, "_bar"), None
+                )
+            weight = self.define(("weight", reaction.name, self.occasion), worth, reaction.name, "weight")
+            for reference, partial in partials(reaction.rate, self.lowering.free_spaces).items():
+                if reference.name in wrt or reference.name in self.structure.species:
+                    pulled[reference] = pulled.get(reference, 0) + self.bind(partial) * weight
+        return pulled
+
     def worth(self, term: Reference) -> sympy.Expr:
         """What one unit of a species, arriving at a node, adds to the loss."""
         worth = self.read(term, "_bar")
         if self.block.indices:
+            index = self.index(term)
             worth *= self.load(
-                ("per_volume", term.indices), "per_volume", self.index(term), "per_volume", *term.indices
+                ("per_volume", self.place.indices[index]),
+                "per_volume",
+                index,
+                "per_volume",
+                self.place.indices[index],
             )
         return worth
 
     def site_loop(self, stores: Sequence[Store], totals: Sequence[Total] = ()) -> SiteLoop:
         results = [store.value for store in stores] + [total.value for total in totals]
-        steady = {sympy.Symbol(name, real=True) for name in self.scalars} | {sympy.Symbol("t"), _DT}
+        steady = {sympy.Symbol(name, real=True) for name in self.scalars} | self.steady
         invariants: dict[sympy.Expr, sympy.Symbol] = {}
         defined = [(symbol, self._hoist(value, steady, invariants)) for symbol, value in self.defined.items()]
         results = [self._hoist(value, steady, invariants) for value in results]
@@ -203,12 +225,12 @@ class _BlockLowering:
         needed = {symbol.name for symbol in used}
         return SiteLoop(
             self.place,
-            tuple(self._comment(reaction) for reaction in self.block.reactions),
+            tuple(self.comments()),
             tuple(scalar for name, scalar in self.scalars.items() if name in needed),
             hoisted,
             tuple(load for name, load in self.loads.items() if name in needed),
             body,
-            tuple(Store(each.array, value, each.adds) for each, value in zip(stores, results, strict=False)),
+            tuple(replace(each, value=value) for each, value in zip(stores, results, strict=False)),
             tuple(
                 Total(each.variable, each.slot, value)
                 for each, value in zip(totals, results[len(stores) :], strict=True)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 from crnflow.codegen._emit_numba import NumbaEmitter
 from crnflow.codegen._emit_numpy import NumpyEmitter
-from crnflow.codegen._emitter import Emitter, fill, names_in
-from crnflow.codegen._loops import Step, View
+from crnflow.codegen._emitter import Emitter, bounds_conditions, fill, names_in, view_line
 from crnflow.codegen._lowering import lower_adjoint, lower_forward
-from crnflow.codegen._printing import print_multiple, print_sum
 from crnflow.codegen._structure import Structure, structure_of
 from crnflow.codegen._time_loops import BACKWARD, FORWARD, METHODS, TIME_SERIES
 from crnflow.errors import choose
@@ -72,30 +70,14 @@ def _kernel(structure: Structure, emitter: Emitter, variant: Variant) -> str:
     taped = [view for view in step.views if view.buffer == "state" and variant.name == "adjoint"]
     halves = [f"{name}_dot = {name}[len({name}) // 2 :]" for name in _HALVED if variant.name == "tangent"]
     parts = {
-        "views": [*halves, *(_view(view) for view in step.views if view not in taped)],
-        "state_views": [_view(view) for view in taped],
-        "check": emitter.check_lines(_bounds(step)),
+        "views": [*halves, *(view_line(view) for view in step.views if view not in taped)],
+        "state_views": [view_line(view) for view in taped],
+        "check": emitter.check_lines(bounds_conditions(step)),
         "site_loops": [line for loop in step.site_loops for line in emitter.site_lines(loop)],
         "node_loops": [line for loop in step.node_loops for line in emitter.node_lines(loop)],
     }
     summary = _SUMMARIES[variant.name].format(method.title)
     return fill(template.replace("$name", variant.name).replace("$summary", summary), parts)
-
-
-def _view(view: View) -> str:
-    if view.per_node:
-        return f"{view.name} = {view.buffer}[{view.row} * size : {view.row + 1} * size]"
-    return f"{view.name} = {view.buffer}[spans[{view.row}, 0] : spans[{view.row}, 1]]"
-
-
-def _bounds(step: Step) -> list[str]:
-    conditions = [
-        f"({name}[node] >= floors[{row}]) & ({name}[node] < np.inf)" for row, name in enumerate(step.species)
-    ]
-    for row, occupants in enumerate(step.occupants):
-        taken = print_sum(print_multiple(size, f"{name}[node]") for size, name in occupants)
-        conditions.append(f"{taken} <= ceilings[{row}, node]")
-    return conditions
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from crnflow.model import Declaration, Ints
 CACHE_FLOATS = 25_000  # 200 kB, which leaves room for the adjoint in a core's own cache
 
 _DEPTHS = range(6, 257)
-_MOST_PADDING = 0.12  # of the nodes
+_MOST_PADDING, _DEEP_ENOUGH = 0.12, 12  # of the nodes; beyond that depth, half as much
 
 Slots = slice | Ints
 
@@ -31,6 +31,7 @@ class Tile:
     #: For "state" and "rates": the slots that this tile answers for, in the region and in the layout.
     own: dict[str, list[tuple[Slots, Slots]]]
     padding: tuple[Ints, Ints]  # the other slots of "state", likewise
+    exports: tuple[Ints, Ints]  # its own slots of "state" that pad other tiles
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ def tiling_of(declared: Declaration) -> Tiling | None:
             finders = [_lookup(at[0], np.arange(at.shape[1]), (count, at.shape[1])) for at in layout.sites]
             parts = np.split(padding % count, np.searchsorted(padding, count * np.arange(1, tiles)))
             spans = zip(itertools.pairwise(cuts.tolist()), parts, strict=True)
-            return Tiling(depth, [_tile(layout, finders, range(*own), more) for own, more in spans])
+            borders = np.unique(padding % count)
+            return Tiling(depth, [_tile(layout, finders, range(*own), more, borders) for own, more in spans])
     return None
 
 
@@ -75,7 +77,8 @@ def _pad(neighbours: scipy.sparse.csr_array, cuts: Ints) -> tuple[int, Ints]:
     while len(rings) <= _DEPTHS[-1]:
         outside = owners[reached] != tiles
         ring = np.setdiff1d(tiles[outside] * count + reached[outside], np.concatenate(rings[-2:]))
-        if (room := room - len(ring)) < 0:
+        room -= len(ring)
+        if room < (0 if len(rings) <= _DEEP_ENOUGH else _MOST_PADDING * count / 2):
             break
         rings.append(ring)
         onward = neighbours[ring % count]
@@ -83,7 +86,9 @@ def _pad(neighbours: scipy.sparse.csr_array, cuts: Ints) -> tuple[int, Ints]:
     return len(rings) - 1, np.sort(np.concatenate(rings))
 
 
-def _tile(layout: Layout, finders: list[scipy.sparse.csr_array], own: range, padding: Ints) -> Tile:
+def _tile(
+    layout: Layout, finders: list[scipy.sparse.csr_array], own: range, padding: Ints, borders: Ints
+) -> Tile:
     before = int(np.searchsorted(padding, own.start))
     nodes = np.concatenate([padding[:before], np.arange(own.start, own.stop), padding[before:]])
     chosen, sites = [], []
@@ -114,16 +119,17 @@ def _tile(layout: Layout, finders: list[scipy.sparse.csr_array], own: range, pad
         (slice(here, here + len(own)), slice(there, there + len(own)))
         for here, there in zip(rows * len(nodes) + before, rows * layout.node_count + own.start, strict=True)
     ]
-    others = (
-        rows[:, None] * len(nodes) + np.searchsorted(nodes, padding),
-        rows[:, None] * layout.node_count + padding,
-    )
+
+    def slots(some: Ints) -> tuple[Ints, Ints]:
+        here, there = (
+            rows[:, None] * len(nodes) + np.searchsorted(nodes, some),
+            rows[:, None] * layout.node_count + some,
+        )
+        return here.ravel(), there.ravel()
+
+    exported = borders[slice(*np.searchsorted(borders, [own.start, own.stop]))]
     return Tile(
-        region,
-        _compact(nodes),
-        values,
-        {"state": states, "rates": rates},
-        (others[0].ravel(), others[1].ravel()),
+        region, _compact(nodes), values, {"state": states, "rates": rates}, slots(padding), slots(exported)
     )
 
 

@@ -158,8 +158,10 @@ class Declaration:
 
     def parameter(self, name: str) -> Input:
         """A declared parameter, or the built-in volume."""
-        if name != VOLUME:
-            return self.parameters[name]
+        return self._volume if name == VOLUME else self.parameters[name]
+
+    @cached_property
+    def _volume(self) -> Input:
         volumes = self.compartments.volumes
         return Input("nodes", volumes, np.arange(len(volumes)), volumes.shape)
 

@@ -7,8 +7,9 @@ from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
 from crnflow.solvers._solver import Options
+from crnflow.solvers._sweep import sweep
 
 __all__ = [
     "Average", "Derivative", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "adjoint",
-    "initial_inputs", "run_jobs", "simulate", "tangent",
+    "initial_inputs", "run_jobs", "simulate", "sweep", "tangent",
 ]  # fmt: skip

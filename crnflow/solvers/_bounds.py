@@ -1,5 +1,6 @@
 """The bounds of the state: no species below zero, and no free space either."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -55,40 +56,52 @@ class Bounds:
 
     def check_start(self) -> None:
         """Refuse initial values and clamps that are out of bounds at any time."""
-        low, high = (self._by_species(self._state).copy() for _ in range(2))
         if problem := self.violation(self._state):
             raise ModelError(f"In the initial state, {problem}.")
+        if not self._declared.clamps:
+            return
+        low, high = (self._by_species(self._state).copy() for _ in range(2))
         for species, node in self._declared.clamps:
             place = self._rows[species], self._declared.compartments.require("nodes", node)[0]
-            low[place], high[place] = (f(self._inputs[species, node].numbers) for f in (np.min, np.max))
+            low[place], high[place] = (
+                self._inputs[species, node].numbers.min(),
+                self._inputs[species, node].numbers.max(),
+            )
+        nodes = sorted({node for _, node in self._declared.held})
         # Two clamps that share space need not peak together, so each is tried over the others' least.
         clamped = {self._rows[species] for species, _ in self._declared.clamps}
         for row in clamped:
             trial = low.copy()
             trial[row] = high[row]
-            if problem := self.violation(low) or self.violation(trial):
+            if problem := self.violation(low, nodes=nodes) or self.violation(trial, nodes=nodes):
                 raise ModelError(f"Under its clamp, {problem}.")
 
-    def violation(self, state: Floats, limits: Limits | None = None) -> str | None:
-        """The first thing wrong with a state, in words."""
-        nodes = self._declared.compartments.nodes
-        rows = self._by_species(state)
-        floors, ceilings = limits or self.limits
+    def violation(
+        self, state: Floats, limits: Limits | None = None, nodes: list[int] | None = None
+    ) -> str | None:
+        """The first thing wrong with a state, in words; if ``nodes`` is given, at those positions."""
+        labels, rows, (floors, ceilings) = (
+            self._declared.compartments.nodes,
+            self._by_species(state),
+            limits or self.limits,
+        )
+        if nodes is not None:
+            labels, rows, ceilings = [labels[node] for node in nodes], rows[:, nodes], ceilings[:, nodes]
         inside = (rows >= floors[:, None]) & (rows < np.inf)
         if not inside.all():
             row, node = np.argwhere(~inside)[0]
             kind = "negative" if np.isfinite(rows[row, node]) else "not finite"
-            return (
-                f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {nodes[node]!r}"
-            )
+            return f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {labels[node]!r}"
         for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
-            taken = np.sum([size * rows[self._rows[species]] for species, size in space.sizes], axis=0)
+            taken = functools.reduce(
+                np.add, (size * rows[self._rows[species]] for species, size in space.sizes)
+            )
             if (taken > ceiling).any():
                 node = int(np.argmax(taken > ceiling))
                 limit = space.capacity if isinstance(space.capacity, str) else "capacity"
                 return (
-                    f"{' + '.join(species for species, _ in space.sizes)} is {taken[node]:.6g} at node {nodes[node]!r}, "
-                    f"above the {limit} of {self.capacities[space.name][node]:.6g}, "
+                    f"{' + '.join(species for species, _ in space.sizes)} is {taken[node]:.6g} at node {labels[node]!r}, "
+                    f"above the {limit} of {self.capacities[space.name][node if nodes is None else nodes[node]]:.6g}, "
                     f"which leaves the free space {space.name!r} negative"
                 )
         return None

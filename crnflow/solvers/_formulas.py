@@ -24,6 +24,10 @@ class Formulas:
         self._declared, self._given = declared, given
         self._formulas = {name: formula for name, formula in declared.formulas.items() if name not in given}
 
+    @property
+    def species(self) -> Collection[str]:
+        return self._formulas.keys()
+
     def without(self, given: Collection[Hashable]) -> "Formulas":
         return Formulas(self._declared, {*self._given, *given}) if self._formulas else self
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from crnflow.codegen import Binding, Buffers, Layout
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model import STEP, VOLUME, Declaration, Floats, Model, Reference, declaration
+from crnflow.model import STEP, VOLUME, Declaration, Floats, Model, Reference, declaration, model_of
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas, initial_inputs
-from crnflow.solvers._inputs import read_times
+from crnflow.solvers._inputs import Inputs, read_times
 from crnflow.solvers._outputs import Key, Outputs, Records
 from crnflow.solvers._solver import Options, Setup, Solver, Trace
 from crnflow.solvers._stability import Stability
@@ -53,9 +53,8 @@ class Problem:
         self.formulas = Formulas(self.declared, given=[*(initial or ()), *by_site])
         self.numbers = {key: each.numbers for key, each in self.inputs.items()}
         self.layout = self.declared.derived(Layout)
-        self.binding = Binding(self.layout, self.inputs)
+        self.binding, self.buffers = self.declared.derived(_Bindings).bind(self.inputs)
         self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times, self.options.runs)
-        self.buffers = self.binding.fill(self.numbers)
 
         self.bounds = Bounds(self.declared, self.inputs, self.buffers["state"])
         self.bounds.check_start()
@@ -63,6 +62,21 @@ class Problem:
         self.solver = kind(
             Setup(self.declared, self.inputs, self.binding, self.bounds, self.times, self.options)
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels as a declaration, and is compiled where it arrives."""
+        following = self.formulas.species
+        initial = {name: self.inputs[name] for name in self.declared.species if name not in following}
+        others = {
+            key: each
+            for key, each in self.inputs.items()
+            if key != VOLUME and key not in self.declared.species
+        }
+        return Problem, (model_of(self.declared), initial, self.times, others, self.settled_options())
+
+    def settled_options(self) -> Options:
+        """Options that lead to the same steps again."""
+        return replace(self.options, dt=self.solver.dt or self.options.dt, executor=None)
 
     def solve(
         self, changes: Mapping[Hashable, Any] | None = None, outputs: Iterable[Key] = (), traced: bool = False
@@ -177,6 +191,30 @@ class Derivative:
         return problem.outputs.read(key, self.records, self.direction, derivative=True)
 
 
+class _Bindings:
+    """A model's latest binding, which serves again while its inputs keep their shapes, as in a sweep."""
+
+    def __init__(self, declared: Declaration) -> None:
+        self._layout = declared.derived(Layout)
+        self._latest: tuple[Inputs, Binding, Buffers] | None = None
+
+    def bind(self, inputs: Inputs) -> tuple[Binding, Buffers]:
+        if latest := self._latest:
+            earlier, binding, buffers = latest
+            changed = {key: each for key, each in inputs.items() if each is not earlier[key]}
+            if all(
+                isinstance(each.shape, tuple)
+                and each.shape == earlier[key].shape
+                and not (each.varying or earlier[key].varying)
+                for key, each in changed.items()
+            ):
+                return binding, binding.fill({key: each.numbers for key, each in changed.items()}, buffers)
+        binding = Binding(self._layout, inputs)
+        buffers = binding.fill({key: each.numbers for key, each in inputs.items()})
+        self._latest = inputs, binding, buffers
+        return binding, buffers
+
+
 def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], Options]:
     choose("backend", options.backend, dict.fromkeys(["auto", "numpy", "numba"]))
     choose("method", options.method, _SOLVERS)
@@ -186,7 +224,7 @@ def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], 
         options = replace(options, method="euler", rtol=None, atol=None)
     module, name = _SOLVERS[options.method].split(":")
     kind = getattr(importlib.import_module(f"crnflow.solvers.{module}"), name)
-    for option in ("dt", "rtol", "atol", "seed", "runs"):
+    for option in ("dt", "rtol", "atol", "seed", "runs", "executor"):
         if getattr(options, option) is not None and option not in kind.takes:
             raise ModelError(f"The method {options.method!r} takes no {option}.")
     return kind, options

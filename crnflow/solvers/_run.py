@@ -156,7 +156,7 @@ class Run:
             for key in keys
             if self.method == "ssa" or problem.outputs.records_for([key]) <= source.records.keys()
         ]
-        options = replace(problem.options, dt=self.dt or problem.options.dt)
+        options = problem.settled_options()
         return RunContents(
             declared, inputs, options, direction, {key: self[key] for key in [*self._stored, *known]}
         )

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ def simulate(
     atol: float | None = None,
     seed: int | None = None,
     runs: int | None = None,
+    executor: Executor | None = None,
 ) -> Run:
     """Run a model from ``times[0]``, keeping the state at each of ``times``.
 
@@ -53,6 +55,8 @@ def simulate(
         and 1e-8 for more, and ``atol`` is ``rtol`` / 1000 of each species' initial size.
     seed, runs
         For ``"ssa"``. With ``runs``, the arrays gain a first axis.
+    executor
+        For the ``runs``: a ``concurrent.futures`` executor or a Dask client. The default is the local cores.
 
     Examples
     --------
@@ -64,7 +68,7 @@ def simulate(
     """
     if method == "ssa" and seed is None:
         seed = secrets.randbits(63)
-    options = Options(method, dt, backend, 1, rtol, atol, seed, runs)
+    options = Options(method, dt, backend, 1, rtol, atol, seed, runs, executor)
     return Run(Problem(model, initial, times, parameters, options).solve())
 
 

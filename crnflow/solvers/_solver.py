@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from crnflow.codegen import Binding, Buffers
 from crnflow.errors import ModelError
@@ -26,6 +27,7 @@ class Options:
     atol: float | None = None
     seed: int | None = None
     runs: int | None = None
+    executor: Any = None
     most_steps: int = 2_000_000  # of "auto", between two requested times
 
 

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
@@ -13,12 +14,23 @@ from crnflow.model import STEP, TIME, Declaration, Floats, Reaction, Reference, 
 from crnflow.solvers._inputs import Inputs
 from crnflow.symbolic import Interval, enclose, losses
 
+_Found = TypeVar("_Found")
+
 
 @dataclass(frozen=True)
 class StepLimit:
     largest: float  # a longer step can leave the bounds; infinite where nothing is known
     cause: str
     proven: bool  # whether no step up to `largest` can leave them
+
+
+def _memory(declared: Declaration) -> dict[str, Any] | None:
+    """None if a law reads t, since its bounds then depend on the run's times."""
+    return (
+        None
+        if any(Reference(TIME).symbol in flow.rate.free_symbols for flow in declared.flows.values())
+        else {}
+    )
 
 
 class Stability:
@@ -31,6 +43,24 @@ class Stability:
 
     def check_rate_constants(self) -> None:
         """Refuse a mass-action constant that is negative at some site."""
+        self._remembered("constants", self._check_rate_constants)
+
+    def proven_limit(self, most: Mapping[str, Floats]) -> StepLimit:
+        """The sharp :meth:`limit` for the capacities ``most``."""
+        return self._remembered("limit", lambda: self.limit(most))
+
+    def _remembered(self, what: str, find: Callable[[], _Found]) -> _Found:
+        """What follows from the model's own parameters is worked out once."""
+        memory = self._declared.derived(_memory)
+        if memory is None or any(
+            self._inputs[name] is not each for name, each in self._declared.parameters.items()
+        ):
+            return find()
+        if what not in memory:
+            memory[what] = find()
+        return memory[what]
+
+    def _check_rate_constants(self) -> None:
         for reaction in self._declared.reactions.values():
             constant = reaction.constant
             if constant is None or not len(reaction.sites) or not self._is_sharp(constant):
@@ -125,7 +155,10 @@ class Stability:
                 continue
             places = self._declared.places(reaction, reference)
             if name in most:
-                ranges[reference.symbol] = np.float64(0), most[name][places]
+                ranges[reference.symbol] = (
+                    np.float64(0),
+                    most[name][0 if most[name].min() == most[name].max() else places],
+                )
                 continue
             if name not in self._extremes:
                 self._extremes[name] = self._inputs[name].extremes()

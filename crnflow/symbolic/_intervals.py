@@ -20,7 +20,7 @@ def enclose(expression: sympy.Expr, ranges: Mapping[sympy.Symbol, Interval]) -> 
     """Bounds that always hold, and are reached if no symbol that varies occurs twice."""
     with np.errstate(all="ignore"):
         low, high = _enclose(expression, ranges)
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    return np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN is unknown
 
 
 def _enclose(node: sympy.Expr, ranges: Mapping[sympy.Symbol, Interval]) -> Interval:
@@ -49,7 +49,9 @@ def _enclose(node: sympy.Expr, ranges: Mapping[sympy.Symbol, Interval]) -> Inter
 
 
 def _product(left: Any, right: Any) -> Any:
-    return np.where((left == 0) | (right == 0), 0.0, left * right)  # an unbounded factor is still finite
+    product = left * right
+    # An unbounded factor is still finite, so its product with zero is zero.
+    return np.where((left == 0) | (right == 0), 0.0, product) if np.isnan(product).any() else product
 
 
 def _corners(function: Callable[[Any, Any], Any], left: Interval, right: Interval) -> Interval:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def estimate(
     method: str = "default",
     seed: int = 0,
     progress: Progress | None = None,
+    executor: Executor | None = None,
 ) -> Estimate:
     """Density, flow and speed between detectors, with an uncertainty and a check against baselines.
 
@@ -48,6 +50,8 @@ def estimate(
         For the draws behind the uncertainty; the estimate itself does not depend on it.
     progress
         Called with the current task and the share of the work that is done.
+    executor
+        Fits the windows of a long record: a ``concurrent.futures`` executor or a Dask client.
 
     Warns
     -----
@@ -60,10 +64,14 @@ def estimate(
     known_ramps = [_checked_ramp(ramp, working) for ramp in ramps]
     if published and known_ramps:
         raise DataError("The published method has no ramps. Leave them out, or use the default method.")
+    if published and executor is not None:
+        raise DataError(
+            "The published method has no windows to share out. Leave out the executor (--scheduler)."
+        )
     if published:
         parts = published_estimate(working, counts, centres, progress)
     else:
-        parts = default_estimate(working, counts, known_ramps, centres, seed, progress)
+        parts = default_estimate(working, counts, known_ramps, centres, seed, progress, executor)
 
     suspects = find_suspects(working)
     notes += parts.pop("warnings")

@@ -88,6 +88,7 @@ def fit(
         for each in given
     ]
     tolerance = _RTOL if rtol is None and method == "auto" else rtol
+    backend = "numba" if backend == "auto" and starts != 1 else backend  # the same on every worker
     options = Options(method, dt, backend, _TYPICAL_SOLVES, tolerance, most_steps=_MOST_STEPS)
     residuals = Residuals(
         model, experiments, free, log, noise, float(finite_array(start_time, "start_time")), options

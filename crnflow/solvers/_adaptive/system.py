@@ -1,6 +1,6 @@
 """The rate equations as one system dy/dt = f(t, y), with its sparse Jacobian and its sensitivities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, derivative_kernel
+from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, derivative_kernel, unchecked
 from crnflow.model import Declaration, Floats, Ints, Reference
 from crnflow.solvers._readout import Slots
 from crnflow.solvers._solver import WORTH_COMPILING
@@ -56,9 +56,13 @@ class System:
         self.rows, self.columns = self.rank[pairs.row], self.laws.slots[self.slope_of]
         self.band = int(np.abs(self.rows - self.columns).max(initial=0))
         entries = matrix.tocoo()
-        self._terms, self.gains = (self.rank[entries.row], entries.col.astype(np.int64)), entries.data
+        self._terms, self.gains = (
+            (self.rank[entries.row], entries.col.astype(np.int64)),
+            entries.data.astype(float),
+        )
         #: Seconds that NumPy has been given so far, by estimate, so that a result never depends on a clock.
         self.spent = 0.0
+        self.kernels: dict[str, Callable[..., None]] = {}
         self.cost = (
             8e-6
             + 4e-6 * sum(1 + shape.arity // 2 for shape in self.laws.shapes)
@@ -91,7 +95,7 @@ class Evaluation:
         self._ramps = np.zeros((0, 4))
         self._rates, self._slopes = np.empty(laws.count), np.empty(len(laws.slots))
         self._wanted_slopes = self._slopes if self.copies > 1 else _NOTHING
-        self._out = np.empty(self.copies * system.size)
+        self._out, self._spare = np.empty((2, self.copies * system.size))
         self._may_compile = backend == "auto" and system.spent < WORTH_COMPILING
         self._use("numpy" if backend == "numpy" or self._may_compile else "numba")
 
@@ -107,15 +111,17 @@ class Evaluation:
         if len(self._binding.feeds):
             ramps = [self._binding.ramps(each["table"], start) for each in self._buffers]
             first = self.system.slots.values.start
-            self._ramps = np.vstack(
-                [
-                    np.column_stack([0 * slots + row, first + slots, *line])
-                    for row, (slots, *line) in enumerate(ramps)
-                ]
+            self._ramps = np.ascontiguousarray(
+                np.vstack(
+                    [
+                        np.column_stack([0 * slots + row, first + slots, *line])
+                        for row, (slots, *line) in enumerate(ramps)
+                    ]
+                )
             )
 
     def derivative(self, y: Floats, t: float) -> Floats:
-        """The same array is returned by every call."""
+        """The same array is returned by every call. ``y`` must be contiguous."""
         if self._may_compile:
             self._count()
         self._kernel(
@@ -144,9 +150,10 @@ class Evaluation:
             self._gains,
             self._rates,
             self._slopes,
-            np.empty(len(y)),
+            self._spare,
         )
-        entries = self.system.weights * self._slopes[self.system.slope_of]
+        entries = self._slopes.take(self.system.slope_of)
+        entries *= self.system.weights
         # A root has no finite slope at zero. The Jacobian only guides an iteration, so leave that out.
         return entries if np.isfinite(entries).all() else np.where(np.isfinite(entries), entries, 0.0)
 
@@ -158,8 +165,13 @@ class Evaluation:
 
     def _use(self, backend: str) -> None:
         self.backend, system = backend, self.system
-        self._kernel, self._gains = derivative_kernel(system.laws.shapes, backend), system.gains
         self._reads, self._terms = system.numba_tables if backend == "numba" else system.numpy_tables
+        self._gains = system.gains
+        if backend not in system.kernels:
+            tables = self._reads, self._terms, self._gains
+            example = self._out, 0.0, self._zs, self._ramps, *tables, self._rates, self._slopes, self._spare
+            system.kernels[backend] = unchecked(derivative_kernel(system.laws.shapes, backend), *example)
+        self._kernel = system.kernels[backend]
 
 
 def _stoichiometry(terms: list[tuple[Any, slice, Any]], held: Ints, shape: tuple[int, int]) -> Any:

@@ -1,5 +1,6 @@
 """Cutting the requested times into steps."""
 
+import bisect
 import copy
 
 import numpy as np
@@ -51,7 +52,7 @@ class Clock:
         return float(self.times[interval] + (step - self.first_steps[interval]) * self.step_sizes[interval])
 
     def _interval(self, step: int) -> int:
-        return int(self.first_steps.searchsorted(step, side="right")) - 1
+        return bisect.bisect_right(self.first_steps, step) - 1
 
 
 def pieces(first: int, last: int, length: int) -> list[tuple[int, int]]:

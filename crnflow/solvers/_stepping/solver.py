@@ -26,7 +26,7 @@ class FixedSteps(Solver):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         stability, dt = Stability(setup.declared, setup.inputs, setup.times), setup.options.dt
-        self._limit = stability.limit(setup.bounds.most)
+        self._limit = stability.proven_limit(setup.bounds.most)
         self._halvings = _HALVINGS if dt is None and not self._limit.proven else 0
         self._use(self._default_step(stability) if dt is None else positive(dt, "dt"))
         _refuse_unstable(self._stepper.clock, self._limit)

@@ -16,6 +16,7 @@ from crnflow.solvers._stepping.tiles import TiledSweep
 
 WHOLE_TAPE = 2_000_000  # floats; beyond the cache, recomputing states is faster than reading them back
 WORTH_TILING = 20_000_000  # states times steps
+WORTH_A_STENCIL = 5_000_000  # likewise; below it, all graphs share one kernel
 
 
 class Stepper:
@@ -39,7 +40,7 @@ class Stepper:
         trace: Trace | None = None,
     ) -> Records:
         """The wanted records. With ``limits``, every step is checked against them."""
-        plan = self._plan(buffers["table"])
+        plan = self._plan(buffers["table"], by_stencil=set(wanted) <= {"states"})
         if trace and self._work <= WHOLE_TAPE:
             records, trace.tape = (
                 new_records(self._layout, self.clock.times, wanted),
@@ -112,10 +113,20 @@ class Stepper:
         return {"state": state_bar, **sweep.bars()}
 
     def _plan(
-        self, table: Floats, name: str = "advance", wrt: frozenset[str] = frozenset(), seeded: bool = False
+        self,
+        table: Floats,
+        name: str = "advance",
+        wrt: frozenset[str] = frozenset(),
+        seeded: bool = False,
+        by_stencil: bool = True,
     ) -> Plan:
         forward, backward = Variant(name, self._method), Variant("adjoint", self._method, wrt, seeded)
-        return Plan(self.backend, forward, backward, self._binding.knots, table)
+        by_stencil &= (self.backend, self._method, name) == (
+            "numba",
+            "euler",
+            "advance",
+        ) and self._work > WORTH_A_STENCIL
+        return Plan(self.backend, forward, backward, self._binding.knots, table, by_stencil)
 
     def _whole(self, plan: Plan, buffers: Buffers) -> RegionSweep:
         return RegionSweep(self._layout, plan, buffers["values"], self._binding.feeds, self.clock.steps)

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ NOTHING = np.zeros((0, 0))
 LEVEL_FLOATS = 16_000_000  # 128 MB for each level of checkpoints, and for the tape
 
 _WORK_PER_CALL = 20_000_000  # sites times steps; Ctrl-C is noticed only between calls
-_CACHED_TAPE = 40_000
+_PAGE = 512  # floats
+_CACHED_TAPE = 500_000  # floats; a shorter tape gains less in the cache than it loses in calls
 _UNCHECKED: Limits = np.zeros(0), NOTHING
 
 
@@ -35,6 +37,7 @@ class Plan:
     backward: Variant
     knots: Floats
     table: Floats
+    by_stencil: bool  # wherever a region has one
 
 
 class Sweep(ABC):
@@ -86,7 +89,8 @@ class RegionSweep(Sweep):
     """A sweep in single kernel calls, for at most ``steps`` at a time."""
 
     def __init__(self, region: Region, plan: Plan, values: Floats, feeds: Ints, steps: int) -> None:
-        self._region, self._plan, self._graph = region, plan, region.graph(plan.backend)
+        self._region, self._plan = region, plan
+        self._stencil = region.stencil if plan.by_stencil else None
         self._series, self._held = (feeds.copy(), plan.knots, plan.table), region.held
         sizes, copies = region.sizes, 1 + (plan.forward.name == "tangent")
         if copies == 2:
@@ -107,6 +111,9 @@ class RegionSweep(Sweep):
         self, clock: Clock, first: int, last: int, state: Floats, records: Records, limits: Limits | None = None,
         tape: Floats = NOTHING,
     ) -> None:  # fmt: skip
+        if self._stencil:
+            self._advance_by_stencil(clock, first, last, state, records, limits, tape)
+            return
         kernel = self._region.kernel(self._plan.backend, self._plan.forward)
         for start, stop in pieces(first, last, self._steps_per_call):
             failed = kernel(
@@ -121,6 +128,9 @@ class RegionSweep(Sweep):
         self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Records
     ) -> None:
         """As :meth:`retreat`, with every state already on the tape."""
+        if self._stencil and weights.keys() <= {"states"}:
+            self._unwind_by_stencil(clock, first, last, tape, state_bar, weights.get("states", NOTHING))
+            return
         kernel, sizes = self._region.kernel(self._plan.backend, self._plan.backward), self._region.sizes
         if not self._bars:
             self._bars = {name: aligned_zeros(sizes[name]) for name in ("values", "partials")}
@@ -136,10 +146,48 @@ class RegionSweep(Sweep):
     def bars(self) -> Buffers:
         return {"values": self._bars["values"], "table": self.scratch.table_bar}
 
+    @cached_property
+    def _graph(self) -> tuple[Any, ...]:
+        return self._region.graph(self._plan.backend)
+
+    def _advance_by_stencil(
+        self,
+        clock: Clock,
+        first: int,
+        last: int,
+        state: Floats,
+        records: Records,
+        limits: Limits | None,
+        tape: Floats,
+    ) -> None:
+        assert self._stencil is not None
+        region, kernel = self._region, self._region.stencil_kernel(self._plan.forward, limits is not None)
+        graph = region.node_count, region.spans, region.per_volume, self._stencil.tables
+        for start, stop in pieces(first, last, max(1, 4 * _WORK_PER_CALL // len(state))):
+            rows = tape[start - first :] if len(tape) else self.scratch.rows("pair", 2, len(state))
+            failed = kernel(
+                clock.window(start, stop), clock.arrays, graph, self._series, self._held, limits or _UNCHECKED, state,
+                self._values, records.get("states", NOTHING), rows,
+            )  # fmt: skip
+            if failed >= 0:
+                raise OutOfBounds(int(failed), state)
+
+    def _unwind_by_stencil(
+        self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Floats
+    ) -> None:
+        assert self._stencil is not None
+        region, kernel = self._region, self._region.stencil_kernel(self._plan.backward)
+        graph = region.node_count, region.spans, region.per_volume, self._stencil.adjoint_tables
+        self._bars = self._bars or {"values": aligned_zeros(region.sizes["values"])}
+        kernel(
+            clock.window(first, last), clock.arrays, graph, self._series, self._held, tape, self._values, weights, state_bar,
+            self._bars["values"], self.scratch.table_bar, self.scratch.rows("pair", 2, len(state_bar)),
+        )  # fmt: skip
+
     def _retreat_at_once(
         self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
     ) -> None:
-        tape = self.scratch.tape(self._stages * (last - first), len(state))
+        tape = self.scratch.rows("tape", self._stages * (last - first), len(state))
         self.advance(clock, first, last, state, {}, tape=tape)
         self.unwind(clock, first, last, tape, state_bar, weights)
 
@@ -148,16 +196,19 @@ class Scratch:
     """What the sweeps on one thread share."""
 
     def __init__(self, table_size: int) -> None:
-        self._table_size, self._tape = table_size, np.zeros(0)
+        self._table_size = table_size
+        self._buffers: Buffers = {}
 
     @cached_property
     def table_bar(self) -> Floats:
         return np.zeros(self._table_size)
 
-    def tape(self, rows: int, size: int) -> Floats:
-        if len(self._tape) < rows * size:
-            self._tape = aligned_zeros(rows * size)
-        return self._tape[: rows * size].reshape(rows, size)
+    def rows(self, name: str, rows: int, size: int) -> Floats:
+        # Rows start on a cache line, and half a page apart: a load waits on any store at the same place in its page.
+        size += -size % 8 if size < 4 * _PAGE else (_PAGE // 2 - size) % _PAGE
+        if len(self._buffers.get(name, ())) < rows * size:
+            self._buffers[name] = aligned_zeros(rows * size)
+        return self._buffers[name][: rows * size].reshape(rows, size)
 
 
 def aligned_copy(array: Floats) -> Floats:

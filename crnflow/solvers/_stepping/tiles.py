@@ -39,12 +39,12 @@ class TiledSweep(Sweep):
         records: Records,
         limits: Limits | None = None,
     ) -> None:
-        states = [self._part(state, tile) for tile in self._tiles]
+        states: dict[int, Floats] = {}
+        self._each_tile(lambda number: states.update({number: self._part(state, self._tiles[number])}))
         for start, stop in pieces(first, last, self.reach):
-            if start > first:
-                for tile, part in zip(self._tiles, states, strict=True):
-                    part[tile.padding[0]] = state[tile.padding[1]]
-            self._advance_tiles(clock, start, stop, states, state, records, limits)
+            for number, tile in enumerate(self._tiles if start > first else ()):
+                states[number][tile.padding[0]] = state[tile.padding[1]]
+            self._advance_tiles(clock, start, stop, states, state, records, limits, stop == last)
 
     def bars(self) -> Buffers:
         slots = np.concatenate([tile.values for tile in self._tiles])
@@ -55,8 +55,8 @@ class TiledSweep(Sweep):
         }
 
     def _advance_tiles(
-        self, clock: Clock, first: int, last: int, states: list[Floats], state: Floats, records: Records,
-        limits: Limits | None,
+        self, clock: Clock, first: int, last: int, states: dict[int, Floats], state: Floats, records: Records,
+        limits: Limits | None, final: bool,
     ) -> None:  # fmt: skip
         rows, part = clock.part(first, last)
         # A snapshot is taken in an interval's first step, which most short spans do not hold.
@@ -68,7 +68,7 @@ class TiledSweep(Sweep):
             seen = {name: np.zeros((len(part.times), tile.region.sizes[RECORDS[name]])) for name in records}
             checks = limits and (limits[0], np.ascontiguousarray(limits[1][:, tile.nodes]))
             self._sweeps[number].advance(part, first, last, states[number], seen, checks)
-            for here, there in tile.own["state"]:
+            for here, there in tile.own["state"] if final else [tile.exports]:
                 state[there] = states[number][here]
             for name, record in seen.items():
                 for here, there in tile.own[RECORDS[name]]:

@@ -1,10 +1,13 @@
 """A model as channels: each reaction at each site, with its propensity and the counts that it changes."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import sympy
 
-from crnflow.codegen import Law, Laws, Layout
+from crnflow.codegen import Law, Laws, Layout, events_kernel
 from crnflow.errors import ModelError
 from crnflow.model import STEP, TIME, Declaration, Ints, Reaction, Reference, references
 from crnflow.symbolic import runs_backward
@@ -41,7 +44,9 @@ class Channels:
             if not reaction.indices:
                 self.volumes[channels] = declared.compartments.volumes[reaction.nodes_at(())]
 
-        changes = self._changes()
+        self.reads = self.laws.reads("numba")
+        self._matrix = changes = self._changes()
+        self._kernels: dict[str, Callable[..., Any]] = {}
         counted = self.laws.slots < 2 * self.size
         reading = scipy.sparse.csr_array(
             (np.ones(counted.sum()), (self.laws.slots[counted] % self.size, self.laws.readers[counted])),
@@ -50,6 +55,11 @@ class Channels:
         affected = (abs(changes) @ reading).tocsr()
         self.changes = changes.indptr.astype(np.uintp), changes.indices.astype(np.uint32), changes.data
         self.readers = affected.indptr.astype(np.uintp), affected.indices.astype(np.uint32)
+
+    def kernel(self, backend: str) -> Callable[..., Any]:
+        if backend not in self._kernels:
+            self._kernels[backend] = events_kernel(self.laws, self._matrix, backend)
+        return self._kernels[backend]
 
     def describe(self, channel: int) -> str:
         number = next(n for n, span in enumerate(self.laws.channels) if span.start <= channel < span.stop)

@@ -1,12 +1,12 @@
 """The method "ssa"."""
 
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import numpy as np
 
-from crnflow.codegen import Buffers, Layout, Stop, array_function, events_kernel, rates_kernel
-from crnflow.errors import ModelError, SimulationError
+from crnflow.codegen import Buffers, Layout, array_function, rates_kernel
+from crnflow.errors import ModelError
 from crnflow.model import Floats, Reference, references, whole
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._outputs import RECORDS, Records
@@ -14,13 +14,14 @@ from crnflow.solvers._parallel import core_count, run_jobs
 from crnflow.solvers._readout import Readout
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers._stochastic.channels import Channels
+from crnflow.solvers._stochastic.ensemble import Ensemble
 
 MOST_RECORDED = 2_000_000_000  # numbers
-_EVENTS_PER_CALL = {"numba": 2_000_000, "numpy": 20_000}  # Ctrl-C is noticed only between calls
+_REMOTE_BATCHES = 64
 
 
 class Gillespie(Solver):
-    takes = ("seed", "runs")
+    takes = ("seed", "runs", "executor")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -30,7 +31,7 @@ class Gillespie(Solver):
         self._seed, self._runs = int(options.seed), 1 if options.runs is None else whole(options.runs, "runs")
         self._layout, self._channels = declared.derived(Layout), declared.derived(Channels)
         self.backend = "numba" if options.backend == "auto" else options.backend
-        self._reads = self._channels.laws.reads("numba")
+        self._executor = options.executor
         read = {each.name for reaction in declared.reactions.values() for each in references(reaction.rate)}
         for key, given in setup.inputs.items():
             if (key in read or key in declared.clamps) and not all(
@@ -58,21 +59,16 @@ class Gillespie(Solver):
             (begin, end, *self._settings(start, buffers, begin))
             for begin, end in itertools.pairwise([*ends, ends[-1]])
         ]
-        states = np.empty((self._runs, len(times), channels.size))
-        sums = np.zeros(states.shape if "state_sums" in wanted else (self._runs, 0, 0))
-        firings = np.zeros(
-            (self._runs, len(times), channels.laws.count) if "flux_sums" in wanted else (self._runs, 0, 0)
+        ensemble = Ensemble(setup.declared, times, start, spans, self._seed, self.backend, frozenset(wanted))
+        # What is asked for later is worked out here, since the executor may be closed by then.
+        executor, self._executor = self._executor, None
+        cuts = np.linspace(
+            0, self._runs, 1 + min(self._runs, _REMOTE_BATCHES if executor else 4 * core_count())
+        ).astype(int)
+        batches = run_jobs(
+            ensemble, itertools.starmap(range, itertools.pairwise(cuts)), executor, most_threads=len(cuts)
         )
-
-        def work(numbers: range, heartbeat: Callable[..., None]) -> None:
-            for number in numbers:
-                self._run(
-                    number, start.copy(), spans, (states[number], sums[number], firings[number]), heartbeat
-                )
-
-        batches = min(self._runs, 4 * core_count())
-        jobs = [range(first, self._runs, batches) for first in range(batches)]
-        run_jobs(work, jobs, most_threads=batches)
+        states, sums, firings = map(np.concatenate, zip(*batches, strict=True))
 
         size = layout.sizes["state"]
         records = {"states": states[..., :size], "state_sums": sums[..., :size]}
@@ -90,35 +86,6 @@ class Gillespie(Solver):
                     firings[..., span] / channels.volumes[span]
                 )
         return {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
-
-    def _run(
-        self, number: int, z: Floats, spans: list[tuple[float, float, Floats, Floats, Floats]],
-        records: tuple[Floats, Floats, Floats], heartbeat: Callable[..., None],
-    ) -> None:  # fmt: skip
-        channels, times, size = self._channels, self.setup.times, self._channels.size
-        kernel = events_kernel(channels.laws.shapes, self.backend)
-        # Each run has a stream of its own, so no thread's timing can reach the result.
-        random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self._seed, spawn_key=(number,))))
-        tree = np.zeros(2 << max(0, channels.laws.count - 1).bit_length())
-        volumes, held = z[2 * size : 3 * size].copy(), np.flatnonzero(channels.held)
-        since, row = np.full(size * bool(len(records[1])), times[0]), 0
-        for begin, end, values, reservoirs, factors in spans:
-            if len(since) and row:
-                records[1][row - 1] += z[size : 2 * size] * (begin - since)
-                since[:] = begin
-            z[channels.first_value :][: len(values)] = values
-            z[held], z[size + held] = reservoirs * volumes[held], reservoirs
-            if row and times[row - 1] == begin:
-                records[0][row - 1, held] = reservoirs
-            stop, time = Stop.PAUSED, begin
-            while stop == Stop.PAUSED:
-                heartbeat()
-                stop, time, row, channel = kernel(
-                    random, time, times, row, end, _EVENTS_PER_CALL[self.backend], z, self._reads, factors,
-                    (*channels.changes, volumes), channels.readers, tree, (*records, since),
-                )  # fmt: skip
-            if stop != Stop.SPAN_ENDED:
-                raise self._fault(stop, time, channel, z, tree[len(tree) // 2 + channel])
 
     def _start(self, buffers: Buffers) -> Floats:
         """``z`` at the first time."""
@@ -173,14 +140,3 @@ class Gillespie(Solver):
             return float(size)
         numbers = [self.setup.inputs[each.name].extremes()[0] for each in read]
         return array_function([size], [each.symbol for each in read])(*numbers)[0]
-
-    def _fault(self, stop: int, time: float, channel: int, z: Floats, propensity: float) -> SimulationError:
-        channels = self._channels
-        if stop == Stop.BAD_PROPENSITY:
-            problem = (
-                f"has the rate {propensity:g}. A stochastic run needs a law that is finite and not signed"
-            )
-        else:
-            name = channels.names[int(z[: channels.size].argmin()) // self._layout.node_count]
-            problem = f"fired without enough {name!r}. Its law must be zero when that runs out"
-        return SimulationError(f"At time {time:.9g}, {channels.describe(channel)} {problem}.")

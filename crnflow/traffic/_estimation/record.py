@@ -1,14 +1,18 @@
 """A whole record, one section after another, so that time grows linearly and working memory not at all."""
 
+import functools
 import itertools
-from typing import Any
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crnflow.model import Floats
+from crnflow.solvers import run_jobs
 from crnflow.traffic._baselines import linear_interpolation
 from crnflow.traffic._detectors import Detectors, Ramp
-from crnflow.traffic._estimation.fit import FOLDS, WORK, fit_section
+from crnflow.traffic._estimation.fit import FOLDS, WORK, SectionFit, fit_section
 from crnflow.traffic._estimation.grid import TYPICAL_WAVE_SPEED, refinement
 from crnflow.traffic._estimation.section import Section
 from crnflow.traffic._estimation.windows import Blend, Piece, pieces
@@ -30,6 +34,7 @@ def default_estimate(
     centres: Floats,
     seed: int,
     progress: Progress | None,
+    executor: Executor | None,
 ) -> dict[str, Any]:
     """The parts of an estimate."""
     notes, readings = [], detectors
@@ -44,30 +49,16 @@ def default_estimate(
     sections = list(itertools.product(_windows(detectors), pieces(count, _MOST_DETECTORS, _SHARED_DETECTORS)))
     tally = Tally(progress, WORK * len(sections))
     cells, at_detectors, values = Blend(4, rows, len(centres)), Blend(4, rows, count), []
-    for window, stretch in sections:
+    jobs = [job for each in sections if (job := _job(readings, *each, ramps, folds, centres))]
+    tally.count(WORK * (len(sections) - len(jobs)))
+    work = functools.partial(_fit, lanes, length, readings is not detectors, seed)
+    if executor is None:
+        fits: Iterable[SectionFit] = (work(job, tally=tally) for job in jobs)
+    else:
         tally.begin("Fitting")
-        part = readings.select(stretch.part, window.part)
-        if np.isnan(part.speed * part.flow).all():
-            tally.count(WORK)
-            continue
-        first, last = part.positions[[0, -1]]
-        inside = slice(*np.searchsorted(centres, [first - 1e-6, last + 1e-6]))
-        own_ramps = [
-            Ramp(ramp.position, None if ramp.flow is None else ramp.flow[window.part])
-            for ramp in ramps
-            if first < ramp.position < last
-        ]
-        offset, columns = stretch.part.start, np.arange(len(part.positions))
-        own_folds = [[each - offset for each in fold if 0 < each - offset < columns[-1]] for fold in folds]
-        positions = centres[inside] if inside.stop > inside.start else part.positions[:1]
-        fit = fit_section(
-            Section(part, lanes, own_ramps, length, readings is not detectors),
-            own_folds,
-            positions,
-            length,
-            seed,
-            tally,
-        )
+        fits = run_jobs(work, jobs, executor, done=lambda: tally.count(WORK))
+    for (window, stretch, part, inside, positions, *_), fit in zip(jobs, fits, strict=True):
+        columns = np.arange(len(part.positions))
         in_time = window.weights(np.arange(len(part.times)))[:, None]
         if inside.stop > inside.start:
             cells.add(
@@ -111,6 +102,63 @@ def default_estimate(
         "fitted_values": {"sections": values},
         "warnings": notes,
     }
+
+
+class _Job(NamedTuple):
+    window: Piece
+    stretch: Piece
+    part: Detectors
+    inside: slice  # of the cells
+    positions: Floats
+    ramps: list[Ramp]
+    folds: list[list[int]]
+
+
+def _job(
+    readings: Detectors,
+    window: Piece,
+    stretch: Piece,
+    ramps: list[Ramp],
+    folds: list[list[int]],
+    centres: Floats,
+) -> _Job | None:
+    part = readings.select(stretch.part, window.part)
+    if np.isnan(part.speed * part.flow).all():
+        return None
+    first, last = part.positions[[0, -1]]
+    inside = slice(*np.searchsorted(centres, [first - 1e-6, last + 1e-6]))
+    own_ramps = [
+        Ramp(ramp.position, None if ramp.flow is None else ramp.flow[window.part])
+        for ramp in ramps
+        if first < ramp.position < last
+    ]
+    offset = stretch.part.start
+    own_folds = [
+        [each - offset for each in fold if 0 < each - offset < len(part.positions) - 1] for fold in folds
+    ]
+    positions = centres[inside] if inside.stop > inside.start else part.positions[:1]
+    return _Job(window, stretch, part, inside, positions, own_ramps, own_folds)
+
+
+def _fit(
+    lanes: Lanes,
+    length: float,
+    assumed_speeds: bool,
+    seed: int,
+    job: _Job,
+    *_: object,
+    tally: Tally | None = None,
+) -> SectionFit:
+    tally = tally or Tally(None, WORK)
+    tally.begin("Fitting")
+    return fit_section(
+        Section(job.part, lanes, job.ramps, length, assumed_speeds),
+        job.folds,
+        job.positions,
+        length,
+        seed,
+        tally,
+    )
 
 
 def _windows(detectors: Detectors) -> list[Piece]:

@@ -100,6 +100,7 @@ def network(
     turns: Mapping[Link, Mapping[Link | None, float]] | None = None,
     flows: Mapping[Link, float] | None = None,
     trips: Mapping[tuple[Hashable, Hashable], float] | None = None,
+    profile: float | TimeSeries | None = None,
     destinations: Iterable[Hashable] = (),
     signals: ByLink | None = None,
     incidents: ByLink | None = None,
@@ -124,6 +125,8 @@ def network(
         For a link, the fraction that takes each next link; the key None leaves the network.
     flows, trips
         Steady link flows, or rates by (origin, destination), from which to derive demand and turns.
+    profile
+        A factor on all demand, such as a rush hour's rise and fall.
     destinations
         Nodes at which traffic leaves unless its turns are set. Dead ends need not be listed.
     signals
@@ -176,6 +179,8 @@ def network(
     model.add_parameter(
         "demand", dict(zip(cells.queues.tolist(), routing.demand.values(), strict=True)), "nodes", default=0
     )
+    if profile is not None:
+        model.add_parameter("profile", checked_series(profile, "the profile"))
     _add_controls(model, links, cells, signals or {}, incidents or {}, speed_limits or {}, metering or {})
     model.add_free_space("F", "jam_density", {f"O{key}": kind.size for key, kind in kinds.items()})
     declare_traffic(model, cells, law, kinds, step)

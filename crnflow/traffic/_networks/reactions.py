@@ -108,7 +108,7 @@ def declare_traffic(
 
         model.add_reaction(
             f"{room} -> {vehicle}",
-            law=f"{kind.share} * demand",
+            law=f"{kind.share} * demand" + " * profile" * ("profile" in declared),
             where=cells.queues.tolist(),
             name=f"arrive{key}",
             max_step=step,

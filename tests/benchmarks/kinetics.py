@@ -1,0 +1,87 @@
+"""Error-controlled and stochastic runs against libRoadRunner and rebop."""
+
+import tempfile
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import roadrunner
+import sbml_suite
+from timing import Race, fastest
+
+import crnflow as cf
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+RTOL = 1e-8
+
+
+def _runner(path, atol):
+    runner = roadrunner.RoadRunner(str(path))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = RTOL, atol
+    runner.integrator.maximum_num_steps = 1_000_000
+    return runner
+
+
+def ring(cells=1000):
+    """libRoadRunner is spared the writing of the file, and may keep its compiled model, as we keep ours."""
+    start, times = np.random.default_rng(0).uniform(0.1, 0.9, cells), np.linspace(0, 100, 101)
+
+    def declared():
+        model = cf.Model(nx.cycle_graph(cells, create_using=nx.DiGraph))
+        model.add_species("O", initial=start)
+        model.add_free_space("F", 1.0, ["O"])
+        model.add_reaction("O[i] + F[j] -> F[i] + O[j]", 0.4)
+        return model
+
+    with tempfile.TemporaryDirectory() as folder:
+        cf.io.write_sbml(declared(), path := Path(folder, "ring.xml"))
+        states, seconds = fastest(
+            lambda: cf.simulate(declared(), {}, times, rtol=RTOL, atol=1e-11)["O"],
+            lambda: np.array(_runner(path, 1e-11).simulate(0, 100, 101, [f"[O_{n}]" for n in range(cells)])),
+        )
+    np.testing.assert_allclose(*states, atol=1e-6)
+    yield Race(f"ring of {cells:,} from declaration to result", "libRoadRunner", *seconds, 10)
+
+
+def _published(name, end):
+    path, times = SHARED / "data" / "sbml" / f"{name}.xml", np.linspace(0, end, 101)
+    model, runner = cf.io.read_sbml(path), _runner(path, 1e-3 * RTOL)
+    ids = runner.model.getFloatingSpeciesIds()
+    columns = [f"[{each}]" for each in ids]
+
+    def theirs():
+        runner.reset()
+        return runner.simulate(0, end, len(times), columns)
+
+    (run, other), seconds = fastest(
+        lambda: cf.simulate(model, {}, times, rtol=RTOL, backend="numba"), theirs, seconds=1.5
+    )
+    # At this tolerance, Crauste's model amplifies either solver's error to a few percent.
+    assert (
+        np.abs(np.hstack([run[each] for each in ids]) - other)
+        <= 0.05 * np.abs(other).max(axis=0) + 1e-9 * other.max()
+    ).all()
+    return Race(f"{name.partition('_')[0]}, {len(ids)} species", "libRoadRunner", *seconds, 0.5)
+
+
+def published():
+    for name, end in sbml_suite.PUBLISHED.items():
+        yield _published(name, end)
+
+
+def epidemic(people=1_000_000):
+    import rebop
+
+    start = {"S": people - 1000, "I": 1000, "R": 0}
+    model, peer = cf.Model(), rebop.Gillespie()
+    model.add_species("S", "I", "R")
+    model.add_reaction("S + I -> 2 I", 0.3 / people)
+    model.add_reaction("I -> R", 0.1)
+    peer.add_reaction(0.3 / people, ["S", "I"], ["I", "I"])
+    peer.add_reaction(0.1, ["I"], ["R"])
+    recovered, seconds = fastest(
+        lambda: cf.simulate(model, start, np.linspace(0, 250, 251), "ssa", seed=0)["R"][-1, 0],
+        lambda: float(peer.run(start, tmax=250, nb_steps=250, rng=0)["R"][-1]),
+    )
+    np.testing.assert_allclose(*recovered, rtol=5e-3)
+    yield Race(f"stochastic SIR of {people:,}", "rebop", *seconds, 1.5)

@@ -1,0 +1,25 @@
+"""crnflow and its peers on the same problems in one run, with a check that the answers agree.
+
+usage: python tests/benchmarks/run.py [PART ...]        (needs ../shared and the bench extra)
+"""
+
+import importlib
+import sys
+from pathlib import Path
+
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+
+# The probes of new processes come first, since a child's peak memory starts from its parent's.
+PARTS = {
+    "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chains": "stepping",
+    "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
+    "epidemic": "kinetics", "cities": "cities",
+}  # fmt: skip
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
+    print("A row of the table is: work | peer | our time | theirs | theirs over ours | target")
+    for part in sys.argv[1:] or PARTS:
+        for line in getattr(importlib.import_module(PARTS[part]), part)():
+            print(line, flush=True)

@@ -1,0 +1,38 @@
+"""Timing two ways to do one piece of work."""
+
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Race:
+    work: str
+    peer: str
+    ours: float  # seconds
+    theirs: float
+    target: float  # the least ratio of their time to ours
+
+    def __str__(self):
+        ratio = self.theirs / self.ours
+        times = " | ".join(
+            f"{1e3 * each:.3g} ms" if each < 1 else f"{each:.3g} s" for each in (self.ours, self.theirs)
+        )
+        verdict = "" if ratio >= self.target else ", missed"
+        return f"| {self.work} | {self.peer} | {times} | {ratio:.3g} | {self.target:.2g}{verdict} |"
+
+
+def fastest(*calls, seconds=4.0):
+    """Each call's result and least time after a first call. They take turns, so that all meet the same machine."""
+    results, best, began, rounds = (
+        [call() for call in calls],
+        [float("inf")] * len(calls),
+        time.perf_counter(),
+        0,
+    )
+    while rounds < 2 or time.perf_counter() - began < seconds:
+        rounds += 1
+        for number, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            best[number] = min(best[number], time.perf_counter() - start)
+    return results, best
