@@ -5,6 +5,7 @@ from pathlib import Path
 import hypothesis
 import matplotlib
 import pytest
+from optional import require
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -17,13 +18,6 @@ ROOT = Path(__file__).resolve().parents[1]
 os.environ.setdefault("CRNFLOW_CACHE_DIR", str(ROOT / ".kernel_cache"))
 
 
-def require(present, what):
-    """Skip without something optional, except in CI, where nothing may be skipped."""
-    if not present:
-        (pytest.fail if os.environ.get("CRNFLOW_SKIP_NOTHING") else pytest.skip)(f"needs {what}")
-    return present
-
-
 @pytest.fixture(scope="session")
 def shared():
     require((ROOT.parent / "shared" / "data").is_dir(), "the public data sets in ../shared")
@@ -33,7 +27,7 @@ def shared():
 @pytest.fixture(scope="session")
 def peer():
     def load(name):
-        require(importlib.util.find_spec(name), f"{name}, from the bench extra")
+        require(importlib.util.find_spec(name), f"{name}, from the bench or cluster extra")
         return importlib.import_module(name)
 
     return load

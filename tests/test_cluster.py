@@ -12,6 +12,8 @@ import crnflow as cf
 from crnflow.cli import main
 from crnflow.traffic._estimation import record
 
+pytestmark = pytest.mark.xdist_group("cluster")
+
 
 @pytest.fixture(scope="module")
 def client(peer):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._progress import meter, tick
 from crnflow.errors import SimulationError, choose
 from crnflow.model import Floats, finite_array, whole
 
@@ -84,6 +85,7 @@ class _LBFGS(_SteepestDescent):
 OPTIMIZERS = {"l-bfgs": _LBFGS, "polak-ribiere": _PolakRibiere, "steepest-descent": _SteepestDescent}
 
 
+@meter("Fitting", "iterations")
 def minimize(
     objective: Function,
     start: ArrayLike | None = None,
@@ -125,6 +127,7 @@ def minimize(
             break
         before, point = point, found
         history.append(point.value)
+        tick("iterations", len(history) / iterations)
         if callback:
             callback(point.value)
         stalled = len(history) > _PATIENCE and history[-_PATIENCE - 1] - point.value <= tolerance * abs(

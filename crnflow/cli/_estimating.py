@@ -15,7 +15,7 @@ from crnflow.io._writing import staged
 from crnflow.plot._report import comparison_png, diagram_png, map_png
 from crnflow.traffic._field import COLUMNS
 from crnflow.traffic._lanes import LaneCounts
-from crnflow.traffic._result import BASELINES, Errors, errors_at
+from crnflow.traffic._result import BASELINES, Errors, error_table, errors_at
 
 _RESULTS = [
     "estimate.csv", "estimate.npz", "summary.json", "report.html", "density.png", "fitted_speeds.png",
@@ -108,8 +108,8 @@ def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 
 def _estimate(*arguments: Any, **options: Any) -> traffic.Estimate:
-    with _terminal.progress() as progress, warnings.catch_warnings(action="ignore", category=FitWarning):
-        state = traffic.estimate(*arguments, **options, progress=progress)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        state = traffic.estimate(*arguments, **options)
     if state.settings["lanes_guessed"]:
         _terminal.say(
             f"Took the road to have {state.settings['lanes']} lanes, the fewest that carry this traffic (--lanes)."
@@ -122,17 +122,7 @@ def _estimate(*arguments: Any, **options: Any) -> traffic.Estimate:
 
 
 def _show_errors(title: str, errors: Errors) -> None:
-    header = ["method", *(f"{name} ({unit})" for name, (_, unit, _) in COLUMNS.items())]
-    rows = [
-        [
-            method,
-            *(
-                f"{found[name] * scale:.1f}" if name in found else "-"
-                for name, (_, _, scale) in COLUMNS.items()
-            ),
-        ]
-        for method, found in errors.items()
-    ]
+    header, *rows = error_table(errors)
     _terminal.show_table(title, header, rows)
 
 

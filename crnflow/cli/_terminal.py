@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import rich.box
 import rich.console
-import rich.progress
 import rich.table
+
+from crnflow._progress import meter, tick
 
 
 def say(text: str, warning: bool = False) -> None:
@@ -25,25 +26,9 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]])
 
 @contextlib.contextmanager
 def progress() -> Iterator[Callable[[str, float], None]]:
-    """A bar on a terminal. In a log, one line for each task when it first begins."""
-    console, seen = _console(stderr=True), set()
-    columns = (
-        rich.progress.TextColumn("{task.description}"),
-        rich.progress.BarColumn(),
-        rich.progress.TimeElapsedColumn(),
-    )
-    with rich.progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task("Starting", total=1)
-
-        def update(description: str, share: float) -> None:
-            bar.update(task, description=description, completed=share)
-            if not console.is_terminal and description not in seen:
-                seen.add(description)
-                console.print(f"{description} ...")
-
-        yield update
+    """A bar on a terminal, for a command's own stages."""
+    with meter("Starting", "stages", delay=0):
+        yield lambda task, share: tick("stages", share, task)
 
 
 def _console(stderr: bool = False) -> rich.console.Console:

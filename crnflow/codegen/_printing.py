@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import sympy
 
 from crnflow.errors import ModelError
-from crnflow.model import UNARY
+from crnflow.model import UNARY, Max, Min
 from crnflow.symbolic import PowerLog
 
 _CALLS = {
@@ -17,7 +17,7 @@ _CALLS = {
 }  # fmt: skip
 # Not Python's min and max, which can drop a NaN.
 _FOLDS = {
-    sympy.Min: "np.minimum", sympy.Max: "np.maximum", sympy.And: "np.logical_and", sympy.Or: "np.logical_or",
+    Min: "np.minimum", Max: "np.maximum", sympy.And: "np.logical_and", sympy.Or: "np.logical_or",
 }  # fmt: skip
 
 CALLED_NAMES = ("np", "select", "factorial")

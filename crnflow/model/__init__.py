@@ -3,9 +3,10 @@
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
+from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import bounded_power, read_expression
-from crnflow.model._functions import FROM_SYMPY, UNARY, Staircase
+from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
 from crnflow.model._inputs import Input, Varying, read_input
 from crnflow.model._model import Model, declaration, model_of
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
@@ -13,7 +14,8 @@ from crnflow.model._series import TimeSeries
 
 __all__ = [
     "FROM_SYMPY", "MAX_COEFFICIENT", "STEP", "TIME", "UNARY", "VOLUME", "Compartments", "Declaration",
-    "Equation", "Floats", "FreeSpace", "Input", "Ints", "Model", "Reaction", "Reference", "Sites",
-    "Staircase", "TimeSeries", "Varying", "bounded_power", "declaration", "finite_array", "model_of",
-    "positive", "read_expression", "read_input", "references", "rms", "whole",
+    "Equation", "Floats", "FreeSpace", "Input", "Ints", "Max", "Min", "Model", "Reaction", "Reference",
+    "Sites", "Staircase", "TimeSeries", "Varying", "bounded_power", "declaration", "finite_array",
+    "html_table", "model_of", "positive", "read_expression", "read_input", "readable", "references", "rms",
+    "whole",
 ]  # fmt: skip

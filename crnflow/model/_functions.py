@@ -1,6 +1,7 @@
 """The functions that an expression may call."""
 
 import math
+from typing import Any
 
 import sympy
 
@@ -43,6 +44,33 @@ class factorial(Staircase):
         return math.gamma(math.floor(number) + 1)
 
 
+class Min(sympy.Min):
+    """SymPy's own tries to order its arguments whenever it is rebuilt, which takes most of a network's set-up."""
+
+    def __new__(cls, *arguments: sympy.Expr, **_: object) -> sympy.Expr:
+        return _extreme(sympy.Min, cls, arguments)
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        others = [each for number, each in enumerate(self.args, 1) if number != argindex]
+        return sympy.Heaviside(Min(*others) - self.args[argindex - 1], evaluate=False)
+
+
+class Max(sympy.Max):
+    def __new__(cls, *arguments: sympy.Expr, **_: object) -> sympy.Expr:
+        return _extreme(sympy.Max, cls, arguments)
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        others = [each for number, each in enumerate(self.args, 1) if number != argindex]
+        return sympy.Heaviside(self.args[argindex - 1] - Max(*others), evaluate=False)
+
+
+def _extreme(base: Any, kind: Any, arguments: tuple[sympy.Expr, ...]) -> sympy.Expr:
+    if all(sympy.sympify(each, strict=True).is_number for each in arguments):
+        return base(*arguments)
+    flat = [part for each in arguments for part in (each.args if isinstance(each, kind) else [each])]
+    return base.__new__(kind, *flat, evaluate=False)
+
+
 UNARY = {
     "exp": sympy.exp, "log": sympy.log, "ln": sympy.log, "log10": lambda x: sympy.log(x) / math.log(10),
     "sqrt": sympy.sqrt, "abs": sympy.Abs, "sin": sympy.sin, "cos": sympy.cos, "tan": sympy.tan,
@@ -50,7 +78,7 @@ UNARY = {
     "tanh": sympy.tanh, "asinh": sympy.asinh, "acosh": sympy.acosh, "atanh": sympy.atanh,
     "floor": floor, "ceil": ceil, "factorial": factorial,
 }  # fmt: skip
-EXTREMES = {"min": sympy.Min, "max": sympy.Max}
+EXTREMES = {"min": Min, "max": Max}
 COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge}
 
 #: What each node of a SymPy expression becomes.
@@ -60,4 +88,5 @@ FROM_SYMPY = {
         sympy.Add, sympy.Mul, sympy.Piecewise, sympy.functions.elementary.piecewise.ExprCondPair, sympy.And,
         sympy.Or, sympy.Not, sympy.ITE, sympy.Eq, sympy.Ne, *UNARY.values(), *EXTREMES.values(), *COMPARISONS.values(),
     ]
-} | {sympy.floor: floor, sympy.ceiling: ceil, sympy.factorial: factorial, sympy.cot: lambda x: 1 / sympy.tan(x)}  # fmt: skip
+} | {sympy.floor: floor, sympy.ceiling: ceil, sympy.Min: Min, sympy.Max: Max,
+     sympy.factorial: factorial, sympy.cot: lambda x: 1 / sympy.tan(x)}  # fmt: skip

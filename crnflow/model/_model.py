@@ -11,6 +11,7 @@ from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._arrays import positive
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import Declaration, FreeSpace
+from crnflow.model._display import model_html, model_text
 from crnflow.model._inputs import infer_domain, read_input
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
 
@@ -248,13 +249,10 @@ class Model:
         self._declared = replace(self._declared, clamps=clamps, frozen=frozen)
 
     def __repr__(self) -> str:
-        declared = self._declared
-        size = f"{len(declared.compartments.nodes):,} nodes, {declared.compartments.count('edges'):,} edges"
-        lines = [f"Model ({size}) of {', '.join([*declared.species, *declared.free_spaces]) or 'no species'}"]
-        for reaction in declared.reactions.values():
-            rate = str(reaction.rate).replace("<t>", "t").replace("<dt>", "dt").replace("<volume>", "volume")
-            lines.append(f"  {reaction.name}: {reaction.equation}, at rate {rate}")
-        return "\n".join(lines)
+        return model_text(self._declared)
+
+    def _repr_html_(self) -> str:
+        return model_html(self._declared)
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
         merged: dict[str, Any] = {

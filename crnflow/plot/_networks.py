@@ -14,7 +14,7 @@ from crnflow.plot._places import node_places, stated_places
 if TYPE_CHECKING:
     import pandas as pd
 
-_LABELS = {
+LABELS = {
     "density_veh_km": "density (veh/km)", "flow_veh_h": "flow (veh/h)", "speed_km_h": "speed (km/h)",
     "queue_m": "queue (m)", "travel_time_s": "travel time (s)",
 }  # fmt: skip
@@ -32,7 +32,7 @@ def network_map(
 
     Nodes are drawn at their ``x`` and ``y``; without those, the map is schematic.
     """
-    label = choose("column", column, _LABELS)
+    label = choose("column", column, LABELS)
     begun = table.time_s[table.time_s <= (np.inf if time is None else time)]
     if begun.empty:
         raise DataError(f"The table has no interval at time {time}.")

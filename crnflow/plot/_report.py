@@ -1,15 +1,13 @@
 """An estimate's figures, and one self-contained page of them."""
 
-import base64
 import io
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jinja2
 from matplotlib.figure import Figure
 
 from crnflow.io._text import PathLike
-from crnflow.io._writing import staged_file
+from crnflow.plot._pages import write_page
 from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
 from crnflow.traffic import Estimate, Field
 from crnflow.traffic._field import COLUMNS
@@ -26,13 +24,15 @@ def report(estimate: Estimate, path: PathLike, title: str = "Traffic estimate") 
         (position, estimate.suspects.get(position), _detector_png(estimate, number))
         for number, position in enumerate(estimate.detectors.positions.tolist())
     ]
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("crnflow.plot", "templates"), autoescape=True)
-    pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    page = pages.get_template("report.html").render(
-        title=title, estimate=estimate, figures=figures, detectors=detectors, columns=COLUMNS
+    write_page(
+        path,
+        "report.html",
+        title=title,
+        estimate=estimate,
+        figures=figures,
+        detectors=detectors,
+        columns=COLUMNS,
     )
-    with staged_file(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
 
 
 def map_png(field: Field, quantity: str) -> bytes:

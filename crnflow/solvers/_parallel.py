@@ -1,12 +1,14 @@
 """Independent work, on the local cores or on an executor."""
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from crnflow._progress import meter, tick
 from crnflow.errors import ModelError
 from crnflow.model import whole
 
@@ -27,6 +29,7 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@meter("Working", "jobs")
 def run_jobs(
     work: Callable[[_Job, Callable[..., None]], _Result],
     jobs: Iterable[_Job],
@@ -39,13 +42,14 @@ def run_jobs(
 
     For an executor in other processes, the work and the jobs must pickle. ``done`` is called here, for each result.
     """
-    listed, abandoned = list(jobs), threading.Event()
+    listed, abandoned, finished = list(jobs), threading.Event(), itertools.count(1)
 
     def heartbeat(*_: object) -> None:
         if abandoned.is_set():
             raise _Abandoned
 
     def reported(result: _Result) -> _Result:
+        tick("jobs", next(finished) / len(listed))
         if done:
             done()
         return result

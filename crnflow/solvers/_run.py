@@ -1,5 +1,6 @@
 """The result of a simulation."""
 
+import html
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import VOLUME, Declaration, Floats, model_of
+from crnflow.model import VOLUME, Declaration, Floats, html_table, model_of
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
@@ -16,6 +17,8 @@ from crnflow.solvers._solver import Options
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
+
+_MOST_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -172,5 +175,21 @@ class Run:
         return run
 
     def __repr__(self) -> str:
-        span = f"{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
-        return f"<Run of {', '.join(self.species)}: {span}, {len(self._declared.compartments.nodes):,} nodes>"
+        rows = [f"\n  {name}: from {first} to {last}" for name, first, last in self._ends()]
+        return self._headline() + "".join(rows[:_MOST_SHOWN]) + "\n  ..." * (len(rows) > _MOST_SHOWN)
+
+    def _repr_html_(self) -> str:
+        header = ["species", *(f"at time {time:g}" for time in self.times[[0, -1]])]
+        return f"<p>{html.escape(self._headline())}</p>{html_table(header, self._ends())}"
+
+    def _headline(self) -> str:
+        count = len(self._declared.compartments.nodes)
+        means = [f"{count:,} nodes"] * (count > 1) + [f"{self.runs:,} runs" for _ in range(bool(self.runs))]
+        span = f"{len(self.times):,} times from {self.times[0]:g} to {self.times[-1]:g}"
+        return f"Run by {self.method!r}: {span}" + f". Means over {' and '.join(means)}" * bool(means)
+
+    def _ends(self) -> list[tuple[str, str, str]]:
+        return [
+            (name, f"{self[name][..., 0, :].mean():.6g}", f"{self[name][..., -1, :].mean():.6g}")
+            for name in self.species
+        ]

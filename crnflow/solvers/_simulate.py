@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._progress import meter
 from crnflow.codegen import METHODS
 from crnflow.errors import ModelError, choose
 from crnflow.model import Model
@@ -69,7 +70,8 @@ def simulate(
     if method == "ssa" and seed is None:
         seed = secrets.randbits(63)
     options = Options(method, dt, backend, 1, rtol, atol, seed, runs, executor)
-    return Run(Problem(model, initial, times, parameters, options).solve())
+    with meter("Simulating", "jobs" if runs else "time"):
+        return Run(Problem(model, initial, times, parameters, options).solve())
 
 
 def adjoint(

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from crnflow.model import Max, Min
+
 Interval = tuple[Any, Any]  # a single value has the same object at both ends
 
 _UNKNOWN: Interval = (-np.inf, np.inf)
 _INCREASING: dict[Any, Callable[..., Any]] = {
-    sympy.Add: np.add, sympy.Min: np.minimum, sympy.Max: np.maximum, sympy.exp: np.exp, sympy.log: np.log,
+    sympy.Add: np.add, Min: np.minimum, Max: np.maximum, sympy.exp: np.exp, sympy.log: np.log,
     sympy.tanh: np.tanh, sympy.sinh: np.sinh, sympy.atan: np.arctan,
 }  # fmt: skip
 

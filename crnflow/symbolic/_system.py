@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import VOLUME, Declaration, Model, Reaction, Reference, declaration, references
+from crnflow.model import FROM_SYMPY, VOLUME, Declaration, Model, Reaction, Reference, declaration, references
 from crnflow.symbolic._derivatives import PowerLog, partials, without_free_space
 
 MAX_LISTED_NODES = 500
@@ -61,7 +61,7 @@ def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> 
         rates = {_symbol(declared, *row): sympy.Add(*parts) for row, parts in terms.items()}
     time = sympy.Dummy("t") if "t" in (*declared.species, *declared.parameters) else sympy.Symbol("t")
     return Equations(
-        *(sympy.Eq(sympy.Derivative(x, time), rate, evaluate=False) for x, rate in rates.items())
+        *(sympy.Eq(sympy.Derivative(x, time), _in_sympy(rate), evaluate=False) for x, rate in rates.items())
     )
 
 
@@ -103,7 +103,18 @@ def jacobian(
                 place = getattr(symbols[reference.symbol], "indices", [0])[0]
                 key = rows[row], first_column[reference.name] + int(place)
                 entries[key] = entries.get(key, 0) + factor * derivative.xreplace(symbols)
-    return sympy.SparseMatrix(len(rows), width, entries)
+    return sympy.SparseMatrix(len(rows), width, {key: _in_sympy(each) for key, each in entries.items()})
+
+
+def _in_sympy(expression: sympy.Expr) -> sympy.Expr:
+    """With SymPy's own functions in place of ours, so that it compares and converts as users expect."""
+    for theirs in (sympy.Min, sympy.Max, sympy.floor, sympy.ceiling):
+        expression = (
+            expression.replace(FROM_SYMPY[theirs], theirs)
+            if expression.has(FROM_SYMPY[theirs])
+            else expression
+        )
+    return expression
 
 
 def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[tuple[str, int], int]:

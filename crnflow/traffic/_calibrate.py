@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
+from crnflow._progress import meter
 from crnflow.calibration import Minimum, Objective, cross_validate, minimize, scan
 from crnflow.errors import DataError, FitWarning, choose
 from crnflow.model import Floats, positive, rms, whole
@@ -56,6 +57,7 @@ class Calibration:
     warnings: tuple[str, ...]
 
 
+@meter("Fitting", "tasks")
 def calibrate(
     density: ArrayLike,
     dt: float,
@@ -97,7 +99,7 @@ def calibrate(
     gradient
         ``"adjoint"`` or ``"tangent"``.
     progress
-        Called with the current task and the share of the work that is done.
+        Called with the current task and the share of the work that is done. Without it, a terminal gets a bar.
 
     Warns
     -----
@@ -137,7 +139,7 @@ def calibrate(
     speed, cell_speed = _speeds(grid, rates, found)
     notes = _doubts(speed, grid.unit_speed / 2, speed_bound)
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+        warnings.warn(note, FitWarning, stacklevel=3)
     occupancy = objective.predict(found.variables)[0]
     return Calibration(
         max_speed=speed if speed.ndim else float(speed),

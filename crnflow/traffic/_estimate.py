@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from crnflow._progress import meter
 from crnflow.errors import DataError, FitWarning, choose
 from crnflow.traffic._detectors import Detectors, Ramp
 from crnflow.traffic._estimation import default_estimate
@@ -20,6 +21,7 @@ _FASTEST = 60.0  # m/s, as a mean over an interval
 _MOST_IMPOSSIBLE = 0.1
 
 
+@meter("Fitting", "tasks")
 def estimate(
     detectors: Detectors,
     lanes: LaneCounts = None,
@@ -49,7 +51,7 @@ def estimate(
     seed
         For the draws behind the uncertainty; the estimate itself does not depend on it.
     progress
-        Called with the current task and the share of the work that is done.
+        Called with the current task and the share of the work that is done. Without it, a terminal gets a bar.
     executor
         Fits the windows of a long record: a ``concurrent.futures`` executor or a Dask client.
 
@@ -81,7 +83,7 @@ def estimate(
     ]
     notes += verdicts(parts["validation"])
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+        warnings.warn(note, FitWarning, stacklevel=3)
     parts["settings"] = {
         "method": method,
         "lanes": list(counts.counts) if counts.changes else counts.counts[0],

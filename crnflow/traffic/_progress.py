@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Callable
 
+from crnflow._progress import tick
+
 #: Called with what is being done and the share of all the work that is finished.
 Progress = Callable[[str, float], object]
 
@@ -21,5 +23,8 @@ class Tally:
     def count(self, pieces: int = 1) -> None:
         with self._lock:
             self._done += pieces
+            share = min(1.0, self._done / self._total)
             if self._progress:
-                self._progress(self._task, min(1.0, self._done / self._total))
+                self._progress(self._task, share)
+            else:
+                tick("tasks", share, self._task)

@@ -1,12 +1,13 @@
 """An estimate of a road's traffic, with the evidence for it."""
 
+import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow.model import Floats, rms
+from crnflow.model import Floats, html_table, rms
 from crnflow.traffic._baselines import adaptive_smoothing, linear_interpolation
 from crnflow.traffic._detectors import Detectors
 from crnflow.traffic._field import COLUMNS, Field
@@ -21,7 +22,7 @@ Errors = dict[str, dict[str, float]]
 _CLEARLY = 1.01  # a smaller difference is not worth a warning
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Field):
     """Traffic at each of the detectors' times and each cell centre, from the first detector to the last.
 
@@ -62,6 +63,37 @@ class Estimate(Field):
             if self.density_sd is None
             else table.assign(density_sd_veh_km=self.density_sd.ravel() * 1000)
         )
+
+    def __repr__(self) -> str:
+        header, *rows = error_table(self.validation)
+        lines = [
+            f"  {name:<21}" + "".join(f"{cell:>18}" for cell in cells) for name, *cells in [header, *rows]
+        ]
+        return "\n".join([self._headline(), *lines[: len(lines) * bool(rows)], *self.warnings])
+
+    def _repr_html_(self) -> str:
+        header, *rows = error_table(self.validation)
+        first, *doubts = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
+        return first + html_table(header, rows) + "".join(doubts)
+
+    def _headline(self) -> str:
+        size = f"{len(self.times):,} intervals by {len(self.positions):,} cells"
+        return f"Estimate of {size}." + " Errors at detectors that were left out:" * bool(self.validation)
+
+
+def error_table(errors: Errors) -> list[list[str]]:
+    """A header, and a row for each method."""
+    header = ["method", *(f"{name} ({unit})" for name, (_, unit, _) in COLUMNS.items())]
+    return [header] + [
+        [
+            method,
+            *(
+                f"{found[name] * scale:.1f}" if name in found else "-"
+                for name, (_, _, scale) in COLUMNS.items()
+            ),
+        ]
+        for method, found in errors.items()
+    ]
 
 
 def leave_out_folds(count: int, most: int) -> list[list[int]]:

@@ -88,7 +88,7 @@ def start_up():
 
 def memory():
     (_, short, _), (_, long, peak) = (_probed("gradient", 30_000, steps) for steps in (2_000, 40_000))
-    yield f"gradient of 30,000 by 40,000 steps: {peak:.0f} MB, {long / short / 20:.2f} times the cost per step of 2,000"
+    yield f"gradient of 30,000 by 40,000 steps: {peak:.0f} MB, {long / short / 20:.2f} times the cost per step"
 
 
 def growth():
@@ -101,7 +101,8 @@ def growth():
         (_, time_1, peak_1), (_, time_10, peak_10) = (
             _probed(kind, size, steps) for size in (cells, 10 * cells)
         )
-        yield f"{kind}, {cells:,} to {10 * cells:,} cells: {time_10 / time_1:.1f} times the time, {peak_10 / peak_1:.1f} the memory"
+        factors = f"{time_10 / time_1:.1f} times the time and {peak_10 / peak_1:.1f} times the memory"
+        yield f"{kind}, from {cells:,} to {10 * cells:,} cells: {factors}"
 
 
 def peak_share():

@@ -132,3 +132,10 @@ def test_the_parsers_accept_or_raise_our_own_error(text):
             except cf.ModelError as error:
                 refusal = error
         assert len(model.reactions) == (1 if refusal else 2)
+
+
+def test_a_model_shows_its_laws_as_they_could_be_written():
+    model = cf.Model()
+    model.add_species("A")
+    model.add_reaction("A -> 0", law="where(t < 2, min(A, 3), abs(A - 1)) / volume", name="drain")
+    assert "drain: A -> 0, at rate where(t < 2, min(3, A), abs(A - 1))/volume" in repr(model)

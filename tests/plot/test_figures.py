@@ -1,9 +1,15 @@
+import io
+import sys
+
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pytest
-from models import brusselator, epidemic, ring
+from models import brusselator, declared, epidemic, ring
+from PIL import Image
 
 import crnflow as cf
+from crnflow import _progress
 
 
 def test_a_space_time_plot_shows_the_run_at_its_positions_with_units():
@@ -49,3 +55,36 @@ def test_the_compartment_graph_shows_each_nodes_value():
 def test_a_time_course_on_a_graph_shows_total_amounts():
     ax = cf.plot.time_course(cf.simulate(ring(4), {"O": [0, 1, 0.5, 0]}, [0, 1, 2]))
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 1.5)
+
+
+def test_roads_graphs_and_networks_animate(tmp_path):
+    road = cf.traffic.road(100, 10, max_speed=10, jam_density=0.1)
+    cf.plot.animate(cf.simulate(road, {"O": np.linspace(0, 0.1, 10)}, [0, 1, 2]), "O", tmp_path / "road.gif")
+    cf.plot.animate(cf.simulate(ring(4), {"O": [1, 0, 0, 0]}, [0, 1, 2]), "O", tmp_path / "ring.gif")
+    roads = nx.path_graph(3, create_using=nx.DiGraph)
+    nx.set_edge_attributes(roads, {edge: {"length": 300, "max_speed": 10} for edge in roads.edges})
+    city = cf.traffic.network(roads, demand={0: 0.2})
+    cf.plot.animate_network(roads, city.link_table(city.simulate([0, 20, 40, 60])), tmp_path / "city.gif")
+    assert [Image.open(tmp_path / f"{name}.gif").n_frames for name in ("road", "ring", "city")] == [3, 3, 3]
+
+
+def test_models_runs_and_fits_show_their_numbers_and_keep_names_as_text():
+    model = declared("A", {"A -> 0": "k"}, nx.empty_graph(["<b>"]), k=0.5)
+    model.add_species("B")
+    model.clamp("<b>", B=2.0)
+    result = cf.fit(model, {"time": [1, 2, 3], "A": [4, 2, 1]}, {"A": 8}, ["k"], backend="numpy")
+    for thing, number in [(model, "0.5"), (result, "0.69315"), (result.run([0, 5]), "0.25")]:
+        assert number in repr(thing)
+        assert f">{number}</td>" in thing._repr_html_()
+    assert "&lt;b&gt;" in model._repr_html_()
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_long_work_shows_a_bar_only_on_a_terminal(terminal, monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    cf.simulate(ring(4), {"O": 0.5}, [0, 1], "euler")
+    assert "Simulating" in screen.getvalue() if terminal else not screen.getvalue()

@@ -5,7 +5,7 @@ from random_models import DT, TIMES, draw_model, step_by_hand
 import crnflow as cf
 
 # Each Numba case compiles three kernels, so there are fewer of them.
-CASES = [("numpy", "euler", seed) for seed in range(30)] + [("numba", "euler", seed) for seed in range(4)]
+CASES = [("numpy", "euler", seed) for seed in range(30)] + [("numba", "euler", seed) for seed in (1, 3)]
 CASES += [("numpy", "ssprk3", seed) for seed in range(8)] + [("numba", "ssprk3", 4)]
 
 

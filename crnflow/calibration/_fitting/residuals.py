@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from crnflow._progress import tick
 from crnflow.calibration._fitting.experiments import Experiment, read_measurements
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import Floats, Model, declaration, references
@@ -111,6 +112,7 @@ class Residuals:
             return np.full(len(self.observed), np.inf)
 
     def jacobian(self, variables: Floats) -> Floats:
+        tick("jobs", task="Fitting")
         slopes, blocks = np.where(self.logs, self.values(variables), self.units), []
         for number, (solution, table) in enumerate(zip(self.solve(variables), self.tables, strict=True)):
             directions = {}

@@ -1,5 +1,6 @@
 """What a fit found, and how well the data determine it."""
 
+import html
 import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from crnflow.calibration._fitting.profiles import profile_side
 from crnflow.calibration._fitting.residuals import Residuals
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import Floats, declaration
+from crnflow.model import Floats, declaration, html_table
 from crnflow.solvers import Problem, Run
 
 if TYPE_CHECKING:
@@ -173,6 +174,18 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [name, *(f"{each:.5g}" for each in numbers)]
+            for name, *numbers in self.confidence_intervals().itertuples()
+        ]
+        first, *doubts = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
+        return (
+            first
+            + html_table(["unknown", "estimate", "standard error", "2.5%", "97.5%"], rows)
+            + "".join(doubts)
+        )
 
     def _headline(self) -> str:
         text = f"Sum of squares {self.sum_of_squares:.6g}, from {len(self._jacobian):,} values"

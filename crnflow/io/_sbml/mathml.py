@@ -10,7 +10,7 @@ import libsbml
 import sympy
 
 from crnflow.errors import DataError, ModelError
-from crnflow.model import TIME, UNARY, Reference, bounded_power
+from crnflow.model import TIME, UNARY, Max, Min, Reference, bounded_power
 
 MOST_NODES = 200_000  # in one formula, with its functions written out
 
@@ -51,8 +51,8 @@ _ON_NUMBERS: dict[int, Callable[..., Any]] = {
     libsbml.AST_FUNCTION_LOG: lambda a, b=None: (
         UNARY["log10"](a) if b is None else sympy.log(b) / sympy.log(a)
     ),
-    libsbml.AST_FUNCTION_MIN: sympy.Min,
-    libsbml.AST_FUNCTION_MAX: sympy.Max,
+    libsbml.AST_FUNCTION_MIN: Min,
+    libsbml.AST_FUNCTION_MAX: Max,
     libsbml.AST_FUNCTION_QUOTIENT: _quotient,
     libsbml.AST_FUNCTION_REM: lambda a, b: a - b * _quotient(a, b),
     libsbml.AST_CONSTANT_E: lambda: sympy.E,
@@ -160,7 +160,7 @@ def _truth(part: Any) -> Any:
 _KINDS = {
     sympy.Add: libsbml.AST_PLUS, sympy.Mul: libsbml.AST_TIMES, sympy.Pow: libsbml.AST_FUNCTION_POWER,
     sympy.And: libsbml.AST_LOGICAL_AND, sympy.Or: libsbml.AST_LOGICAL_OR, sympy.Not: libsbml.AST_LOGICAL_NOT,
-    sympy.Min: libsbml.AST_FUNCTION_MIN, sympy.Max: libsbml.AST_FUNCTION_MAX,
+    Min: libsbml.AST_FUNCTION_MIN, Max: libsbml.AST_FUNCTION_MAX,
     sympy.true.func: libsbml.AST_CONSTANT_TRUE, sympy.false.func: libsbml.AST_CONSTANT_FALSE,
     **{UNARY[ours]: _kind("FUNCTION", name) for name, ours in _SAME.items()},
     **{compare: _kind("RELATIONAL", name) for name, compare in _COMPARISONS.items()},
@@ -189,9 +189,9 @@ def to_mathml(node: sympy.Basic, level: int) -> Any:
         return tree(libsbml.AST_FUNCTION_PIECEWISE, *[part for piece in node.args for part in piece][:-1])
     if node.func is sympy.ITE:
         return to_mathml(node.to_nnf(), level)
-    if node.func in (sympy.Min, sympy.Max) and level < 3:
+    if node.func in (Min, Max) and level < 3:
         first, rest = node.args[0], node.func(*node.args[1:])
-        kind = libsbml.AST_RELATIONAL_LT if node.func is sympy.Min else libsbml.AST_RELATIONAL_GT
+        kind = libsbml.AST_RELATIONAL_LT if node.func is Min else libsbml.AST_RELATIONAL_GT
         return tree(libsbml.AST_FUNCTION_PIECEWISE, first, tree(kind, first, rest), rest)
     if node.is_Mul and (parts := sympy.fraction(node, exact=True))[1] != 1:
         return tree(libsbml.AST_DIVIDE, *parts)

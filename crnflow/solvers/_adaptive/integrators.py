@@ -9,6 +9,7 @@ import scipy.integrate
 import scipy.sparse
 import scipy.sparse.linalg
 
+from crnflow._progress import tick
 from crnflow.model import Floats
 from crnflow.solvers._adaptive.system import Evaluation
 
@@ -45,6 +46,7 @@ def _lsoda(evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tol
     places = (system.rows - system.columns + system.band if banded else system.rows) * size + system.columns
 
     def jacobian(y: Floats, t: float) -> Floats:
+        tick("time")
         entries = np.bincount(places, evaluation.jacobian_entries(y, t), height * size)
         matrix = np.asarray(entries, dtype=float).reshape(height, size)
         if evaluation.copies == 1:
@@ -76,6 +78,7 @@ def _cvode(evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tol
 
     def derivative(t: float, y: Floats, out: Floats) -> None:
         out[:] = evaluation.derivative(y, t)
+        tick("time")
 
     preconditioner = _Preconditioner(evaluation)
     solver = CVODE(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._progress import tick
 from crnflow.codegen import METHODS, Buffers, Region, Variant, aligned_zeros
 from crnflow.model import Floats, Ints
 from crnflow.solvers._bounds import Limits
@@ -123,6 +124,7 @@ class RegionSweep(Sweep):
             )  # fmt: skip
             if failed >= 0:
                 raise OutOfBounds(int(failed), state)
+            tick("time", stop / clock.steps)
 
     def unwind(
         self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Records
@@ -171,6 +173,7 @@ class RegionSweep(Sweep):
             )  # fmt: skip
             if failed >= 0:
                 raise OutOfBounds(int(failed), state)
+            tick("time", stop / clock.steps)
 
     def _unwind_by_stencil(
         self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Floats

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._progress import tick
 from crnflow.codegen import Stop
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats
@@ -56,6 +57,7 @@ class Ensemble:
             stop, time = Stop.PAUSED, begin
             while stop == Stop.PAUSED:
                 heartbeat()
+                tick("time", row / len(times))
                 stop, time, row, channel = kernel(
                     random, time, times, row, end, _EVENTS_PER_CALL[self.backend], z, channels.reads, factors,
                     (*channels.changes, volumes), channels.readers, tree, (*records, since),

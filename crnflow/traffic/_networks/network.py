@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._progress import meter
 from crnflow.errors import ModelError
 from crnflow.model import Floats, Model, TimeSeries, positive
 from crnflow.solvers import Average, Options, Problem, Run
@@ -61,6 +62,7 @@ class Network(Model):
             array[self.cells(link)] = value
         return array
 
+    @meter("Simulating", "time")
     def simulate(
         self,
         times: ArrayLike,

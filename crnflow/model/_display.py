@@ -1,0 +1,106 @@
+"""Models as text and as HTML."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+import sympy
+
+from crnflow.model._declaration import Declaration
+from crnflow.model._inputs import Input
+
+_MOST_ROWS = 40
+
+
+class _AsWritten(sympy.StrPrinter):
+    """In the spelling of our own expressions, where SymPy's differs."""
+
+    def _print_Symbol(self, symbol: sympy.Symbol) -> str:
+        return symbol.name.replace("<", "").replace(">", "")
+
+    def _print_Piecewise(self, choice: sympy.Piecewise) -> str:
+        *branches, (otherwise, _) = choice.args
+        opened = "".join(f"where({self._print(test)}, {self._print(value)}, " for value, test in branches)
+        return opened + self._print(otherwise) + ")" * len(branches)
+
+    def _print_Min(self, call: sympy.Expr) -> str:
+        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
+
+    _print_Max = _print_Abs = _print_Min
+
+
+def readable(expression: sympy.Expr) -> str:
+    return _AsWritten({"full_prec": False}).doprint(expression)
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """With every cell as text, and a long table cut short."""
+    lines = [
+        "<tr>"
+        + "".join(f'<{tag} style="text-align: left">{html.escape(str(cell))}</{tag}>' for cell in cells)
+        + "</tr>"
+        for tag, group in (("th", [header]), ("td", _shortened([*rows], len(header))))
+        for cells in group
+    ]
+    return f"<table>{''.join(lines)}</table>" if len(lines) > 1 else ""
+
+
+def model_text(declared: Declaration) -> str:
+    reactions = [
+        f"  {name}: {equation}" + f", at rate {rate}" * bool(rate)
+        for name, equation, rate in _shortened(_reactions(declared), 3)
+    ]
+    values = [f"  {name} = {value}" for name, value in _shortened(_values(declared), 2)]
+    return "\n".join([_headline(declared), *reactions, *values])
+
+
+def model_html(declared: Declaration) -> str:
+    tables = (
+        html_table(["reaction", "equation", "rate"], _reactions(declared)),
+        html_table(["name", "value"], _values(declared)),
+    )
+    return f"<p>{html.escape(_headline(declared))}</p>{''.join(tables)}"
+
+
+def _shortened(rows: list[Sequence[object]], width: int) -> list[Sequence[object]]:
+    return (
+        rows
+        if len(rows) <= _MOST_ROWS
+        else [*rows[:_MOST_ROWS], ["...", f"{len(rows) - _MOST_ROWS:,} more", ""][:width]]
+    )
+
+
+def _headline(declared: Declaration) -> str:
+    compartments, names = declared.compartments, [*declared.species, *declared.free_spaces]
+    size = (
+        "well mixed"
+        if compartments.well_mixed
+        else f"{len(compartments.nodes):,} nodes, {compartments.count('edges'):,} edges"
+    )
+    return f"Model ({size}) of {', '.join(names[:_MOST_ROWS]) or 'no species'}" + ", ..." * (
+        len(names) > _MOST_ROWS
+    )
+
+
+def _reactions(declared: Declaration) -> list[Sequence[object]]:
+    return [
+        (name, each.equation, readable(each.rate) if row < _MOST_ROWS else "")
+        for row, (name, each) in enumerate(declared.reactions.items())
+    ]
+
+
+def _values(declared: Declaration) -> list[Sequence[object]]:
+    return [
+        *((name, readable(space.definition(()))) for name, space in declared.free_spaces.items()),
+        *((name, _described(each)) for name, each in declared.parameters.items()),
+        *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
+        *((name, readable(each.rate)) for name, each in declared.expressions.items()),
+    ]
+
+
+def _described(given: Input) -> str:
+    ends = sorted({given.numbers.min(), given.numbers.max()}) if given.numbers.size else []
+    return (
+        " to ".join(f"{each:.6g}" for each in ends)
+        + f" on {given.on}" * bool(given.on)
+        + ", in time" * bool(given.varying)
+    )

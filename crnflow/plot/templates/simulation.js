@@ -1,0 +1,80 @@
+// The model's numbers, moved on by the generated step.
+class Simulation {
+  constructor(data) {
+    this.data = data;
+    this.values = Float64Array.from(data.values);
+    this.table = Float64Array.from(data.table);
+    this.rates = new Float64Array(data.rates);
+    this.settings = data.sliders.map((slider) => slider.value);
+    this.dt = data.interval / data.steps;
+    this.reset();
+  }
+
+  get time() {
+    return this.frame * this.data.interval;
+  }
+
+  reset() {
+    this.state = Float64Array.from(this.data.state);
+    followParameters(this.state, this.values);
+    this.frame = 0;
+    this.readInputs(0);
+    this.history = [this.state.slice()];
+  }
+
+  set(number, value) {
+    this.settings[number] = value;
+    for (const name of ["values", "table"]) {
+      const [slots, units] = this.data.sliders[number][name];
+      slots.forEach((slot, n) => (this[name][slot] = value * units[n]));
+    }
+    if (this.frame === 0) this.reset();
+  }
+
+  // Bring every time series and clamp up to t.
+  readInputs(t) {
+    const { feeds, knots, held } = this.data;
+    const reached = t + 1e-9 * this.dt + 1e-15 * Math.abs(t);
+    for (const [first, last, , origin, stride, stepwise, target, width] of feeds) {
+      let knot = first;
+      while (knot < last && knots[knot + 1] <= reached) knot++;
+      const flat = stepwise || knot === last || t <= knots[knot];
+      const weight = flat ? 0 : (t - knots[knot]) / (knots[knot + 1] - knots[knot]);
+      for (let n = 0, at = origin + (knot - first) * stride; n < width; n++, at++) {
+        this.values[target + n] = this.table[at] + (flat ? 0 : weight * (this.table[at + stride] - this.table[at]));
+      }
+    }
+    for (const [slot, source] of held) this.state[slot] = this.values[source];
+  }
+
+  // One frame on. Returns what is wrong with the new state, if anything.
+  advance() {
+    for (let step = 0; step < this.data.steps; step++) {
+      const t = this.time + step * this.dt;
+      this.readInputs(t);
+      takeStep(t, this.dt, this.data.graph, this.state, this.values, this.rates);
+    }
+    this.frame++;
+    this.readInputs(this.time);
+    this.history.push(this.state.slice());
+    if (this.history.length > this.data.frames + 1) this.history.shift();
+    return this.fault();
+  }
+
+  row(species, state = this.state) {
+    const size = this.data.graph.size;
+    return state.subarray(species * size, (species + 1) * size);
+  }
+
+  fault() {
+    const { species, floors, spaces, sliders } = this.data;
+    const wild = species.find((_, n) => !this.row(n).every((x) => x >= floors[n] && x < Infinity));
+    if (wild !== undefined) return `${wild} turned negative or grew without bound`;
+    const full = spaces.find(({ capacity, slider, sizes }) => {
+      const factor = slider === null ? 1 : this.settings[slider] / sliders[slider].value;
+      const taken = (node) => sizes.reduce((sum, [n, size]) => sum + size * this.row(n)[node], 0);
+      return capacity.some((room, node) => taken(node) > room * factor * (1 + 1e-9));
+    });
+    return full && `the free space ${full.name} turned negative`;
+  }
+}
