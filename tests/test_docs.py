@@ -20,7 +20,8 @@ def test_a_page_has_live_links_and_code_that_runs(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
-    for name, sample in re.findall(r'```csv title="(.+?)"\n(.*?)```', text, flags=re.S):
+    for name, sample in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', text, flags=re.S):
+        Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text(sample)
     scope = {}
     for block in re.findall(r"```python\n(.*?)```", text, flags=re.S):

@@ -24,7 +24,7 @@ class Objective:
     Parameters
     ----------
     model, initial, times, dt, parameters, backend, method
-        As in :func:`crnflow.simulate`. Their values set the shapes of the unknown inputs.
+        As in ``crnflow.simulate``. Their values set the shapes of the unknown inputs.
     gradient
         ``"adjoint"``, one backward run, or ``"tangent"``, one forward run for each variable.
     """

@@ -100,7 +100,7 @@ def minimize(
     Parameters
     ----------
     objective
-        An :class:`Objective`, or any function from a vector to a value and its gradient.
+        An ``Objective``, or any function from a vector to a value and its gradient.
     start
         The default is the objective's own.
     optimizer

@@ -55,7 +55,7 @@ def posterior(
     executor
         A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
     options
-        For :func:`minimize`.
+        For ``minimize``.
     """
     centre = finite_array(variables, "the variables")
     refit = functools.partial(_refit, objective, centre, seed, options)

@@ -77,7 +77,7 @@ class GaussianField(_Whitened, _Filter):
     Attributes
     ----------
     start
-        Zero variables, for :class:`Unknown`. They have extra rows, which part the field's ends.
+        Zero variables, for ``Unknown``. They have extra rows, which part the field's ends.
     """
 
     def __init__(

@@ -63,7 +63,7 @@ def cross_validate(
     executor
         A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
     options
-        For :func:`minimize`.
+        For ``minimize``.
     """
     observations = objective.observations
     affected = range(len(observations)) if among is None else among

@@ -99,7 +99,7 @@ def fit_waves(
     records
         Times × sensors, with no gaps. Each row is the mean of ``refinement`` rows of the field.
     distances
-        As in :class:`GaussianField`.
+        As in ``GaussianField``.
     """
     values, places = finite_array(records, "the records"), finite_array(positions, "the positions")
     if values.ndim != 2 or values.shape[1:] != places.shape:

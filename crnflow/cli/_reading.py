@@ -57,7 +57,7 @@ class Reading:
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command each field of :class:`Reading` as a flag, in place of its argument ``reading``."""
+    """Gives a command each field of ``Reading`` as a flag, in place of its argument ``reading``."""
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
     shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Reading).parameters.values()]
 

@@ -68,7 +68,7 @@ class Binding:
         return buffers
 
     def collect(self, key: Hashable, bars: Buffers) -> Floats:
-        """The transpose of :meth:`fill` for one input."""
+        """The transpose of ``fill`` for one input."""
         total = np.zeros(len(self._inputs[key].numbers))
         for copy in self._copies[key]:
             total += np.bincount(copy.source, bars[copy.buffer][copy.target], len(total))

@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 
 
 def write_estimate(estimate: Estimate, folder: PathLike) -> None:
-    """Write ``estimate.csv``, ``summary.json`` and, for :func:`load`, ``estimate.npz`` into a folder, all or none."""
+    """Write ``estimate.csv``, ``summary.json`` and, for ``load``, ``estimate.npz`` into a folder, all or none."""
     with staged(folder, ()) as scratch:
         save(estimate, scratch / ESTIMATE_FILE)
         table = estimate.to_pandas()

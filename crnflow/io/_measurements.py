@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def read_measurements(
     source: Any, model: Model | None = None, *, decimal: str | None = None, sheet: str | None = None
 ) -> "pd.DataFrame":
-    """Read a table of ``time``, perhaps ``node``, and a column for each measured quantity, for :func:`crnflow.fit`.
+    """Read a table of ``time``, perhaps ``node``, and a column for each measured quantity, for ``crnflow.fit``.
 
     The numbers are taken as they stand, in the model's own units; -1 is a number here, and no gap.
 
@@ -23,7 +23,7 @@ def read_measurements(
     model
         With it, a column may spell a species' name in another letter case.
     decimal, sheet
-        As in :func:`read_detectors`.
+        As in ``read_detectors``.
     """
     import pandas as pd
 

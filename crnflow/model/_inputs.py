@@ -55,7 +55,7 @@ class Input:
         return parts
 
     def flattened(self, value: Any, what: str) -> Floats:
-        """The inverse of :meth:`shaped`, without a dict's default.
+        """The inverse of ``shaped``, without a dict's default.
 
         Keys left out of a dict count as zero, and an array may stand for a dict's numbers in order.
         """

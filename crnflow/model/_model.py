@@ -108,7 +108,7 @@ class Model:
     def add_expression(self, name: str, expression: Any, *, size: str | None = None) -> None:
         """Name an expression of what is in one compartment. Rates may read it, and a run reports it.
 
-        ``size`` is as for a species, and serves :meth:`Run.amount`.
+        ``size`` is as for a species, and serves ``Run.amount``.
         """
         self._check_new(name)
         try:
@@ -175,7 +175,7 @@ class Model:
         ----------
         value
             A number, an array in the graph's node or edge order, a dict by node or edge, the name
-            of a graph attribute, or a :class:`TimeSeries`. A dict may hold time series too.
+            of a graph attribute, or a ``TimeSeries``. A dict may hold time series too.
         on
             ``"nodes"`` or ``"edges"``. Needed only where the value does not show which.
         default
@@ -231,7 +231,7 @@ class Model:
         self._extend(reactions={reaction.name: reaction for reaction in reactions})
 
     def clamp(self, node: Hashable, /, **concentrations: Any) -> None:
-        """Hold species at a node at a number, a :class:`TimeSeries` or their ``"initial"`` value."""
+        """Hold species at a node at a number, a ``TimeSeries`` or their ``"initial"`` value."""
         compartments = self._declared.compartments
         node = compartments.nodes[compartments.require("nodes", node)[0]]
         if not concentrations:

@@ -36,7 +36,7 @@ class Run:
     """Concentrations and fluxes at the requested times.
 
     ``run["A"]`` is a species or free space, times × nodes in the graph's node order.
-    ``run["name"]`` is a reaction's rate, times × :meth:`sites`. ``run[Average(...)]`` is the mean of
+    ``run["name"]`` is a reaction's rate, times × ``sites``. ``run[Average(...)]`` is the mean of
     either over each interval. An expression or a parameter can be read too. With ``runs``, each array
     has a first axis for them.
 

@@ -94,7 +94,7 @@ def adjoint(
     Parameters
     ----------
     wrt
-        Only these keys of the gradient, which is faster. The rest is as in :func:`simulate`.
+        Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
     choose("method for an adjoint", method, METHODS)
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, solves=4))
@@ -129,9 +129,9 @@ def tangent(
     ----------
     direction
         A change for some parameters, initial values and clamps, with the keys and shapes of the
-        gradient of :func:`adjoint`.
+        gradient of ``adjoint``.
     method
-        With ``"auto"``, the sensitivity equations are solved beside the model. The rest is as in :func:`simulate`.
+        With ``"auto"``, the sensitivity equations are solved beside the model. The rest is as in ``simulate``.
     """
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")

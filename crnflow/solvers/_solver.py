@@ -17,7 +17,7 @@ WORTH_COMPILING = 1.0  # seconds that NumPy would take
 
 @dataclass(frozen=True)
 class Options:
-    """As in :func:`crnflow.simulate`. ``solves`` is about how often the problem will be solved."""
+    """As in ``crnflow.simulate``. ``solves`` is about how often the problem will be solved."""
 
     method: str = "euler"
     dt: float | None = None
@@ -52,7 +52,7 @@ class Trace:
 class Solver(ABC):
     """Turns buffers into records. Those of the derivatives that a method lacks are refused."""
 
-    #: The fields of :class:`Options` that only some methods take, and this one does.
+    #: The fields of ``Options`` that only some methods take, and this one does.
     takes: tuple[str, ...]
     backend: str
     #: The longest step, if the steps are fixed.

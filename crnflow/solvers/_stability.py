@@ -46,7 +46,7 @@ class Stability:
         self._remembered("constants", self._check_rate_constants)
 
     def proven_limit(self, most: Mapping[str, Floats]) -> StepLimit:
-        """The sharp :meth:`limit` for the capacities ``most``."""
+        """The sharp ``limit`` for the capacities ``most``."""
         return self._remembered("limit", lambda: self.limit(most))
 
     def _remembered(self, what: str, find: Callable[[], _Found]) -> _Found:

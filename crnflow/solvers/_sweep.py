@@ -37,7 +37,7 @@ def sweep(
     executor
         A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
     options
-        For :func:`simulate`. Stochastic cases share one seed.
+        For ``simulate``. Stochastic cases share one seed.
 
     Examples
     --------

@@ -21,7 +21,7 @@ Complex = tuple[tuple[int, float], ...]
 
 
 class Structure:
-    """The reaction network of a model, with every site written out. :func:`structure` makes it.
+    """The reaction network of a model, with every site written out. ``structure`` makes it.
 
     Attributes
     ----------

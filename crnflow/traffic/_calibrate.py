@@ -39,7 +39,7 @@ class Calibration:
     validation
         For each λ that was tried, the density error at the detectors that were left out.
     warnings
-        The text of each :class:`crnflow.FitWarning` that was issued.
+        The text of each ``crnflow.FitWarning`` that was issued.
     """
 
     max_speed: Any
@@ -95,7 +95,7 @@ def calibrate(
     smoothing
         The weight λ on differences of a varying rate. The default picks it by leaving detectors out.
     optimizer, iterations
-        As in :func:`crnflow.calibration.minimize`.
+        As in ``crnflow.calibration.minimize``.
     gradient
         ``"adjoint"`` or ``"tangent"``.
     progress

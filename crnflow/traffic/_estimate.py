@@ -47,7 +47,7 @@ def estimate(
     ramps
         Known ramps, measured or not. Unknown ones are inferred as a source between two detectors.
     method
-        ``"published"`` runs :func:`calibrate` with space-time rates instead.
+        ``"published"`` runs ``calibrate`` with space-time rates instead.
     seed
         For the draws behind the uncertainty; the estimate itself does not depend on it.
     progress

@@ -42,7 +42,7 @@ class Estimate(Field):
     settings, fitted_values
         What was used and what was found, with units in the names.
     warnings
-        The text of each :class:`crnflow.FitWarning` that was issued.
+        The text of each ``crnflow.FitWarning`` that was issued.
     """
 
     density_sd: Floats | None = field(repr=False)

@@ -39,7 +39,7 @@ def road(
     jam_density
         In vehicles per metre, over all lanes.
     scheme
-        ``"trm"``, ``"lax-friedrichs"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a :class:`Scheme`.
+        ``"trm"``, ``"lax-friedrichs"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a ``Scheme``.
     capacity
         In veh/s, for the triangular diagram of the two CTM schemes. The default makes jams travel
         at a fifth of the top speed.

@@ -15,7 +15,7 @@ _COVERED = 0.98  # of a box, for it to be kept
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Samples along one road, in SI units. :func:`crnflow.io.read_trajectories` makes them.
+    """Samples along one road, in SI units. ``crnflow.io.read_trajectories`` makes them.
 
     Attributes
     ----------

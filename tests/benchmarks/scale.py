@@ -96,7 +96,7 @@ def growth():
         ("forward", 30_000, 5000),
         ("gradient", 30_000, 2000),
         ("error-controlled", 1000, 100),
-        ("stochastic", 1000, 3000),
+        ("stochastic", 10_000, 300),
     ]:
         (_, time_1, peak_1), (_, time_10, peak_10) = (
             _probed(kind, size, steps) for size in (cells, 10 * cells)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """One of several tables for :func:`fit`, with its own conditions.
+    """One of several tables for ``fit``, with its own conditions.
 
     Parameters
     ----------

@@ -44,9 +44,9 @@ def fit(
     ----------
     data
         A DataFrame with ``time``, on a graph ``node``, and a column for each observed species or
-        expression; NaN is missing. Or a list of them or of :class:`Experiment`.
+        expression; NaN is missing. Or a list of them or of ``Experiment``.
     initial, parameters
-        As in :func:`simulate`. They also say where the search starts. The initial state is that at ``start_time``.
+        As in ``simulate``. They also say where the search starts. The initial state is that at ``start_time``.
     free
         The parameters, species (their initial values) and clamps to fit: a list, or a dict to
         ``(low, high)``. Without bounds, one that starts positive stays so.
@@ -57,7 +57,7 @@ def fit(
     starts, seed
         Further searches start at random, within the bounds or else within a factor of 100.
     method, dt, rtol, backend
-        As in :func:`simulate`; ``rtol`` is 1e-9.
+        As in ``simulate``; ``rtol`` is 1e-9.
     executor
         Runs the searches: a ``concurrent.futures`` executor or a Dask client.
 

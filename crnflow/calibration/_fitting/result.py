@@ -23,7 +23,7 @@ _VAGUE = 2.0  # a standard error over its estimate
 
 
 class Fit:
-    """The result of :func:`fit`.
+    """The result of ``fit``.
 
     Attributes
     ----------

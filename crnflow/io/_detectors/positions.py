@@ -18,7 +18,7 @@ from crnflow.model import finite_array
 
 @dataclass(frozen=True)
 class Positions:
-    """By each detector's :func:`label_of`: its position in metres, and its lanes if they are stated."""
+    """By each detector's ``label_of``: its position in metres, and its lanes if they are stated."""
 
     metres: dict[str, float]
     lanes: dict[str, float]

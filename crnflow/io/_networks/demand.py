@@ -19,7 +19,7 @@ _Rows = list[tuple[int, list[str], float]]
 
 
 def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[str, Any]:
-    """Keyword arguments for :func:`crnflow.traffic.network`: ``trips``, ``flows`` or ``demand``, in veh/s.
+    """Keyword arguments for ``crnflow.traffic.network``: ``trips``, ``flows`` or ``demand``, in veh/s.
 
     The file is a TNTP ``_trips`` or ``_flow`` file, taken as hourly, or a table with ``flow_veh_h`` and
     the columns ``origin`` and ``destination``, ``from`` and ``to``, or ``origin`` alone.

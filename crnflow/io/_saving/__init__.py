@@ -36,7 +36,7 @@ def save(thing: Any, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """Load what :func:`save` wrote, or the estimate in a folder of results."""
+    """Load what ``save`` wrote, or the estimate in a folder of results."""
     file_path = Path(path, ESTIMATE_FILE) if Path(path).is_dir() else path
     try:
         with opened(file_path) as file:

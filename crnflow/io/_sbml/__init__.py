@@ -54,7 +54,7 @@ def write_sbml(
     Parameters
     ----------
     initial, parameters
-        As in :func:`crnflow.simulate`.
+        As in ``crnflow.simulate``.
     level
         1, 2 or 3; each in its last version. A model that a lower level cannot hold is refused.
     """

@@ -37,7 +37,7 @@ def read_trajectories(
     edges
         For SUMO, the edges of one road.
     hints
-        As in :func:`read_detectors`. ``road`` chooses an NGSIM site, and ``direction`` one of two ways.
+        As in ``read_detectors``. ``road`` chooses an NGSIM site, and ``direction`` one of two ways.
     """
     given, notes, lanes = read_hints(hints), Notes(), None if keep_lanes is None else list(keep_lanes)
     if isinstance(source, str | os.PathLike) and suffix_of(source) == ".xml":

@@ -44,7 +44,7 @@ class Plan:
 class Sweep(ABC):
     """Steps in place from ``first`` to ``last``, and back. Records have a row for each of the clock's times."""
 
-    #: The most steps that :meth:`_retreat_at_once` takes.
+    #: The most steps that ``_retreat_at_once`` takes.
     reach: int
 
     @abstractmethod
@@ -129,7 +129,7 @@ class RegionSweep(Sweep):
     def unwind(
         self, clock: Clock, first: int, last: int, tape: Floats, state_bar: Floats, weights: Records
     ) -> None:
-        """As :meth:`retreat`, with every state already on the tape."""
+        """As ``retreat``, with every state already on the tape."""
         if self._stencil and weights.keys() <= {"states"}:
             self._unwind_by_stencil(clock, first, last, tape, state_bar, weights.get("states", NOTHING))
             return

@@ -34,7 +34,7 @@ _SPEED_HEADROOM = 1.5
 
 @dataclass(frozen=True)
 class NetworkFit:
-    """The result of :func:`fit_network` or :func:`optimize_controls`.
+    """The result of ``fit_network`` or ``optimize_controls``.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class NetworkFit:
         The run with the values that were found, for ``link_table`` and ``totals``.
     values
         Those values by link, under ``"demand"``, ``"turns"``, ``"max_speed"``, ``"metering"`` or
-        ``"speed_limits"``, in the form that :func:`network` takes.
+        ``"speed_limits"``, in the form that ``network`` takes.
     history
         The objective at the start and after each iteration: the misfit, or the vehicle hours.
     """

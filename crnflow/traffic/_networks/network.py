@@ -29,7 +29,7 @@ ByLink = Mapping[Any, float | TimeSeries]
 
 
 class Network(Model):
-    """The model that :func:`network` makes, with methods that speak of links.
+    """The model that ``network`` makes, with methods that speak of links.
 
     Attributes
     ----------
@@ -72,9 +72,9 @@ class Network(Model):
         parameters: Mapping[Any, Any] | None = None,
         backend: str = "auto",
     ) -> Run:
-        """Euler steps of ``time_step``, with what :meth:`link_table` needs recorded on the way.
+        """Euler steps of ``time_step``, with what ``link_table`` needs recorded on the way.
 
-        The arguments are as in :func:`crnflow.simulate`.
+        The arguments are as in ``crnflow.simulate``.
         """
         key = next(iter(self._classes))
         problem = Problem(
@@ -120,7 +120,7 @@ def network(
         Its edges are the links, with ``length`` (m) and ``max_speed`` (m/s), and optionally ``lanes``,
         ``capacity``, ``jam_density``, ``priority`` and ``closed``.
     scheme
-        ``"trm"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a :class:`Scheme`.
+        ``"trm"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a ``Scheme``.
     demand
         The inflow at a node or a link. What cannot enter waits in a queue.
     turns

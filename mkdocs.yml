@@ -1,0 +1,25 @@
+site_name: crnflow
+strict: true
+theme: readthedocs
+nav:
+  - index.md
+  - Models: [declaring.md, solving.md, gradients.md, structure.md, fitting.md, calibration.md, sbml.md]
+  - Traffic: [roads.md, estimation.md, networks.md, formats.md, teaching.md]
+  - Reference: [performance.md, clusters.md, architecture.md, api.md]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            heading_level: 3
+            show_source: false
+            show_root_toc_entry: false
+            merge_init_into_class: true
