@@ -58,6 +58,31 @@ _BODIES = {
 """,
 }
 
+_ASSEMBLY = '''\
+@kernel
+def assemble(slopes, slope_of, weights, places, matrix):
+    """A root has no finite slope at zero. The Jacobian only guides an iteration, so that is left out."""
+'''
+
+_ASSEMBLY_BODIES = {
+    "numpy": """\
+    entries = slopes[slope_of] * weights
+    matrix[:] = np.bincount(places, np.where(np.isfinite(entries), entries, 0.0), len(matrix))
+""",
+    "numba": """\
+    clear(matrix)
+    for n in range(uintp(len(places))):
+        entry = slopes[uintp(slope_of[n])] * weights[n]
+        matrix[uintp(places[n])] += entry if math.isfinite(entry) else 0.0
+""",
+}
+
+
+@functools.cache
+def assembly_kernel(backend: str) -> Kernel:
+    """Adds the weighted slopes up at their places in a flat Jacobian. It is the same for all models."""
+    return _load([_ASSEMBLY + _ASSEMBLY_BODIES[backend]], "assemble", backend)
+
 
 @functools.lru_cache(maxsize=256)
 def derivative_kernel(shapes: tuple[Shape, ...], backend: str) -> Kernel:

@@ -1,5 +1,6 @@
 """Where a model's sites lie in the kernels' flat buffers."""
 
+import ctypes
 import math
 from collections.abc import Hashable
 from functools import cached_property
@@ -22,7 +23,7 @@ def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
     count = math.prod(shape)
     padded = np.zeros(count + _LINE)
-    skip = -(padded.__array_interface__["data"][0] // 8) % _LINE
+    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(padded)) // 8) % _LINE
     return padded[skip : skip + count].reshape(shape)
 
 

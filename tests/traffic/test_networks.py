@@ -1,3 +1,6 @@
+import collections
+import itertools
+
 import network_cases
 import networkx as nx
 import numpy as np
@@ -5,6 +8,8 @@ import pytest
 
 import crnflow as cf
 from crnflow import traffic
+from crnflow.traffic._networks.links import Links
+from crnflow.traffic._networks.trips import from_trips
 
 AB, BC, BD, CD, EB = ("a", "b"), ("b", "c"), ("b", "d"), ("c", "d"), ("e", "b")
 
@@ -129,6 +134,33 @@ def test_trips_take_the_quickest_path_that_is_open():
     graph.edges[CD]["closed"] = True
     with pytest.raises(cf.ModelError, match="No open path leads from 'a' to 'd'"):
         build(graph, trips={("a", "d"): 0.1})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_trips_load_the_turns_that_networkx_finds_among_bans_and_parallel_links(seed):
+    random, graph = np.random.default_rng(seed), nx.MultiDiGraph()
+    for ends in random.integers(40, size=(200, 2)).tolist():
+        graph.add_edge(*ends, length=random.uniform(100, 900), max_speed=10)
+    turns = [(a, b) for a in graph.edges for b in graph.out_edges(a[1], keys=True)]
+    graph.graph["banned_turns"] = [turn for turn in turns if random.random() < 0.1]
+    graph.nodes[3]["through"] = False
+    peer = nx.DiGraph(turn for turn in turns if turn not in graph.graph["banned_turns"] and turn[0][1] != 3)
+    for link in graph.edges:
+        peer.add_edges_from([(("from", link[0]), link), (link, ("to", link[1]))])
+    trips, expected = {}, collections.Counter()
+    for origin in (node for node in graph if graph.out_degree(node)):
+        paths = nx.shortest_path(
+            peer, ("from", origin), weight=lambda _, b, __: 0 if b[0] == "to" else graph.edges[b]["length"]
+        )
+        for end, path in paths.items():
+            if end[0] == "to" and end[1] != origin:
+                trips[origin, end[1]] = rate = random.random()
+                expected.update(dict.fromkeys(itertools.pairwise([None, *path[1:-1], None]), rate))
+    links = Links(graph, triangular=True)
+    routing, labels = from_trips(links, trips), [*links.labels, None]
+    found = {(None, labels[link]): load for link, load in routing.demand.items()}
+    found |= {(labels[a], labels[b]): load for a, row in routing.turns.items() for b, load in row.items()}
+    assert found == pytest.approx(dict(expected))
 
 
 def test_link_flows_are_reproduced_around_a_banned_turn():

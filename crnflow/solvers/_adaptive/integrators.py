@@ -45,10 +45,12 @@ def _lsoda(evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tol
     size, height = (system.size, 2 * system.band + 1) if banded else (len(start), len(start))
     places = (system.rows - system.columns + system.band if banded else system.rows) * size + system.columns
 
+    flat = np.empty(height * size)
+    matrix = flat.reshape(height, size)
+
     def jacobian(y: Floats, t: float) -> Floats:
         tick("time")
-        entries = np.bincount(places, evaluation.jacobian_entries(y, t), height * size)
-        matrix = np.asarray(entries, dtype=float).reshape(height, size)
+        evaluation.add_up_jacobian(y, t, places, flat)
         if evaluation.copies == 1:
             return matrix
         if banded:

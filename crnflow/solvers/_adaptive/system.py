@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, derivative_kernel, unchecked
+from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, assembly_kernel, derivative_kernel, unchecked
 from crnflow.model import Declaration, Floats, Ints, Reference
 from crnflow.solvers._readout import Slots
 from crnflow.solvers._solver import WORTH_COMPILING
@@ -48,7 +48,7 @@ class System:
         # Each slope by an unknown meets each term of its channel.
         by_unknown = np.flatnonzero(self.laws.slots < self.size)
         pairs = matrix.tocsc()[:, self.laws.readers[by_unknown]].tocoo()
-        self.slope_of, self.weights = by_unknown[pairs.col], pairs.data
+        self.slope_of, self.weights = by_unknown[pairs.col], pairs.data.astype(float)
         self.order = _narrow_order(pairs.row, self.laws.slots[self.slope_of], self.size)
         self.rank = np.argsort(self.order)
         self.laws.renumber(np.r_[self.rank, self.size : self.slots.values.stop + len(self.laws.constants)])
@@ -125,37 +125,25 @@ class Evaluation:
         if self._may_compile:
             self._count()
         self._kernel(
-            y,
-            t,
-            self._zs,
-            self._ramps,
-            self._reads,
-            self._terms,
-            self._gains,
-            self._rates,
-            self._wanted_slopes,
-            self._out,
-        )
+            y, t, self._zs, self._ramps, self._reads, self._terms, self._gains, self._rates, self._wanted_slopes, self._out
+        )  # fmt: skip
         return self._out
 
-    def jacobian_entries(self, y: Floats, t: float) -> Floats:
-        """What goes to the system's ``rows`` and ``columns``. It serves the sensitivities too, as their main part."""
+    def add_up_jacobian(self, y: Floats, t: float, places: Ints, flat: Floats) -> None:
+        """Fill ``flat``, which has a place for each of the system's ``rows`` and ``columns``.
+
+        It serves the sensitivities too, as their main part.
+        """
         self._kernel(
-            y,
-            t,
-            self._zs,
-            self._ramps,
-            self._reads,
-            self._terms,
-            self._gains,
-            self._rates,
-            self._slopes,
-            self._spare,
-        )
-        entries = self._slopes.take(self.system.slope_of)
-        entries *= self.system.weights
-        # A root has no finite slope at zero. The Jacobian only guides an iteration, so leave that out.
-        return entries if np.isfinite(entries).all() else np.where(np.isfinite(entries), entries, 0.0)
+            y, t, self._zs, self._ramps, self._reads, self._terms, self._gains, self._rates, self._slopes, self._spare
+        )  # fmt: skip
+        self._assemble(self._slopes, self.system.slope_of, self.system.weights, places, flat)
+
+    def jacobian_entries(self, y: Floats, t: float) -> Floats:
+        """What goes to the system's ``rows`` and ``columns``."""
+        entries = np.empty(len(self.system.rows))
+        self.add_up_jacobian(y, t, np.arange(len(entries)), entries)
+        return entries
 
     def _count(self) -> None:
         self.system.spent += self.system.cost * (1 if self.copies == 1 else 2 + self.copies / 4)
@@ -166,7 +154,7 @@ class Evaluation:
     def _use(self, backend: str) -> None:
         self.backend, system = backend, self.system
         self._reads, self._terms = system.numba_tables if backend == "numba" else system.numpy_tables
-        self._gains = system.gains
+        self._gains, self._assemble = system.gains, assembly_kernel(backend)
         if backend not in system.kernels:
             tables = self._reads, self._terms, self._gains
             example = self._out, 0.0, self._zs, self._ramps, *tables, self._rates, self._slopes, self._spare

@@ -16,7 +16,8 @@ from crnflow.traffic._networks import results
 from crnflow.traffic._networks.cells import Cells, natural_step
 from crnflow.traffic._networks.links import Link, Links
 from crnflow.traffic._networks.reactions import VehicleClass, declare_traffic
-from crnflow.traffic._networks.routing import Routing, checked_series, from_flows, from_trips, scaled
+from crnflow.traffic._networks.routing import Routing, checked_series, from_flows, scaled
+from crnflow.traffic._networks.trips import from_trips
 from crnflow.traffic._schemes import Scheme, read_scheme
 
 if TYPE_CHECKING:

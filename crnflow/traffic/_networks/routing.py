@@ -1,4 +1,4 @@
-"""Where traffic enters and how it turns: given, or derived from link flows or from trips."""
+"""Where traffic enters and how it turns: given, or derived from link flows."""
 
 import math
 from collections.abc import Collection, Hashable, Mapping
@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from crnflow.errors import ModelError
 from crnflow.model import Floats, TimeSeries, finite_array
@@ -123,45 +121,3 @@ def _turning_flows(arriving: Floats, leaving: Floats, allowed: Any) -> Floats:
         moved *= (arriving / np.maximum(moved.sum(axis=1), 1e-300))[:, None]
         moved *= leaving / np.maximum(moved.sum(axis=0), 1e-300)
     return moved * np.minimum(1, arriving / np.maximum(moved.sum(axis=1), 1e-300))[:, None]
-
-
-def from_trips(links: Links, trips: Mapping[tuple[Hashable, Hashable], float]) -> Routing:
-    """Turns from sending each trip along its quickest path in an empty network."""
-    by_origin: dict[Hashable, dict[Hashable, float]] = {}
-    for (origin, destination), rate in trips.items():
-        if origin not in links.leaving or destination not in links.leaving or not 0 <= rate < math.inf:
-            raise ModelError(
-                f"Trips need two nodes of the network and a rate of at least 0: {(origin, destination)!r}, {rate}."
-            )
-        if rate and origin != destination:
-            by_origin.setdefault(origin, {})[destination] = rate
-    # Vertices: the links, so that a banned turn is a missing arc; then each node's start and end.
-    count, places = len(links), {node: number for number, node in enumerate(links.leaving)}
-    size, time = count + 2 * len(places), np.maximum(links.length / links.speed, 1e-6)
-    arcs = [(before, after, time[after]) for before in range(count) for after in links.onward(before)]
-    arcs += [(count + places[link[0]], number, time[number]) for number, link in enumerate(links.labels)]
-    arcs += [(number, count + len(places) + places[link[1]], 1.0) for number, link in enumerate(links.labels)]
-    tails, heads, costs = map(np.array, zip(*sorted(arcs), strict=True))
-    graph = scipy.sparse.csr_matrix((costs, (tails, heads)), shape=(size, size))
-    keys, loads = tails * size + heads, np.zeros(len(arcs))
-    for origin, row in by_origin.items():
-        start = count + places[origin]
-        previous = scipy.sparse.csgraph.dijkstra(graph, indices=start, return_predecessors=True)[1].astype(
-            np.int64
-        )
-        at, rates = (
-            np.array([count + len(places) + places[node] for node in row]),
-            np.array(list(row.values())),
-        )
-        if (previous[at] < 0).any():
-            raise ModelError(f"No open path leads from {origin!r} to {list(row)[previous[at].argmin()]!r}.")
-        while len(at):
-            np.add.at(loads, np.searchsorted(keys, previous[at] * size + at), rates)
-            at, rates = previous[at][previous[at] != start], rates[previous[at] != start]
-    routing = Routing()
-    for tail, head, load in zip(*(each[loads > 0].tolist() for each in (tails, heads, loads)), strict=True):
-        if tail >= count:
-            routing.demand[head] = load
-        else:
-            routing.turns.setdefault(tail, {})[head if head < count else EXIT] = load
-    return routing
