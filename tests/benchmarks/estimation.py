@@ -1,8 +1,9 @@
 """The estimator's accuracy beside both baselines, its coverage, and how its cost grows.
 
-usage: python tests/benchmarks/estimation.py        (needs ../shared and the bench extra)
+usage: python tests/benchmarks/estimation.py [PART ...]        (needs ../shared and the bench extra)
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -94,7 +95,27 @@ def growth():
         tracemalloc.stop()
 
 
+def long_road():
+    """The SUMO rush hour, mirrored in time and space until it takes several windows and stretches."""
+    with tempfile.TemporaryDirectory() as folder:
+        corridor = sumo_corridor.simulate_corridor(folder, seed=2)
+    os.environ["CRNFLOW_THREADS"] = "1"
+    for interval, rows in [(30, 680), (300, 180)]:
+        loops = corridor.case(interval)[1]
+        flow, speed = (
+            np.pad(each[:, :8], [(0, rows - len(each)), (0, 13)], "reflect")
+            for each in (loops.flow, loops.speed)
+        )
+        began = time.process_time()
+        scoring.quiet_estimate(
+            traffic.Detectors(interval * np.arange(rows), 500 * np.arange(21), flow=flow, speed=speed), 3
+        )
+        cost = (time.process_time() - began) / (10 * rows * interval / 86400)
+        print(
+            f"10 km for {rows * interval / 3600:.1f} h in {interval} s intervals: {cost:.1f} core seconds a km and day"
+        )
+
+
 if __name__ == "__main__":
-    command_line()
-    accuracy()
-    growth()
+    for part in sys.argv[1:] or ["command_line", "accuracy", "growth", "long_road"]:
+        globals()[part]()

@@ -13,7 +13,7 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 PARTS = {
     "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chains": "stepping",
     "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
-    "epidemic": "kinetics", "cities": "cities",
+    "epidemic": "kinetics", "cities": "cities", "solver_choice": "integrators",
 }  # fmt: skip
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ class Race:
         return f"| {self.work} | {self.peer} | {times} | {ratio:.3g} | {self.target:.2g}{verdict} |"
 
 
-def fastest(*calls, seconds=4.0):
+def fastest(*calls, seconds=8.0):
     """Each call's result and least time after a first call. They take turns, so that all meet the same machine."""
     results, best, began, rounds = (
         [call() for call in calls],
@@ -29,7 +29,7 @@ def fastest(*calls, seconds=4.0):
         time.perf_counter(),
         0,
     )
-    while rounds < 2 or time.perf_counter() - began < seconds:
+    while rounds < 3 or time.perf_counter() - began < seconds:
         rounds += 1
         for number, call in enumerate(calls):
             start = time.perf_counter()
