@@ -23,7 +23,7 @@ def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
     count = math.prod(shape)
     padded = np.zeros(count + _LINE)
-    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(padded)) // 8) % _LINE
+    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) // 8) % _LINE
     return padded[skip : skip + count].reshape(shape)
 
 
