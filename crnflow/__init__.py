@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from crnflow._imports import without_collecting
 from crnflow.errors import CrnflowError, DataError, DataWarning, FitWarning, ModelError, SimulationError
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ _HOMES = {
 }
 
 
+@without_collecting()
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `import crnflow` and `crnflow --help` start at once.
     if name not in __all__:

@@ -14,6 +14,8 @@ from typing import Any
 
 import platformdirs
 
+from crnflow._imports import without_collecting
+
 Kernel = Callable[..., Any]
 
 _loaded: dict[str, Kernel] = {}
@@ -59,6 +61,7 @@ class _CompiledKernel:
             self._function = self._function or self._compile(arguments)
         return self._function
 
+    @without_collecting()
     def _compile(self, arguments: tuple[Any, ...]) -> Kernel:
         import numba
 

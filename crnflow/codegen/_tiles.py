@@ -8,7 +8,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads scipy.sparse only once it is used
 
 from crnflow.codegen._layout import Layout, Region
 from crnflow.model import Declaration, Ints
@@ -63,11 +63,11 @@ def tiling_of(declared: Declaration) -> Tiling | None:
     return None
 
 
-def _lookup(rows: Ints, columns: Ints, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def _lookup(rows: Ints, columns: Ints, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
-def _pad(neighbours: scipy.sparse.csr_array, cuts: Ints) -> tuple[int, Ints]:
+def _pad(neighbours: "scipy.sparse.csr_array", cuts: Ints) -> tuple[int, Ints]:
     """Grow all tiles ring by ring while that is cheap. A padding node is ``tile * count + node``."""
     count = int(cuts[-1])
     owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
@@ -87,7 +87,7 @@ def _pad(neighbours: scipy.sparse.csr_array, cuts: Ints) -> tuple[int, Ints]:
 
 
 def _tile(
-    layout: Layout, finders: list[scipy.sparse.csr_array], own: range, padding: Ints, borders: Ints
+    layout: Layout, finders: list["scipy.sparse.csr_array"], own: range, padding: Ints, borders: Ints
 ) -> Tile:
     before = int(np.searchsorted(padding, own.start))
     nodes = np.concatenate([padding[:before], np.arange(own.start, own.stop), padding[before:]])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads scipy.sparse only once it is used
 import sympy
 
 from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, rates_kernel

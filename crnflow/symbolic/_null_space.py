@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads scipy.sparse only once it is used
 
 Vector = dict[int, Any]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-import scipy.sparse
+import scipy  # which loads scipy.sparse only once it is used
 import sympy
 
 from crnflow.errors import ModelError

@@ -1,0 +1,17 @@
+"""Importing large libraries quickly."""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """SymPy and Numba make many objects that stay, and looking for garbage among them takes a sixth of the start."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
