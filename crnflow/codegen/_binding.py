@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow.codegen._layout import Layout, aligned_zeros
+from crnflow.codegen._tables import compact
 from crnflow.model import Floats, Input, Ints
 
 Buffers = dict[str, Floats]
@@ -19,7 +20,7 @@ _FEED_TABLE, _FEED_TARGET, _FEED_WIDTH = 3, 6, 7
 class _Copy:
     buffer: str
     target: slice | Ints
-    source: Ints
+    source: slice | Ints
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Binding:
         for key, readers in layout.readers.items():
             for buffer, start, places in readers:
                 self._copies[key].append(
-                    _Copy(buffer, slice(start, start + len(places)), inputs[key].positions[places])
+                    _Copy(buffer, slice(start, start + len(places)), compact(inputs[key].positions[places]))
                 )
                 for clock, group in _followers(key, inputs[key], start, places):
                     followers.setdefault(clock, []).append(group)
@@ -71,7 +72,11 @@ class Binding:
         """The transpose of ``fill`` for one input."""
         total = np.zeros(len(self._inputs[key].numbers))
         for copy in self._copies[key]:
-            total += np.bincount(copy.source, bars[copy.buffer][copy.target], len(total))
+            pulled = bars[copy.buffer][copy.target]
+            if isinstance(copy.source, slice):
+                total[copy.source] += pulled
+            else:
+                total += np.bincount(copy.source, pulled, len(total))
         return total
 
     def doubled_feeds(self) -> Ints:

@@ -59,10 +59,11 @@ def loop_tables(nodes: Ints, volumes: Floats) -> list[Any]:
     return [np.array(table.T, dtype=np.uintp, order="C") for table in tables]
 
 
+def compact(slots: Ints) -> slice | Ints:
+    """A slice where the slots are consecutive, which NumPy copies much faster."""
+    return slice(int(slots[0]), int(slots[-1]) + 1) if len(slots) and (np.diff(slots) == 1).all() else slots
+
+
 def selectors(nodes: Ints) -> list[Any]:
     """For NumPy: a slice or an index array for each index, padded to the same number of tables."""
-    found: list[Any] = [
-        slice(int(row[0]), int(row[-1]) + 1) if len(row) and (np.diff(row) == 1).all() else row
-        for row in nodes
-    ]
-    return found + [None] * STRAYS
+    return [*map(compact, nodes), *[None] * STRAYS]

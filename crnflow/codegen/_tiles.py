@@ -11,6 +11,7 @@ import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
 
 from crnflow.codegen._layout import Layout, Region
+from crnflow.codegen._tables import compact
 from crnflow.model import Declaration, Ints
 
 CACHE_FLOATS = 25_000  # 200 kB, which leaves room for the adjoint in a core's own cache
@@ -113,7 +114,7 @@ def _tile(
             values[here] = there
         elif buffer == "rates":
             mine = (sites[block][0] >= before) & (sites[block][0] < before + len(own))
-            rates.append((_compact(here[mine]), _compact(there[mine])))
+            rates.append((compact(here[mine]), compact(there[mine])))
     rows = np.arange(len(layout.structure.species))
     states: list[tuple[Slots, Slots]] = [
         (slice(here, here + len(own)), slice(there, there + len(own)))
@@ -129,7 +130,7 @@ def _tile(
 
     exported = borders[slice(*np.searchsorted(borders, [own.start, own.stop]))]
     return Tile(
-        region, _compact(nodes), values, {"state": states, "rates": rates}, slots(padding), slots(exported)
+        region, compact(nodes), values, {"state": states, "rates": rates}, slots(padding), slots(exported)
     )
 
 
@@ -137,8 +138,3 @@ def _positions(nodes: Ints, wanted: Ints) -> tuple[Ints, np.ndarray]:
     """Where each wanted node is among the sorted ``nodes``, and whether it is there at all."""
     positions = np.minimum(np.searchsorted(nodes, wanted), len(nodes) - 1)
     return positions, nodes[positions] == wanted
-
-
-def _compact(rising: Ints) -> Slots:
-    consecutive = len(rising) and rising[-1] - rising[0] == len(rising) - 1
-    return slice(int(rising[0]), int(rising[-1]) + 1) if consecutive else rising

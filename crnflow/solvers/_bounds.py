@@ -27,10 +27,13 @@ class Bounds:
         self.most: dict[str, Floats] = dict.fromkeys(
             declared.species, np.broadcast_to(np.inf, self._node_count)
         )
+        limited: set[str] = set()
         for name, space in declared.free_spaces.items():
             self.most[name] = self.capacities[name]
             for species, size in space.sizes:
-                self.most[species] = np.minimum(self.most[species], self.capacities[name] / size)
+                room, shared = _scaled(self.capacities[name], 1 / size), species in limited
+                self.most[species] = np.minimum(self.most[species], room) if shared else room
+                limited.add(species)
 
         scales = np.abs(self._by_species(state)).max(axis=1)
         for key in declared.clamps:
@@ -60,14 +63,13 @@ class Bounds:
             raise ModelError(f"In the initial state, {problem}.")
         if not self._declared.clamps:
             return
-        low, high = (self._by_species(self._state).copy() for _ in range(2))
-        for species, node in self._declared.clamps:
-            place = self._rows[species], self._declared.compartments.require("nodes", node)[0]
-            low[place], high[place] = (
-                self._inputs[species, node].numbers.min(),
-                self._inputs[species, node].numbers.max(),
-            )
         nodes = sorted({node for _, node in self._declared.held})
+        columns = {node: column for column, node in enumerate(nodes)}
+        low, high = (self._by_species(self._state)[:, nodes] for _ in range(2))
+        for species, node in self._declared.clamps:
+            place = self._rows[species], columns[self._declared.compartments.require("nodes", node)[0]]
+            numbers = self._inputs[species, node].numbers
+            low[place], high[place] = numbers.min(), numbers.max()
         # Two clamps that share space need not peak together, so each is tried over the others' least.
         clamped = {self._rows[species] for species, _ in self._declared.clamps}
         for row in clamped:
@@ -79,14 +81,11 @@ class Bounds:
     def violation(
         self, state: Floats, limits: Limits | None = None, nodes: list[int] | None = None
     ) -> str | None:
-        """The first thing wrong with a state, in words; if ``nodes`` is given, at those positions."""
-        labels, rows, (floors, ceilings) = (
-            self._declared.compartments.nodes,
-            self._by_species(state),
-            limits or self.limits,
-        )
+        """The first thing wrong with a state, in words. With ``nodes``, the state is of those positions alone."""
+        labels, (floors, ceilings) = self._declared.compartments.nodes, limits or self.limits
         if nodes is not None:
-            labels, rows, ceilings = [labels[node] for node in nodes], rows[:, nodes], ceilings[:, nodes]
+            labels, ceilings = [labels[node] for node in nodes], ceilings[:, nodes]
+        rows = state.reshape(len(self._rows), len(labels))
         inside = (rows >= floors[:, None]) & (rows < np.inf)
         if not inside.all():
             row, node = np.argwhere(~inside)[0]
@@ -94,7 +93,7 @@ class Bounds:
             return f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {labels[node]!r}"
         for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
             taken = functools.reduce(
-                np.add, (size * rows[self._rows[species]] for species, size in space.sizes)
+                np.add, (_scaled(rows[self._rows[species]], size) for species, size in space.sizes)
             )
             if (taken > ceiling).any():
                 node = int(np.argmax(taken > ceiling))
@@ -113,3 +112,8 @@ class Bounds:
         if isinstance(space.capacity, str):
             return np.broadcast_to(self._inputs[space.capacity].extremes()[0], self._node_count)
         return np.broadcast_to(space.capacity, self._node_count)
+
+
+def _scaled(values: Floats, factor: float) -> Floats:
+    """Without a copy where none is needed: on a large graph, each costs as much as ten steps."""
+    return values if factor == 1 else factor * values

@@ -96,7 +96,8 @@ def growth():
         ("forward", 30_000, 5000),
         ("gradient", 30_000, 2000),
         ("error-controlled", 1000, 100),
-        ("stochastic", 10_000, 300),
+        ("stochastic", 1000, 300),
+        ("stochastic", 10_000, 30),
     ]:
         (_, time_1, peak_1), (_, time_10, peak_10) = (
             _probed(kind, size, steps) for size in (cells, 10 * cells)

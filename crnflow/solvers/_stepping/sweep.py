@@ -97,7 +97,7 @@ class RegionSweep(Sweep):
         if copies == 2:
             self._held = np.vstack([region.held, region.held + np.array([sizes["state"], sizes["values"]])])
         self._stages = METHODS[plan.forward.method].stages
-        self._values, self._rates = aligned_copy(values), aligned_zeros(copies * sizes["rates"])
+        self._values, self._copies = aligned_copy(values), copies
         self._spare = aligned_zeros(copies * sizes["state"] * (self._stages > 1))
         self._steps_per_call = max(
             1, _WORK_PER_CALL // (self._stages * (sizes["state"] + sizes["rates"] + 30))
@@ -147,6 +147,11 @@ class RegionSweep(Sweep):
 
     def bars(self) -> Buffers:
         return {"values": self._bars["values"], "table": self.scratch.table_bar}
+
+    @cached_property
+    def _rates(self) -> Floats:
+        """Made late, since a stencil stores none."""
+        return aligned_zeros(self._copies * self._region.sizes["rates"])
 
     @cached_property
     def _graph(self) -> tuple[Any, ...]:

@@ -47,10 +47,11 @@ class TiledSweep(Sweep):
             self._advance_tiles(clock, start, stop, states, state, records, limits, stop == last)
 
     def bars(self) -> Buffers:
-        slots = np.concatenate([tile.values for tile in self._tiles])
-        pulled = np.concatenate([sweep.bars()["values"] for sweep in self._sweeps])
+        total = np.zeros(self._value_count + 1)  # the last is slot -1, between segments
+        for tile, sweep in zip(self._tiles, self._sweeps, strict=True):
+            total[tile.values] += sweep.bars()["values"]
         return {
-            "values": np.bincount(slots + 1, pulled, self._value_count + 1)[1:].astype(float),
+            "values": total[:-1],
             "table": np.sum([scratch.table_bar for scratch in self._scratches], axis=0),
         }
 
