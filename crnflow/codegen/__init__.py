@@ -4,7 +4,7 @@ from crnflow.codegen._binding import Binding, Buffers
 from crnflow.codegen._cache import unchecked
 from crnflow.codegen._derivative import assembly_kernel, derivative_kernel, rates_kernel
 from crnflow.codegen._emit_javascript import javascript_graph, javascript_source
-from crnflow.codegen._events import Stop, events_kernel
+from crnflow.codegen._events import Stop, events_kernel, new_tree
 from crnflow.codegen._functions import array_function
 from crnflow.codegen._laws import Law, Laws
 from crnflow.codegen._layout import Layout, Region, aligned_zeros
@@ -16,5 +16,6 @@ from crnflow.codegen._time_loops import METHODS
 __all__ = [
     "METHODS", "Binding", "Buffers", "Law", "Laws", "Layout", "Region", "Stop", "Tile", "Tiling", "Variant",
     "aligned_zeros", "array_function", "assembly_kernel", "derivative_kernel", "events_kernel",
-    "javascript_graph", "javascript_source", "rates_kernel", "safe_name", "source", "tiling_of", "unchecked",
+    "javascript_graph", "javascript_source", "new_tree", "rates_kernel", "safe_name", "source", "tiling_of",
+    "unchecked",
 ]  # fmt: skip

@@ -9,6 +9,7 @@ import sympy
 from crnflow.codegen._cache import Kernel, load_kernel
 from crnflow.codegen._emitter import fill
 from crnflow.codegen._laws import Laws, print_single_law
+from crnflow.codegen._layout import aligned_zeros
 from crnflow.codegen._printing import print_expression
 from crnflow.codegen._source import EMITTERS
 from crnflow.model import Floats
@@ -31,14 +32,14 @@ _DECORATORS = {
 
 _LOOP = f'''
 @sampler
-def fire(random, t, times, row, end, budget, z, reads, factors, changes, readers, tree, records):
+def fire(random, t, times, row, end, budget, z, reads, factors, changes, readers, tree, leaves, records):
     """Fire up to `budget` events before `end`. z holds the counts, the concentrations, and then all else.
 
     Returns why it stopped, the time, the next row to record, and the channel at fault.
     """
     change_starts, changed, gains, units = changes
     states, state_sums, firings, since = records
-    size, leaves = len(units), len(tree) // 2
+    size = len(units)
     stop, channel, alarm = {Stop.PAUSED:d}, 0, t
     $start
     for _ in range(budget):
@@ -78,7 +79,31 @@ def record(z, size, times, row, until, states, state_sums, since):
     return row
 '''
 
-# The propensities are the leaves of a binary tree of sums, so an event costs the log of their number.
+# The propensities are the leaves of a tree of sums, so an event costs the log of their number. A node's
+# children fill one cache line: those of node n begin at 8 (n - 6), and the root is node 7.
+_ROOT, _FAN = 7, 8
+
+_TREE_HELPERS = f"""
+@helper
+def sum_children(tree, at):
+    '''Renew the parent of `at`, and return it. Sums are redone, never adjusted, so rounding does not build up.'''
+    first, parent = at & ~uintp(7), (at >> uintp(3)) + uintp(6)
+    {", ".join(f"c{n}" for n in range(_FAN))} = {", ".join(f"tree[first + uintp({n})]" for n in range(_FAN))}
+    tree[parent] = ((c0 + c1) + (c2 + c3)) + ((c4 + c5) + (c6 + c7))
+    return parent
+
+
+@helper
+def descend(tree, at, target):
+    '''The child in which the target lies, and what is left of the target. Rounding never reaches an empty one.'''
+    first = (at - uintp(6)) << uintp(3)
+    s0 = tree[first]
+    {"; ".join(f"s{n} = s{n - 1} + tree[first + uintp({n})]" for n in range(1, _FAN))}
+    {"; ".join(f"past{n} = (target >= s{n}) & (s{n} < s7)" for n in range(_FAN - 1))}
+    passed = max({", ".join(f"s{n} * past{n}" for n in range(_FAN - 1))})
+    return first + {" + ".join(f"uintp(past{n})" for n in range(_FAN - 1))}, target - passed
+"""
+
 _IN_A_TREE = {
     "start": f"""\
 reader_starts, reading = readers
@@ -86,17 +111,14 @@ for channel in range(len(factors)):
     tree[leaves + channel] = factors[channel] * evaluate_one(z, reads, channel)
     if not 0.0 <= tree[leaves + channel] < np.inf:
         return {Stop.BAD_PROPENSITY:d}, t, row, channel
-for node in range(leaves - 1, 0, -1):
-    tree[node] = tree[2 * node] + tree[2 * node + 1]""",
-    "total": "total = tree[1]",
+for first in range(len(tree) - {_FAN}, {_ROOT}, -{_FAN}):
+    sum_children(tree, uintp(first))""",
+    "total": f"total = tree[{_ROOT}]",
     "publish": "pass",
-    "choose": """\
-at = uintp(1)
+    "choose": f"""\
+at = uintp({_ROOT})
 while at < uintp(leaves):
-    at += at
-    right = (target >= tree[at]) & (tree[at + uintp(1)] > 0.0)  # rounding must not reach an empty leaf
-    target -= tree[at] * right
-    at += uintp(right)
+    at, target = descend(tree, at, target)
 fired = at - uintp(leaves)""",
     "change": f"""\
 for n in range(change_starts[fired], change_starts[fired + uintp(1)]):
@@ -105,18 +127,26 @@ for n in range(change_starts[fired], change_starts[fired + uintp(1)]):
     z[uintp(size) + slot] = z[slot] / units[slot]
     if z[slot] < 0.0:
         return {Stop.NEGATIVE_COUNT:d}, t, row, np.int64(fired)
-for n in range(reader_starts[fired], reader_starts[fired + uintp(1)]):
+last = reader_starts[fired + uintp(1)]
+for n in range(reader_starts[fired], last):
     channel = np.int64(reading[n])
     at = uintp(leaves + channel)
-    tree[at] = subtotal = factors[channel] * evaluate_one(z, reads, channel)
-    if not 0.0 <= subtotal < np.inf:
+    tree[at] = factors[channel] * evaluate_one(z, reads, channel)
+    if not 0.0 <= tree[at] < np.inf:
         return {Stop.BAD_PROPENSITY:d}, t, row, channel
-    # Sums are redone, never adjusted, so that rounding does not build up.
-    while at > uintp(1):
-        subtotal += tree[at ^ uintp(1)]
-        at >>= uintp(1)
-        tree[at] = subtotal""",
+    # The next reader will renew the nodes that lie above both.
+    other = uintp(leaves) + reading[n + uintp(1)] if n + uintp(1) < last else uintp(0)
+    while at > uintp({_ROOT}) and (at ^ other) >> uintp(3):
+        at, other = sum_children(tree, at), (other >> uintp(3)) + uintp(6)""",
 }
+
+
+def new_tree(channels: int) -> tuple[Floats, int]:
+    """The kernel's argument ``tree``, and where its leaves begin."""
+    leaves, width = _ROOT + 1, _FAN
+    while width < channels:
+        leaves, width = leaves + width, width * _FAN
+    return aligned_zeros(leaves + max(1, -(-channels // _FAN)) * _FAN), leaves
 
 
 def events_kernel(laws: Laws, changes: Any, backend: str) -> Kernel:
@@ -124,7 +154,8 @@ def events_kernel(laws: Laws, changes: Any, backend: str) -> Kernel:
     if 0 < laws.count <= _FEW and changes.shape[1] <= _FEW:
         helper, parts = "", _written_out(laws, changes.toarray())
     else:
-        helper, parts = print_single_law(laws.shapes), {name: [text] for name, text in _IN_A_TREE.items()}
+        helper = print_single_law(laws.shapes) + _TREE_HELPERS
+        parts = {name: [text] for name, text in _IN_A_TREE.items()}
     texts = [
         '"""Generated by crnflow."""',
         EMITTERS[backend].preamble,

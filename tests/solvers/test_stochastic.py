@@ -72,3 +72,19 @@ def test_what_would_not_be_exact_is_refused_by_name(equation, options, start, me
     model.add_reaction(equation, **options)
     with pytest.raises(cf.CrnflowError, match=message):
         cf.simulate(model, {"A": start, "B": 2}, [0, 10], "ssa", seed=0, backend="numpy")
+
+
+@pytest.mark.parametrize("nodes", [17, 64, 65, 513, 700])
+def test_each_channel_of_a_large_graph_fires_at_its_own_rate(nodes):
+    generator = np.random.default_rng(nodes)
+    rates = generator.uniform(0.5, 2, nodes) * (generator.random(nodes) < 0.7)
+    model = cf.Model(nx.empty_graph(nodes))
+    model.add_species("A")
+    model.add_parameter("k", rates, on="nodes")
+    model.add_reaction("0 -> A", "k")
+    model.add_reaction("A -> 0", 1.0)
+    made = cf.simulate(model, {}, [0, 300], "ssa", seed=0)[cf.Average("reaction 1")][0] * 300
+    assert not made[rates == 0].any()
+    deviations = (made - 300 * rates)[rates > 0] / np.sqrt(300 * rates[rates > 0])
+    assert np.abs(deviations).max() < 4.5
+    assert abs(np.mean(deviations**2) - 1) < 4 * np.sqrt(2 / len(deviations))

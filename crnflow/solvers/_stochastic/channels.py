@@ -52,7 +52,7 @@ class Channels:
             (np.ones(counted.sum()), (self.laws.slots[counted] % self.size, self.laws.readers[counted])),
             shape=(self.size, self.laws.count),
         )
-        affected = (abs(changes) @ reading).tocsr()
+        affected = (abs(changes) @ reading).tocsr().sorted_indices()
         self.changes = changes.indptr.astype(np.uintp), changes.indices.astype(np.uint32), changes.data
         self.readers = affected.indptr.astype(np.uintp), affected.indices.astype(np.uint32)
 

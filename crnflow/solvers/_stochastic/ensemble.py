@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow._progress import tick
-from crnflow.codegen import Stop
+from crnflow.codegen import Stop, new_tree
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats
 from crnflow.solvers._stochastic.channels import Channels
@@ -43,7 +43,7 @@ class Ensemble:
         kernel = channels.kernel(self.backend)
         # Each run has a stream of its own, so no thread's timing can reach the result.
         random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(number,))))
-        tree = np.zeros(2 << max(0, channels.laws.count - 1).bit_length())
+        tree, leaves = new_tree(channels.laws.count)
         volumes, held = z[2 * size : 3 * size].copy(), np.flatnonzero(channels.held)
         since, row = np.full(size * bool(len(records[1])), times[0]), 0
         for begin, end, values, reservoirs, factors in self.spans:
@@ -60,10 +60,10 @@ class Ensemble:
                 tick("time", row / len(times))
                 stop, time, row, channel = kernel(
                     random, time, times, row, end, _EVENTS_PER_CALL[self.backend], z, channels.reads, factors,
-                    (*channels.changes, volumes), channels.readers, tree, (*records, since),
+                    (*channels.changes, volumes), channels.readers, tree, leaves, (*records, since),
                 )  # fmt: skip
             if stop != Stop.SPAN_ENDED:
-                raise self._fault(stop, time, channel, z, tree[len(tree) // 2 + channel])
+                raise self._fault(stop, time, channel, z, tree[leaves + channel])
 
     def _fault(self, stop: int, time: float, channel: int, z: Floats, propensity: float) -> SimulationError:
         channels = self.declared.derived(Channels)

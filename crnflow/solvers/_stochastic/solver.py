@@ -97,8 +97,8 @@ class Gillespie(Solver):
             [declared.compartments.volumes * self._size(name) for name in channels.names]
         )
         counts = concentrations * volumes
-        fixed = channels.held.copy()
-        fixed[np.setdiff1d(np.arange(channels.size), channels.changes[1])] = True
+        fixed = np.ones(channels.size, dtype=bool)
+        fixed[channels.changes[1]] = False
         for slot in np.flatnonzero(
             ~fixed & ~np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
         )[:1]:
