@@ -1,6 +1,7 @@
 """The bounds of the state: no species below zero, and no free space either."""
 
 import functools
+import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -23,18 +24,6 @@ class Bounds:
         self._rows = {species: row for row, species in enumerate(declared.species)}
         self._node_count = len(declared.compartments.nodes)
         self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
-        #: The most of each species and free space at each node.
-        self.most: dict[str, Floats] = dict.fromkeys(
-            declared.species, np.broadcast_to(np.inf, self._node_count)
-        )
-        limited: set[str] = set()
-        for name, space in declared.free_spaces.items():
-            self.most[name] = self.capacities[name]
-            for species, size in space.sizes:
-                room, shared = _scaled(self.capacities[name], 1 / size), species in limited
-                self.most[species] = np.minimum(self.most[species], room) if shared else room
-                limited.add(species)
-
         scales = np.abs(self._by_species(state)).max(axis=1)
         for key in declared.clamps:
             scales[self._rows[key[0]]] = max(scales[self._rows[key[0]]], np.abs(inputs[key].numbers).max())
@@ -45,10 +34,23 @@ class Bounds:
         #: The kernels' argument ``limits``.
         self.limits = self.limits_within(_ROUNDING * self.scales, _ROUNDING)
 
+    @functools.cached_property
+    def most(self) -> dict[str, Floats]:
+        """The most of each species and free space at each node."""
+        most = dict.fromkeys(self._declared.species, np.broadcast_to(np.inf, self._node_count))
+        limited: set[str] = set()
+        for name, space in self._declared.free_spaces.items():
+            most[name] = self.capacities[name]
+            for species, size in space.sizes:
+                room = _scaled(self.capacities[name], 1 / size)
+                most[species] = np.minimum(most[species], room) if species in limited else room
+                limited.add(species)
+        return most
+
     def limits_within(self, below: Floats, above: float) -> Limits:
         """Floors and ceilings that allow each species an error ``below``, and each capacity a share ``above``."""
         ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
-        return np.where(self._signed, -np.finfo(float).max, -below), ceilings * (1 + above)
+        return np.where(self._signed, -sys.float_info.max, -below), ceilings * (1 + above)
 
     def with_numbers(self, changed: Mapping[Hashable, Floats]) -> "Bounds":
         """The bounds once some inputs have other numbers."""

@@ -63,8 +63,10 @@ class Formulas:
 def initial_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
     """The inputs of a run, with the initial values that its parameters give."""
     inputs = gather_inputs(declared, initial, parameters)
+    if not (parameters and declared.formulas):
+        return inputs
     numbers = {key: each.numbers for key, each in inputs.items()}
-    following = Formulas(declared, initial or ()).values(numbers, parameters or ())
+    following = Formulas(declared, initial or ()).values(numbers, parameters)
     return inputs | {key: replace(inputs[key], numbers=each) for key, each in following.items()}
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
-
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import VOLUME, Declaration, Floats, Input, finite_array, read_input
 
@@ -51,7 +49,7 @@ def read_times(times: Any) -> Floats:
     array = finite_array(times, "the times")
     if array.ndim != 1 or not array.size:
         raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
-    if (backward := np.flatnonzero(np.diff(array) <= 0)).size:
+    if (backward := (array[1:] <= array[:-1]).nonzero()[0]).size:
         raise ModelError(
             f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}."
         )

@@ -54,7 +54,7 @@ class Outputs:
     ) -> None:
         self._declared, self._layout, self._inputs = declared, layout, inputs
         self._rows = (runs, len(times)) if runs else (len(times),)
-        self._times, self._lengths = times, np.diff(times)[:, None]
+        self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
         return {self._reading(key).record for key in keys if not self._is_parameter(key)}

@@ -14,6 +14,7 @@ from crnflow.model import Floats
 from crnflow.solvers._adaptive.system import Evaluation
 
 CHEAP_FACTORS = 5e7  # unknowns times the square of the band
+_FEW = 20  # unknowns, for which dense factors are quicker than banded ones
 _MILD_TRANSFERS = 30.0
 
 
@@ -41,7 +42,7 @@ def integrate(evaluation: Evaluation, start: Floats, times: Floats, tolerances: 
 def _lsoda(evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tolerances) -> Floats:
     """Adams or BDF steps, as the stiffness changes, with a dense or a banded Jacobian."""
     system = evaluation.system
-    banded = 3 * system.band < len(start) or evaluation.copies > 2
+    banded = max(3 * system.band, _FEW) < len(start) or evaluation.copies > 2
     size, height = (system.size, 2 * system.band + 1) if banded else (len(start), len(start))
     places = (system.rows - system.columns + system.band if banded else system.rows) * size + system.columns
 

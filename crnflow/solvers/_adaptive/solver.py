@@ -101,11 +101,9 @@ class ErrorControlled(Solver):
         start = np.zeros((len(buffers), system.size))
         start[:, system.rank[:size]] = [each["state"] for each in buffers]
         errors = self._absolute_errors(evaluation, start.ravel())
-        absolute = np.full(system.size, errors.min(initial=self._rtol))
-        absolute[system.rank[:size]] = np.repeat(errors, layout.node_count)
-        tolerances = Tolerances(
-            self._rtol, np.tile(absolute, len(buffers)), self._longest, setup.options.most_steps
-        )
+        absolute = np.full(start.shape, errors.min(initial=self._rtol))
+        absolute[:, system.rank[:size]] = errors.repeat(layout.node_count)
+        tolerances = Tolerances(self._rtol, absolute.ravel(), self._longest, setup.options.most_steps)
         ys = self._through_spans(evaluation, start.ravel(), buffers[0], tolerances)
         self.backend = evaluation.backend
 
@@ -127,7 +125,7 @@ class ErrorControlled(Solver):
         self, evaluation: Evaluation, start: Floats, buffers: Buffers, tolerances: Tolerances
     ) -> Floats:
         times = self.setup.times
-        ys, y = np.tile(start, (len(times), 1)), start
+        ys, y = start[None].repeat(len(times), axis=0), start
         if not len(start):
             return ys
         jumps = np.concatenate(
