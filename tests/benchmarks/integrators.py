@@ -12,8 +12,8 @@ from timing import fastest
 
 import crnflow as cf
 from crnflow.solvers import Options, Problem
-from crnflow.solvers._adaptive import integrators
-from crnflow.solvers._adaptive.system import Evaluation, System
+from crnflow.solvers._adaptive import integrators, native
+from crnflow.solvers._adaptive.system import Evaluation, System, Tolerances
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 RTOL, ATOL = 1e-8, 1e-11
@@ -42,7 +42,7 @@ def _compare(name, model, end):
     evaluation = Evaluation(system, problem.binding, [problem.buffers], "numba")
     evaluation.enter(0, end)
     start, times = problem.buffers["state"][system.order], problem.times
-    tolerances = integrators.Tolerances(RTOL, np.full(len(start), ATOL), None, 1_000_000)
+    tolerances = Tolerances(RTOL, np.full(len(start), ATOL), None, 1_000_000)
 
     def jacobian(t, y):
         return scipy.sparse.csc_array((evaluation.jacobian_entries(y, t), (system.rows, system.columns)))
@@ -74,7 +74,11 @@ def _compare(name, model, end):
         else lambda: integrators._cvode(evaluation, start, times, tolerances),
         "BDF": lambda: by_scipy("BDF", jac=jacobian),
     }
-    if len(start) >= 100:  # on the small, stiff model it takes thousands of times longer
+    if len(start) < 100:
+        ways["CVODE with compiled callbacks"] = lambda: native.native_cvode(
+            evaluation, start, times, tolerances
+        )
+    else:  # on the small, stiff model it takes thousands of times longer
         ways["RK45"] = lambda: by_scipy("RK45")
     states, seconds = fastest(*ways.values())
     for one, other in itertools.pairwise(states):

@@ -9,12 +9,17 @@ model.add_species("A")
 model.add_reaction("A -> 0", 0.5)
 print("result", cf.simulate(model, {"A": 8}, [0, 2], "euler", dt=1, backend="numba")["A"][1, 0])
 """
+WITH_CALLBACKS = (
+    PROGRAM.replace('"euler", dt=1', "rtol=1e-8")
+    .replace("0.5", "0.69314718")
+    .replace("[1, 0]", "[1, 0].round(5)")
+)
 
 
-def start(cache):
+def start(cache, program=PROGRAM):
     environment = {**os.environ, "CRNFLOW_CACHE_DIR": str(cache), "NUMBA_DEBUG_CACHE": "1"}
     return subprocess.Popen(
-        [sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", program], env=environment, stdout=subprocess.PIPE, text=True
     )
 
 
@@ -31,6 +36,13 @@ def test_racing_processes_fill_a_cache_that_is_reused_and_mended(tmp_path):
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])
     assert "data saved" in finish(start(tmp_path))
+
+
+def test_callbacks_are_reused_by_another_process(tmp_path):
+    finish(start(tmp_path, WITH_CALLBACKS))
+    output = finish(start(tmp_path, WITH_CALLBACKS))
+    assert "right_side" in output
+    assert "data saved" not in output
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):

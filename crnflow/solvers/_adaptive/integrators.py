@@ -1,8 +1,7 @@
-"""The two integrators, each over one span without jumps."""
+"""The choice of integrator for a span without jumps, and the two that call back through Python."""
 
 import importlib.util
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.integrate
@@ -11,9 +10,12 @@ import scipy.sparse.linalg
 
 from crnflow._progress import tick
 from crnflow.model import Floats
-from crnflow.solvers._adaptive.system import Evaluation
+from crnflow.solvers._adaptive.native import native_cvode
+from crnflow.solvers._adaptive.system import Evaluation, Tolerances
 
 CHEAP_FACTORS = 5e7  # unknowns times the square of the band
+_NATIVE_RTOL = 1e-9  # below it, LSODA's high orders are far more accurate in about the same time
+_NATIVE_SIZE = 50  # unknowns; with more, calls through Python cost less than dense factors
 _FEW = 20  # unknowns, for which dense factors are quicker than banded ones
 _MILD_TRANSFERS = 30.0
 
@@ -22,17 +24,20 @@ class Stalled(Exception):
     """The integrator could not go on from where the evaluation was last."""
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    relative: float
-    absolute: Floats
-    longest_step: float | None
-    most_steps: int
-
-
-def integrate(evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tolerances) -> Floats:
-    """y at each of ``times``."""
+def integrate(
+    evaluation: Evaluation, start: Floats, times: Floats, tolerances: Tolerances, differentiated: bool
+) -> Floats:
+    """y at each of ``times``. A problem that is ``differentiated`` gets values and slopes from one integrator."""
     system = evaluation.system
+    native = (
+        evaluation.backend == "numba"
+        and not differentiated
+        and system.size <= _NATIVE_SIZE
+        and tolerances.relative >= _NATIVE_RTOL
+    )
+    # What CVODE gives up on is left to LSODA, which finds the fault if there is one.
+    if native and (found := native_cvode(evaluation, start, times, tolerances)) is not None:
+        return found
     narrow = system.size * system.band**2 <= CHEAP_FACTORS
     return (_lsoda if narrow or not importlib.util.find_spec("sksundae") else _cvode)(
         evaluation, start, times, tolerances

@@ -8,9 +8,9 @@ import numpy as np
 from crnflow.codegen import Buffers, Layout
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import Floats, positive
-from crnflow.solvers._adaptive.integrators import Stalled, Tolerances, integrate
+from crnflow.solvers._adaptive.integrators import Stalled, integrate
 from crnflow.solvers._adaptive.switches import Switches
-from crnflow.solvers._adaptive.system import Evaluation, System, with_integrals
+from crnflow.solvers._adaptive.system import Evaluation, System, Tolerances, with_integrals
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._readout import Readout
@@ -149,7 +149,8 @@ class ErrorControlled(Solver):
             evaluation.enter(begin, end)
             asked = np.concatenate([[begin], times[apart:last], [end] * bool(times[last - 1] != end)])
             try:
-                found = integrate(evaluation, y, asked, tolerances)
+                differentiated = evaluation.copies > 1 or self.setup.options.solves > 1
+                found = integrate(evaluation, y, asked, tolerances, differentiated)
             except Stalled:
                 raise self._stall(evaluation) from None
             ys[apart:last], y = found[1 : 1 + last - apart], found[-1]

@@ -1,6 +1,7 @@
 """The rate equations as one system dy/dt = f(t, y), with its sparse Jacobian and its sensitivities."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,30 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from crnflow.codegen import Binding, Buffers, Law, Laws, Layout, assembly_kernel, derivative_kernel, unchecked
+from crnflow.codegen import (
+    Binding,
+    Buffers,
+    CallbackTable,
+    Law,
+    Laws,
+    Layout,
+    assembly_kernel,
+    derivative_kernel,
+    unchecked,
+)
 from crnflow.model import Declaration, Floats, Ints, Reference
 from crnflow.solvers._readout import Slots
 from crnflow.solvers._solver import WORTH_COMPILING
 
 _NOTHING = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    relative: float
+    absolute: Floats
+    longest_step: float | None
+    most_steps: int
 
 
 class System:
@@ -144,6 +163,14 @@ class Evaluation:
         entries = np.empty(len(self.system.rows))
         self.add_up_jacobian(y, t, np.arange(len(entries)), entries)
         return entries
+
+    def callback_table(self, places: Ints) -> CallbackTable:
+        """For the present span. ``places`` is as in ``add_up_jacobian``."""
+        system = self.system
+        return CallbackTable(
+            zs=self._zs, ramps=self._ramps, reads=self._reads, terms=self._terms, gains=self._gains, rates=self._rates,
+            slopes=self._slopes, spare=self._spare, slope_of=system.slope_of, weights=system.weights, places=places,
+        )  # fmt: skip
 
     def _count(self) -> None:
         self.system.spent += self.system.cost * (1 if self.copies == 1 else 2 + self.copies / 4)
