@@ -78,6 +78,7 @@ def command_line():
 
 def growth():
     detectors, _ = scoring.read_ngsim(SHARED, "i80_3")
+    scoring.quiet_estimate(detectors, 6)  # so that imports and kernels are not counted
     for copies in (8, 32):
         density, flow = (
             np.tile(np.vstack([each, each[::-1]]), (copies // 2, 1))
