@@ -16,6 +16,8 @@ hypothesis.settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parents[1]
 # Apart from the user's own cache, but kept between runs.
 os.environ.setdefault("CRNFLOW_CACHE_DIR", str(ROOT / ".kernel_cache"))
+# Inherited by the test workers, which already fill the cores: idle BLAS threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
