@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from crnflow import io, plot, traffic
+from crnflow._words import counted
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, DataWarning
 from crnflow.io._networks.tntp import sibling
@@ -52,7 +53,8 @@ def run_network(
         totals.round(4).to_csv(scratch / "totals.csv")
     last = totals.iloc[-1]
     _terminal.say(
-        f"{len(model.links):,} links in steps of {model.time_step:g} s; {len(model.short_links):,} short ones were "
+        f"{counted(len(model.links), 'link')} in steps of {model.time_step:g} s, with "
+        f"{counted(len(model.short_links), 'short one')} "
         f"lengthened to one cell.\nAfter {duration:g} s: {last.arrived:,.0f} vehicles arrived, {last.on_links:,.0f} on "
         f"the links and {last.waiting:,.0f} waiting to enter.\nWrote links.csv, totals.csv and map.png to {out}"
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from crnflow._words import counted
 from crnflow.errors import DataError, suggestion
 from crnflow.io._headers import Meaning, meaning_of
 from crnflow.io._hints import Hints
@@ -21,9 +22,9 @@ class Notes(dict[str, None]):
     def add(self, sentence: str) -> None:
         self[sentence] = None
 
-    def dropped(self, count: int, what: str) -> None:
+    def dropped(self, count: int, noun: str, which: str = "") -> None:
         if count:
-            self.add(f"Dropped {count:,} {what}.")
+            self.add(f"Dropped {counted(count, noun)} {which}".rstrip() + ".")
 
 
 def meanings_of(header: list[str], hints: Hints) -> list[Meaning]:
@@ -96,7 +97,7 @@ class Columns:
         return values
 
     def keep(self, rows: np.ndarray, why: str) -> None:
-        self.notes.dropped(int(np.sum(~rows)), f"rows {why}")
+        self.notes.dropped(int(np.sum(~rows)), "row", why)
         if not rows.any():
             raise DataError(f"{self.table.source} has only rows {why}.")
         self.table = self.table if rows.all() else self.table.where(rows)

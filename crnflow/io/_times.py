@@ -231,6 +231,7 @@ def _localised(seconds: Floats, name: str, series: Ints | None, columns: Columns
     early[twice] = np.where(told, np.where(is_first, early[twice], late[twice]), np.nan)
     columns.notes.dropped(
         int(np.sum(~told)),
-        "rows in the hour that the clocks repeat, since their order does not tell which pass they are",
+        "row",
+        "in the hour that the clocks repeat, since the order does not tell the two passes apart",
     )
     return early

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import sympy
 
+from crnflow._words import counted
 from crnflow.model._declaration import Declaration
 from crnflow.model._inputs import Input
 
@@ -74,7 +75,7 @@ def _headline(declared: Declaration) -> str:
     size = (
         "well mixed"
         if compartments.well_mixed
-        else f"{len(compartments.nodes):,} nodes, {compartments.count('edges'):,} edges"
+        else f"{counted(len(compartments.nodes), 'node')}, {counted(compartments.count('edges'), 'edge')}"
     )
     return f"Model ({size}) of {', '.join(names[:_MOST_ROWS]) or 'no species'}" + ", ..." * (
         len(names) > _MOST_ROWS

@@ -7,6 +7,7 @@ from typing import Any
 
 import sympy
 
+from crnflow._words import counted
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY
 from crnflow.model._references import TIME, Reference
@@ -134,7 +135,7 @@ class _Parser:
         if name in EXTREMES:
             return EXTREMES[name](*arguments)
         if len(arguments) != (wanted := 3 if name == "where" else 1):
-            raise ModelError(f"{name}() takes {wanted} argument(s), not {len(arguments)}.")
+            raise ModelError(f"{name}() takes {counted(wanted, 'argument')}, not {len(arguments)}.")
         if name == "where":
             return sympy.Piecewise((arguments[1], arguments[0]), (arguments[2], True))
         return UNARY[name](arguments[0])

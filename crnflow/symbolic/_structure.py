@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
 import sympy
 
+from crnflow._words import counted
 from crnflow.errors import ModelError
 from crnflow.model import Declaration, Ints, Model, Reaction, declaration
 from crnflow.symbolic._losses import runs_backward
@@ -140,9 +141,10 @@ class Structure:
 
     def __repr__(self) -> str:
         return (
-            f"{len(self.species):,} species, {len(self.reactions):,} reactions, {len(self.graph):,} complexes in "
-            f"{len(self.linkage_classes):,} linkage classes\nrank {self.rank:,}, {self.conservation.shape[0]:,} "
-            f"conservation laws, deficiency {self.deficiency:,}, {'' if self.weakly_reversible else 'not '}weakly reversible"
+            f"{len(self.species):,} species, {counted(len(self.reactions), 'reaction')}, "
+            f"{counted(len(self.graph), 'complex')} in {counted(len(self.linkage_classes), 'linkage class')}\n"
+            f"rank {self.rank:,}, {counted(self.conservation.shape[0], 'conservation law')}, "
+            f"deficiency {self.deficiency:,}, {'' if self.weakly_reversible else 'not '}weakly reversible"
         )
 
     @cached_property

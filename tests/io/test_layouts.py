@@ -401,7 +401,7 @@ def test_gaps_and_what_was_dropped_are_told(write):
     for part in (
         "'speed_km_h' is the speed, in km/h",
         "not used: 'remark'",
-        "1 repeated rows",
+        "Dropped 1 repeated row.",
         "no vehicle passed",
         "4 intervals of 60 s",
     ):

@@ -161,7 +161,7 @@ def _placed(
     unplaced = rows.label[rows.position.isna()].unique()
     if len(unplaced) == rows.label.nunique():
         raise DataError(f"The positions name none of the detectors, such as {unplaced[0]!r}.")
-    notes.dropped(len(unplaced), f"detectors that have no position on this road: {', '.join(unplaced[:8])}")
+    notes.dropped(len(unplaced), "detector", f"with no position on this road: {', '.join(unplaced[:8])}")
     return rows[rows.position.notna()], Positions({}, {}, found.posts, found.compass or places.compass)
 
 
@@ -170,7 +170,7 @@ def _between(rows: pd.DataFrame, hints: Hints, notes: Notes) -> pd.DataFrame:
         return rows
     low, high = sorted(notes.position_scale * finite_array(hints.between, "'between'"))
     inside = rows.position.between(low - 1e-6, high + 1e-6)
-    notes.dropped(rows.position[~inside].nunique(), "detectors outside --between")
+    notes.dropped(rows.position[~inside].nunique(), "detector", "outside --between")
     if not inside.any():
         raise DataError(
             f"No detector lies between {hints.between[0]:g} and {hints.between[1]:g}, in the file's own unit."

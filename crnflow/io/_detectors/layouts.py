@@ -216,9 +216,7 @@ class _Layout:
         for column in self.columns.having("observed")[:1]:
             imputed = self.columns.table.numbers(column) == 0
             self.columns.used.add(column)
-            self.columns.notes.dropped(
-                int(imputed.sum()), "readings that were 0% observed, and so only imputed"
-            )
+            self.columns.notes.dropped(int(imputed.sum()), "reading", "with 0% observed, and so only imputed")
             rows.loc[
                 np.tile(imputed, groups),
                 rows.columns.drop(["seconds", "line", "label", "lane", "position", "lanes"], errors="ignore"),

@@ -48,7 +48,7 @@ def read_loops(path: PathLike, notes: Notes) -> Readings:
     notes.add(
         f"{path} is SUMO's loop output: counts, and mean speeds in m/s. Loops at one position are its lanes."
     )
-    notes.dropped(int(np.sum(~whole)), "readings of a last interval that was cut short")
+    notes.dropped(int(np.sum(~whole)), "reading", "of a last interval that was cut short")
     rows = new_rows(
         begin,
         lines.astype(np.int64),

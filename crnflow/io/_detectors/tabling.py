@@ -76,10 +76,10 @@ class Tables:
         speed = self._first_of({"speed": 1.0}, lanes)
         untimed = ~(density > 0) & (((flow == 0) & (speed >= 0)) | ((flow > 0) & (speed == 0)))
         self._notes.dropped(
-            int(np.sum(untimed & (speed > 0))), "speeds of intervals in which no vehicle passed"
+            int(np.sum(untimed & (speed > 0))), "speed", "of intervals in which no vehicle passed"
         )
         self._notes.dropped(
-            int(np.sum(untimed & (flow > 0))), "speeds of 0 in intervals in which vehicles passed"
+            int(np.sum(untimed & (flow > 0))), "speed", "of 0 in intervals in which vehicles passed"
         )
         speed[untimed] = np.nan
         if not self._is_lane.any():
@@ -129,7 +129,7 @@ class Tables:
             raise DataError(
                 f"{self._place(int((values < 0).argmax()))}: the {name} is negative. Leave a gap empty, or write NaN."
             )
-        self._notes.dropped(int(np.sum(known != others)), "repeated rows")
+        self._notes.dropped(int(np.sum(known != others)), "repeated row")
         return np.append(values, np.nan)[holder]
 
     def _present(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.io._units import LENGTH_UNITS
 from crnflow.model import Floats
@@ -106,9 +107,9 @@ class Draft:
             for after in leaving.get(self.links[before][1], ())
             if after not in allowed
         ]
-        counted = [f"{count:,} link{'s' * (count != 1)}: {remark}." for remark, count in self.remarks.items()]
+        tallies = [f"{counted(count, 'link')}: {remark}." for remark, count in self.remarks.items()]
         graph.graph.update(
-            notes=[f"{self.source}: {note}" for note in self.notes + counted], geographic=self.geographic
+            notes=[f"{self.source}: {note}" for note in self.notes + tallies], geographic=self.geographic
         )
         return graph
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.io._columns import Notes
 from crnflow.io._hints import Hints, read_hints
@@ -58,7 +59,7 @@ def read_trajectories(
     if kept is not None:
         tracks, seconds, metres = tracks[kept], seconds[kept], metres[kept]
     notes.add(
-        f"{np.count_nonzero(np.diff(tracks)) + 1:,} trajectories of {len(tracks):,} samples, from {ends[0]:g} "
+        f"{counted(int(np.count_nonzero(np.diff(tracks))) + 1, 'trajectory')} of {len(tracks):,} samples, from {ends[0]:g} "
         f"to {ends[1]:g} m "
         f"and from {recorded[0, 0]:.12g} to {recorded[-1, 1]:.12g} s{f' after {samples.start}' if samples.start else ''}."
     )
@@ -82,7 +83,7 @@ def _in_order(samples: Samples, notes: Notes) -> tuple[Ints, Floats, Floats]:
             "vehicle is in two "
             "places at once. If the file holds several roads, choose one (--road) or split it."
         )
-    notes.dropped(len(again), "repeated rows")
+    notes.dropped(len(again), "repeated row")
     return (
         (np.delete(vehicles, again), np.delete(seconds, again), np.delete(metres, again))
         if len(again)
@@ -133,7 +134,8 @@ def _tracks(vehicles: Ints, seconds: Floats, metres: Floats, samples: Samples, n
     breaks = leaps | (same & (waits > max(_SHORTEST_BREAK, _MISSED_SAMPLES * np.median(waits[same]))))
     if breaks.any():
         notes.add(
-            f"{breaks.sum():,} trajectories are cut where a vehicle leaps or is long unseen, as when an id is used again."
+            f"Cut {counted(breaks.sum(), 'trajectory')} where a vehicle leaps or is long unseen, "
+            "as when an id is used again."
         )
     return np.r_[0, np.cumsum(breaks | ~same)]
 
@@ -154,5 +156,5 @@ def _one_way(
     against = sign * travelled < (0 if hints.direction else -_NOISE)
     if against.all():
         raise DataError(f"No vehicle runs towards {hints.direction} positions. Check --direction.")
-    notes.dropped(int(against.sum()), "trajectories that run the other way")
+    notes.dropped(int(against.sum()), "trajectory", "running the other way")
     return ~against[tracks] if against.any() else None, sign

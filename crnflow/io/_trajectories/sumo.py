@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.io._columns import Notes
 from crnflow.io._text import PathLike
@@ -67,10 +68,12 @@ def read_floating_cars(
     # Within a junction a vehicle goes straight on between its samples on the edges at both ends.
     kept = ~np.isnan(metres) & (True if lanes is None else rows.lane.isin(lanes).to_numpy())
     notes.add(
-        f"{path} is SUMO's floating-car output, along {chosen.sum()} edges, with each vehicle at its front."
+        f"{path} is SUMO's floating-car output, along {counted(chosen.sum(), 'edge')}, with each vehicle at its front."
     )
     notes.dropped(
-        int(np.sum(~kept & ~is_inner[rows.edge.to_numpy(dtype=np.int64)])), "samples on other edges or lanes"
+        int(np.sum(~kept & ~is_inner[rows.edge.to_numpy(dtype=np.int64)])),
+        "sample",
+        "on other edges or lanes",
     )
     lines = rows.line.to_numpy(dtype=np.int64)[kept]
     return Samples(
