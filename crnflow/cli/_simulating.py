@@ -54,9 +54,10 @@ def run_network(
     last = totals.iloc[-1]
     _terminal.say(
         f"{counted(len(model.links), 'link')} in steps of {model.time_step:g} s, with "
-        f"{counted(len(model.short_links), 'short one')} "
-        f"lengthened to one cell.\nAfter {duration:g} s: {last.arrived:,.0f} vehicles arrived, {last.on_links:,.0f} on "
-        f"the links and {last.waiting:,.0f} waiting to enter.\nWrote links.csv, totals.csv and map.png to {out}"
+        f"{counted(len(model.short_links), 'short one')} lengthened to one cell.\n"
+        f"After {duration:g} s: {last.arrived:,.0f} vehicles arrived, {last.on_links:,.0f} on the links "
+        f"and {last.waiting:,.0f} waiting to enter.\n"
+        f"Wrote links.csv, totals.csv and map.png to {out}"
     )
 
 

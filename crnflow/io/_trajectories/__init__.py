@@ -58,9 +58,9 @@ def read_trajectories(
         metres, ends = ends[1] - metres, ends[1] - ends[::-1]
     if kept is not None:
         tracks, seconds, metres = tracks[kept], seconds[kept], metres[kept]
+    track_count = int(np.count_nonzero(np.diff(tracks))) + 1
     notes.add(
-        f"{counted(int(np.count_nonzero(np.diff(tracks))) + 1, 'trajectory')} of {len(tracks):,} samples, from {ends[0]:g} "
-        f"to {ends[1]:g} m "
+        f"{counted(track_count, 'trajectory')} of {len(tracks):,} samples, from {ends[0]:g} to {ends[1]:g} m "
         f"and from {recorded[0, 0]:.12g} to {recorded[-1, 1]:.12g} s{f' after {samples.start}' if samples.start else ''}."
     )
     return Trajectories(
