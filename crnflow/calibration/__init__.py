@@ -1,5 +1,6 @@
 """Fitting any model's inputs to measurements."""
 
+from crnflow.calibration._kriging import Points, krige
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._observations import Cost, Observation
 from crnflow.calibration._optimisers import Minimum, minimize
@@ -22,6 +23,6 @@ from crnflow.calibration._waves import Wave, fit_waves
 
 __all__ = [
     "Affine", "Cost", "Exponential", "Gaussian", "GaussianField", "Interpolate", "Linear", "Logistic", "Minimum",
-    "Objective", "Observation", "Posterior", "Shares", "Smoothness", "Stage", "Unknown", "Validation", "Wave",
-    "cross_validate", "fit_waves", "minimize", "posterior", "scan",
+    "Objective", "Observation", "Points", "Posterior", "Shares", "Smoothness", "Stage", "Unknown", "Validation",
+    "Wave", "cross_validate", "fit_waves", "krige", "minimize", "posterior", "scan",
 ]  # fmt: skip

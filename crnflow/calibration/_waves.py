@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.optimize
@@ -32,20 +32,39 @@ class Wave:
     speed
         Negative towards lower positions; infinite if it appears everywhere at once.
     smooth
-        Matérn 3/2 correlations instead of exponential ones.
+        Matérn 3/2 correlations instead of exponential ones; with ``"time"``, in time only.
     """
 
     sd: float
     duration: float = 0.0
     length: float = 0.0
     speed: float = math.inf
-    smooth: bool = False
+    smooth: bool | Literal["time"] = False
 
     def __post_init__(self) -> None:
         if not (0 <= self.sd < math.inf and self.duration >= 0 and self.length >= 0 and abs(self.speed) > 0):
             raise ModelError(
                 f"A wave's sd, duration and length must not be negative, nor its speed 0: {self}."
             )
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether no two readings share any of it."""
+        return self.duration == 0 and self.length == 0
+
+    def covariance(self, lags: Any, gaps: Floats, interval: float, instants: int) -> Floats:
+        """Gaps × lags, between means of ``instants`` evenly spaced values in an interval."""
+        along = (gaps == 0) * 1.0 if self.length == 0 else self._fading(np.abs(gaps))
+        shifts = np.arange(1 - instants, instants)
+        # On the lattice of instants, each value serves two neighbouring lags.
+        lattice = np.arange(lags[0] * instants + shifts[0], lags[-1] * instants + shifts[-1] + 1)
+        delays = gaps[:, None] / self.speed if self.length and math.isfinite(self.speed) else np.zeros((1, 1))
+        apart = np.abs(lattice * (interval / instants) - delays)
+        values = (
+            (apart == 0) * 1.0 if self.duration == 0 else _correlation(apart / self.duration, self.smooth)
+        )
+        windows = np.lib.stride_tricks.sliding_window_view(values, len(shifts), axis=1)[:, ::instants]
+        return self.sd**2 * along[:, None] * (windows @ ((instants - np.abs(shifts)) / instants**2))
 
     def power(self, frequencies: Floats, step: float, period: float) -> Floats:
         """The spectrum at one place, scaled so that white noise has its variance at each frequency."""
@@ -61,17 +80,20 @@ class Wave:
     ) -> Any:
         """The cross-spectra, frequencies × positions × positions; correlation fades over ``distances``."""
         apart = np.abs(distances[:, None] - distances)
-        if self.length == 0:
-            correlation = np.eye(len(positions))
-        elif self.smooth:
-            correlation = (1 + 3**0.5 * apart / self.length) * np.exp(-(3**0.5) * apart / self.length)
-        else:
-            correlation = np.exp(-apart / self.length)
+        correlation = np.eye(len(positions)) if self.length == 0 else self._fading(apart)
         delay = np.exp(-2j * np.pi * frequencies[..., None] * positions / self.speed)
         lagged = (self.power(frequencies, step, period)[..., None] * delay)[..., :, None] * delay.conj()[
             ..., None, :
         ]
         return lagged * correlation
+
+    def _fading(self, distances: Floats) -> Floats:
+        smooth = self.smooth and self.smooth != "time"
+        return _correlation((3**0.5 if smooth else 1) * distances / self.length, smooth)
+
+
+def _correlation(apart: Floats, smooth: object) -> Floats:
+    return (1 + apart) * np.exp(-apart) if smooth else np.exp(-apart)
 
 
 def fit_waves(
@@ -119,7 +141,7 @@ def fit_waves(
     def folded(wave: Wave) -> Any:
         return np.einsum("af,afij->fij", gains, wave.spectra(aliases, step, math.inf, places, reach))
 
-    def surprise(settings: Floats, coupled: Floats) -> tuple[float, Floats]:
+    def negative_log_likelihood(settings: Floats, coupled: Floats) -> tuple[float, Floats]:
         def spectra(at: Floats) -> Any:
             return coupled * sum(map(folded, build(at))) + 1e-10 * np.eye(len(places))
 
@@ -137,13 +159,15 @@ def fit_waves(
         bounds = np.c_[middle - 6 * width, middle + 6 * width]
         options = {"maxiter": iterations, "ftol": 1e-6}
         return scipy.optimize.minimize(
-            surprise, start, (coupled,), jac=True, bounds=bounds, options=options
+            negative_log_likelihood, start, (coupled,), jac=True, bounds=bounds, options=options
         ).x
 
     # Each record on its own first: with the wrong spectrum, no delay between two records looks likely.
     alone, together = descend(middle, np.eye(len(places)), 15), np.ones((len(places), len(places)))
     moved = np.atleast_2d(finite_array(starts, "the starts")) + (alone - middle)
-    return descend(min(moved, key=lambda settings: surprise(settings, together)[0]), together, 60)
+    return descend(
+        min(moved, key=lambda settings: negative_log_likelihood(settings, together)[0]), together, 60
+    )
 
 
 def _tapered_transform(values: Floats) -> Any:
