@@ -52,3 +52,13 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def to_file(content, name="loops.csv", **options):
+        text = content if isinstance(content, str | bytes) else content.to_csv(**{"index": False} | options)
+        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
+        return tmp_path / name
+
+    return to_file

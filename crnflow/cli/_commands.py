@@ -1,6 +1,9 @@
 """The commands and their arguments. The work is imported late, so that ``--help`` starts at once."""
 
 import enum
+import os
+import shlex
+import subprocess
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -73,6 +76,12 @@ def estimate(
     ramp: Annotated[
         list[float] | None, typer.Option(metavar="METRES", help="A known on- or off-ramp. Repeatable.")
     ] = None,
+    ramps: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Ramps' counts, negative where vehicles leave.")
+    ] = None,
+    probes: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Probe vehicles' times, positions and speeds.")
+    ] = None,
     method: MethodOption = Method.default,
     scheduler: Annotated[
         str | None,
@@ -102,7 +111,7 @@ def estimate(
     ] = None,
     network: Annotated[Path | None, flag("SUMO's network, for loops on several edges.", "FILE")] = None,
 ) -> None:
-    """Estimate density, flow and speed between detectors."""
+    """Estimate speed, flow and density between detectors, clean their readings, and write a report."""
     from crnflow.cli._estimating import lane_counts, run_estimate
 
     options = reading.hints(density=density_unit, flow=flow_unit, speed=speed_unit, occupancy=occupancy_unit)
@@ -112,22 +121,9 @@ def estimate(
         "quantity": quantity,
         "network": network,
     }
-    options |= {
-        "matrix_rows": matrix_rows,
-        "interval": interval,
-        "spacing": spacing,
-        "lanes": None if lane_change else lanes,
-    }
-    run_estimate(
-        files,
-        options,
-        out,
-        lane_counts(lanes, lane_change or []),
-        cell_length,
-        ramp or [],
-        method.value,
-        scheduler,
-    )
+    options |= {"matrix_rows": matrix_rows, "interval": interval, "spacing": spacing}
+    options["lanes"] = lane_counts(lanes, lane_change or [])
+    run_estimate(files, ramps, probes, options, out, cell_length, ramp or [], method.value, scheduler)
 
 
 @app.command()
@@ -242,5 +238,18 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="crnflow")
     except crnflow.CrnflowError as error:
-        typer.echo(f"crnflow: {error}", err=True)
+        typer.echo(
+            f"crnflow: {_with_its_cure(error, sys.argv[1:] if arguments is None else arguments)}", err=True
+        )
         sys.exit(2)
+
+
+def _with_its_cure(error: Exception, arguments: list[str]) -> str:
+    """Where flags settle it, the message ends in the whole command."""
+    from crnflow.io._cures import UnstatedError
+
+    if not isinstance(error, UnstatedError):
+        return str(error)
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    command = join(["crnflow", *arguments, *error.flags])
+    return f"{error.problem}\nCheck the guesses at the end of this command, and run it:\n\n    {command}"

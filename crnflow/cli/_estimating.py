@@ -11,6 +11,7 @@ import numpy as np
 from crnflow import io, plot, traffic
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, FitWarning
+from crnflow.io._corridors import read_corridor
 from crnflow.io._writing import staged
 from crnflow.plot._report import comparison_png, diagram_png, map_png
 from crnflow.traffic._field import COLUMNS
@@ -18,8 +19,8 @@ from crnflow.traffic._lanes import LaneCounts
 from crnflow.traffic._result import BASELINES, Errors, error_table, errors_at
 
 _RESULTS = [
-    "estimate.csv", "estimate.npz", "summary.json", "report.html", "density.png", "fitted_speeds.png",
-    "fundamental_diagram.png",
+    "estimate.csv", "readings.csv", "estimate.npz", "summary.json", "report.html", "density.png",
+    "fitted_speeds.png", "fundamental_diagram.png",
 ]  # fmt: skip
 _CONNECTING = 10  # s
 _DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
@@ -44,24 +45,34 @@ def lane_counts(lanes: int | None, changes: list[str]) -> LaneCounts:
 
 def run_estimate(
     files: list[Path],
+    ramps_file: Path | None,
+    probes_file: Path | None,
     reading: dict[str, Any],
     out: Path,
-    lanes: LaneCounts,
     cell_length: float | None,
-    ramps: list[float],
+    uncounted_ramps: list[float],
     method: str,
     scheduler: str | None,
 ) -> None:
-    detectors = io.read_detectors(files, **reading)
+    detectors, ramps, probes = read_corridor(files, ramps_file, probes_file, reading)
     _terminal.say("\n".join(detectors.notes))
-    if clash := [file for file in files if file.resolve() in [(out / name).resolve() for name in _RESULTS]]:
+    results = [(out / name).resolve() for name in _RESULTS]
+    if clash := [file for file in (*files, ramps_file, probes_file) if file and file.resolve() in results]:
         raise DataError(f"The results would replace {clash[0]}. Choose another folder for --out.")
+    ramps += [traffic.Ramp(position) for position in uncounted_ramps]
     # Staged first, so that a folder we cannot write to costs no wait.
     with staged(out, _RESULTS) as scratch, _cluster(scheduler) as client:
-        known_ramps = [traffic.Ramp(position) for position in ramps]
-        state = _estimate(detectors, lanes, cell_length, ramps=known_ramps, method=method, executor=client)
+        state = _estimate(
+            detectors,
+            reading["lanes"],
+            cell_length,
+            ramps=ramps,
+            probes=probes,
+            method=method,
+            executor=client,
+        )
         _write(state, scratch, f"Traffic estimate: {files[0].name}")
-    _terminal.say(f"Wrote estimate.csv, summary.json, report.html and figures to {out}")
+    _terminal.say(f"Wrote report.html, estimate.csv, readings.csv, summary.json and figures to {out}")
 
 
 def run_demo(out: Path, seed: int, method: str) -> None:

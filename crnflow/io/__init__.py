@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from crnflow.io._detectors import read_detectors
+    from crnflow.io._detectors.ramps import read_ramps
     from crnflow.io._estimates import write_estimate
     from crnflow.io._measurements import read_measurements
     from crnflow.io._networks import read_network
@@ -15,13 +16,14 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "load": "_saving", "read_demand": "_networks.demand", "read_detectors": "_detectors",
-    "read_measurements": "_measurements", "read_network": "_networks", "read_sbml": "_sbml",
-    "read_trajectories": "_trajectories", "save": "_saving", "write_estimate": "_estimates", "write_sbml": "_sbml",
+    "read_measurements": "_measurements", "read_network": "_networks", "read_ramps": "_detectors.ramps",
+    "read_sbml": "_sbml", "read_trajectories": "_trajectories", "save": "_saving", "write_estimate": "_estimates",
+    "write_sbml": "_sbml",
 }  # fmt: skip
 
 __all__ = [
-    "load", "read_demand", "read_detectors", "read_measurements", "read_network", "read_sbml", "read_trajectories",
-    "save", "write_estimate", "write_sbml",
+    "load", "read_demand", "read_detectors", "read_measurements", "read_network", "read_ramps", "read_sbml",
+    "read_trajectories", "save", "write_estimate", "write_sbml",
 ]  # fmt: skip
 
 

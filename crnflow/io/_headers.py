@@ -21,7 +21,7 @@ _ROLES = {
     "lanes": "lanes",
     "lane": "lane",
     "direction": "direction dir",
-    "road": "road freeway fwy route highway",
+    "road": "road freeway fwy route highway hwy",
     "name": "detector det station sensor loop site vds radar file filename location vehicle veh car track id name",
 }
 _FILLER_TEXT = (
@@ -38,8 +38,14 @@ _VOCABULARY = sorted({*_ROLE_OF, *_FILLERS, *UNIT_WORDS}, key=len, reverse=True)
 _PHRASES = {
     "mile post": "milepost", "mile marker": "milemarker", "post mile": "postmile", "km post": "kmpost",
     "kilometre post": "kmpost", "kilometer post": "kmpost", "lane count": "lanes", "lane type": "type",
-    "percent observed": "observed",
+    "percent observed": "observed", "lane points": "lanes",
+    # The names of PeMS's contour plots, whose units are always these.
+    "agg flow": "flow count", "agg speed": "speed mph", "agg occupancy": "occupancy fraction",
 }  # fmt: skip
+_NAMES_A_QUANTITY = re.compile(
+    rf"\b({'|'.join(word for word, role in _ROLE_OF.items() if role in MEASURED)})\b"
+)
+_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
 _PLACE = re.compile(
     r"(?<![A-Za-z\d.,/])(-?\d+(?:[.,]\d+)?(?:e[+-]\d+)?)[ _]?(km|mi|ft|m)(?![A-Za-z\d/])", re.I
 )
@@ -61,6 +67,9 @@ class Meaning:
 @functools.lru_cache(maxsize=4096)
 def meaning_of(name: str, role: str | None = None) -> Meaning:
     """``role`` is for a column whose role the user gave."""
+    if role is None and _NUMBER.fullmatch(name):  # every cell of a matrix is asked
+        digits = tuple(re.findall(r"\w+", name.lower()))
+        return Meaning(None, None, digits, digits)
     words = words_of(name)
     roles = {_ROLE_OF.get(word) for word in words}
     role = role or next((each for each in _ROLES if each in roles), None)
@@ -81,6 +90,8 @@ def meaning_of(name: str, role: str | None = None) -> Meaning:
         unit = COUNT
     if unit is None and role == "position" and (posts := [_POSTS[word] for word in words if word in _POSTS]):
         unit = Unit(posts[0], LENGTH_UNITS[posts[0]])
+    if role == "time" and {"unix", "epoch"} & set(words):
+        rest = []
     if role == "time" and {"utc", "gmt", "zone"} & set(rest[1:]) and "zone" not in rest[:2]:
         rest = []  # the rest names the time zone
     if (
@@ -103,8 +114,9 @@ def words_of(name: str) -> tuple[str, ...]:
     text = " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
     for phrase, word in _PHRASES.items():
         text = re.sub(rf"\b{phrase}\b", word, text)
+    text = re.sub(r"\b(?:l|ln) ?(\d{1,2})\b", r"lane \1", text) if _NAMES_A_QUANTITY.search(text) else text
     text = re.sub(
-        r"\b(lane|speed|flow|density|count|occupancy|occ|det|detector|station|loop|sensor)(\d+)\b",
+        r"\b(lane|speed|flow|density|count|volume|vol|spd|occupancy|occ|det|detector|station|loop|sensor)(\d+)\b",
         r"\1 \2",
         text,
     )

@@ -1,10 +1,11 @@
 """What a user can say about a file that the file does not say itself."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from crnflow.errors import DataError, suggestion
+from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._headers import words_of
 from crnflow.io._units import EXAMPLES, Unit, read_unit
 
@@ -24,6 +25,8 @@ class Hints:
     date_order: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    secondary: bool = False  # for a file beside the readings
+    shared_units: bool = False  # with other files, which may be the ones that need them
 
     def __post_init__(self) -> None:
         choices = {"direction": ("increasing", "decreasing"), "date_order": ("dmy", "mdy")}
@@ -48,23 +51,27 @@ class Hints:
             )
         return unit
 
-    def unit(self, quantity: str, stated: Unit | None, what: str) -> Unit:
-        """The unit that the file states or the user gave. ``what`` begins a message."""
+    def unit(self, quantity: str, stated: Unit | None, what: str, guess: Callable[[], str]) -> Unit:
+        """The unit that the file states or the user gave. ``what`` begins a message, which offers the guess."""
         given = self.given_unit(quantity)
-        if stated and given and not stated.means_the_same(given):
+        if stated and given and not self.shared_units and not stated.means_the_same(given):
             raise DataError(
                 f"{what} is in {stated.text}, but --{quantity}-unit says {given.text}. Correct one of them."
             )
-        unit = stated or given
-        if unit is None:
-            raise DataError(
-                f"{what} has no unit that we know. Put it in the name, or pass --{quantity}-unit: {EXAMPLES[quantity]}."
+        if (unit := stated or given) is None:
+            raise UnstatedError(
+                f"{what} has no unit that we know. Put it in the name, or pass --{quantity}-unit: {EXAMPLES[quantity]}.",
+                Cure("units", guess(), quantity),
             )
         return unit
 
+    def for_another_file(self) -> "Hints":
+        """For positions, ramps or probes beside the readings: hints hold only where that file says nothing."""
+        return replace(self, secondary=True, shared_units=True)
+
 
 def read_hints(given: Mapping[str, Any]) -> Hints:
-    known = [each.name for each in fields(Hints)]
+    known = [each.name for each in fields(Hints) if each.name not in ("secondary", "shared_units")]
     for name in given.keys() - set(known):
         raise TypeError(f"Unexpected keyword argument {name!r}. {suggestion(name, known)}")
     return Hints(**{name: value for name, value in given.items() if value is not None})

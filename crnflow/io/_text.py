@@ -14,6 +14,7 @@ from crnflow.errors import DataError
 
 PathLike = str | os.PathLike[str]
 
+TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 MOST_BYTES, MOST_WHOLE_BYTES = (
     20_000_000_000,
     1_000_000_000,
@@ -78,6 +79,10 @@ def read_text(path: PathLike) -> str:
 def suffix_of(path: PathLike) -> str:
     """In lower case, and under any ``.gz``."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def is_xml(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and suffix_of(source) == ".xml"
 
 
 def stem_of(path: PathLike) -> str:

@@ -4,8 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from crnflow.traffic._chainage import Chainage
+
 LENGTH_UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
-TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+HOUR, DAY = 3600.0, 86400.0
+TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": DAY}
 
 #: What to offer in a message.
 EXAMPLES = {
@@ -44,6 +47,14 @@ class Unit:
 
 
 COUNT = Unit("vehicles in each interval", 1.0, per_interval=True)
+
+
+def chainage_of(scale: float | None, falling_from: float | None) -> Chainage:
+    """For a file whose unit of position has ``scale`` metres. If its positions fall, we count from that many metres."""
+    name = {1.0: "m", LENGTH_UNITS["mi"]: "milepost", **{LENGTH_UNITS[unit]: unit for unit in ("km", "ft")}}[
+        scale or 1.0
+    ]
+    return Chainage(name, scale or 1.0, float(falling_from or 0), 1 if falling_from is None else -1)
 
 
 def read_unit(quantity: str, words: Sequence[str]) -> Unit | None:

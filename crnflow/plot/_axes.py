@@ -38,10 +38,17 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": PALETTE[colour], "linestyle": ["-", "--", ":", "-."][dashes % 4]}
 
 
-def draw_map(ax: Axes, times: Floats, places: Floats, values: Floats, label: str, **style: Any) -> None:
+def draw_map(
+    ax: Axes, times: Floats, places: Floats, values: Floats, label: str, scale: float = 1.0, **style: Any
+) -> None:
     """Times × places as colours, each value in a box around its time and place."""
     every, each = (max(1, length // _MOST_COLUMNS) for length in np.shape(values))
     mesh = ax.pcolormesh(
-        times[::every], places[::each], values[::every, ::each].T, shading="nearest", rasterized=True, **style
+        times[::every],
+        places[::each],
+        scale * values[::every, ::each].T,
+        shading="nearest",
+        rasterized=True,
+        **style,
     )
     ax.figure.colorbar(mesh, ax=ax, label=label)

@@ -1,38 +1,79 @@
 """An estimate's figures, and one self-contained page of them."""
 
+import functools
 import io
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from crnflow.io._text import PathLike
+from crnflow.plot._corridor import (
+    Scales,
+    corridor_map,
+    delay_curve,
+    station_curve,
+    status_map,
+    travel_time_curve,
+)
 from crnflow.plot._pages import write_page
-from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
-from crnflow.traffic import Estimate, Field
-from crnflow.traffic._field import COLUMNS
+from crnflow.plot._traffic import fundamental_diagram, traffic_map
+from crnflow.traffic import Detectors, Estimate, Field
+
+_MOST_BOTTLENECKS = 20
+_WORTH_A_ROW = 0.01  # of a station's readings
 
 
 def report(estimate: Estimate, path: PathLike, title: str = "Traffic estimate") -> None:
-    """Write one HTML page that needs no other file: the maps, each detector's fit and the validation."""
-    maps = {"Density": "density", "Speed": "speed"}
-    if estimate.density_sd is not None:
-        maps["Uncertainty"] = "density_sd"
-    figures = {name: map_png(estimate, quantity) for name, quantity in maps.items()}
-    figures["Fundamental diagram"] = diagram_png(estimate)
-    detectors = [
-        (position, estimate.suspects.get(position), _detector_png(estimate, number))
-        for number, position in enumerate(estimate.detectors.positions.tolist())
-    ]
-    write_page(
-        path,
-        "report.html",
-        title=title,
-        estimate=estimate,
-        figures=figures,
-        detectors=detectors,
-        columns=COLUMNS,
+    """Write one HTML page that needs no other file: speed, travel time, delay, bottlenecks and the stations' health."""
+    detectors, scales, readings = estimate.detectors, Scales(estimate.detectors), _with_statuses(estimate)
+    heights = {"speed": 5.0, "flow": 3.4, "density": 3.4} | (
+        {} if estimate.speed_sd is None else {"speed_sd": 3.4}
     )
+    drawings = {
+        name: (functools.partial(corridor_map, estimate, name), height) for name, height in heights.items()
+    }
+    drawings |= {
+        "travel time": (functools.partial(travel_time_curve, estimate), 2.8),
+        "delay": (functools.partial(delay_curve, estimate), 2.6),
+        "health": (functools.partial(status_map, readings), min(1.2 + 0.14 * len(readings.positions), 30)),
+    }
+    figures = {name: _png([draw], (10.5, height)) for name, (draw, height) in drawings.items()}
+    trips, first = estimate.travel_times(), detectors.clock.moments(estimate.times[:1])
+    write_page(
+        path, "report.html", title=title, estimate=estimate, readings=readings, scales=scales,
+        figures=figures | {"diagram": diagram_png(estimate)}, quantities=["speed", "flow", "density"],
+        day=first is not None and first[0].strftime("%A %d %B %Y"), delay=estimate.delay().sum() / 3600,
+        slowest=not np.isnan(trips).all() and (np.nanmax(trips), estimate.times[np.nanargmax(trips)]),
+        bottlenecks=estimate.bottlenecks()[:_MOST_BOTTLENECKS], ailing=_ailing(estimate, readings, scales),
+        stations=[(_place(detectors, n, scales), _station_png(estimate, n)) for n in range(len(detectors.positions))],
+    )  # fmt: skip
+
+
+def _with_statuses(estimate: Estimate) -> Detectors:
+    if estimate.readings is not None:
+        return estimate.readings
+    readings = estimate.detectors.select(slice(None))  # of an estimate stored in version 1
+    readings.faults = readings.statuses()
+    return readings
+
+
+def _ailing(estimate: Estimate, readings: Detectors, scales: Scales) -> list[tuple[str, float, list[str]]]:
+    """Each station with more than a slip: its place, its share of sound readings, and its troubles."""
+    found, total = [], len(readings.times)
+    for column, counts in enumerate(readings.status_counts()):
+        sound, suspicion = counts.pop("ok", 0) / total, estimate.suspects.get(readings.positions[column])
+        troubles = [f"{count:,} {status}" for status, count in counts.items()]
+        if suspicion or sound < 1 - _WORTH_A_ROW:
+            troubles += [f"beside its neighbours, {suspicion}"] * bool(suspicion)
+            found.append((_place(readings, column, scales), sound, troubles))
+    return found
+
+
+def _place(detectors: Detectors, column: int, scales: Scales) -> str:
+    name = detectors.names[column] if detectors.names else ""
+    return scales.chainage.text(detectors.positions[column]) + f" ({name})" * bool(name)
 
 
 def map_png(field: Field, quantity: str) -> bytes:
@@ -56,15 +97,22 @@ def comparison_png(truth: Field, estimate: Estimate) -> bytes:
     )
 
 
-def _detector_png(estimate: Estimate, number: int) -> bytes:
-    def panel(quantity: str) -> Callable[[Any], object]:
-        return lambda ax: detector_fit(estimate, number, quantity, ax)
-
-    return _png([panel(quantity) for quantity in COLUMNS], (12, 2.4))
+def _station_png(estimate: Estimate, column: int) -> bytes:
+    panels = [functools.partial(station_curve, estimate, column, quantity) for quantity in ("speed", "flow")]
+    return _png(panels, (10.5, 1.8), {"left": 0.06, "right": 0.99, "bottom": 0.24, "top": 0.96})
 
 
-def _png(panels: Sequence[Callable[[Any], object]], size: tuple[float, float]) -> bytes:
-    figure = Figure(figsize=size, layout="constrained")  # not pyplot, which may want a screen
+def _png(
+    panels: Sequence[Callable[[Any], object]],
+    size: tuple[float, float],
+    margins: dict[str, float] | None = None,
+) -> bytes:
+    """Fixed margins halve the time, which counts for fifty stations."""
+    figure = Figure(
+        figsize=size, layout=None if margins else "constrained"
+    )  # not pyplot, which may want a screen
+    if margins:
+        figure.subplots_adjust(**margins)
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(ax)
     buffer = io.BytesIO()

@@ -40,8 +40,9 @@ def traffic_map(field: Field, quantity: str = "density", ax: Axes | None = None,
         ax,
         _minutes(field, ax),
         field.positions,
-        values * scale,
+        values,
         f"{label} ({unit})",
+        scale,
         **{"cmap": colours, **style},
     )
     if isinstance(field, Estimate):

@@ -2,7 +2,7 @@
 
 from crnflow.solvers._formulas import initial_inputs
 from crnflow.solvers._outputs import Average, Key
-from crnflow.solvers._parallel import run_jobs
+from crnflow.solvers._parallel import core_count, run_jobs
 from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
@@ -11,5 +11,5 @@ from crnflow.solvers._sweep import sweep
 
 __all__ = [
     "Average", "Derivative", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "adjoint",
-    "initial_inputs", "run_jobs", "simulate", "sweep", "tangent",
+    "core_count", "initial_inputs", "run_jobs", "simulate", "sweep", "tangent",
 ]  # fmt: skip

@@ -10,15 +10,17 @@ from crnflow._progress import meter
 from crnflow.errors import DataError, FitWarning, choose
 from crnflow.traffic._detectors import Detectors, Ramp
 from crnflow.traffic._estimation import default_estimate
+from crnflow.traffic._estimation.filling import completed_readings
 from crnflow.traffic._estimation.grid import cell_centres
-from crnflow.traffic._lanes import LaneCounts, read_lanes
+from crnflow.traffic._estimation.probes import probe_boxes
+from crnflow.traffic._estimation.settings import SETTINGS
+from crnflow.traffic._estimation.site import Site, checked_ramps
+from crnflow.traffic._lanes import LaneCounts, Lanes, read_lanes
 from crnflow.traffic._progress import Progress
 from crnflow.traffic._published import published_estimate
 from crnflow.traffic._result import Estimate, verdicts
-from crnflow.traffic._screening import find_suspects
-
-_FASTEST = 60.0  # m/s, as a mean over an interval
-_MOST_IMPOSSIBLE = 0.1
+from crnflow.traffic._screening import find_suspects, runs_backwards, screen
+from crnflow.traffic._trajectories import Trajectories
 
 
 @meter("Fitting", "tasks")
@@ -28,6 +30,7 @@ def estimate(
     cell_length: float | None = None,
     *,
     ramps: Iterable[Ramp] = (),
+    probes: Trajectories | None = None,
     method: str = "default",
     seed: int = 0,
     progress: Progress | None = None,
@@ -35,7 +38,7 @@ def estimate(
 ) -> Estimate:
     """Density, flow and speed between detectors, with an uncertainty and a check against baselines.
 
-    Nothing needs tuning: the wave speed, correlations, noise and grid come from the detectors.
+    Nothing needs tuning. Faulty readings are left out, and the result's ``readings`` has them filled in.
 
     Parameters
     ----------
@@ -46,10 +49,13 @@ def estimate(
         The spacing of the result, in metres.
     ramps
         Known ramps, measured or not. Unknown ones are inferred as a source between two detectors.
+    probes
+        Vehicles that report their position, from ``crnflow.io.read_trajectories``. Their speeds are fitted too,
+        and show the detectors' bias.
     method
         ``"published"`` runs ``calibrate`` with space-time rates instead.
     seed
-        For the draws behind the uncertainty; the estimate itself does not depend on it.
+        Has no effect, as nothing is drawn at random.
     progress
         Called with the current task and the share of the work that is done. Without it, a terminal gets a bar.
     executor
@@ -58,14 +64,21 @@ def estimate(
     Warns
     -----
     FitWarning
-        When a baseline does better, a detector disagrees with its neighbours, or flow is poorly known.
+        When readings are left out, a baseline does better, a detector disagrees with its neighbours, or
+        flow is poorly known.
     """
     published = choose("method", method, {"default": False, "published": True})
-    working, notes = _working_detectors(detectors)
-    counts, centres = read_lanes(lanes, working), cell_centres(working, cell_length)
-    known_ramps = [_checked_ramp(ramp, working) for ramp in ramps]
-    if published and known_ramps:
-        raise DataError("The published method has no ramps. Leave them out, or use the default method.")
+    screened, counts, notes = _screened(detectors, lanes)
+    working = _working(screened, notes)
+    if runs_backwards(working):
+        notes.append(
+            "The waves show traffic that runs against the positions. Check the direction (--direction)."
+        )
+    centres, known_ramps = cell_centres(working, cell_length), checked_ramps(ramps, detectors, working, notes)
+    if published and (known_ramps or probes is not None):
+        raise DataError(
+            "The published method has no ramps or probes. Leave them out, or use the default method."
+        )
     if published and executor is not None:
         raise DataError(
             "The published method has no windows to share out. Leave out the executor (--scheduler)."
@@ -73,12 +86,16 @@ def estimate(
     if published:
         parts = published_estimate(working, counts, centres, progress)
     else:
-        parts = default_estimate(working, counts, known_ramps, centres, seed, progress, executor)
+        site = Site(counts, known_ramps, None if probes is None else probe_boxes(probes, working, notes))
+        parts = default_estimate(working, site, centres, SETTINGS, progress, executor)
+        parts["settings"]["seed"] = seed
+    parts["readings"] = completed_readings(screened, working, parts.pop("road", parts["fitted"]), SETTINGS)
 
     suspects = find_suspects(working)
     notes += parts.pop("warnings")
     notes += [
-        f"The detector at {position:g} m disagrees with its neighbours: {reason}. Check it, or look for a ramp."
+        f"The detector at {working.chainage.text(position)} disagrees with its neighbours: {reason}. "
+        "Check it, or look for a ramp."
         for position, reason in suspects.items()
     ]
     notes += verdicts(parts["validation"])
@@ -98,51 +115,28 @@ def estimate(
     )
 
 
-def _working_detectors(detectors: Detectors) -> tuple[Detectors, list[str]]:
+def _screened(detectors: Detectors, lanes: LaneCounts) -> tuple[Detectors, Lanes, list[str]]:
     if not isinstance(detectors, Detectors):
         raise DataError(
             f"Expected Detectors, from crnflow.io.read_detectors, but got a {type(detectors).__name__}."
         )
     if np.isnan(detectors.density).all():
         raise DataError("An estimate needs density, or both flow and speed; the detectors have neither.")
-    detectors, notes = _without_impossible_speeds(detectors)
-    silent = np.isnan([detectors.density, detectors.flow, detectors.speed]).all(axis=(0, 1))
-    if (~silent).sum() < 2:
-        raise DataError("An estimate needs readings from two or more detectors.")
-    notes += [
-        f"The detector at {position:g} m has no readings, and was left out."
-        for position in detectors.positions[silent]
-    ]
-    return detectors.select(~silent) if silent.any() else detectors, notes
+    screened, notes = screen(detectors, read_lanes(lanes, detectors))
+    return screened, read_lanes(lanes, screened, believed=True), notes
 
 
-def _without_impossible_speeds(detectors: Detectors) -> tuple[Detectors, list[str]]:
-    """A few come from dividing by a density near zero. Many come from a wrong unit."""
-    too_fast = detectors.speed > _FASTEST
-    if not too_fast.any():
-        return detectors, []
-    first = detectors.describe("speed", *np.argwhere(too_fast)[0])
-    if too_fast.sum() > _MOST_IMPOSSIBLE * np.sum(~np.isnan(detectors.speed)):
-        raise DataError(f"{first} is faster than traffic goes. Check the units of the columns.")
-    kept = detectors.select(np.arange(len(detectors.positions)))
-    for table in (kept.density, kept.flow, kept.speed):
-        table[too_fast] = np.nan
-    return kept, [
-        f"{first} is faster than traffic goes. Such readings were left out: {too_fast.sum()} in all."
-    ]
-
-
-def _checked_ramp(ramp: Ramp, detectors: Detectors) -> Ramp:
-    first, last = detectors.positions[[0, -1]]
-    if not isinstance(ramp, Ramp) or not first < ramp.position < last:
-        raise DataError(
-            f"A ramp must be a Ramp between the end detectors, at {first:g} and {last:g} m: {ramp!r:.80}."
+def _working(screened: Detectors, notes: list[str]) -> Detectors:
+    """Those that have a reading left. A note on the others comes first."""
+    silent = np.isnan([screened.density, screened.flow, screened.speed]).all(axis=(0, 1))
+    if (~silent).sum() < 2 or np.isnan(screened.density).all():
+        raise DataError(" ".join(["An estimate needs readings from two or more detectors.", *notes]))
+    if silent.any():
+        places = " and ".join(map(screened.place, np.flatnonzero(silent).tolist()))
+        lack = "no readings" + " to believe" * bool(screened.faults[:, silent].any())
+        one, many = (
+            f"detector at {places} has {lack}, and was",
+            f"detectors at {places} have {lack}, and were",
         )
-    if ramp.flow is None:
-        return ramp
-    try:
-        return Ramp(ramp.position, np.broadcast_to(np.asarray(ramp.flow, dtype=float), detectors.times.shape))
-    except (TypeError, ValueError):
-        raise DataError(
-            f"The ramp at {ramp.position:g} m needs a flow for each of {len(detectors.times)} intervals."
-        ) from None
+        notes.insert(0, f"The {many if silent.sum() > 1 else one} left out.")
+    return screened.select(~silent)

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow.model import Floats, html_table, rms
+from crnflow.model import Floats, html_table, positive, rms
 from crnflow.traffic._baselines import adaptive_smoothing, linear_interpolation
+from crnflow.traffic._congestion import Bottleneck, delays, find_bottlenecks, free_speed
 from crnflow.traffic._detectors import Detectors
 from crnflow.traffic._field import COLUMNS, Field
+from crnflow.traffic._lanes import Lanes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +21,7 @@ BASELINES = {"linear interpolation": linear_interpolation, "adaptive smoothing":
 
 Errors = dict[str, dict[str, float]]
 
+_ROWS_AT_ONCE = 1000
 _CLEARLY = 1.01  # a smaller difference is not worth a warning
 
 
@@ -28,12 +31,14 @@ class Estimate(Field):
 
     Attributes
     ----------
-    density_sd
-        The standard deviation of the density; None for the published method.
+    density_sd, flow_sd, speed_sd
+        The standard deviation of what a detector at that place would read; None for the published method.
     max_speed
         The fitted rate, as the speed (m/s) that traffic would have with no one ahead.
     detectors, fitted
-        The measurements, and the estimate at the same places.
+        The measurements that were fitted, and the estimate at the same places.
+    readings
+        Every detector's record with its gaps and faults filled in. Its ``faults`` say which were, and why.
     validation
         For ``"estimate"`` and each baseline, the root mean square error of each quantity (SI units)
         at detectors that were left out. Empty with only two detectors.
@@ -54,14 +59,35 @@ class Estimate(Field):
     settings: dict[str, Any]
     fitted_values: dict[str, Any] = field(repr=False)
     warnings: tuple[str, ...]
+    flow_sd: Floats | None = field(default=None, repr=False)
+    speed_sd: Floats | None = field(default=None, repr=False)
+    readings: Detectors | None = field(default=None, repr=False)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time and position, with the unit in each column's name."""
         table = super().to_pandas()
-        return (
-            table
-            if self.density_sd is None
-            else table.assign(density_sd_veh_km=self.density_sd.ravel() * 1000)
+        for name in ("density", "speed", "flow"):
+            column, _, scale = COLUMNS[name]
+            if (spread := getattr(self, f"{name}_sd")) is not None:
+                table[column.replace(name, f"{name}_sd")] = spread.ravel() * scale
+        return table
+
+    @property
+    def free_speed(self) -> float:
+        """The median speed (m/s) of light traffic, or 100 km/h if the record has next to none."""
+        lanes = Lanes(tuple(np.atleast_1d(self.settings["lanes"])), tuple(self.settings["lane_changes_m"]))
+        return free_speed(self, lanes.at(self.positions))
+
+    def delay(self, free_speed: float | None = None) -> Floats:
+        """For each interval, the vehicle seconds beyond those at the free speed, where traffic is a tenth slower."""
+        free = self.free_speed if free_speed is None else positive(free_speed, "The free speed")
+        parts = (slice(row, row + _ROWS_AT_ONCE) for row in range(0, len(self.times), _ROWS_AT_ONCE))
+        return np.concatenate([delays(self, free, rows).sum(axis=1) for rows in parts])
+
+    def bottlenecks(self, free_speed: float | None = None) -> list[Bottleneck]:
+        """The heads of lasting queues, which are below 60% of the free speed. The greatest delay comes first."""
+        return find_bottlenecks(
+            self, self.free_speed if free_speed is None else positive(free_speed, "The free speed")
         )
 
     def __repr__(self) -> str:

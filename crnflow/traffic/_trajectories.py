@@ -7,8 +7,10 @@ import numpy as np
 
 from crnflow.errors import DataError
 from crnflow.model import Floats, Ints, positive
+from crnflow.traffic._chainage import Chainage
 from crnflow.traffic._detectors import Detectors
 from crnflow.traffic._edie import check_boxes, edie
+from crnflow.traffic._field import ratio
 
 _COVERED = 0.98  # of a box, for it to be kept
 
@@ -29,6 +31,10 @@ class Trajectories:
         The date of time 0, if the file has dates.
     notes
         What the reader understood and dropped.
+    speeds
+        For each sample, if the file has them.
+    chainage
+        The file's own scale of position.
     """
 
     vehicles: Ints = field(repr=False)
@@ -38,6 +44,15 @@ class Trajectories:
     extent: tuple[float, float]
     start: str | None = None
     notes: tuple[str, ...] = field(default=(), repr=False)
+    speeds: Floats | None = field(default=None, repr=False)
+    chainage: Chainage = field(default=Chainage(), repr=False)
+
+    def sample_speeds(self) -> Floats:
+        """Each sample's speed: as reported, or else from the samples before and after it."""
+        same = np.diff(self.vehicles) == 0
+        moved, waited = (np.pad(np.diff(each) * same, 1) for each in (self.positions, self.times))
+        derived = np.maximum(ratio(moved[1:] + moved[:-1], waited[1:] + waited[:-1]), 0)
+        return derived if self.speeds is None else np.where(np.isnan(self.speeds), derived, self.speeds)
 
     def averages(self, interval: float = 5.0, cell_length: float = 50.0) -> Detectors:
         """Edie's averages over the boxes that are in view, whose borders are multiples of the two steps.
@@ -69,5 +84,5 @@ class Trajectories:
         averages = Detectors(
             boxes.times, boxes.positions, known * boxes.density, known * np.maximum(boxes.flow, 0)
         )
-        averages.start, averages.notes = self.start, self.notes
+        averages.start, averages.notes, averages.chainage = self.start, self.notes, self.chainage
         return averages

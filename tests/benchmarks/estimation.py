@@ -1,14 +1,12 @@
-"""The estimator's accuracy beside both baselines, its coverage, and how its cost grows.
+"""The estimator's accuracy beside both baselines, and its coverage, where the whole field is known.
 
 usage: python tests/benchmarks/estimation.py [PART ...]        (needs ../shared and the bench extra)
 """
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -76,47 +74,6 @@ def command_line():
         )
 
 
-def growth():
-    detectors, _ = scoring.read_ngsim(SHARED, "i80_3")
-    scoring.quiet_estimate(detectors, 6)  # so that imports and kernels are not counted
-    for copies in (8, 32):
-        density, flow = (
-            np.tile(np.vstack([each, each[::-1]]), (copies // 2, 1))
-            for each in (detectors.density, detectors.flow)
-        )
-        tracemalloc.start()
-        began = time.perf_counter()
-        scoring.quiet_estimate(
-            traffic.Detectors(5.0 * np.arange(len(flow)), detectors.positions, density, flow), 6
-        )
-        print(
-            f"{len(flow):,} intervals: {time.perf_counter() - began:.0f} s while traced, "
-            f"peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
-        )
-        tracemalloc.stop()
-
-
-def long_road():
-    """The SUMO rush hour, mirrored in time and space until it takes several windows and stretches."""
-    with tempfile.TemporaryDirectory() as folder:
-        corridor = sumo_corridor.simulate_corridor(folder, seed=2)
-    os.environ["CRNFLOW_THREADS"] = "1"
-    for interval, rows in [(30, 680), (300, 180)]:
-        loops = corridor.case(interval)[1]
-        flow, speed = (
-            np.pad(each[:, :8], [(0, rows - len(each)), (0, 13)], "reflect")
-            for each in (loops.flow, loops.speed)
-        )
-        began = time.process_time()
-        scoring.quiet_estimate(
-            traffic.Detectors(interval * np.arange(rows), 500 * np.arange(21), flow=flow, speed=speed), 3
-        )
-        cost = (time.process_time() - began) / (10 * rows * interval / 86400)
-        print(
-            f"10 km for {rows * interval / 3600:.1f} h in {interval} s intervals: {cost:.1f} core seconds a km and day"
-        )
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["command_line", "accuracy", "growth", "long_road"]:
+    for part in sys.argv[1:] or ["command_line", "accuracy"]:
         globals()[part]()

@@ -17,6 +17,7 @@ from crnflow.io._writing import staged
 FILES = {
     ".crnflow.json",
     "estimate.csv",
+    "readings.csv",
     "estimate.npz",
     "summary.json",
     "report.html",
@@ -57,7 +58,9 @@ def test_estimate_writes_a_row_for_each_time_and_cell(table, tmp_path, method):
     assert {path.name for path in out.iterdir()} == FILES
     result = pd.read_csv(out / "estimate.csv")
     assert list(result) == ["time_s", "position_m", "density_veh_km", "flow_veh_h", "speed_km_h"] + [
-        "density_sd_veh_km"
+        "density_sd_veh_km",
+        "speed_sd_km_h",
+        "flow_sd_veh_h",
     ] * (method == "default")
     assert result.time_s.tolist() == np.repeat(1_700_000_000 + 30 * np.arange(20), 9).tolist()
     assert result.position_m[:9].tolist() == list(range(0, 801, 100))
@@ -81,7 +84,7 @@ def test_ramps_and_lane_changes_reach_the_estimate(table, tmp_path):
 
 
 def test_bad_input_gives_status_2_and_one_message(table, tmp_path, capsys):
-    table.write_text("time_s,position_m,density_veh_km\n0,0,10\n0,90,1840\n5,0,10\n")
+    table.write_text("time_s,position_m,density_veh_km\n0,0,10\n0,90,1840\n5,0,1900\n")
     assert status("estimate", table, "--lanes", 5, "--out", tmp_path / "out") == 2
     assert (
         f"{table}, line 3: density 1840 veh/km is above the jam density of 5 lanes (1100 veh/km)"

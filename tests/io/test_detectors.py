@@ -72,7 +72,7 @@ def test_an_interval_without_rows_is_a_gap(read):
         (CLEAN.replace("1800", "lots"), "line 3: 'lots' under 'flow_veh_h' is not a number"),
         (CLEAN.replace("1800", "inf"), "line 3"),
         (CLEAN.replace("25.5", "25,5"), "line 3: 5 cells in a table of 4"),
-        (CLEAN.replace("25.5", "-25.5"), r"line 3: density -25\.5 veh/km is negative"),
+        (HEADER + "0,0,-5,1\n30,0,-7,1\n", "line 2: the density is negative. So are most"),
         (CLEAN.replace("30,200", ",200"), "line 5: the time is missing"),
         (CLEAN + "0,200,26,1800\n", "line 3 and line 6: two different values of density"),
         (CLEAN + "3e9,200,1,1\n", "line 6: the time 3000000000 s lies"),

@@ -1,83 +1,29 @@
 """One synthetic data set, written in each layout and form, must read as the same table or give the named error."""
 
 import gzip
-import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
+from detector_tables import (
+    COUNTS,
+    DENSITY,
+    MILE,
+    MPH,
+    NAMES,
+    POSTS,
+    ROWS,
+    by_lane,
+    check,
+    clean,
+    dated,
+    named,
+    table,
+    wide,
+    with_cell,
+)
 
 import crnflow as cf
-
-MILE, ROWS = 1609.344, 30
-POSTS, NAMES = np.array([10.25, 10.75, 11.5]), ["S1", "S2", "S3"]
-_random = np.random.default_rng(0)
-#: Times × detectors × lanes.
-COUNTS, MPH = _random.integers(60, 140, (ROWS, 3, 2)), _random.integers(100, 280, (ROWS, 3, 2)) / 4
-FLOW, DENSITY = COUNTS.sum(axis=2) / 300, (COUNTS / 300 / (MPH * MILE / 3600)).sum(axis=2)
-
-
-def table(start="2024-11-25 07:00", zone=None):
-    row, column = np.divmod(np.arange(3 * ROWS), 3)
-    return pd.DataFrame(
-        {
-            "s": 300 * row, "when": pd.date_range(start, periods=ROWS, freq="5min", tz=zone)[row],
-            "name": np.take(NAMES, column), "post": POSTS[column], "m": (POSTS[column] - POSTS[0]) * MILE,
-            "count": COUNTS.sum(axis=2).ravel(), "vph": 12 * COUNTS.sum(axis=2).ravel(), "vpkm": 1000 * DENSITY.ravel(),
-            "mph": (FLOW / DENSITY).ravel() * 3600 / MILE, "kmh": 3.6 * (FLOW / DENSITY).ravel(),
-        }
-    )  # fmt: skip
-
-
-def named(frame=None, **names):
-    return (table() if frame is None else frame)[list(names)].rename(columns=names)
-
-
-def by_lane():
-    frame = table().loc[np.repeat(np.arange(3 * ROWS), 2)]
-    return frame.assign(lane=[1, 2] * 3 * ROWS, count=COUNTS.ravel(), mph=MPH.ravel())
-
-
-def clean():
-    return named(s="time_s", m="position_m", vph="flow_veh_h", kmh="speed_km_h")
-
-
-def dated(form, frame=None):
-    frame = table() if frame is None else frame
-    return named(
-        frame.assign(when=frame.when.dt.strftime(form)),
-        when="Timestamp",
-        m="position_m",
-        vph="flow_veh_h",
-        kmh="speed_km_h",
-    )
-
-
-def wide(**patterns):
-    frame = table()
-    columns = {"time_s": 300 * np.arange(ROWS)}
-    for (key, pattern), (_, rows) in itertools.product(patterns.items(), frame.groupby("name")):
-        columns[pattern.format(**rows.iloc[0])] = rows[key].to_numpy()
-    return pd.DataFrame(columns)
-
-
-def check(detectors):
-    np.testing.assert_allclose(detectors.times - detectors.times[0], 300 * np.arange(ROWS))
-    np.testing.assert_allclose(
-        detectors.positions - detectors.positions[0], (POSTS - POSTS[0]) * MILE, atol=1e-6
-    )
-    np.testing.assert_allclose([detectors.flow, detectors.density], [FLOW, DENSITY], rtol=1e-9)
-
-
-@pytest.fixture
-def write(tmp_path):
-    def to_file(content, name="loops.csv", **options):
-        text = content if isinstance(content, str | bytes) else content.to_csv(**{"index": False} | options)
-        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
-        return tmp_path / name
-
-    return to_file
-
 
 PLACES = {"positions": dict(zip(NAMES, POSTS * MILE, strict=True))}
 BERLIN, AUTUMN, SPRING = (
@@ -322,22 +268,10 @@ def test_the_public_radars_are_read_with_their_gaps(shared):
     assert detectors.start == "2014-11-25 00:00:00"
 
 
-def with_cell(frame, row, column, text):
-    changed = frame.astype(object)
-    changed.loc[row, column] = text
-    return changed
-
-
 REFUSED = {
     "day or its month first.*--date-order": dated("%m/%d/%Y %H:%M", table("2024-03-04 07:00")),
     "line 7: the time .* the other way round": with_cell(
         dated("%m/%d/%Y %H:%M"), 5, "Timestamp", "25/11/2024 07:05"
-    ),
-    "line 7: the time 2042-11-25 07:05:00 lies 6,574 days": with_cell(
-        dated("%F %R"), 5, "Timestamp", "2042-11-25 07:05"
-    ),
-    "line 7: the time '2024-13-11 07:05' is not a date": with_cell(
-        dated("%F %R"), 5, "Timestamp", "2024-13-11 07:05"
     ),
     "line 7: .* states a time zone": with_cell(dated("%F %R"), 5, "Timestamp", "2024-11-25 07:05Z"),
     "two different values .*--timezone": dated("%F %R", table(*AUTUMN)),
@@ -352,18 +286,9 @@ REFUSED = {
     "--vehicle-length": named(OCCUPANCY, s="time_s", m="x_m", count="count", occ="occupancy_pct"),
     "one lane.*--lanes": named(s="time_s", m="x_m", vph="flow (veh/h/lane)", mph="speed_mph"),
     "--column lane=": named(by_lane(), s="time_s", m="x_m", lane="Spur", count="count", mph="speed_mph"),
-    "total stands among": named(
-        by_lane().assign(lane=["1", "All"] * 3 * ROWS),
-        s="time_s",
-        m="x_m",
-        lane="lane",
-        count="count",
-        mph="speed_mph",
-    ),
     "roads N, S.*--road": pd.concat([clean().assign(dir="N"), clean().assign(dir="S")]),
     "--quantity": wide(vph="{name}"),
     "crnflow grid": named(s="time_s", name="vehicle_id", m="position_m", kmh="speed_km_h"),
-    "line 401: 'lots'": with_cell(pd.concat([clean()] * 5, ignore_index=True), 399, "flow_veh_h", "lots"),
 }
 
 

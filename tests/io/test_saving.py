@@ -4,6 +4,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -93,10 +94,29 @@ def test_what_version_1_stored_opens():
     assert state.detectors.positions.tolist() == [0, 400, 800]
 
 
+def test_an_estimate_of_version_1_is_still_written_and_reported(tmp_path):
+    state = cf.io.load(STORED / "estimate_1.npz")
+    cf.io.write_estimate(state, tmp_path)
+    cf.plot.report(state, tmp_path / "report.html")
+    assert (state.readings, state.speed_sd, state.detectors.chainage.sign) == (None, None, 1)
+    assert list(pd.read_csv(tmp_path / "estimate.csv"))[-1] == "density_sd_veh_km"
+
+
+def test_what_version_2_stored_opens():
+    state, tracks = (cf.io.load(STORED / f"{kind}_2.npz") for kind in ("estimate", "trajectories"))
+    np.testing.assert_allclose(state.speed, 20, rtol=0.05)
+    assert state.speed_sd.shape == state.flow_sd.shape == state.speed.shape
+    assert state.readings.status_counts()[1] == {"ok": 5, "impossible": 1}
+    assert state.readings.place(1) == "milepost 11.75 (B)"
+    assert state.detectors.clock.text(30) == "2024-05-13 07:00:30"
+    np.testing.assert_allclose(state.detectors.occupancy[0], 0.1)
+    np.testing.assert_allclose([*tracks.speeds, *tracks.chainage.marks(tracks.positions)], [20, 20, 1.2, 1])
+
+
 def test_a_later_version_or_a_pickle_is_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=2)
+    np.savez(tmp_path / "later.npz", format_version=3)
     np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))
-    for name, message in {"later": "format version 2", "pickled": "not saved by crnflow"}.items():
+    for name, message in {"later": "format version 3", "pickled": "not saved by crnflow"}.items():
         with pytest.raises(cf.DataError, match=message):
             cf.io.load(tmp_path / f"{name}.npz")
     with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:

@@ -144,7 +144,6 @@ def test_sumos_edges_are_joined_through_their_junctions(tmp_path):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ((13, 1.0, 77.0), r"line \d+ and line \d+: one vehicle is in two places"),
         ((13, 6e8, 77.0), "line 2: its time lies 6,944 days"),
         ((99, 5.0, 4e12), "over the limit of 200,000,000 boxes"),
     ],
@@ -155,6 +154,15 @@ def test_a_slip_is_named_before_a_grid_is_made(tmp_path, extra, message):
     )
     with pytest.raises(cf.DataError, match=message):
         cf.io.read_trajectories(tmp_path / "t.csv").averages()
+
+
+def test_a_vehicle_in_two_places_is_a_note_once_and_an_error_throughout():
+    slip = pd.DataFrame([(13, 1.0, 77.0)], columns=stream().columns)
+    tracks = cf.io.read_trajectories(pd.concat([slip, stream()]))
+    assert "one vehicle is in two places at once. Such pairs were dropped: 1" in "".join(tracks.notes)
+    assert len(tracks.times) == len(stream()) - 1
+    with pytest.raises(cf.DataError, match="one vehicle is in two places"):
+        cf.io.read_trajectories(pd.concat([stream(), stream().assign(position_m=stream().position_m + 9)]))
 
 
 def test_a_wrong_unit_shows_in_the_speeds():

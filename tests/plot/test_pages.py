@@ -141,9 +141,17 @@ def test_the_report_shows_all_its_pictures(visit, tmp_path):
     )
     cf.plot.report(state, tmp_path / "report.html")
     with visit(tmp_path / "report.html") as page:
+        assert page.locator("h2").all_inner_texts()[:5] == [
+            "Speed",
+            "Travel time",
+            "Delay",
+            "Bottlenecks",
+            "Stations",
+        ]
+        page.get_by_text("Each station's readings").click()
         assert (
             page.evaluate("[...document.images].map((image) => image.naturalWidth > 0 && image.alt > '')")
-            == [True] * 7
+            == [True] * 11
         )
         assert page.get_by_role("row").count() == 4
         page.keyboard.press("End")

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scoring import errors, quiet_estimate, sensors
 
 import crnflow as cf
@@ -27,7 +29,7 @@ def test_steady_traffic_is_estimated_as_steady():
     np.testing.assert_allclose(state.positions, np.arange(0, 801, 50))
     np.testing.assert_allclose(state.density, 0.05, rtol=0.01)
     np.testing.assert_allclose(state.travel_times([60]), 40, rtol=0.01)
-    assert (state.density_sd > 0).all()
+    assert (np.array([state.density_sd, state.flow_sd, state.speed_sd]) > 0).all()
     assert shares == sorted(shares)
     assert shares[-1] == 1
 
@@ -130,3 +132,28 @@ def test_outages_an_empty_road_and_two_detectors_give_finite_results():
 def test_bad_input_is_named(detectors, options, message):
     with pytest.raises(cf.CrnflowError, match=message):
         traffic.estimate(detectors, **options)
+
+
+@settings(max_examples=25)
+@given(st.data())
+def test_any_record_gives_finite_traffic_or_our_own_error(data):
+    random = np.random.default_rng(data.draw(st.integers(0, 10_000)))
+    shape = data.draw(st.sampled_from([2, 5, 40])), data.draw(st.integers(2, 6))
+    interval, top = data.draw(st.sampled_from([5, 30, 900])), data.draw(st.sampled_from([3, 30]))
+    speed = random.uniform(0.1, 1, shape) * top
+    tables = {"flow": speed * random.uniform(0, 0.05, shape), "speed": speed}
+    for table in tables.values():
+        table[random.random(shape) < data.draw(st.sampled_from([0, 0.1, 0.7]))] = data.draw(
+            st.sampled_from([0, np.nan])
+        )
+        table[:, random.random(shape[1]) < 0.1] = np.nan
+    places = np.cumsum(random.choice([30, 300, 1500], shape[1]))
+    try:
+        state = quiet_estimate(traffic.Detectors(interval * np.arange(shape[0]), places, **tables), 3)
+    except cf.DataError as error:
+        outcome = [str(error)]
+    else:
+        outcome = [state.to_pandas().drop(columns=["time_s", "position_m"]), state.readings.to_pandas()]
+        assert all(np.isfinite(each).all(axis=None) and (each >= 0).all(axis=None) for each in outcome)
+        np.testing.assert_allclose(state.flow, state.density * state.speed, rtol=1e-6, atol=1e-9)
+    assert outcome

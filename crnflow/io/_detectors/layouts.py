@@ -1,37 +1,31 @@
-"""Long tables, wide tables and bare matrices as readings."""
+"""Long and wide tables as readings."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns, Notes, meanings_of
+from crnflow.io._columns import Columns, meanings_of
+from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors import pems
-from crnflow.io._detectors.readings import PER_LANE, Readings, new_rows
+from crnflow.io._detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
+from crnflow.io._detectors.matrix import matrix_names, matrix_readings, refuse_bare_matrix
+from crnflow.io._detectors.readings import PER_LANE, Readings, Shape, key_of, new_rows, without_gaps
+from crnflow.io._detectors.unnamed import refuse_unknown_header, refuse_unnamed_columns, telling_apart
+from crnflow.io._guesses import guess_unit
+from crnflow.io._habits import TOTAL
 from crnflow.io._headers import MEASURED, Meaning, meaning_of, place_in
 from crnflow.io._hints import Hints
-from crnflow.io._tables import Table, Wanted, read_table
-from crnflow.io._tables.numbers import GAPS, parse
+from crnflow.io._notes import Notes
+from crnflow.io._tables import Wanted, read_table
 from crnflow.io._text import stem_of
-from crnflow.io._times import Times, looks_like_date, read_times
-from crnflow.io._units import Unit
-from crnflow.model import Floats, positive
+from crnflow.io._times import read_times
+from crnflow.io._times.spelled import looks_like_date
+from crnflow.model import Floats
 
-_NAMES_IN_ORDER = ("detector", "det", "station", "vds", "sensor", "loop", "radar", "site", "id", "name")
-
-
-@dataclass(frozen=True)
-class Shape:
-    """What a table's own names may not say: its one quantity, and a matrix's steps."""
-
-    quantity: str | None
-    rows: str | None
-    interval: float | None
-    spacing: float | None
-    vehicle_length: float | None
+_MOST_LANES = 12
 
 
 def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
@@ -42,36 +36,37 @@ def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readin
         )
         return shape.rows is None and named and sum(map(bool, cells)) > 1
 
-    def names_for(cells: list[str]) -> list[str] | None:
-        if shape.rows is None:
-            return pems.names_for(cells)
-        is_numeric = all(
-            cell.lower() in GAPS or parse(cell, ".") is not None or parse(cell, ",") is not None
-            for cell in cells
-        )
-        return [f"column {number + 1}" for number in range(len(cells))] if is_numeric else None
-
     wanted = Wanted(
         "a time, and density, flow or speed (for other names see --column, and for a bare matrix --matrix-rows)",
-        is_header, names_for, lambda header: [column for column, name in enumerate(header) if name],
+        is_header, matrix_names if shape.rows else pems.names_for,
+        lambda header: [column for column, name in enumerate(header) if name],
+        None if shape.rows else notes,  # a matrix's rows are its times, so none can be passed over
     )  # fmt: skip
-    table = read_table(source, wanted, hints.decimal, hints.sheet)
     name = "" if hasattr(source, "columns") else stem_of(source)
-    return (
-        _matrix(table, name, hints, shape, notes)
-        if shape.rows
-        else _Layout(Columns(table, hints, notes), name, shape).read()
-    )
+    try:
+        table = read_table(source, wanted, hints.decimal, hints.sheet)
+    except UnstatedError:
+        raise
+    except DataError as error:
+        raise refuse_bare_matrix(source, shape) or refuse_unknown_header(source, hints) or error from None
+    if shape.rows:
+        return matrix_readings(table, name, hints, shape, notes)
+    return _Layout(Columns(table, hints, notes), name, shape).read()
 
 
 class _Layout:
     def __init__(self, columns: Columns, file_name: str, shape: Shape) -> None:
         self.columns, self.file_name, self.shape = columns, file_name, shape
         self.source, self.header = columns.table.source, columns.table.header
+        self._posts = False
+        if shape.ramps:
+            columns.most_lanes = 2
 
     def read(self) -> Readings:
         columns = self.columns
-        self._keep_one_road()
+        signs = self._keep_one_road()
+        if not self.shape.ramps and (unnamed := refuse_unnamed_columns(columns)):
+            raise unnamed
         position, lane, lanes = (columns.single(role) for role in ("position", "lane", "lanes"))
         name = name_columns(columns)[:1]
         if (
@@ -82,25 +77,26 @@ class _Layout:
             raise DataError(
                 f"{self.source} holds trajectories. Turn them into averages first, with crnflow grid."
             )
-        shared: dict[str, Any] = {}
+        shared: dict[str, Any] = {} if signs is None else {"sign": signs}
         if position is not None:
             shared["position"] = columns.scaled(position, "position")
         for key, role, column in (("label", "detector", [*name, None][0]), ("lane", "lane", lane)):
             if column is not None:
-                codes, texts = columns.table.labels(column)
-                shared[key] = np.array([re.sub(r"^(\d+)\.0+$", r"\1", text) for text in texts], dtype=object)[
-                    codes
-                ]
+                shared[key] = names_in(columns, column)
                 columns.use(column, role)
-        series = pd.DataFrame(shared).groupby(list(shared)).ngroup().to_numpy() if shared else None
+        series = (
+            pd.DataFrame(shared).groupby(list(shared), dropna=False).ngroup().to_numpy() if shared else None
+        )
         if lanes is not None:
-            shared["lanes"] = _without_gaps(columns.table.numbers(lanes))
+            shared["lanes"] = without_gaps(columns.table.numbers(lanes))
             columns.use(lanes, "number of lanes")
         is_pems = columns.table.headless
         times = read_times(columns, series, *((pems.DATE_ORDER, pems.TIMEZONE) if is_pems else ()))
+        steps = np.diff(np.unique(times.seconds[~np.isnan(times.seconds)]))
+        columns.interval = float(np.quantile(steps, 0.9)) if steps.size else None
         is_long = position is not None or bool(name)
         if not is_long:
-            shared["label"] = self.file_name
+            shared["label"] = _without_quantity(self.file_name)
         groups = self._groups(is_long)
         rows = pd.concat(
             [new_rows(times.seconds, columns.table.lines, **shared | group) for group in groups],
@@ -109,15 +105,37 @@ class _Layout:
         self._blank_unobserved(rows, len(groups))
         columns.note_unused()
         posts = columns.meanings[position].is_post if position is not None else self._posts
-        return Readings(self.source, rows[rows.seconds.notna()], times, posts, columns.compass())
+        return Readings(
+            self.source, rows[rows.seconds.notna()], times, posts, columns.compass(),
+            self._maybe_lane(), self._position_unit(groups),
+        )  # fmt: skip
 
-    def _keep_one_road(self) -> None:
-        keep_mainline(self.columns)
-        self.columns.choose_road(self.columns.having("road")[:1] + self.columns.having("direction")[:1])
+    def _keep_one_road(self) -> Floats | None:
+        """For ramps, returns each row's sign if the table has those."""
+        columns = self.columns
+        if not self.shape.ramps:
+            keep_mainline(columns)
+        ways = [column for column in columns.having("direction") if not self.shape.ramps or columns.compass()]
+        columns.choose_road(columns.having("road")[:1] + ways[:1])
+        return keep_ramps(columns) if self.shape.ramps else None
+
+    def _maybe_lane(self) -> str | None:
+        columns = self.columns
+        keys = [column for column in columns.used if columns.meanings[column].role not in MEASURED]
+        unused = sorted(columns.table.columns.keys() - columns.used)
+        found = telling_apart(columns.table, keys, unused) if unused else None
+        return None if found is None else self.header[found]
+
+    def _position_unit(self, groups: list[dict[str, Any]]) -> str | None:
+        """If the columns are named by numbers that could be positions."""
+        numbers = [group.get("label", "").replace(" ", ".") for group in groups]
+        if len(numbers) < 2 or not all(re.fullmatch(r"\d+(\.\d+)?", each) for each in numbers):
+            return None
+        return guess_unit("position", np.array(numbers, dtype=float), None, None)
 
     def _groups(self, is_long: bool) -> list[dict[str, Any]]:
         """The measured values: one group for plain columns, else one for each lane or detector that the names give."""
-        columns, self._posts = self.columns, False
+        columns = self.columns
         plain = {role: columns.single(role) for role in MEASURED}
         by_place: dict[tuple[Any, ...], dict[str, Any]] = {}
         for column, name in enumerate(self.header):
@@ -135,12 +153,12 @@ class _Layout:
         whole: dict[str, Any] = {}
         for role, own in plain.items():
             whole |= {} if own is None else self._measured(own, role, columns.meanings[own])
-        groups = [group for group in by_place.values() if len(whole) < 2] or [whole]
+        groups = [group for group in by_place.values() if len(whole.keys() - {"occupancy"}) < 2] or [whole]
         if whole and groups[0] is not whole:
-            groups = (
-                [group | whole for group in groups] if "speed" in whole and "lane" in groups[0] else [whole]
-            )
-        if len({key for group in groups for key in group} - {"label", "lane", "position"}) < 2:
+            shared = whole.keys() <= {"speed", "occupancy"} and "lane" in groups[0]
+            groups = [group | whole for group in groups] if shared else [whole]
+        read = {key for group in groups for key in group} - {"label", "lane", "position"}
+        if len(read - (set() if self.shape.vehicle_length else {"occupancy"})) < 2 and not self.shape.ramps:
             self._refuse_unread(groups)
         return groups
 
@@ -156,6 +174,10 @@ class _Layout:
             place["lane"] = words.pop(words.index("lane") + 1)
             words.remove("lane")
         role = meaning.role if meaning.role in MEASURED else None
+        if is_long and role and len(words) == 1 and words[0].isdigit() and int(words[0]) <= _MOST_LANES:
+            place["lane"] = words.pop()  # as in speed_1 and speed_2
+        if role is None and re.fullmatch(TOTAL + r"\W*", name):
+            return None
         if is_long or has_plain:
             return (place, role, meaning) if place and role and not words else None
         if role is None:
@@ -163,7 +185,9 @@ class _Layout:
                 each.role in MEASURED for each in self.columns.meanings
             ) or not self.columns.table.holds_numbers(column):
                 return None
-            role, meaning = _quantity_of(self.file_name, self.source, self.shape, hints)
+            role, meaning = self.shape.quantity_of(
+                self.file_name, self.source, hints, self.columns.table.numbers(column)
+            )
         if (
             number is None
             and "position" in hints.units
@@ -173,39 +197,49 @@ class _Layout:
         if number is not None:
             stated = None if unit is None else meaning_of(unit, "position").unit
             self._posts |= unit == "milepost"
-            scale = hints.unit("position", stated, f"{self.source}: the position in {name!r}").scale
+            scale = hints.unit(
+                "position", stated, f"{self.source}: the position in {name!r}", lambda: "m"
+            ).scale
             self.columns.notes.position_scale = scale
-            place["position"] = float(number.replace(",", ".")) * scale
+            place |= {"position": float(number.replace(",", ".")) * scale, "label": ""}
         elif words or not place:
             place["label"] = " ".join(words) if meaning_of(bare).role in MEASURED else name
         return place, role, meaning
 
     def _measured(self, column: int, role: str, meaning: Meaning, quiet: bool = False) -> dict[str, Floats]:
         columns = self.columns
-        if role == "occupancy" and self.shape.vehicle_length is None:
+        if self.shape.ramps and role != "flow":
             return {}
-        unit = columns.hints.unit(role, meaning.unit, f"{self.source}: the column {self.header[column]!r}")
+        if role == "occupancy" and meaning.unit is None and "occupancy" not in columns.hints.units:
+            if not columns.table.holds_numbers(column):
+                return {}
+            # Above 1 it can only be percent. Without a vehicle length only its changes count, in any unit.
+            guess = guess_unit(role, columns.table.numbers(column), None, None)
+            meaning = (
+                meaning_of(guess, role)
+                if guess == "percent" or self.shape.vehicle_length is None
+                else meaning
+            )
+        unit = columns.unit(column, role, meaning)
         if quiet:
             columns.used.add(column)
             columns.notes.add(f"Each detector or lane has a column of {role}, in {unit.text}.")
         else:
             columns.use(column, role, unit.text)
-        return {_key(role, unit): _without_gaps(columns.table.numbers(column)) * unit.scale}
+        values = columns.table.numbers(column)
+        return {key_of(role, unit): (values if self.shape.ramps else without_gaps(values)) * unit.scale}
 
     def _refuse_unread(self, groups: list[dict[str, Any]]) -> None:
         """With fewer than two quantities, a column that looks like another is too likely to be meant."""
         columns = self.columns
         read = {key.removesuffix(PER_LANE).replace("count", "flow") for group in groups for key in group}
         for name, meaning in zip(self.header, columns.meanings, strict=True):
-            if meaning.role == "occupancy" and self.shape.vehicle_length is None:
-                raise DataError(
-                    f"{self.source}: occupancy gives a density only with the length of a vehicle plus that of the loop. "
-                    "Pass --vehicle-length, such as 6.5."
-                )
-            if meaning.role in MEASURED and meaning.role not in read and "limit" not in meaning.rest:
-                raise DataError(
+            role = str(meaning.role)
+            if role in MEASURED and role not in read and role != "occupancy" and "limit" not in meaning.rest:
+                raise UnstatedError(
                     f"{self.source}: the column {name!r} has no unit that we know, or is something else. "
-                    f"To use it, pass --column {meaning.role}=NAME and --{meaning.role}-unit; else remove it."
+                    f"To use it, pass --column {role}=NAME and --{role}-unit; else remove it.",
+                    Cure("columns", name, role),
                 )
         if not read & set(MEASURED):
             raise DataError(
@@ -219,73 +253,13 @@ class _Layout:
             self.columns.notes.dropped(int(imputed.sum()), "reading", "with 0% observed, and so only imputed")
             rows.loc[
                 np.tile(imputed, groups),
-                rows.columns.drop(["seconds", "line", "label", "lane", "position", "lanes"], errors="ignore"),
+                rows.columns.drop(
+                    ["seconds", "line", "label", "lane", "position", "lanes", "sign"], errors="ignore"
+                ),
             ] = np.nan
 
 
-def name_columns(columns: Columns) -> list[int]:
-    """Those that may name the detector, the likeliest first."""
-
-    def rank(column: int) -> int:
-        return min(
-            (
-                _NAMES_IN_ORDER.index(word)
-                for word in columns.meanings[column].words
-                if word in _NAMES_IN_ORDER
-            ),
-            default=99,
-        )
-
-    return sorted(columns.having("name"), key=rank)
-
-
-def keep_mainline(columns: Columns) -> None:
-    for column in columns.having("kind")[:1]:
-        codes, kinds = columns.table.labels(column)
-        if "ML" in kinds:
-            columns.used.add(column)
-            columns.keep(codes == kinds.index("ML"), "of ramps and other lanes beside the main line (ML)")
-
-
-def _matrix(table: Table, file_name: str, hints: Hints, shape: Shape, notes: Notes) -> Readings:
-    if shape.rows not in ("time", "position") or shape.interval is None or shape.spacing is None:
-        raise DataError("A bare matrix needs --matrix-rows (time or position), --interval and --spacing.")
-    role, meaning = _quantity_of(file_name, table.source, shape, hints)
-    unit, length = hints.unit(role, meaning.unit, f"{table.source}: the {role}"), hints.given_unit("position")
-    values = np.column_stack([table.numbers(column) for column in table.columns])
-    lines = np.broadcast_to(table.lines[:, None], values.shape)
-    if shape.rows == "position":
-        values, lines = values.T, lines.T
-    seconds, positions = np.meshgrid(
-        positive(shape.interval, "The interval") * np.arange(len(values)),
-        positive(shape.spacing, "The spacing")
-        * (length.scale if length else 1)
-        * (np.arange(values.shape[1]) + 0.5),
-        indexing="ij",
-    )
-    notes.add(f"{table.source} is a matrix of {role} in {unit.text}, with a row for each {shape.rows}.")
-    measured = {_key(role, unit): _without_gaps(values.ravel()) * unit.scale}
-    return Readings(
-        table.source,
-        new_rows(seconds.ravel(), lines.ravel(), position=positions.ravel(), **measured),
-        Times(seconds.ravel()),
-    )
-
-
-def _quantity_of(file_name: str, source: str, shape: Shape, hints: Hints) -> tuple[str, Meaning]:
-    """The one quantity of a table whose columns do not name it."""
-    named, with_units = meaning_of(file_name), [role for role in hints.units if role in MEASURED]
-    role = shape.quantity or (
-        named.role if named.role in MEASURED else with_units[0] if len(with_units) == 1 else None
-    )
-    if role not in MEASURED:
-        raise DataError(f"{source} does not say what it measures. Pass --quantity: {', '.join(MEASURED)}.")
-    return role, meaning_of(file_name if named.role == role else "", role)
-
-
-def _key(role: str, unit: Unit) -> str:
-    return ("count" if unit.per_interval else role) + PER_LANE * unit.per_lane
-
-
-def _without_gaps(values: Floats) -> Floats:
-    return np.where(values == -1, np.nan, values)
+def _without_quantity(file_name: str) -> str:
+    """The detector of a file such as north_speed.csv."""
+    meaning = meaning_of(file_name)
+    return " ".join(meaning.rest) if meaning.role in MEASURED and meaning.rest else file_name

@@ -2,17 +2,19 @@
 
 import itertools
 import warnings
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._columns import Notes
+from crnflow.io._cures import UNKNOWN, Cure, UnstatedError
 from crnflow.io._detectors.positions import Positions
 from crnflow.io._detectors.readings import Readings, new_rows
 from crnflow.io._headers import label_of
 from crnflow.io._networks import read_network
+from crnflow.io._notes import Notes
 from crnflow.io._text import PathLike
 from crnflow.io._times import Times
 from crnflow.io._xml import root_of, scan_xml
@@ -73,10 +75,11 @@ def read_loop_positions(path: PathLike, labels: set[str], network: PathLike | No
     if not edges:
         raise DataError(f"{path} defines none of the loops, such as {min(labels)!r}.")
     if len(edges) == 1 and min(at for _, at in loops.values()) >= 0:
-        return Positions({label: at for label, (_, at) in loops.items()}, {})
+        return Positions({label: at for label, (_, at) in loops.items()})
     if network is None:
-        raise DataError(
-            f"{path} places the loops by the lengths of edges. Pass the network (--network FILE.net.xml)."
+        raise UnstatedError(
+            f"{path} places the loops by the lengths of edges. Pass the network (--network).",
+            Cure("network", min(Path(path).parent.glob("*net.xml"), default=UNKNOWN)),
         )
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         roads = read_network(network)
@@ -88,8 +91,7 @@ def read_loop_positions(path: PathLike, labels: set[str], network: PathLike | No
         {
             label: starts[edge] + (at if at >= 0 else links[edge][2] + at)
             for label, (edge, at) in loops.items()
-        },
-        {},
+        }
     )
 
 

@@ -15,7 +15,7 @@ from crnflow.io._tables.sheets import check_archive
 from crnflow.io._text import MOST_BYTES, PathLike, opened
 from crnflow.io._writing import staged_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds to version 1, whose files lack what has a default
 ESTIMATE_FILE = "estimate.npz"
 
 
@@ -43,7 +43,7 @@ def load(path: PathLike) -> Any:
             check_archive(file_path, zipfile.ZipFile(file), MOST_BYTES)
             file.seek(0)
             with np.load(file, allow_pickle=False) as arrays:
-                if (version := int(arrays["format_version"])) != FORMAT_VERSION:
+                if not 1 <= (version := int(arrays["format_version"])) <= FORMAT_VERSION:
                     raise DataError(
                         f"{file_path} has format version {version}, which needs a later crnflow than this."
                     )

@@ -12,6 +12,7 @@ from crnflow.errors import DataError
 from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model
 from crnflow.model import Model, declaration
 from crnflow.solvers import Average, Options, Run, RunContents
+from crnflow.traffic._chainage import Chainage
 
 _RECORDS = {
     kind.__name__: kind
@@ -21,8 +22,10 @@ _RECORDS = {
         traffic.NetworkFit,
         traffic.Trajectories,
         traffic.Field,
+        Chainage,
     )
 }
+_OF_DETECTORS = "start", "notes", "timezone", "names", "faults"
 
 
 def pack(thing: Any) -> dict[str, Any]:
@@ -83,16 +86,16 @@ def _unpack_fit(packed: dict[str, Any]) -> Fit:
 
 
 def _pack_detectors(detectors: traffic.Detectors) -> dict[str, Any]:
-    return {
-        name: getattr(detectors, name)
-        for name in ("times", "positions", "density", "flow", "speed", "lanes", "start", "notes")
-    }
+    names = "times", "positions", "density", "flow", "speed", "lanes", "occupancy", *_OF_DETECTORS
+    return {name: getattr(detectors, name) for name in names} | {"chainage": pack(detectors.chainage)}
 
 
 def _unpack_detectors(packed: dict[str, Any]) -> traffic.Detectors:
-    start, notes = packed.pop("start"), packed.pop("notes")
+    attributes = {name: packed.pop(name) for name in _OF_DETECTORS if name in packed}
+    attributes |= {"chainage": unpack(packed.pop("chainage"))} if "chainage" in packed else {}
     detectors = traffic.Detectors(**packed)
-    detectors.start, detectors.notes = start, notes
+    for name, value in attributes.items():
+        setattr(detectors, name, value)
     detectors.density[:], detectors.flow[:], detectors.speed[:] = (
         packed[name] for name in ("density", "flow", "speed")
     )
@@ -105,7 +108,7 @@ def _pack_record(record: Any) -> dict[str, Any]:
     parts = {
         name: pack(values.pop(name))
         for name, value in list(values.items())
-        if isinstance(value, traffic.Field | Run)
+        if isinstance(value, traffic.Field | Run | Chainage)
     }
     return {"values": values, "parts": parts}
 

@@ -29,4 +29,4 @@ def read_table(source: Any, wanted: Wanted, decimal: str | None = None, sheet: s
             table = read_parquet(source, wanted) if head == b"PAR1" else read_delimited(source, wanted)
     if not len(table):
         raise DataError(f"{table.source} has a header but no rows.")
-    return replace(table, given_mark=decimal)
+    return replace(table, given_mark=decimal, notes=wanted.notes)

@@ -14,7 +14,15 @@ import pyarrow.csv
 
 from crnflow.errors import DataError
 from crnflow.io._tables.numbers import tidy
-from crnflow.io._tables.rows import HEADER_WITHIN, Heading, Row, checked_rows, find_heading, no_header
+from crnflow.io._tables.rows import (
+    HEADER_WITHIN,
+    Heading,
+    Row,
+    checked_rows,
+    find_heading,
+    no_header,
+    pass_over,
+)
 from crnflow.io._tables.table import Table, Wanted, as_columns, check_size
 from crnflow.io._text import PathLike, text_blocks
 from crnflow.model import Ints
@@ -23,7 +31,7 @@ _DELIMITERS = ",;\t| "
 _FIRST_LINES = 300  # are always read one by one
 _THREADS = 2
 
-_Part = tuple[Ints, dict[int, Any]]  # lines and columns
+_Part = tuple[Ints, dict[int, Any], list[Row]]  # lines, columns, and rows of another width
 
 
 def read_delimited(path: PathLike, wanted: Wanted) -> Table:
@@ -31,17 +39,23 @@ def read_delimited(path: PathLike, wanted: Wanted) -> Table:
     first, share = next(blocks, ("", 1.0))
     check_size(source, first.count("\n") / (share or 1), 0)
     *top, rest = [*first.split("\n", _FIRST_LINES), ""][: _FIRST_LINES + 1]
-    head = "\n".join(top) + "\n"
+    head = "\n".join(top) + "\n" if rest else first
     if head.count('"') % 2:
         head, rest = first, ""
     delimiter, heading = _find_layout(source, head, wanted)
     kept = list(wanted.keep(heading.names))
+    # Between blanks, a short row does not show which of its cells is empty.
+    padded = wanted.notes is not None and delimiter != " "
 
     def read_block(block: str, before: int, length: int) -> _Part:
         if before > heading.line and (regular := _read_regular(block, length, delimiter, heading, kept)):
-            return before + 1 + np.arange(length), regular
-        lines, rows = checked_rows(source, heading, _rows(source, block, delimiter, before))
-        return np.array(lines, dtype=np.int64), as_columns(rows, kept)
+            return before + 1 + np.arange(length), regular, []
+        found = list(_rows(source, block, delimiter, before))
+        # A short last line without its line end was cut off, perhaps within a number.
+        whole = found if block.endswith("\n") else found[:-1]
+        lines, rows, odd = checked_rows(source, heading, whole, padded)
+        last = checked_rows(source, heading, found[len(whole) :], padded and _are_ragged(whole, heading))
+        return np.array(lines + last[0], dtype=np.int64), as_columns(rows + last[1], kept), odd + last[2]
 
     futures: list[Future[_Part]] = []
     line = 0
@@ -53,15 +67,16 @@ def read_delimited(path: PathLike, wanted: Wanted) -> Table:
             if len(futures) > _THREADS:
                 futures[-1 - _THREADS].result()  # so that unread text does not pile up
     parts = [future.result() for future in futures]
-    columns = {column: pa.chunked_array([part[column] for _, part in parts], pa.string()) for column in kept}
-    return Table(
-        source,
-        heading.names,
-        columns,
-        np.concatenate([lines for lines, _ in parts]),
-        delimiter,
-        headless=not heading.stated,
-    )
+    columns = {
+        column: pa.chunked_array([part[column] for _, part, _ in parts], pa.string()) for column in kept
+    }
+    lines = np.concatenate([part[0] for part in parts])
+    pass_over(source, heading, [row for part in parts for row in part[2]], len(lines), wanted.notes)
+    return Table(source, heading.names, columns, lines, delimiter, headless=not heading.stated)
+
+
+def _are_ragged(rows: list[Row], heading: Heading) -> bool:
+    return any(line > heading.line and 1 < len(cells) < len(heading.names) for line, cells in rows)
 
 
 def _whole_records(blocks: Iterator[tuple[str, float]]) -> Iterator[tuple[str, float]]:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-GAPS = ["", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "--", "nat"]
+GAPS = ["", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "--", "nat", "#div/0!", "#value!"]
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 #: How a spreadsheet's own numbers are passed on. They mean the same under either decimal mark.

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from crnflow.errors import DataError
+from crnflow.io._notes import Notes, are_few
 from crnflow.io._tables.table import Wanted, check_size
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -37,21 +38,33 @@ def find_heading(rows: list[Row], wanted: Wanted) -> Heading | None:
 
 def checked_rows(
     source: str, heading: Heading, rows: Iterable[Row], padded: bool = False
-) -> tuple[list[int], list[list[str]]]:
-    """The lines and cells of the rows that hold data. If ``padded``, a short row ends in gaps."""
-    width, lines, kept = len(heading.names), [], []
+) -> tuple[list[int], list[list[str]], list[Row]]:
+    """The lines and cells of the rows that hold data, and the rows of another width.
+
+    If ``padded``, a short row ends in gaps.
+    """
+    width, lines, kept, odd = len(heading.names), [], [], []
     check_size(source, 0, width)
     for line, cells in rows:
         is_comment = cells[0].startswith("#") and not cells[0].lower().startswith("#n/a")
         if line <= heading.line or cells[:width] == heading.names or (is_comment and not any(cells[1:])):
             continue
         if any(cells[width:]) or (len(cells) < width and not padded):
-            raise DataError(
-                f"{source}, line {line}: {len(cells)} cells in a table of {width} columns. Mend or remove that line."
-            )
-        lines.append(line)
-        kept.append(cells + [""] * (width - len(cells)))
-    return lines, kept
+            odd.append((line, cells))
+        else:
+            lines.append(line)
+            kept.append(cells + [""] * (width - len(cells)))
+    return lines, kept, odd
+
+
+def pass_over(source: str, heading: Heading, odd: list[Row], good: int, notes: Notes | None) -> None:
+    """A note on a few rows of another width, or an error."""
+    if not odd:
+        return
+    problem = f"{source}, line {odd[0][0]}: {len(odd[0][1])} cells in a table of {len(heading.names)} columns"
+    if notes is None or not are_few(len(odd), good + len(odd)):
+        raise DataError(f"{problem}. Mend or remove that line.")
+    notes.add(f"{problem}. Such rows were dropped: {len(odd):,} in all.")
 
 
 def no_header(source: str, wanted: Wanted, first: str) -> DataError:

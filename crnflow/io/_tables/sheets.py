@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from crnflow.errors import DataError, suggestion
-from crnflow.io._tables.numbers import exact_text, tidy
-from crnflow.io._tables.rows import HEADER_WITHIN, Row, checked_rows, find_heading, no_header
-from crnflow.io._tables.table import Table, Wanted, as_columns, check_size
+from crnflow.io._cures import Cure, UnstatedError
+from crnflow.io._tables.numbers import exact_text, parse, tidy
+from crnflow.io._tables.rows import HEADER_WITHIN, Row, checked_rows, find_heading, no_header, pass_over
+from crnflow.io._tables.table import Table, Wanted, as_columns, check_size, column_key
 from crnflow.io._text import BLOCK, MOST_PACKING, MOST_WHOLE_BYTES, PathLike, opened
 
 
@@ -87,22 +88,46 @@ def _read_sheet(source: str, book: Any, wanted: Wanted, name: str | None) -> Tab
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is not None and name not in sheets:
         raise DataError(f"{source} has no sheet {name!r}. {suggestion(name, sheets)}")
-    tops = {
-        title: list(itertools.islice(_rows(sheets[title]), 2 * HEADER_WITHIN))
-        for title in ([name] if name else sheets)
+    tops = {title: list(itertools.islice(_rows(sheets[title]), 2 * HEADER_WITHIN)) for title in sheets}
+    headings = {
+        title: heading
+        for title, top in tops.items()
+        if name in (None, title) and (heading := find_heading(top, wanted))
     }
-    headings = {title: heading for title, top in tops.items() if (heading := find_heading(top, wanted))}
+    headings = {
+        title: each for title, each in headings.items() if _has_numbers(tops[title], each.line)
+    } or headings
     if not headings:
         raise no_header(source, wanted, next((", ".join(top[0][1]) for top in tops.values() if top), ""))
     if len(headings) > 1:
-        raise DataError(
-            f"{source} has tables on the sheets {', '.join(map(repr, headings))}. Choose one (--sheet)."
+        raise UnstatedError(
+            f"{source} has tables on the sheets {', '.join(map(repr, headings))}. Choose one (--sheet).",
+            Cure("sheet", next(iter(headings))),
         )
     ((title, heading),) = headings.items()
-    lines, rows = checked_rows(source, heading, _rows(sheets[title]), padded=True)
+    lines, rows, odd = checked_rows(source, heading, _rows(sheets[title]), padded=True)
+    pass_over(source, heading, odd, len(lines), wanted.notes)
     columns = as_columns(rows, wanted.keep(heading.names))
+    pairs = (list(filter(None, cells)) for other, top in tops.items() if other != title for _, cells in top)
+    about = {column_key(pair[0]): pair[1] for pair in pairs if len(pair) == 2}
     return Table(
-        source, heading.names, columns, np.array(lines, dtype=np.int64), ";", headless=not heading.stated
+        source,
+        heading.names,
+        columns,
+        np.array(lines, dtype=np.int64),
+        ";",
+        headless=not heading.stated,
+        about=about,
+    )
+
+
+def _has_numbers(rows: list[Row], header_line: int) -> bool:
+    """A sheet that describes the data may have a row that reads like a header."""
+    below = [cells for line, cells in rows if line > header_line]
+    return (
+        4 * sum(sum(parse(cell, ".") is not None for cell in cells) > 1 for cells in below)
+        >= 3 * len(below)
+        > 0
     )
 
 

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crnflow.errors import DataError
+from crnflow.io._cures import Cure, UnstatedError
+from crnflow.io._notes import Notes, are_few
 from crnflow.io._tables.numbers import GAPS, parse, shown_mark, tidy
 from crnflow.model import Floats, Ints
 
 MOST_ROWS, MOST_COLUMNS = 200_000_000, 100_000
+
+_LARGEST = 1e100  # beyond, a number is a code, and products overflow
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,15 @@ class Wanted:
         For a format without a header: its columns' names if a row is of that format.
     keep
         The columns that will be used, given the header; the others take no memory.
+    notes
+        For a table of many readings: a few bad rows and cells are then passed over, and told here.
     """
 
     description: str
     is_header: Callable[[list[str]], bool]
     names_for: Callable[[list[str]], list[str] | None] = lambda _: None
     keep: Callable[[list[str]], Collection[int]] = lambda header: range(len(header))
+    notes: Notes | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,10 @@ class Table:
     delimiter: str = ""
     given_mark: str | None = None
     headless: bool = False
+    notes: Notes | None = None
+    about: Mapping[str, str] = field(
+        default_factory=dict
+    )  # what a workbook's other sheets say, by ``column_key``
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -93,33 +104,32 @@ class Table:
         ):
             try:
                 values = np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-                if not np.isinf(values).any():
+                if not (np.abs(values) > _LARGEST).any():
                     return values
             except pa.ArrowInvalid:
                 pass  # gaps, separators or a fault: go through the distinct cells
         codes, texts = self.labels(column)
-        found = []
-        for code, text in enumerate(texts):
-            try:
-                found.append(self.number(text))
-            except DataError as error:
-                raise DataError(
-                    f"{self.place(int((codes == code).argmax()))}: {text[:40]!r} under {self.header[column]!r} {error}"
-                ) from None
-        return np.array(found)[codes]
+        found = np.array([self._number(text) for text in texts])[codes]
+        if not (bad := np.abs(found) > _LARGEST).any():
+            return found
+        row = int(bad.argmax())
+        problem = f"{self.place(row)}: {texts[codes[row]][:40]!r} under {self.header[column]!r}"
+        if len({parse(texts[codes[row]], mark) for mark in ".,"} - {None}) > 1 and self.mark is None:
+            raise UnstatedError(
+                f"{problem} could have a decimal mark or a thousands separator. Say which mark the file uses (--decimal).",
+                Cure("decimal", "," if self.delimiter == ";" else "."),
+            )
+        if self.notes is None or not are_few(int(bad.sum()), len(bad)):
+            raise DataError(f"{problem} is not a number. Leave a gap empty, or write NaN.")
+        self.notes.add(f"{problem} is not a number. Such cells are taken as gaps: {bad.sum():,} in all.")
+        return np.where(bad, np.nan, found)
 
-    def number(self, text: str) -> float:
+    def _number(self, text: str) -> float:
+        """NaN for a gap, and infinite for what is not one number."""
         if text.lower() in GAPS:
             return math.nan
-        readings = {parse(text, mark) for mark in self.mark or ".,"} - {None}
-        if len(readings) > 1:
-            raise DataError(
-                "could have a decimal mark or a thousands separator. Say which mark the file uses (--decimal)."
-            )
-        number = readings.pop() if readings else None
-        if number is None or not math.isfinite(number):
-            raise DataError("is not a number. Leave a gap empty, or write NaN.")
-        return number
+        readings = {number for mark in self.mark or ".," if (number := parse(text, mark)) is not None}
+        return readings.pop() if len(readings) == 1 else math.inf
 
     @cached_property
     def mark(self) -> str | None:

@@ -1,7 +1,7 @@
 """Trajectories, from the files that people have."""
 
-import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pyarrow as pa
 
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.io._columns import Notes
+from crnflow.io._cures import Cure, UnstatedError, asking_once
 from crnflow.io._hints import Hints, read_hints
-from crnflow.io._text import suffix_of
+from crnflow.io._notes import Notes, are_few
+from crnflow.io._text import is_xml
 from crnflow.io._trajectories.samples import Samples
 from crnflow.io._trajectories.sumo import read_floating_cars
 from crnflow.io._trajectories.tables import read_samples
+from crnflow.io._units import chainage_of
 from crnflow.model import Floats, Ints, finite_array
 from crnflow.traffic import Trajectories
 
@@ -40,35 +42,59 @@ def read_trajectories(
     hints
         As in ``read_detectors``. ``road`` chooses an NGSIM site, and ``direction`` one of two ways.
     """
-    given, notes, lanes = read_hints(hints), Notes(), None if keep_lanes is None else list(keep_lanes)
-    if isinstance(source, str | os.PathLike) and suffix_of(source) == ".xml":
+    lanes = None if keep_lanes is None else list(keep_lanes)
+    return asking_once(lambda tried: read_with(source, read_hints(tried), lanes, edges), hints)
+
+
+def read_with(
+    source: Any, given: Hints, lanes: list[int] | None = None, edges: Iterable[str] | None = None
+) -> Trajectories:
+    notes = Notes()
+    if is_xml(source):
         samples = read_floating_cars(source, None if edges is None else list(edges), lanes, notes)
     else:
         samples = read_samples(source, given, lanes, notes)
         pa.default_memory_pool().release_unused()
-    vehicles, seconds, metres = _in_order(samples, notes)
+    order = _in_order(samples, notes)
+    vehicles, seconds, metres = samples.vehicles[order], samples.seconds[order], samples.metres[order]
+    speeds = None if samples.speeds is None else samples.speeds[order]
     recorded = _recorded(samples, notes)
     tracks = _tracks(vehicles, seconds, metres, samples, notes)
     ends = np.array([metres.min(), metres.max()])
     if given.between is not None:
-        ends = np.sort(notes.position_scale * finite_array(given.between, "'between'"))
+        ends = np.sort((notes.position_scale or 1) * finite_array(given.between, "'between'"))
     kept, sign = _one_way(tracks, metres, given, samples, notes)
+    chainage = chainage_of(notes.position_scale, ends[1] if sign < 0 else None)
     if sign < 0:
         notes.add(f"Traffic runs towards lower positions, so they now count from {ends[1]:g} m.")
         metres, ends = ends[1] - metres, ends[1] - ends[::-1]
     if kept is not None:
         tracks, seconds, metres = tracks[kept], seconds[kept], metres[kept]
+        speeds = None if speeds is None else speeds[kept]
     track_count = int(np.count_nonzero(np.diff(tracks))) + 1
     notes.add(
         f"{counted(track_count, 'trajectory')} of {len(tracks):,} samples, from {ends[0]:g} to {ends[1]:g} m "
         f"and from {recorded[0, 0]:.12g} to {recorded[-1, 1]:.12g} s{f' after {samples.start}' if samples.start else ''}."
     )
-    return Trajectories(
-        tracks, seconds, metres, recorded, (float(ends[0]), float(ends[1])), samples.start, tuple(notes)
-    )
+    extent = float(ends[0]), float(ends[1])
+    found = Trajectories(tracks, seconds, metres, recorded, extent, samples.start, (), None, chainage)
+    return replace(found, speeds=_borne_out(speeds, found, notes), notes=tuple(notes))
 
 
-def _in_order(samples: Samples, notes: Notes) -> tuple[Ints, Floats, Floats]:
+def _borne_out(speeds: Floats | None, tracks: Trajectories, notes: Notes) -> Floats | None:
+    """Reported speeds, unless the positions show that their unit is wrong."""
+    if speeds is None:
+        return None
+    driven = tracks.sample_speeds()
+    both = ~np.isnan(speeds * driven)
+    if both.any() and not 0.8 * driven[both].sum() <= speeds[both].sum() <= 1.25 * driven[both].sum():
+        notes.add("The column of speeds does not match the distances driven, and was not used.")
+        return None
+    return speeds
+
+
+def _in_order(samples: Samples, notes: Notes) -> Ints:
+    """The samples' numbers by vehicle and time, without repeats."""
     if not len(samples.seconds):
         raise DataError("No samples are left on the chosen edges and lanes.")
     ranks, moments = pd.factorize(samples.seconds, sort=True)
@@ -77,18 +103,17 @@ def _in_order(samples: Samples, notes: Notes) -> tuple[Ints, Floats, Floats]:
     )  # several times faster than a sort by two keys
     vehicles, seconds, metres = samples.vehicles[order], samples.seconds[order], samples.metres[order]
     again = np.flatnonzero((np.diff(vehicles) == 0) & (np.diff(seconds) == 0))
-    for first in again[np.abs(metres[again + 1] - metres[again]) > 0.01][:1]:
-        raise DataError(
-            f"{samples.place(order[first])} and {samples.place(order[first + 1]).rpartition(', ')[2]}: one "
-            "vehicle is in two "
-            "places at once. If the file holds several roads, choose one (--road) or split it."
+    clashes = again[np.abs(metres[again + 1] - metres[again]) > 0.01]
+    for first in clashes[:1]:
+        problem = (
+            f"{samples.place(order[first])} and {samples.place(order[first + 1]).rpartition(', ')[2]}: one vehicle "
+            "is in two places at once."
         )
-    notes.dropped(len(again), "repeated row")
-    return (
-        (np.delete(vehicles, again), np.delete(seconds, again), np.delete(metres, again))
-        if len(again)
-        else (vehicles, seconds, metres)
-    )
+        if not are_few(len(clashes), len(order)):
+            raise DataError(f"{problem} If the file holds several roads, split it.")
+        notes.add(f"{problem} Such pairs were dropped: {len(clashes):,} in all.")
+    notes.dropped(len(again) - len(clashes), "repeated row")
+    return np.delete(order, np.r_[again, clashes + 1]) if len(again) else order
 
 
 def _recorded(samples: Samples, notes: Notes) -> Floats:
@@ -116,6 +141,8 @@ def _recorded(samples: Samples, notes: Notes) -> Floats:
 def _tracks(vehicles: Ints, seconds: Floats, metres: Floats, samples: Samples, notes: Notes) -> Ints:
     """A number for each unbroken trajectory. An id may be used again, and a vehicle may leave and return."""
     same, waits, moves = np.diff(vehicles) == 0, np.diff(seconds), np.abs(np.diff(metres))
+    if not same.any() and samples.speeds is not None:
+        return np.arange(len(vehicles))
     if not same.any():
         raise DataError(
             f"{samples.place(0).rpartition(', ')[0]} has no vehicle with two samples. Is the vehicle's column "
@@ -148,13 +175,16 @@ def _one_way(
     travelled = metres[np.r_[firsts[1:], len(metres)] - 1] - metres[firsts]
     forward, backward = travelled[travelled > 0].sum(), -travelled[travelled < 0].sum()
     if hints.direction is None and min(forward, backward) > _AGAINST * (forward + backward):
-        raise DataError(
-            f"{samples.place(0).rpartition(', ')[0]} has traffic in both directions. Choose one (--direction "
-            "increasing or decreasing)."
+        raise UnstatedError(
+            f"{samples.place(0).rpartition(', ')[0]} has traffic in both directions. Choose one (--direction).",
+            Cure("direction", "increasing" if forward > backward else "decreasing"),
         )
     sign = -1 if hints.direction == "decreasing" or (hints.direction is None and backward > forward) else 1
     against = sign * travelled < (0 if hints.direction else -_NOISE)
     if against.all():
-        raise DataError(f"No vehicle runs towards {hints.direction} positions. Check --direction.")
+        raise DataError(
+            f"No vehicle of {samples.place(0).rpartition(', ')[0]} runs towards {hints.direction} positions. If the "
+            f"traffic runs their way, pass --direction {'increasing' if sign < 0 else 'decreasing'}."
+        )
     notes.dropped(int(against.sum()), "trajectory", "running the other way")
     return ~against[tracks] if against.any() else None, sign

@@ -16,3 +16,4 @@ class Samples:
     #: A time this long without any sample was not recorded. A shorter one is an empty road.
     longest_lull: float = 300.0
     span: tuple[float, float] | None = None  # what was recorded, if the file says
+    speeds: Floats | None = None

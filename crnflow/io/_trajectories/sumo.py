@@ -9,7 +9,7 @@ import pandas as pd
 
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.io._columns import Notes
+from crnflow.io._notes import Notes
 from crnflow.io._text import PathLike
 from crnflow.io._trajectories.samples import Samples
 from crnflow.io._xml import root_of, scan_xml

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns, Notes, meanings_of
+from crnflow.io._columns import Columns, meanings_of
+from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._hints import Hints
+from crnflow.io._notes import Notes
 from crnflow.io._tables import Table, Wanted, column_key, read_table
 from crnflow.io._tables.numbers import parse
 from crnflow.io._times import Times, read_times
@@ -36,7 +38,7 @@ def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Note
         roles = {n: each.role for n, each in enumerate(meanings_of(header, hints)) if not each.rest}
         wanted = {"name", "time", "position"}
         return (
-            [n for n, role in roles.items() if role in wanted | {"lane", "road"}]
+            [n for n, role in roles.items() if role in wanted | {"lane", "road", "speed"}]
             if wanted <= set(roles.values())
             else []
         )
@@ -54,6 +56,7 @@ def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Note
         lambda cells: bool(used(cells)),
         names_for,
         used,
+        notes,
     )
     columns = Columns(read_table(source, wanted, hints.decimal, hints.sheet), hints, notes)
     keys = {column_key(name): column for column, name in enumerate(columns.table.header)}
@@ -72,32 +75,38 @@ def _plain(columns: Columns) -> Samples:
     names = columns.having("name")
     names = [column for column in names if _VEHICLE_WORDS & set(columns.meanings[column].words)] or names
     if len(names) > 1:
-        raise DataError(
-            f"{columns.table.source} has several columns that may name the vehicle. Choose one (--column vehicle=NAME)."
+        raise UnstatedError(
+            f"{columns.table.source} has several columns that may name the vehicle. Choose one (--column vehicle=NAME).",
+            Cure("columns", columns.table.header[names[0]], "vehicle"),
         )
     columns.use(names[0], "vehicle")
     position = columns.single("position")
     assert position is not None
     columns.keep(~np.isnan(columns.table.numbers(position)), "without a position")
     vehicles, texts = columns.table.labels(names[0])
-    if "" in texts:
-        raise DataError(
-            f"{columns.table.place(int((vehicles == texts.index('')).argmax()))}: the vehicle is missing."
-        )
-    times, metres = read_times(columns, vehicles), columns.scaled(position, "position")
-    if np.isnan(times.seconds).any():
-        raise DataError(
-            f"{columns.table.source} has times in an hour that the clocks repeat. Write them with their UTC offsets."
-        )
-    origin = times.seconds.min() if times.dated else 0
+    named = vehicles != (texts.index("") if "" in texts else -1)
+    columns.require(np.where(named, 0, np.nan), "vehicle")
+    times, metres, speeds = (
+        read_times(columns, vehicles),
+        columns.scaled(position, "position"),
+        _speeds(columns),
+    )
+    kept = slice(None) if (known := named & ~np.isnan(times.seconds)).all() else known
+    origin = times.seconds[kept].min() if times.dated else 0
     columns.note_unused()
     return Samples(
-        vehicles,
-        times.seconds - origin,
-        metres,
-        _placer(columns.table),
-        times.text(origin) if times.dated else None,
-    )
+        vehicles[kept], times.seconds[kept] - origin, metres[kept], _placer(columns.table, kept),
+        times.text(origin) if times.dated else times.day, speeds=None if speeds is None else speeds[kept],
+    )  # fmt: skip
+
+
+def _speeds(columns: Columns) -> Floats | None:
+    """Only with a unit, since positions give a speed too."""
+    stated = [column for column in columns.having("speed") if columns.meanings[column].unit]
+    if not stated or not columns.table.holds_numbers(stated[0]):
+        return None
+    speeds = columns.scaled(stated[0], "speed")
+    return np.where(speeds < 0, np.nan, speeds)
 
 
 def _ngsim(table: Table, keys: dict[str, int], notes: Notes) -> Samples:
@@ -149,6 +158,6 @@ def _complete(table: Table, column: int) -> Floats:
     return values
 
 
-def _placer(table: Table) -> Any:
+def _placer(table: Table, kept: Any = slice(None)) -> Any:
     """Without the cells, which can then be freed."""
-    return Table(table.source, [], {}, table.lines).place
+    return Table(table.source, [], {}, table.lines[kept]).place

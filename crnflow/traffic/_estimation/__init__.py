@@ -1,4 +1,4 @@
-"""The default estimator: a transport reaction whose speed field is inferred under a Gaussian prior."""
+"""The default estimator: speed and flow kriged along the traffic's waves, corrected by a reaction that counts vehicles."""
 
 from crnflow.traffic._estimation.record import default_estimate
 

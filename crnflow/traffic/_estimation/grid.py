@@ -12,18 +12,16 @@ from crnflow.model import Floats, positive
 from crnflow.traffic._edie import check_boxes
 from crnflow.traffic._field import Field
 
-TYPICAL_WAVE_SPEED = 5.0  # m/s, upstream, on freeways everywhere
-
+_CELL_PER_SECOND = 5.0  # m; about what a jam's wave covers
 _CELL_RANGE = 35.0, 100.0  # m: a few vehicles in each lane, up to the width of a jam's front
 _SUBCELL_PER_SECOND = 1.8  # m; the scheme then blurs a platoon about as much as drivers do
 _KNOTS_PER_GAP = 12
-_FINEST_STEP, _MOST_REFINEMENT = 10.0, 3
 
 
 def natural_cell_length(detectors: Field) -> float:
     """About what a jam's wave covers in an interval, as a whole fraction of the mean spacing."""
     gap = float(np.diff(detectors.positions).mean())
-    return gap / max(2, round(gap / float(np.clip(TYPICAL_WAVE_SPEED * detectors.interval, *_CELL_RANGE))))
+    return gap / max(2, round(gap / float(np.clip(_CELL_PER_SECOND * detectors.interval, *_CELL_RANGE))))
 
 
 def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
@@ -34,11 +32,6 @@ def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
     cells = np.ptp(detectors.positions) / length
     check_boxes(len(detectors.times), cells)
     return np.linspace(detectors.positions[0], detectors.positions[-1], max(1, round(cells)) + 1)
-
-
-def refinement(interval: float) -> int:
-    """Rows of the speed field in each interval. Jams pass within seconds, however slow the detectors."""
-    return int(np.clip(round(interval / _FINEST_STEP), 1, _MOST_REFINEMENT))
 
 
 @dataclass(frozen=True)

@@ -2,103 +2,76 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
+import threadpoolctl
 
 from crnflow.model import Floats
-from crnflow.solvers import run_jobs
+from crnflow.solvers import core_count, run_jobs
 from crnflow.traffic._baselines import linear_interpolation
-from crnflow.traffic._detectors import Detectors, Ramp
-from crnflow.traffic._estimation.fit import FOLDS, WORK, SectionFit, fit_section
-from crnflow.traffic._estimation.grid import TYPICAL_WAVE_SPEED, refinement
-from crnflow.traffic._estimation.section import Section
+from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._estimation.section import Section, SectionFit, fit_section
+from crnflow.traffic._estimation.settings import Settings
+from crnflow.traffic._estimation.site import Site
+from crnflow.traffic._estimation.speeds import rows_in
+from crnflow.traffic._estimation.stations import space_means, with_assumed_speeds
 from crnflow.traffic._estimation.windows import Blend, Piece, pieces
-from crnflow.traffic._field import Field, ratio
-from crnflow.traffic._lanes import Lanes
+from crnflow.traffic._field import COLUMNS, Field
 from crnflow.traffic._progress import Progress, Tally
 from crnflow.traffic._result import baseline_errors, errors_at, leave_out_folds
 
-_MOST_ROWS, _LONGEST_WINDOW = 720, 8 * 3600.0
-_MOST_DETECTORS, _SHARED_DETECTORS = 12, 3
-# The fundamental diagram that stands in for speeds when only density was measured.
-_FREE_SPEED, _LANE_STANDSTILL = 28.0, 0.14
+_MOST_ROWS, _LONGEST_WINDOW = 960, 8 * 3600.0
+_MOST_DETECTORS, _SHARED_DETECTORS = 13, 3
+_FOLDS = 2
+_LAYERS = *COLUMNS, *(f"{name}_sd" for name in COLUMNS), "max_speed"
 
 
 def default_estimate(
     detectors: Detectors,
-    lanes: Lanes,
-    ramps: list[Ramp],
+    site: Site,
     centres: Floats,
-    seed: int,
+    settings: Settings,
     progress: Progress | None,
     executor: Executor | None,
 ) -> dict[str, Any]:
     """The parts of an estimate."""
-    notes, readings = [], detectors
-    if np.isnan(detectors.speed).all():
-        readings = _with_assumed_speeds(detectors, lanes)
+    notes, assumed = [], bool(np.isnan(detectors.speed).all())
+    stations = (with_assumed_speeds if assumed else space_means)(detectors, site.lanes, settings)
+    if assumed:
         notes.append(
             "Only density was measured, so flow and speed are poorly known: they follow a typical "
             "fundamental diagram for this number of lanes."
         )
-    (rows, count), length = detectors.density.shape, float(centres[1] - centres[0])
-    folds = leave_out_folds(count, FOLDS)
-    sections = list(itertools.product(_windows(detectors), pieces(count, _MOST_DETECTORS, _SHARED_DETECTORS)))
-    tally = Tally(progress, WORK * len(sections))
-    cells, at_detectors, values = Blend(4, rows, len(centres)), Blend(4, rows, count), []
-    jobs = [job for each in sections if (job := _job(readings, *each, ramps, folds, centres))]
-    tally.count(WORK * (len(sections) - len(jobs)))
-    work = functools.partial(_fit, lanes, length, readings is not detectors, seed)
-    if executor is None:
-        fits: Iterable[SectionFit] = (work(job, tally=tally) for job in jobs)
-    else:
-        tally.begin("Fitting")
-        fits = run_jobs(work, jobs, executor, done=lambda: tally.count(WORK))
-    for (window, stretch, part, inside, positions, *_), fit in zip(jobs, fits, strict=True):
-        columns = np.arange(len(part.positions))
-        in_time = window.weights(np.arange(len(part.times)))[:, None]
-        if inside.stop > inside.start:
-            cells.add(
-                window.part,
-                inside,
-                fit.cells,
-                in_time * stretch.weights(np.interp(positions, part.positions, columns)),
-            )
-        at_detectors.add(
-            window.part,
-            stretch.part,
-            np.concatenate([fit.fitted, fit.predicted]),
-            in_time * stretch.weights(columns),
-        )
+    rows, count = detectors.density.shape
+    folds = leave_out_folds(count, _FOLDS)
+    cuts = itertools.product(_windows(stations, settings), pieces(count, _MOST_DETECTORS, _SHARED_DETECTORS))
+    jobs = [job for cut in cuts if (job := _job(stations, *cut, site, folds, centres, assumed, settings))]
+    cells, values = Blend(len(_LAYERS), rows, len(centres)), []
+    at_stations = [Blend(len(COLUMNS), rows, count) for _ in range(2)]
+    for (window, stretch, inside, section), fit in zip(jobs, _fits(jobs, progress, executor), strict=True):
+        places = section.stations.positions
+        in_time, columns = window.weights(np.arange(len(fit.cells[0])))[:, None], np.arange(len(places))
+        along = stretch.weights(np.interp(section.positions, places, columns))
+        cells.add(window.part, inside, fit.cells, in_time * along)
+        for blend, block in zip(at_stations, (fit.fitted, fit.predicted), strict=True):
+            blend.add(window.part, stretch.part, block, in_time * stretch.weights(columns))
         values.append(fit.values)
 
-    density, flow, sd, rate = cells.result()
-    if (unfitted := np.isnan(density)).any():
-        linear = linear_interpolation(readings, centres)
-        density, flow = np.where(unfitted, linear.density, density), np.where(unfitted, linear.flow, flow)
-        sd, rate = (
-            np.where(unfitted, np.nanstd(readings.density), sd),
-            np.where(unfitted, np.nanmean(readings.speed), rate),
-        )
-        notes.append(
-            f"No speed was measured near {unfitted.mean():.0%} of the result, which is only interpolated."
-        )
-    fitted, predicted = (_with_speed(*pair) for pair in np.split(at_detectors.result(), 2))
-    ours = errors_at(detectors, predicted)
+    layers, (fitted, predicted) = cells.finish(), (blend.finish() for blend in at_stations)
+    if unfitted := _interpolate_unfitted(layers, stations, centres):
+        notes.append(f"No speed was measured near {unfitted:.0%} of the result, which is only interpolated.")
+        _interpolate_unfitted(fitted, stations, stations.positions)
+    ours, scored = errors_at(detectors, predicted), ~np.isnan(predicted)
+    road = Field(stations.times, stations.positions, *np.where(scored, predicted, fitted))
     return {
-        "density": density,
-        "flow": flow,
-        "speed": np.where(density > 1e-9, ratio(flow, density), rate),
-        "density_sd": sd,
-        "max_speed": rate,
-        "fitted": Field(detectors.times, detectors.positions, *fitted),
-        "validation": {"estimate": ours, **baseline_errors(detectors, folds, ~np.isnan(predicted))}
-        if ours
-        else {},
-        "settings": {"backend": "numba", "seed": seed, "ramps_m": [float(ramp.position) for ramp in ramps]},
+        **dict(zip(_LAYERS, layers, strict=True)),
+        "fitted": Field(stations.times, stations.positions, *fitted),
+        "road": road,
+        "validation": {"estimate": ours, **baseline_errors(detectors, folds, scored)} if ours else {},
+        "settings": {"backend": "numba", "ramps_m": [float(ramp.position) for ramp in site.ramps]},
         "fitted_values": {"sections": values},
         "warnings": notes,
     }
@@ -107,74 +80,62 @@ def default_estimate(
 class _Job(NamedTuple):
     window: Piece
     stretch: Piece
-    part: Detectors
     inside: slice  # of the cells
-    positions: Floats
-    ramps: list[Ramp]
-    folds: list[list[int]]
+    section: Section
 
 
 def _job(
-    readings: Detectors,
-    window: Piece,
-    stretch: Piece,
-    ramps: list[Ramp],
-    folds: list[list[int]],
-    centres: Floats,
-) -> _Job | None:
-    part = readings.select(stretch.part, window.part)
+    stations: Field, window: Piece, stretch: Piece, site: Site, folds: list[list[int]], centres: Floats, assumed: bool,
+    settings: Settings,
+) -> _Job | None:  # fmt: skip
+    tables = (getattr(stations, name)[window.part, stretch.part] for name in COLUMNS)
+    part = Field(stations.times[window.part], stations.positions[stretch.part], *tables)
     if np.isnan(part.speed * part.flow).all():
         return None
     first, last = part.positions[[0, -1]]
-    inside = slice(*np.searchsorted(centres, [first - 1e-6, last + 1e-6]))
-    own_ramps = [
-        Ramp(ramp.position, None if ramp.flow is None else ramp.flow[window.part])
-        for ramp in ramps
-        if first < ramp.position < last
-    ]
-    offset = stretch.part.start
+    inside, offset = slice(*np.searchsorted(centres, [first - 1e-6, last + 1e-6])), stretch.part.start
     own_folds = [
         [each - offset for each in fold if 0 < each - offset < len(part.positions) - 1] for fold in folds
     ]
-    positions = centres[inside] if inside.stop > inside.start else part.positions[:1]
-    return _Job(window, stretch, part, inside, positions, own_ramps, own_folds)
-
-
-def _fit(
-    lanes: Lanes,
-    length: float,
-    assumed_speeds: bool,
-    seed: int,
-    job: _Job,
-    *_: object,
-    tally: Tally | None = None,
-) -> SectionFit:
-    tally = tally or Tally(None, WORK)
-    tally.begin("Fitting")
-    return fit_section(
-        Section(job.part, lanes, job.ramps, length, assumed_speeds),
-        job.folds,
-        job.positions,
-        length,
-        seed,
-        tally,
+    own_site, length = site.part(window.part, first, last), float(centres[1] - centres[0])
+    return _Job(
+        window,
+        stretch,
+        inside,
+        Section(part, own_site, own_folds, centres[inside], length, assumed, settings),
     )
 
 
-def _windows(detectors: Detectors) -> list[Piece]:
-    interval = detectors.interval
-    longest = min(_MOST_ROWS // refinement(interval), max(48, int(_LONGEST_WINDOW / interval)))
-    wave_between_detectors = np.diff(detectors.positions).max() / TYPICAL_WAVE_SPEED / interval
-    return pieces(len(detectors.times), longest, int(min(8 + 3 * wave_between_detectors, longest // 3)))
+def _fits(jobs: list[_Job], progress: Progress | None, executor: Executor | None) -> Iterator[SectionFit]:
+    """Here a few at a time, so that finished ones do not pile up."""
+    tally = Tally(progress, max(1, len(jobs)))
+    tally.begin("Fitting")
+    batch = max(1, len(jobs) if executor is not None else 4 * core_count())
+    # A lone section gives the cores to its folds.
+    work = functools.partial(fit_section, threads=core_count() if executor is None and len(jobs) == 1 else 1)
+    for first in range(0, len(jobs), batch):
+        # The matrices are small, and idle BLAS threads would spin on the cores that the fits need.
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            fits = run_jobs(
+                work, [job.section for job in jobs[first : first + batch]], executor, done=tally.count
+            )
+        yield from fits
 
 
-def _with_speed(density: Floats, flow: Floats) -> Floats:
-    return np.array([density, flow, ratio(flow, density)])
+def _windows(stations: Field, settings: Settings) -> list[Piece]:
+    interval = stations.interval
+    longest = min(_MOST_ROWS // rows_in(interval), max(48, int(_LONGEST_WINDOW / interval)))
+    wave_between_stations = np.diff(stations.positions).max() / settings.wave_speed / interval
+    return pieces(len(stations.times), longest, int(min(8 + 3 * wave_between_stations, longest // 3)))
 
 
-def _with_assumed_speeds(detectors: Detectors, lanes: Lanes) -> Detectors:
-    """Speeds from a triangular fundamental diagram."""
-    per_lane = np.maximum(detectors.density / lanes.at(detectors.positions), 1e-9)
-    standstill = max(_LANE_STANDSTILL, 1.1 * float(np.nanmax(per_lane)))
-    speed = np.minimum(_FREE_SPEED, TYPICAL_WAVE_SPEED * (standstill / per_lane - 1))
-    return Detectors(detectors.times, detectors.positions, density=detectors.density, speed=speed)
+def _interpolate_unfitted(layers: Floats, stations: Field, positions: Floats) -> float:
+    """Straight lines where no section had a speed, with the readings' whole spread. Returns that share."""
+    if not (unfitted := np.isnan(layers[0])).any():
+        return 0.0
+    linear = linear_interpolation(stations, positions)
+    speed = np.where(np.isnan(linear.speed), np.nanmean(stations.speed), linear.speed)
+    spreads = [np.nanstd(getattr(stations, name)) for name in COLUMNS]
+    for layer, stand_in in zip(layers, [linear.density, linear.flow, speed, *spreads, speed], strict=False):
+        np.copyto(layer, stand_in, where=unfitted)
+    return float(unfitted.mean())

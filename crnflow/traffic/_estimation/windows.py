@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow.model import Floats, Ints
-from crnflow.traffic._field import ratio
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Piece:
         for inside, shared in zip((at, self.part.stop - self.part.start - 1 - at), self.shared, strict=True):
             if shared:
                 weights *= np.sin(np.pi / 2 * np.clip(inside / (shared - 1), 0, 1)) ** 4
-        return weights
+        return np.maximum(weights, 1e-9)  # the neighbour may have no readings
 
 
 def pieces(count: int, longest: int, overlap: int) -> list[Piece]:
@@ -36,15 +35,18 @@ def pieces(count: int, longest: int, overlap: int) -> list[Piece]:
 
 
 class Blend:
-    """A weighted mean of overlapping blocks of layers × rows × columns, which skips NaN."""
+    """A weighted mean of overlapping blocks of layers × rows × columns, which skips where the first layer is NaN."""
 
     def __init__(self, *shape: int) -> None:
-        self._sums, self._weights = np.zeros(shape), np.zeros(shape)
+        self._sums, self._weights = np.zeros(shape), np.zeros(shape[1:])
 
     def add(self, rows: slice, columns: slice, block: Floats, weights: Floats) -> None:
-        known = ~np.isnan(block)
+        known = ~np.isnan(block[0])
         self._sums[:, rows, columns] += np.where(known, block, 0) * weights
-        self._weights[:, rows, columns] += known * weights
+        self._weights[rows, columns] += known * weights
 
-    def result(self) -> Floats:
-        return ratio(self._sums, self._weights)
+    def finish(self) -> Floats:
+        """In place, since this is as large as the whole result."""
+        self._weights[self._weights == 0] = np.nan
+        self._sums /= self._weights
+        return self._sums

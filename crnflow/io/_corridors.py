@@ -1,0 +1,49 @@
+"""A road's detectors, ramps and probes, read together so that one message asks for all that they leave unsaid."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from crnflow.io._cures import asking_once
+from crnflow.io._detectors import read_with_options
+from crnflow.io._detectors.placing import gather_files
+from crnflow.io._detectors.ramps import noted_ramps
+from crnflow.io._hints import Hints, read_hints
+from crnflow.io._text import PathLike
+from crnflow.io._trajectories import read_with
+from crnflow.traffic import Detectors, Ramp, Trajectories
+
+
+class Corridor(NamedTuple):
+    detectors: Detectors  # with the notes on all files
+    ramps: list[Ramp]
+    probes: Trajectories | None
+
+
+def read_corridor(
+    files: Any, ramps: PathLike | None, probes: PathLike | None, options: Mapping[str, Any]
+) -> Corridor:
+    """``options`` are those of ``read_detectors``. Its hints hold for the other files where those say nothing."""
+
+    def read(tried: dict[str, Any]) -> Corridor:
+        detectors = read_with_options(files, alone=ramps is None and probes is None, **tried)
+        hints = {each.name: tried[each.name] for each in dataclasses.fields(Hints) if each.name in tried}
+        hints |= {"sheet": None, "between": None, "timezone": hints.get("timezone") or _named_zone(detectors)}
+        counted: list[Ramp] = []
+        tracks = None
+        if ramps is not None:
+            counted, notes = noted_ramps(
+                ramps, detectors, gather_files(files, tried.get("positions"))[1], **hints
+            )
+            detectors.notes += tuple(f"Ramps: {note}" for note in notes)
+        if probes is not None:
+            hints["direction"] = "increasing" if detectors.chainage.sign > 0 else "decreasing"
+            tracks = read_with(probes, read_hints(hints).for_another_file())
+            detectors.notes += tuple(f"Probes: {note}" for note in tracks.notes)
+        return Corridor(detectors, counted, tracks)
+
+    return asking_once(read, options)
+
+
+def _named_zone(detectors: Detectors) -> str | None:
+    return detectors.timezone if "/" in (detectors.timezone or "") else None

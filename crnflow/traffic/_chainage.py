@@ -1,0 +1,39 @@
+"""The scale on which a file gives positions along its road."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crnflow.model import Floats
+
+
+@dataclass(frozen=True)
+class Chainage:
+    """Our metres rise with the traffic. A file's numbers may be mileposts or kilometres, and may fall.
+
+    Attributes
+    ----------
+    name, unit
+        As a label, such as ``"milepost"`` or ``"km"``, and the metres in one of them.
+    origin, sign
+        On the file's scale but in metres: where our 0 lies, and 1 or -1 for the way that traffic runs.
+    """
+
+    name: str = "m"
+    unit: float = 1.0
+    origin: float = 0.0
+    sign: int = 1
+
+    def marks(self, positions: ArrayLike) -> Floats:
+        """Our positions as the file's numbers."""
+        return (self.origin + self.sign * np.asarray(positions, dtype=float)) / self.unit
+
+    def positions(self, marks: ArrayLike) -> Floats:
+        """The file's numbers as our positions."""
+        return self.sign * (np.asarray(marks, dtype=float) * self.unit - self.origin)
+
+    def text(self, position: float, digits: int = 3) -> str:
+        """Such as "600 m", "12.4 km" or "milepost 53.3"."""
+        mark = f"{round(float(self.marks(position)), digits) + 0.0:.12g}"
+        return f"{self.name} {mark}" if self.name == "milepost" else f"{mark} {self.name}"

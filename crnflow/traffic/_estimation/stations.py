@@ -1,0 +1,44 @@
+"""The stations' readings in the form that is fitted."""
+
+import numpy as np
+
+from crnflow.model import Floats
+from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._estimation.settings import Settings
+from crnflow.traffic._estimation.speeds import CRAWL
+from crnflow.traffic._field import Field, ratio
+from crnflow.traffic._lanes import Lanes
+from crnflow.traffic._screening import standing
+from crnflow.traffic._series import quantiles
+
+_FASTEST_SHARE = 0.3  # of a station's readings, in which its vehicles' length is measured
+_MOST_CORRECTION = 0.25, 1.25
+
+
+def space_means(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field:
+    """Radars and double loops average over the vehicles that pass, so they miss the time that traffic stands."""
+    flow, speed, density = detectors.flow.copy(), detectors.speed.copy(), detectors.density.copy()
+    if detectors.occupancy is not None:
+        factor = _speed_by_occupancy(detectors, detectors.occupancy) ** settings.occupancy_weight
+        speed, density = speed * factor, density / factor
+    stopped = standing(detectors) & ~(density > 0)
+    density = np.where(stopped, settings.assumed_diagram[1] * lanes.at(detectors.positions), density)
+    speed[stopped] = CRAWL / 3
+    return Field(detectors.times, detectors.positions, density, flow, speed)
+
+
+def with_assumed_speeds(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field:
+    """Speeds from a triangular fundamental diagram."""
+    free_speed, standstill = settings.assumed_diagram
+    per_lane = np.maximum(detectors.density / lanes.at(detectors.positions), 1e-9)
+    standstill = max(standstill, 1.1 * float(np.nanmax(per_lane)))
+    speed = np.minimum(free_speed, settings.wave_speed * (standstill / per_lane - 1))
+    return Field(detectors.times, detectors.positions, detectors.density, detectors.density * speed, speed)
+
+
+def _speed_by_occupancy(detectors: Detectors, occupancy: Floats) -> Floats:
+    """Over the speed that was read. The two are taken to agree in each station's fastest traffic."""
+    length = np.where(occupancy > 0, ratio(occupancy, detectors.density), np.nan)
+    fast = detectors.speed >= quantiles(detectors.speed, 1 - _FASTEST_SHARE)
+    usual = quantiles(np.where(fast, length, np.nan), 0.5)
+    return np.clip(np.nan_to_num(usual / length, nan=1), *_MOST_CORRECTION)
