@@ -90,7 +90,7 @@ def screening():
         rows[day] = {kind: faults.share_flagged(read, kind, 30) for kind in faults.KINDS}
         rows[day] |= {"flagged as it is": np.mean(faults.faults_of(read) > 0), "readings": read.flow.size}
     table = pd.DataFrame(rows).T
-    print(table.round(4).T, table.drop(columns="readings").mean().round(3), sep="\n")
+    print(table.round(4).T.to_string(), table.drop(columns="readings").mean().round(3), sep="\n")
     print(
         f"Flagged of all readings as they are: {np.average(table['flagged as it is'], weights=table.readings):.2%}"
     )

@@ -96,6 +96,20 @@ def test_a_standstill_is_no_fault_and_is_estimated_as_a_full_road(with_occupancy
     assert state.density[102, 17] < 0.02
 
 
+def test_a_station_that_crawls_alone_in_light_traffic_is_flagged_through_the_jam_that_follows():
+    counts, speeds = road()
+    counts[:130] //= 3
+    speeds[130:] -= 12
+    speeds[:, 2] -= np.where(np.arange(ROWS) < 130, 17, 6)
+    assert (statuses(counts, speeds)[:, 2] == "contradicted").mean() > 0.95
+
+
+def test_a_short_queue_in_heavy_traffic_is_no_fault():
+    counts, speeds = road()
+    speeds[:, 2] -= 15 * np.interp(np.arange(ROWS), [70, 80, 160, 170], [0, 1, 1, 0])
+    assert (statuses(counts, speeds) == "ok").all()
+
+
 def test_faults_neither_enter_the_fit_nor_stay_in_the_readings():
     counts, speeds = (each[:60] for each in road())
     counts[:, 2] *= 1.1  # its own gain, which a filled value must have too

@@ -14,7 +14,7 @@ from crnflow.traffic._series import smoothed
 
 _NEIGHBOURS = 2  # on each side
 _PENALTIES = 3.0 ** np.arange(1, 8)
-_BLOCKS = 6  # of a station's readings, each predicted from the others to choose the penalty
+_BLOCKS = 3  # of a station's readings, each predicted from the others to choose the penalty
 _DENSE = 21.0, 5.0  # m/s: where waves turn round, and over how much
 _FEWEST = 12  # readings for a regression
 
@@ -62,10 +62,10 @@ def _features(
     free_speed = float(np.quantile(speed, 0.9)) + 1e-9
     jammed = 0.5 + 0.5 * np.tanh((_DENSE[0] - speed) / _DENSE[1])
     features = [2 * _standard(getattr(road, name)[:, column]), _standard(speed), _standard(jammed)]
-    for other in range(max(0, column - _NEIGHBOURS), min(len(stations.positions), column + _NEIGHBOURS + 1)):
+    for other, rank in _witnesses(np.isnan(getattr(stations, name)), column):
         gap = stations.positions[column] - stations.positions[other]
-        for quantity, table in gapless.items() if other != column else ():
-            weight = (1 if quantity == name else 0.5) / abs(other - column)
+        for quantity, table in gapless.items():
+            weight = (1 if quantity == name else 0.5) / rank
             for wave, share in ((-settings.wave_speed, jammed), (free_speed, 1 - jammed)):
                 brought = weight * _standard(
                     np.interp(times - gap / wave, times, np.nan_to_num(table[:, other]))
@@ -73,6 +73,16 @@ def _features(
                 quick = brought - smoothed(brought, 5 * settings.moment, stations.interval)
                 features += [brought, brought * share, 1.5 * quick * share]
     return np.column_stack(features)
+
+
+def _witnesses(gaps: np.ndarray, column: int) -> list[tuple[int, int]]:
+    """The nearest stations on each side that work during most of this one's gaps, and how near each is."""
+    working = np.flatnonzero(gaps[gaps[:, column]].mean(axis=0) < 0.3).tolist()
+    sides = (
+        [other for other in working if other < column][::-1],
+        [other for other in working if other > column],
+    )
+    return [(other, rank) for side in sides for rank, other in enumerate(side[:_NEIGHBOURS], 1)]
 
 
 def _standard(values: Floats) -> Floats:
@@ -96,7 +106,7 @@ def _ridge(features: Floats, target: Floats) -> Floats:
         found = weights(gram - block.T @ block, moments - block.T @ own)
         errors += np.sum((block @ found - own[:, None]) ** 2, axis=0)
     # Penalties that do about as well share the vote.
-    votes = np.exp(-20 * (errors / (errors.min() + 1e-300) - 1))
+    votes = np.exp(-3 * (errors / (errors.min() + 1e-300) - 1))
     return features @ (weights(gram, moments) @ votes / votes.sum())
 
 
@@ -104,7 +114,7 @@ def _carried(residuals: Floats, interval: float, settings: Settings) -> Floats:
     """The residuals at a gap's two ends, fading into it."""
     known = ~np.isnan(residuals)
     points = Points(np.arange(len(residuals)), np.zeros(len(residuals)), {"own": np.ones(len(residuals))})
-    waves = {"own": (Wave(1.0, settings.moment), Wave(0.7, settings.spell), Wave(1.0))}
+    waves = {"own": (Wave(1.0, settings.moment), Wave(0.7, settings.spell), Wave(1.5))}
     carried = np.zeros(len(residuals))
     carried[~known] = krige(
         waves, points[known], residuals[known], points[~known], interval, reach=40, variance=False

@@ -90,9 +90,9 @@ class Bands:
         A lasting error that biased stations add, and one in flow for each lane that comes or goes between two.
     """
 
-    passing: tuple[float, float] = 0.8, 0.9
-    lasting: tuple[float, float] = 0.55, 0.1
-    usual: tuple[float, float] = 0.1, 0.025
+    passing: float = 0.9
+    lasting: tuple[float, float] = 0.6, 0.15
+    usual: tuple[float, float] = 0.1, 0.03
     per_lane_change: float = 0.3
 
 
@@ -111,9 +111,11 @@ class Settings:
     #: Stations that lie this far outside their neighbours' range have the whole bias; those nearer have less.
     zigzag: float = 0.04
     #: How far a front is moved from midway towards the station that it passed the sooner.
-    front_weight: float = 0.58
+    front_weight: float = 0.45
     #: The share in a station's speed of the one that its flow and occupancy give.
     occupancy_weight: float = 0.25
+    #: In a jam, the share in its speed's quick changes of those that its flow gives.
+    flow_weight: float = 0.45
     #: One driver's speed about the traffic's, as a share of the mean.
     probe_noise: float = 0.12
     #: For the fit of the reaction, each reading's noise: a share of its roughness, but at least one of its mean.

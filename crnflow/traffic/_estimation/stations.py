@@ -4,12 +4,15 @@ import numpy as np
 
 from crnflow.model import Floats
 from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._estimation.background import station_bias
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.speeds import CRAWL
 from crnflow.traffic._field import Field, ratio
+from crnflow.traffic._gaps import fill_table
 from crnflow.traffic._lanes import Lanes
 from crnflow.traffic._screening import standing
-from crnflow.traffic._series import quantiles
+from crnflow.traffic._screening.limits import JAMMED
+from crnflow.traffic._series import quantiles, smoothed
 
 _FASTEST_SHARE = 0.3  # of a station's readings, in which its vehicles' length is measured
 _MOST_CORRECTION = 0.25, 1.25
@@ -21,6 +24,8 @@ def space_means(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field
     if detectors.occupancy is not None:
         factor = _speed_by_occupancy(detectors, detectors.occupancy) ** settings.occupancy_weight
         speed, density = speed * factor, density / factor
+    factor = _speed_by_flow(Field(detectors.times, detectors.positions, density, flow, speed), settings)
+    speed, density = speed * factor, density / factor
     stopped = standing(detectors) & ~(density > 0)
     density = np.where(stopped, settings.assumed_diagram[1] * lanes.at(detectors.positions), density)
     speed[stopped] = CRAWL / 3
@@ -34,6 +39,24 @@ def with_assumed_speeds(detectors: Detectors, lanes: Lanes, settings: Settings) 
     standstill = max(standstill, 1.1 * float(np.nanmax(per_lane)))
     speed = np.minimum(free_speed, settings.wave_speed * (standstill / per_lane - 1))
     return Field(detectors.times, detectors.positions, detectors.density, detectors.density * speed, speed)
+
+
+def _speed_by_flow(stations: Field, settings: Settings) -> Floats:
+    """A factor on the speeds. In stop-and-go, flow rises and falls with them, and its noise is its own."""
+    speed, flow = (
+        np.nan_to_num(fill_table(each, stations.positions)) for each in (stations.speed, stations.flow)
+    )
+    jammed = (smoothed(speed, settings.moment, stations.interval) < JAMMED) & ~np.isnan(
+        stations.speed * stations.flow
+    )
+    quick_speed, quick_flow = (
+        jammed * (each - smoothed(each, 2 * settings.moment, stations.interval)) for each in (speed, flow)
+    )
+    slope = np.nan_to_num(ratio(np.sum(quick_speed * quick_flow, axis=0), np.sum(quick_flow**2, axis=0)))
+    # Stations that agree on the count are good ones, whose speeds need no help.
+    weight = settings.flow_weight * station_bias("flow", stations, settings)
+    change = weight * (np.maximum(slope, 0) * quick_flow - quick_speed) * (slope > 0)
+    return np.clip(1 + np.nan_to_num(ratio(change, speed)), 0.5, 2)
 
 
 def _speed_by_occupancy(detectors: Detectors, occupancy: Floats) -> Floats:

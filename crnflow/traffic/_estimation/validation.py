@@ -42,12 +42,12 @@ class LeftOut:
         )
         errors = np.array([getattr(stations, name) for name in COLUMNS]) - self.predicted
         offsets, bands = _means(errors), settings.bands
-        # The reaction's errors hang less on the distance to a station, and stations that add up have little bias.
-        passing, lasting = (np.interp(counted, (0, 1), each) for each in (bands.passing, bands.lasting))
+        # Stations whose counts add up have little bias, and the reaction knows what lasts between them.
+        lasting = np.interp(counted, (0, 1), bands.lasting)
         evidence = 1 - 1 / (1 + sum(map(len, folds)) ** 2)
         usual = np.interp(counted * evidence, (0, 1), bands.usual)
         self.factors = np.array(
-            [passing * _ninety(each) ** evidence for each in (errors - offsets) / spreads]
+            [bands.passing * _ninety(each) ** evidence for each in (errors - offsets) / spreads]
         )
         # A lasting offset is a sample of one for each station, so what such roads usually show is added to it.
         seen = np.array([rms(each) for each in ratio(offsets, _means(self.predicted + 0 * errors))])

@@ -56,14 +56,14 @@ def _wrong_flows(detectors: Detectors, flows: Floats, columns: list[int], span: 
 def _wrong_speeds(detectors: Detectors, speeds: Floats, columns: list[int], span: int) -> Iterator[slice]:
     own, *sides = (np.log(_brought(detectors, speeds, other, columns[0])) for other in columns)
     ratios = Ratios(own - np.array(sides), span)
-    for episode, sign, edges in ratios.between(ratios.steps(_SPEED_STEP)):
-        if all(_is_sudden(own, *edge) for edge in edges) or not _is_traffic(
-            detectors, columns, ratios, episode, sign
-        ):
-            yield episode
     steady = Ratios(moving_means(ratios.values, span // 6 | 1), span)
-    for episode, sign in _far(steady, _FAR["speed"]):
-        if not _is_traffic(detectors, columns, ratios, episode, sign):
+    stepped = [
+        (episode, sign, all(_is_sudden(own, *edge) for edge in edges))
+        for episode, sign, edges in ratios.between(ratios.steps(_SPEED_STEP))
+    ]
+    for episode, sign, sudden in [*stepped, *((*each, False) for each in _far(steady, _FAR["speed"]))]:
+        apart = (sign * ratios.level(episode)).min() > _SPEED_STEP / 2
+        if apart and (sudden or not _is_traffic(detectors, columns, episode, sign, span)):
             yield episode
 
 
@@ -87,14 +87,16 @@ def _is_sudden(own: Floats, row: int, size: float) -> bool:
     return bool(jumps.max() > max(0.8 * abs(size), 1.3 * np.sort(np.abs(jumps))[-2:][0], LARGE))
 
 
-def _is_traffic(detectors: Detectors, columns: list[int], ratios: Ratios, episode: slice, sign: int) -> bool:
-    """A short queue also differs from both sides, and so does a gap between two queues."""
-    if (sign * ratios.level(episode)).min() < _SPEED_STEP / 2:
-        return True
-    flow = detectors.flow[:, columns[0]]
-    heavy = not quantiles(flow[episode], 0.5) < _HEAVY * quantiles(flow, 0.95)
-    queued = bool((quantiles(detectors.speed[episode][:, columns[1:]], 0.1) < JAMMED).any())
-    return (queued or (heavy and sign < 0)) and not _occupancy_denies(detectors, columns, episode, sign)
+def _is_traffic(detectors: Detectors, columns: list[int], episode: slice, sign: int, span: int) -> bool:
+    """A short queue also differs from both sides, and so does a gap between two queues. But light traffic makes none."""
+    flow, sides = detectors.flow[:, columns[0]], detectors.speed[episode][:, columns[1:]]
+    light = flow[episode] < _HEAVY * quantiles(flow, 0.95)
+    queued = bool((quantiles(sides, 0.1) < JAMMED).any())
+    if sign < 0 and np.sum(light & (sides > JAMMED).all(axis=1)) >= 3 * span:
+        return False
+    return (queued or (light.mean() < 0.5 and sign < 0)) and not _occupancy_denies(
+        detectors, columns, episode, sign
+    )
 
 
 def _occupancy_denies(detectors: Detectors, columns: list[int], episode: slice, sign: int) -> bool:
