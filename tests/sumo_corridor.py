@@ -114,4 +114,5 @@ def _edge_density(folder):
 def _loops(folder):
     loops = io.read_detectors(folder / "loops.xml", folder / "outputs.xml", network=folder / "net.xml")
     np.testing.assert_allclose(loops.positions, CELL * (np.arange(CELLS) + 0.5))
+    assert not loops.faults.any()  # a lane that ends is often empty, and that is no fault
     return 30 * np.nan_to_num(np.stack([loops.flow, loops.density], axis=-1))

@@ -11,7 +11,8 @@ from crnflow.traffic._field import Field
 _LIGHT, _USUAL_FREE_SPEED = 0.02, 100 / 3.6  # veh/m in a lane, and m/s
 _SLOWED, _QUEUED = 0.9, 0.6  # of the free speed
 _STEADY, _LASTING = 300.0, 600.0  # s over which stop-and-go is one queue, and that a bottleneck must hold
-_SAME_PLACE, _PASSING = 600.0, 2.0  # m, and m/s upstream
+_SAME_PLACE, _PASSING = 1000.0, 2.0  # m, and m/s upstream
+_WORTH_NAMING = 0.01  # of the delay in all queues
 _MOST_ROWS = 4000  # that are looked at for the free speed
 
 
@@ -66,7 +67,7 @@ def find_bottlenecks(field: Field, free: float) -> list[Bottleneck]:
         )
         near = np.flatnonzero(unclaimed & (np.abs(heads - worst) <= cells))
         unclaimed[near] = False
-        for spell in np.split(near, 1 + np.flatnonzero(np.diff(times[near]) * field.interval > _LASTING)):
+        for spell in np.split(near, 1 + np.flatnonzero(np.diff(times[near]) * field.interval > 2 * _LASTING)):
             if len(np.unique(times[spell])) * field.interval >= min(_LASTING, span / 3) and not _travels(
                 times[spell], field.positions[heads[spell]], field.interval
             ):
@@ -79,7 +80,9 @@ def find_bottlenecks(field: Field, free: float) -> list[Bottleneck]:
                 found.append(
                     Bottleneck(*map(float, (place, start, end + field.interval, length, lost[spell].sum())))
                 )
-    return sorted(found, key=lambda each: -each.delay)
+    return sorted(
+        (each for each in found if each.delay >= _WORTH_NAMING * lost.sum()), key=lambda each: -each.delay
+    )
 
 
 def _travels(rows: np.ndarray, heads: Floats, interval: float) -> bool:

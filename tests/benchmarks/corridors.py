@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -158,14 +159,24 @@ def cost():
 
 
 def growth():
-    """Five stations of I-880, with their eight hours repeated."""
-    table = pd.read_csv(DATA / "i880_20080208.csv.gz").query("2000 < position_m < 5200 and time_s < 64800")
+    """Five stations of I-880, with their eight hours repeated. Memory is traced on one thread."""
+    os.environ["CRNFLOW_THREADS"] = "1"
+    day = cf.io.read_detectors(DATA / "i880_20080208.csv.gz", between=(2000, 5200))
+    scoring.quiet_estimate(day.select(slice(None), slice(40)))  # so that imports and kernels are not counted
     for copies in (3, 12):
-        with tempfile.TemporaryDirectory() as folder:
-            days = pd.concat(table.assign(time_s=table.time_s + 28800 * copy) for copy in range(copies))
-            days.to_csv(f"{folder}/days.csv", index=False)
-            seconds, _, memory, _ = _command(f"{folder}/days.csv")
-        print(f"{8 * copies} hours: {seconds:.0f} s, {memory:.0f} MB", flush=True)
+        tables = {
+            name: np.tile(getattr(day, name)[:960], (copies, 1)) for name in ("flow", "speed", "occupancy")
+        }
+        read = cf.traffic.Detectors(30 * np.arange(960 * copies), day.positions, lanes=day.lanes, **tables)
+        tracemalloc.start()
+        began, state = time.perf_counter(), scoring.quiet_estimate(read)
+        kept, peak = (each / 1e6 for each in tracemalloc.get_traced_memory())
+        tracemalloc.stop()
+        seconds, hours = time.perf_counter() - began, len(state.times) / 120
+        print(
+            f"{hours:.0f} hours: {seconds:.0f} s, a result of {kept:.0f} MB and {peak - kept:.0f} MB more",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -235,6 +235,14 @@ def test_a_lane_of_zeros_is_a_gap_but_a_lane_closed_everywhere_is_not():
         assert np.isnan(read.flow).sum() == read.status_counts()[0].get("lane out", 0) == faulty
 
 
+def test_a_lane_whose_traffic_moved_over_is_no_fault():
+    lanes = lane_columns("lane{lane}_{name}_{unit}")
+    moved = lanes.time_s.between(3000, 5700) & (lanes.position_m == 0)
+    lanes.loc[moved, "lane1_volume_count"] += lanes.lane2_volume_count[moved]
+    lanes.loc[moved, "lane2_volume_count"] = 0
+    np.testing.assert_allclose(cf.io.read_detectors(lanes).flow, FLOW)
+
+
 def test_ramps_come_onto_the_detectors_clock_and_scale(write):
     road = cf.io.read_detectors(
         named(

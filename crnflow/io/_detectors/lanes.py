@@ -127,7 +127,7 @@ class Stations:
         tests = {
             "impossible": lambda: beyond & (beyond.sum() < np.sum(~np.isnan(lanes.flow)) / 4),
             "sentinel": lambda: sentinels(lanes),
-            "stuck": lambda: stuck(lanes),
+            "stuck": lambda: stuck(lanes, caution=2),
             "lane out": lambda: lanes_out(lanes.flow * lanes.interval, self._station, numbers),
         }
         for status, test in tests.items():

@@ -39,8 +39,6 @@ def read_times(
     """``series`` tells apart the detectors, of which each passes twice through an hour that a clock repeats."""
     table, hints = columns.table, columns.hints
     chosen = _time_columns(columns)
-    for column in chosen:
-        columns.use(column, "time")
     zone = hints.timezone or timezone
     if zone is not None:
         zone_of(zone)
@@ -50,6 +48,8 @@ def read_times(
         seconds, offset = serial, None
     else:
         seconds, offset = counted_seconds(columns, chosen[0]), "plain"
+    for column in set(chosen) - columns.used:
+        columns.use(column, "time")
     seconds[np.abs(seconds) > _LATEST] = np.nan
     columns.require(seconds, "time")
     if offset == "plain" or np.nanmax(np.abs(seconds)) <= DAY:

@@ -9,7 +9,8 @@ from crnflow._words import counted
 from crnflow.traffic._detectors import Detectors
 from crnflow.traffic._lanes import Lanes
 from crnflow.traffic._screening.direction import runs_backwards
-from crnflow.traffic._screening.frozen import dead, lanes_out, standing, stuck
+from crnflow.traffic._screening.frozen import dead, standing, stuck
+from crnflow.traffic._screening.lanes import lanes_out
 from crnflow.traffic._screening.limits import FASTEST, impossible, most_flow, sentinels
 from crnflow.traffic._screening.neighbours import contradicted
 from crnflow.traffic._screening.ramps import faulty_ramp_flows

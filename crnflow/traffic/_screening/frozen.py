@@ -1,4 +1,4 @@
-"""Stations and lanes that have stopped measuring, and traffic that has stopped moving."""
+"""Stations that have stopped measuring, and traffic that has stopped moving."""
 
 import math
 
@@ -81,8 +81,11 @@ def _queues(detectors: Detectors, rows: np.ndarray, column: int) -> bool:
     return bool(quantiles(detectors.speed[rows, column], 0.1) < 2 * _SLOW)
 
 
-def stuck(detectors: Field) -> np.ndarray:
-    """Runs of one value that are too long, given how often the other stations repeat theirs at that time."""
+def stuck(detectors: Field, caution: float = 1.0) -> np.ndarray:
+    """Runs of one value that are too long, given how often the other stations repeat theirs at that time.
+
+    ``caution`` is a factor on their length, for records that are steadier than a whole station's.
+    """
     tables = [table for table in (detectors.flow, detectors.speed) if not np.isnan(table).all()] or [
         detectors.density
     ]
@@ -98,7 +101,10 @@ def stuck(detectors: Field) -> np.ndarray:
     found = np.zeros(counts.shape, dtype=bool)
     together = np.where(np.all(np.array(evidence) > 0, axis=0), sum(evidence), 0)
     # One quantity alone may be rounded, or held at a limit, so it must repeat for longer.
-    for weights, least in [(together, _UNLIKELY), *((each, 1.2 * _UNLIKELY) for each in evidence)]:
+    for weights, least in [
+        (together, caution * _UNLIKELY),
+        *((each, 1.2 * caution * _UNLIKELY) for each in evidence),
+    ]:
         for column in np.flatnonzero(weights.sum(axis=0) >= least):
             known = np.flatnonzero(np.any([~np.isnan(table[:, column]) for table in tables], axis=0))
             for run in runs_of(weights[known, column] > 0):
@@ -124,25 +130,3 @@ def _of_the_others(shares: Floats, columns: np.ndarray) -> Floats:
         nearest = columns[np.argsort(np.abs(columns - column), kind="stable")[1 : 1 + 2 * _FARTHEST]]
         found[:, column] = np.nan_to_num(quantiles(shares[:, nearest], 0.5, axis=1), nan=1)
     return np.minimum(found, 1)
-
-
-def lanes_out(counts: Floats, stations: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-    """In times × lanes of stations: runs of zeros in one lane while the lanes beside it carry traffic.
-
-    A lane that is empty at most stations at once is closed, and no fault.
-    """
-    found, empty = np.zeros(counts.shape, dtype=bool), counts == 0
-    for column in np.flatnonzero(empty.any(axis=0)):
-        beside = (stations == stations[column]) & (np.arange(len(stations)) != column)
-        others, own = np.nansum(counts[:, beside], axis=1), np.nan_to_num(counts[:, column])
-        alike = (lanes == lanes[column]) & (stations != stations[column])
-        for run in runs_of(empty[:, column] & (others > 0)) if beside.any() else ():
-            # Its share just before and after, since the fast lane is rightly empty at night.
-            near = np.r_[
-                max(run.start - _AROUND // 2, 0) : run.start,
-                run.stop : min(run.stop + _AROUND // 2, len(own)),
-            ]
-            share = own[near].sum() / max(others[near].sum(), 1) if near.size else 0.5 / beside.sum()
-            closed = alike.any() and empty[run][:, alike].mean() > 0.5
-            found[run, column] = share * others[run].sum() > 3 * _UNLIKELY and not closed
-    return found
