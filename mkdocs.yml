@@ -4,7 +4,7 @@ theme: readthedocs
 nav:
   - index.md
   - Models: [declaring.md, solving.md, gradients.md, structure.md, fitting.md, calibration.md, sbml.md]
-  - Traffic: [roads.md, estimation.md, networks.md, formats.md, teaching.md]
+  - Traffic: [roads.md, estimation.md, faults.md, networks.md, formats.md, teaching.md]
   - Reference: [performance.md, clusters.md, architecture.md, api.md]
 validation:
   omitted_files: warn

@@ -330,6 +330,22 @@ def test_published_metadata_places_synthetic_readings(corridors, write, file, ro
         cf.io.read_detectors(corridors / "published" / file)
 
 
+def test_a_pems_station_file_gives_its_ramps_with_their_signs(write):
+    kinds = {700001: ("ML", 1), 700002: ("OR", 1.2), 700003: ("FR", 1.4), 700004: ("ML", 2)}
+    rows = [
+        f"05/13/2024 07:{minute:02}:00,{name},7,405,N,{kind},.5,40,100,{300 if kind == 'ML' else 30},.1,60"
+        for minute in (0, 5)
+        for name, (kind, _) in kinds.items()
+    ]
+    listed = "".join(f"{name}\t405\tN\t{at}\t{kind}\n" for name, (kind, at) in kinds.items())
+    files = write("\n".join(rows), "stations.txt"), write("ID\tFwy\tDir\tAbs_PM\tType\n" + listed, "meta.txt")
+    with pytest.warns(cf.DataWarning):
+        ramps = cf.io.read_ramps(files[0], cf.io.read_detectors(*files), files[1])
+    np.testing.assert_allclose(
+        [[ramp.position / MILE, *ramp.flow] for ramp in ramps], [[1.2, 0.1, 0.1], [1.4, -0.1, -0.1]]
+    )
+
+
 def test_real_ramps_keep_their_signs(corridors):
     with pytest.warns(cf.DataWarning):
         ramps = cf.io.read_ramps(

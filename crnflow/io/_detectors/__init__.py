@@ -47,7 +47,7 @@ def read_detectors(
     ----------
     source
         A table (CSV, Excel, Parquet, gzipped or a DataFrame), a PeMS station file or SUMO's loop output;
-        or a list or a folder of them.
+        or a list or a folder of them, which may hold the table of positions too.
     positions
         For detectors that are known by name: a table or a dict of their positions, a PeMS metadata file,
         or SUMO's additional file. Detectors that it does not list are left out.
