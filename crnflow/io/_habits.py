@@ -54,11 +54,8 @@ def _without_totals(table: Table, meanings: list[Meaning], notes: Notes) -> Tabl
             column == 0 and meanings[0].role != "lane"
         )
         if is_key and pa.types.is_string(cells.type):
-            found = [
-                text
-                for text in pc.unique(cells).to_pylist()
-                if text and not text[0].isdigit() and re.match(TOTAL, text)
-            ]
+            worded = pc.unique(cells.filter(pc.greater_equal(cells, "A")))  # a number sorts before any word
+            found = [text for text in worded.to_pylist() if re.match(TOTAL, text)]
             if meanings[column].role == "name":  # a street may be called Max Avenue
                 found = [text for text in found if re.fullmatch(TOTAL + r"\W*", text)]
             totals |= (

@@ -2,6 +2,7 @@
 
 from crnflow.traffic._baselines import adaptive_smoothing, linear_interpolation
 from crnflow.traffic._calibrate import Calibration, calibrate
+from crnflow.traffic._congestion import Bottleneck
 from crnflow.traffic._detectors import Detectors, Ramp
 from crnflow.traffic._edie import edie
 from crnflow.traffic._estimate import estimate
@@ -16,7 +17,7 @@ from crnflow.traffic._synthetic import synthetic_jam
 from crnflow.traffic._trajectories import Trajectories
 
 __all__ = [
-    "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
+    "Bottleneck", "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
     "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
     "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
 ]  # fmt: skip
