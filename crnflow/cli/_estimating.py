@@ -71,7 +71,11 @@ def run_estimate(
             method=method,
             executor=client,
         )
-        _write(state, scratch, f"Traffic estimate: {files[0].name}")
+        _write(
+            state,
+            scratch,
+            "Traffic estimate: " + ", ".join(file.name for file in files[:3]) + ", ..." * (len(files) > 3),
+        )
     _terminal.say(f"Wrote report.html, estimate.csv, readings.csv, summary.json and figures to {out}")
 
 

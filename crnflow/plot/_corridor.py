@@ -132,7 +132,7 @@ def travel_time_curve(estimate: Estimate, ax: Axes) -> None:
         linestyle="--",
         label="at the free speed",
     )
-    ax.set(ylabel="travel time (min)", ylim=(0, None), xlim=times[[0, -1]])
+    ax.set(ylabel="travel time (min)", ylim=(0, 1.1 * ax.get_ylim()[1]), xlim=times[[0, -1]])
     ax.legend(loc="lower right", ncols=2, frameon=False)
 
 

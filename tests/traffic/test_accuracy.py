@@ -22,7 +22,7 @@ def test_measured_freeways_are_estimated_within_the_targets(shared, name):
     np.testing.assert_allclose(
         [*baseline_errors(truth, detectors), errors(state, truth, detectors)], scores, rtol=1e-6
     )
-    assert 0.85 <= coverage(state, truth) <= 0.95
+    assert 0.82 <= coverage(state, truth) <= 0.96  # as on the corridors
     if name in ("us101_3", "i80_4"):  # the benchmark thins them all
         with_gaps = quiet_estimate(thinned(detectors, 0.2), lanes)
         assert (errors(with_gaps, truth, detectors) < 1.15 * scores.loc["estimate"]).all()

@@ -11,6 +11,7 @@ from crnflow.traffic._estimation.settings import Patterns, Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._field import Field
 from crnflow.traffic._gaps import fill_table
+from crnflow.traffic._screening.limits import JAMMED
 from crnflow.traffic._series import roughness, smoothed
 
 _INSTANT, _MOST_INSTANTS = 7.5, 24  # s between the values whose mean is a reading
@@ -121,10 +122,11 @@ class Background:
         between, settings = self._between(self._places, positions), self._settings
         if self._name == "flow":
             return self._site.ramp_steps(between, smoothed(self._filled, 5 * settings.moment, self._interval))
-        fronts = settings.front_weight * between.front_shift(self._filled, settings.moment, settings.spell)
-        return fronts + self._site.lane_drop_steps(
-            between, smoothed(self._filled, settings.moment, self._interval)
-        )
+        recent = smoothed(self._filled, settings.moment, self._interval)
+        # In free flow a slow reading is one slow driver, and no front.
+        queued = np.interp(between.shifted(recent).min(axis=0), (JAMMED, 1.4 * JAMMED), (1, 0))
+        fronts = between.front_shift(self._filled, settings.moment, settings.spell)
+        return settings.front_weight * queued * fronts + self._site.lane_drop_steps(between, recent)
 
     def _bounded(self, values: Floats) -> Floats:
         """No speed beyond all that was measured, which a Gaussian field would give behind a steep front."""

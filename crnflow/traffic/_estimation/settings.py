@@ -91,8 +91,8 @@ class Bands:
     """
 
     passing: float = 0.9
-    lasting: tuple[float, float] = 0.6, 0.15
-    usual: tuple[float, float] = 0.1, 0.03
+    lasting: tuple[float, float] = 0.6, 0.05
+    usual: tuple[float, float] = 0.1, 0.033
     per_lane_change: float = 0.3
 
 
