@@ -9,6 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
+from crnflow.io._units import HOUR, LENGTH_UNITS
 from crnflow.model import Floats
 from crnflow.plot._axes import PALETTE, draw_map, plain
 from crnflow.traffic import Detectors, Estimate
@@ -28,7 +29,7 @@ _STATUS_COLOURS = {
     "conflicting rows": "#009e73",
 }  # fmt: skip
 _TICKS = [10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400]  # s
-_MPH, _MILE = 3600 / 1609.344, 1609.344
+_MILE = LENGTH_UNITS["mi"]
 
 
 class Scales:
@@ -40,7 +41,7 @@ class Scales:
         self.chainage = Chainage("km", 1000.0, own.origin, own.sign) if long else own
         imperial = own.name in ("milepost", "ft")
         self.speed, self.length = (
-            (("mph", _MPH), ("mi", 1 / _MILE)) if imperial else (("km/h", 3.6), ("km", 1e-3))
+            (("mph", HOUR / _MILE), ("mi", 1 / _MILE)) if imperial else (("km/h", 3.6), ("km", 1e-3))
         )
         self._days = np.ptp(detectors.times) > 86400
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from crnflow.io._detectors.readings import AMOUNTS
 from crnflow.io._notes import Notes
 from crnflow.model import rms
-
-_AMOUNTS = "^(count|flow|density)"
 
 
 def with_one_name(rows: pd.DataFrame, place: list[str]) -> pd.DataFrame:
@@ -30,7 +29,7 @@ def settle_shared_positions(rows: pd.DataFrame, doubtful: set[str], notes: Notes
     shared = labels[labels.duplicated(["position", "lane"], keep=False) & (labels.label != "")]
     if shared.empty:
         return rows
-    amounts = rows.filter(regex=_AMOUNTS).sum(axis=1, min_count=1)
+    amounts = rows.filter(regex=AMOUNTS).sum(axis=1, min_count=1)
     lone = np.setdiff1d(labels.position, shared.position)
     dropped, added = [], []
     for position, own in shared.groupby("position"):

@@ -1,11 +1,13 @@
 """The lanes of each station, screened and added up."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
 from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._detectors.readings import PER_LANE
+from crnflow.io._detectors.readings import AMOUNTS, PER_LANE
 from crnflow.io._detectors.tabling import Tables
 from crnflow.io._notes import Notes
 from crnflow.model import Floats, positive
@@ -18,12 +20,10 @@ _ALL_LANES = r"(?i)all|total|sum|all lanes|"
 
 def without_totals_among_lanes(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Where a station has both, its lanes if they add up to its total, and else the total."""
-    is_total = rows.lane.isin(
-        [lane for lane in rows.lane.unique() if pd.Series([lane]).str.fullmatch(_ALL_LANES).iat[0]]
-    )
+    is_total = rows.lane.isin([lane for lane in rows.lane.unique() if re.fullmatch(_ALL_LANES, lane)])
     if is_total.all() or not is_total.any():
         return rows.assign(lane="") if is_total.all() else rows
-    amounts = rows.filter(regex="^(count|flow|density)").sum(axis=1)
+    amounts = rows.filter(regex=AMOUNTS).sum(axis=1)
     sums = amounts.groupby([rows.position, is_total]).sum().unstack()
     whole = rows.position.map(~(sums[False] >= 0.97 * sums[True].fillna(0)))
     notes.dropped(int((is_total & ~whole).sum()), "row", "of totals over the lanes")

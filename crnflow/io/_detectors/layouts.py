@@ -12,7 +12,15 @@ from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors import pems
 from crnflow.io._detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
 from crnflow.io._detectors.matrix import matrix_names, matrix_readings, refuse_bare_matrix
-from crnflow.io._detectors.readings import PER_LANE, Readings, Shape, key_of, new_rows, without_gaps
+from crnflow.io._detectors.readings import (
+    MOST_LANES,
+    PER_LANE,
+    Readings,
+    Shape,
+    key_of,
+    new_rows,
+    without_gaps,
+)
 from crnflow.io._detectors.unnamed import refuse_unknown_header, refuse_unnamed_columns, telling_apart
 from crnflow.io._guesses import guess_unit
 from crnflow.io._habits import TOTAL
@@ -24,8 +32,6 @@ from crnflow.io._text import stem_of
 from crnflow.io._times import read_times
 from crnflow.io._times.spelled import looks_like_date
 from crnflow.model import Floats
-
-_MOST_LANES = 12
 
 
 def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
@@ -174,7 +180,7 @@ class _Layout:
             place["lane"] = words.pop(words.index("lane") + 1)
             words.remove("lane")
         role = meaning.role if meaning.role in MEASURED else None
-        if is_long and role and len(words) == 1 and words[0].isdigit() and int(words[0]) <= _MOST_LANES:
+        if is_long and role and len(words) == 1 and words[0].isdigit() and int(words[0]) <= MOST_LANES:
             place["lane"] = words.pop()  # as in speed_1 and speed_2
         if role is None and re.fullmatch(TOTAL + r"\W*", name):
             return None

@@ -14,6 +14,10 @@ from crnflow.model import Floats
 
 #: A reading of one lane's worth has this after its quantity's name.
 PER_LANE = "/lane"
+#: Matches the names of the quantities that add up over lanes.
+AMOUNTS = "^(count|flow|density)"
+#: A greater number is no lane's.
+MOST_LANES = 12
 
 
 @dataclass(frozen=True)

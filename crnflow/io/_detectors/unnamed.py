@@ -8,6 +8,7 @@ import pandas as pd
 from crnflow.errors import DataError
 from crnflow.io._columns import Columns
 from crnflow.io._cures import Cure, UnstatedError
+from crnflow.io._detectors.readings import MOST_LANES
 from crnflow.io._headers import MEASURED, meaning_of
 from crnflow.io._hints import Hints
 from crnflow.io._notes import Notes
@@ -16,7 +17,6 @@ from crnflow.io._tables.numbers import parse
 from crnflow.io._times.spelled import CLOCK, looks_like_date
 
 _SAMPLE = 5000  # rows
-_MOST_LANES = 12
 
 
 def refuse_unknown_header(source: Any, hints: Hints) -> DataError | None:
@@ -97,4 +97,4 @@ def telling_apart(table: Table, keys: list[int], candidates: list[int]) -> int |
 
 def _are_lanes(table: Table, column: int) -> bool:
     """Whether its values count 1, 2, 3 and so on."""
-    return table.holds_numbers(column) and bool(np.isin(table.numbers(column), range(_MOST_LANES)).all())
+    return table.holds_numbers(column) and bool(np.isin(table.numbers(column), range(MOST_LANES)).all())

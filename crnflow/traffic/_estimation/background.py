@@ -7,6 +7,7 @@ import numpy as np
 from crnflow.calibration import Points, Wave, krige
 from crnflow.model import Floats, rms
 from crnflow.traffic._estimation.fronts import Between
+from crnflow.traffic._estimation.probes import ProbeBoxes
 from crnflow.traffic._estimation.settings import Patterns, Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._field import Field
@@ -35,9 +36,9 @@ class Background:
         self, name: str, stations: Field, site: Site, wave_speed: float, bias: float, settings: Settings
     ) -> None:
         self._name, self._site, self._wave_speed, self._settings = name, site, wave_speed, settings
-        self._has_probes = name == "speed" and site.probes is not None and len(site.probes.rows) > 0
+        probes = site.probes if name == "speed" and site.probes and len(site.probes.rows) else None
         # Beside probes a station may be biased even if it agrees with its neighbours.
-        self._bias = 1.0 if self._has_probes else bias
+        self._bias = 1.0 if probes else bias
         self._patterns: Patterns = getattr(settings, name)
         self._interval = interval = stations.interval
         self._instants = int(np.clip(round(interval / _INSTANT), 1, _MOST_INSTANTS))
@@ -58,8 +59,8 @@ class Background:
         rows, columns = np.nonzero(~np.isnan(table))
         self._read, self._values = self._points(self._places, rows, columns, True), shares[rows, columns]
         self._waves = {**self._patterns.waves, "noise": (Wave(self._instants**0.5),)}
-        if self._has_probes:
-            self._add_probes()
+        if probes:
+            self._add_probes(probes)
 
     def at(self, positions: Floats, variance: bool = False) -> Kriged:
         rows, columns = np.indices((len(self._level), len(positions))).reshape(2, -1)
@@ -105,9 +106,7 @@ class Background:
             }
         return Points(rows, positions[columns], scales)
 
-    def _add_probes(self) -> None:
-        probes = self._site.probes
-        assert probes is not None
+    def _add_probes(self, probes: ProbeBoxes) -> None:
         places, columns = np.unique(probes.positions, return_inverse=True)
         points = self._points(places, probes.rows, columns)
         noise = self._settings.probe_noise * np.sqrt(1 / probes.vehicles + _PROBES_SHARE)

@@ -19,15 +19,14 @@ class Between:
         self._shifts = (positions - ends) / wave_speed / interval
 
     def shifted(self, records: Floats) -> Floats:
-        """Upstream and downstream × times × positions, and any further axes, from gapless times × stations."""
+        """Upstream and downstream × times × positions, from gapless times × stations."""
         moments = np.clip(np.arange(len(records))[:, None] + self._shifts[:, None], 0, len(records) - 1)
         earlier = moments.astype(int)
-        late = (moments - earlier).reshape(moments.shape + (1,) * (records.ndim - 2))
         first, second = (
             records[rows, self.sides[:, None]]
             for rows in (earlier, np.minimum(earlier + 1, len(records) - 1))
         )
-        return first + late * (second - first)
+        return first + (moments - earlier) * (second - first)
 
     def blend(self, records: Floats) -> Floats:
         upstream, downstream = self.shifted(records)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from crnflow.calibration import Wave
+from crnflow.traffic._screening.limits import QUEUE_DENSITY, WAVE_SPEED
 
 _LASTING = _EVERYWHERE = math.inf
 
@@ -104,7 +105,7 @@ class Settings:
     flow: Patterns = _FLOW
     with_probes: Mapping[str, tuple[Wave, ...]] = field(default_factory=lambda: _SHOWN_BY_PROBES)
     #: Of jams, upstream. The record's likelihood adjusts it.
-    wave_speed: float = 5.5
+    wave_speed: float = WAVE_SPEED
     #: Over which a state of traffic is judged, and over which stations' lasting differences are.
     moment: float = 75.0
     spell: float = 900.0
@@ -130,7 +131,7 @@ class Settings:
     #: Traffic this far outside the stations' fundamental diagram is one standard deviation off.
     diagram_sd: float = 0.15
     #: A free speed and a lane's density at a standstill, for detectors that measure only density.
-    assumed_diagram: tuple[float, float] = 28.0, 0.14
+    assumed_diagram: tuple[float, float] = 28.0, QUEUE_DENSITY
     #: Factors on the noise then.
     assumed_noise: Mapping[str, float] = field(
         default_factory=lambda: {"density": 0.3, "flow": 5.0, "speed": 4.0}

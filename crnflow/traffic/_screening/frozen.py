@@ -7,13 +7,13 @@ import numpy as np
 from crnflow.model import Floats
 from crnflow.traffic._detectors import Detectors
 from crnflow.traffic._field import Field
+from crnflow.traffic._screening.limits import QUEUE_DENSITY
 from crnflow.traffic._screening.runs import runs_of
 from crnflow.traffic._series import moving_means, quantiles
 
 _UNLIKELY = 14.0  # minus the logarithm of a chance; also the vehicles that cannot all stay away by chance
 _SLOW = 25 / 3.6  # m/s; traffic comes to a stand from below this, and starts below it
 _COVERED = 0.3  # occupancy under a standing queue
-_QUEUE_DENSITY = 0.14  # veh/m in a lane
 _AROUND = 41  # intervals over which other stations show how often a value repeats
 _CROSSING = 60.0  # s from one station to the next
 _FARTHEST = 3  # stations
@@ -73,7 +73,7 @@ def _was_passed(
         return bool(passed[others].min() > _UNLIKELY) and not (lone and _queues(detectors, rows, others[0]))
     # A standstill stores, or releases, the vehicles that fit between the stations.
     lanes = 4.0 if detectors.lanes is None else detectors.lanes[column]
-    room = _QUEUE_DENSITY * lanes * np.abs(detectors.positions[others] - detectors.positions[column])
+    room = QUEUE_DENSITY * lanes * np.abs(detectors.positions[others] - detectors.positions[column])
     return bool((passed[others] > _UNLIKELY + room / 2).all())
 
 

@@ -14,6 +14,7 @@ from crnflow.traffic._series import roughness
 
 FASTEST = 200 / 3.6  # m/s, as a mean over an interval
 JAMMED, WAVE_SPEED = 17.0, 5.5  # m/s: below this, changes travel upstream at about that
+QUEUE_DENSITY = 0.14  # veh/m in a lane that stands
 
 _LANE_CAPACITY = 3000 / 3600  # veh/s; a quarter above the most that is seen for long
 _SPARE_LANES = 2  # beyond a guess
