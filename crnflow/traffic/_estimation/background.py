@@ -72,7 +72,8 @@ class Background:
         own = self._points(positions, rows, columns, True)
         left += sum(
             (wave.sd * own.scale(name)) ** 2 / (self._instants if wave.is_noise else 1)
-            for name in own.scales.keys() - wanted.scales.keys()
+            for name in own.scales
+            if name not in wanted.scales
             for wave in self._waves[name]
         )
         return Kriged(self._bounded(values), np.sqrt(left.reshape(shape)) * self._level)
