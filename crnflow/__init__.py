@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from crnflow.codegen import source
     from crnflow.model import Model, TimeSeries
     from crnflow.solvers import Average, Run, adjoint, simulate, sweep, tangent
-    from crnflow.solvers._steady import SteadyState, steady_state, steady_states
+    from crnflow.solvers.steady.search import SteadyState, steady_state, steady_states
     from crnflow.symbolic import Structure, jacobian, rate_equations, structure
 
 __version__ = "0.1.0"
@@ -31,7 +31,7 @@ _HOMES = {
     "symbolic": ["Structure", "jacobian", "rate_equations", "structure"],
     "codegen": ["source"],
     "solvers": ["Average", "Run", "adjoint", "simulate", "sweep", "tangent"],
-    "solvers._steady": ["SteadyState", "steady_state", "steady_states"],
+    "solvers.steady.search": ["SteadyState", "steady_state", "steady_states"],
     "calibration._fitting.experiments": ["Experiment"],
     "calibration._fitting.fit": ["fit"],
     "calibration._fitting.result": ["Fit"],

@@ -1,4 +1,4 @@
-"""Importing large libraries quickly."""
+"""Making many objects quickly."""
 
 import contextlib
 import gc
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def without_collecting() -> Iterator[None]:
-    """SymPy and Numba make many objects that stay, and looking for garbage among them takes a sixth of the start."""
+    """Imports and expressions make many objects that stay, and looking for garbage among them takes a sixth of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -31,9 +31,7 @@ def error(density):
 
 readings = np.full(truth.density.shape, np.nan)
 readings[:, seen], readings[0] = truth.density[:, seen], truth.density[0]
-constant = traffic.calibrate(
-    readings, dt=5, dx=40, jam_density=0.5, speed_bound=30, subcells=1, backend="numpy"
-)
+constant = traffic.calibrate(readings, dt=5, dx=40, jam_density=0.5, speed_bound=30, subcells=1)
 detectors = traffic.Detectors(truth.times, truth.positions[seen], truth.density[:, seen], truth.flow[:, seen])
 varying = traffic.estimate(detectors, lanes=3, cell_length=40)
 assert error(varying.density) < error(constant.density)

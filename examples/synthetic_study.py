@@ -47,7 +47,7 @@ def fit(
     with warnings.catch_warnings(action="ignore", category=cf.FitWarning):  # a collapse is a finding here
         return traffic.calibrate(
             data, dt=1 / (times - 1), dx=2 / cells, speed_bound=speed_bound, subcells=subcells, scheme=scheme,
-            observed=None if observed == "all" else [cells // 2], backend="numba",
+            observed=None if observed == "all" else [cells // 2],
         )  # fmt: skip
 
 

@@ -33,17 +33,14 @@ def test_an_ensemble_and_a_multistart_are_the_same_on_a_cluster(client):
     )
     np.testing.assert_array_equal(here["A"], there["A"])
     data = {"time": [1, 2, 3], "A": [4.1, 1.9, 1.0]}
-    here, there = (
-        cf.fit(decay(), data, {"A": 8}, ["k"], starts=3, backend="numpy", executor=each)
-        for each in (None, client)
-    )
+    here, there = (cf.fit(decay(), data, {"A": 8}, ["k"], starts=3, executor=each) for each in (None, client))
     assert (here.starts, here.parameters) == (there.starts, there.parameters)
 
 
 def test_cross_validation_and_draws_are_the_same_on_a_cluster(client):
     seen = cf.calibration.Observation("A", [[8, 8], [4.2, 3.9], [2.2, 1.9]], at=[0, 0], noise=0.1)
     objective = cf.calibration.Objective(
-        decay(), {"A": 8}, [0, 1, 2], [seen], [cf.calibration.Unknown("k", 0.5)], dt=0.25, backend="numpy"
+        decay(), {"A": 8}, [0, 1, 2], [seen], [cf.calibration.Unknown("k", 0.5)], dt=0.25
     )
     here, there = (cf.calibration.cross_validate(objective, executor=each) for each in (None, client))
     np.testing.assert_array_equal(here.predictions, there.predictions)

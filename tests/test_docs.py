@@ -10,6 +10,7 @@ import crnflow as cf
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = (ROOT / "tests" / "released" / "manual_bd6622a.md").read_text(encoding="utf-8").split("\n## ")[1:]
 MODULES = [cf, cf.calibration, cf.traffic, cf.io, cf.plot]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
@@ -20,6 +21,16 @@ def test_a_page_has_live_links_and_code_that_runs(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
+    run_code_of(text)
+
+
+@pytest.mark.parametrize("page", RELEASED, ids=lambda page: page.partition("\n")[0])
+def test_the_code_of_the_released_manual_still_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_code_of(page)
+
+
+def run_code_of(text):
     for name, sample in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', text, flags=re.S):
         Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text(sample)

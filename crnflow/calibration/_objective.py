@@ -13,8 +13,6 @@ from crnflow.errors import ModelError, SimulationError, choose
 from crnflow.model import Floats, Model, finite_array
 from crnflow.solvers import Key, Options, Problem, Run, Solution
 
-_TYPICAL_SOLVES = 200
-
 
 class Objective:
     """The observations' misfit plus the unknowns' costs, as a function of one vector.
@@ -44,9 +42,7 @@ class Objective:
         gradient: str = "adjoint",
     ) -> None:
         self._by_adjoint = choose("gradient", gradient, {"adjoint": True, "tangent": False})
-        self._problem = Problem(
-            model, initial, times, parameters, Options(method, dt, backend, _TYPICAL_SOLVES)
-        )
+        self._problem = Problem(model, initial, times, parameters, Options(method, dt, backend))
         self._set_observations(observations)
         self._set_unknowns(unknowns)
         self._problem.solve()  # settles a step that was left to the solver

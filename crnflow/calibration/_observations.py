@@ -13,7 +13,6 @@ from crnflow.codegen import array_function
 from crnflow.errors import DataError, ModelError, suggestion
 from crnflow.model import Floats, Reference, positive, read_expression, references
 from crnflow.solvers import Average, Key, Problem, Solution
-from crnflow.symbolic import differentiate
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +116,7 @@ class Sensors:
                     f"The values of {observation.quantity!r} have shape {observation.values.shape}, but there are "
                     f"{expected[0]} {'intervals' if observation.average else 'times'} and {expected[1]} sensors."
                 )
-        symbols = [each.symbol for each in read]
-        self._evaluate = array_function(
-            [expression, *(differentiate(expression, each) for each in symbols)], symbols
-        )
+        self._evaluate = array_function((expression,), tuple(each.symbol for each in read), slopes=True)
 
     def read(self, solution: Solution) -> tuple[Floats, list[Floats]]:
         """The prediction, and its slope by each reading."""

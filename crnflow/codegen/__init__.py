@@ -1,22 +1,67 @@
-"""Lowering families to loops, emitting source and caching kernels. Internal."""
+"""The compiler: from reaction families and routines to code that runs. Internal."""
 
-from crnflow.codegen._binding import Binding, Buffers
-from crnflow.codegen._cache import unchecked
-from crnflow.codegen._callbacks import CallbackTable, callback_addresses
-from crnflow.codegen._derivative import assembly_kernel, derivative_kernel, rates_kernel
-from crnflow.codegen._emit_javascript import javascript_graph, javascript_source
-from crnflow.codegen._events import Stop, events_kernel, new_tree
-from crnflow.codegen._functions import array_function
-from crnflow.codegen._laws import Law, Laws
-from crnflow.codegen._layout import Layout, Region, aligned_zeros
-from crnflow.codegen._names import safe_name
-from crnflow.codegen._source import Variant, source
-from crnflow.codegen._tiles import Tile, Tiling, tiling_of
-from crnflow.codegen._time_loops import METHODS
+from crnflow.codegen._source import page_source, source
+from crnflow.codegen.backends.names import safe_name
+from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensity
+from crnflow.codegen.lower.signatures import COMPILED, IntRows, Kernel, Rows, VectorRows
+from crnflow.codegen.lower.step import Variant
+from crnflow.codegen.optimise.layout import Layout, Region, padded
+from crnflow.codegen.optimise.tiles import Copies, Tile, Tiling, tiling_of
+from crnflow.codegen.runtime.binding import Binding, Buffers
+from crnflow.codegen.runtime.buffers import (
+    NO_ROWS,
+    NOTHING,
+    aligned_copy,
+    aligned_rows,
+    aligned_zeros,
+    row_pitch,
+)
+from crnflow.codegen.runtime.calling import runnable
+from crnflow.codegen.runtime.jit import can_compile, compile_function
+from crnflow.codegen.runtime.kernels import (
+    UNUSED,
+    CompiledKernel,
+    array_function,
+    evaluated,
+    jacobian_places,
+    kernel_of,
+)
 
 __all__ = [
-    "METHODS", "Binding", "Buffers", "CallbackTable", "Law", "Laws", "Layout", "Region", "Stop", "Tile",
-    "Tiling", "Variant", "aligned_zeros", "array_function", "assembly_kernel", "callback_addresses",
-    "derivative_kernel", "events_kernel", "javascript_graph", "javascript_source", "new_tree", "rates_kernel",
-    "safe_name", "source", "tiling_of", "unchecked",
+    "COMPILED",
+    "NOTHING",
+    "NO_ROWS",
+    "UNUSED",
+    "Binding",
+    "Buffers",
+    "CompiledKernel",
+    "Copies",
+    "IntRows",
+    "Kernel",
+    "Law",
+    "Layout",
+    "Region",
+    "Rows",
+    "Tile",
+    "Tiling",
+    "Variant",
+    "VectorRows",
+    "aligned_copy",
+    "aligned_rows",
+    "aligned_zeros",
+    "array_function",
+    "can_compile",
+    "compile_function",
+    "evaluated",
+    "jacobian_places",
+    "kernel_of",
+    "lower_firing",
+    "lower_propensity",
+    "padded",
+    "page_source",
+    "row_pitch",
+    "runnable",
+    "safe_name",
+    "source",
+    "tiling_of",
 ]  # fmt: skip

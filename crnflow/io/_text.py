@@ -59,7 +59,7 @@ def text_blocks(path: PathLike, most: int = MOST_BYTES) -> Iterator[tuple[str, f
         if not marked and b"\0" in head[:2]:
             marked = ["utf-16-le" if head[0] else "utf-16-be"]
         with io.TextIOWrapper(data, [*marked, "utf-8"][0], "crnflow-windows") as text:
-            while block := text.read(BLOCK):
+            while block := text.read(BLOCK if packed or not size else min(size, BLOCK)):
                 block += text.readline(BLOCK)
                 characters += len(block)
                 if "\0" in block:

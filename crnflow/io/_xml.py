@@ -1,7 +1,9 @@
 """XML, with the limits that keep a small file from becoming a huge tree."""
 
+import itertools
 import xml.parsers.expat
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 from crnflow.errors import DataError
 from crnflow.io._text import PathLike, read_text, text_blocks
@@ -15,16 +17,36 @@ class _Enough(Exception):
     """Ends a scan early."""
 
 
-def read_xml_text(path: PathLike) -> tuple[str, str]:
-    """A well-formed file's text, and the name of its root."""
-    text = read_text(path).lstrip()
-    _scan(path, [text], lambda *_: None)
-    return text, root_of(path)
+def read_xml_text(path: PathLike, without: Collection[str] = ()) -> tuple[str, str]:
+    """A well-formed file's text ``without`` some kinds of element but with their lines, and the name of its root."""
+    data = read_text(path).lstrip().encode()
+    parser, names, cuts, within = _parser(path), list[str](), [0], 0
+    root: list[str] = []
 
+    def enter(name: str, _: object) -> None:
+        nonlocal within
+        names.append(name)
+        if len(names) > MOST_NESTING:
+            raise _too_deep(path, parser)
+        if not root:
+            root.append(name.rpartition(":")[2])
+        elif not within and name in without:
+            within = len(names)
+            cuts.append(parser.CurrentByteIndex)
 
-def scan_xml(path: PathLike, visit: Visitor) -> None:
-    """``visit(name, attributes, line)`` for each element, without keeping the file in memory."""
-    _scan(path, (block for block, _ in text_blocks(path)), visit)
+    def leave(name: str) -> None:
+        nonlocal within
+        if within == len(names):
+            within, at = 0, parser.CurrentByteIndex  # at its end tag, or after it if it is empty
+            cuts.append(data.index(b">", at) + 1 if data.startswith(f"</{name}".encode(), at) else at)
+        names.pop()
+
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    _parse(path, parser, [data])
+    parts = (data[start:stop] for start, stop in itertools.pairwise([*cuts, len(data)]))
+    return b"".join(
+        b"\n" * part.count(b"\n") if number % 2 else part for number, part in enumerate(parts)
+    ).decode(), root[0]
 
 
 def root_of(path: PathLike) -> str:
@@ -38,18 +60,14 @@ def root_of(path: PathLike) -> str:
     return ""
 
 
-def _scan(path: PathLike, blocks: Iterable[str], visit: Visitor) -> None:
-    parser, depth = xml.parsers.expat.ParserCreate("utf-8"), 0
-
-    def refuse_entity(*_: object) -> None:
-        raise DataError(f"{path} declares XML entities, which are not read. Save it without its DOCTYPE.")
+def scan_xml(path: PathLike, visit: Visitor) -> None:
+    """``visit(name, attributes, line)`` for each element, without keeping the file in memory."""
+    parser, depth = _parser(path), 0
 
     def enter(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
         if (depth := depth + 1) > MOST_NESTING:
-            raise DataError(
-                f"{path}, line {parser.CurrentLineNumber}: elements nest over {MOST_NESTING} deep."
-            )
+            raise _too_deep(path, parser)
         try:
             visit(name, attributes, parser.CurrentLineNumber)
         except DataError:
@@ -66,11 +84,24 @@ def _scan(path: PathLike, blocks: Iterable[str], visit: Visitor) -> None:
         nonlocal depth
         depth -= 1
 
-    parser.EntityDeclHandler, parser.StartElementHandler, parser.EndElementHandler = (
-        refuse_entity,
-        enter,
-        leave,
-    )
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    _parse(path, parser, (block for block, _ in text_blocks(path)))
+
+
+def _parser(path: PathLike) -> Any:
+    def refuse_entity(*_: object) -> None:
+        raise DataError(f"{path} declares XML entities, which are not read. Save it without its DOCTYPE.")
+
+    parser = xml.parsers.expat.ParserCreate("utf-8")
+    parser.EntityDeclHandler = refuse_entity
+    return parser
+
+
+def _too_deep(path: PathLike, parser: Any) -> DataError:
+    return DataError(f"{path}, line {parser.CurrentLineNumber}: elements nest over {MOST_NESTING} deep.")
+
+
+def _parse(path: PathLike, parser: Any, blocks: Iterable[str | bytes]) -> None:
     try:
         for number, block in enumerate(blocks):
             parser.Parse(block if number else block.lstrip(), False)

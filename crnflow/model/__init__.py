@@ -1,5 +1,6 @@
 """What the user declared; parsing and checking it. Internal: users reach it through ``crnflow``."""
 
+from crnflow.model._algebra import applied, branches, product, summed
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
@@ -9,13 +10,47 @@ from crnflow.model._expressions import bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
 from crnflow.model._inputs import Input, Varying, read_input
 from crnflow.model._model import Model, declaration, model_of
-from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
+from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 from crnflow.model._series import TimeSeries
 
 __all__ = [
-    "FROM_SYMPY", "MAX_COEFFICIENT", "STEP", "TIME", "UNARY", "VOLUME", "Compartments", "Declaration",
-    "Equation", "Floats", "FreeSpace", "Input", "Ints", "Max", "Min", "Model", "Reaction", "Reference",
-    "Sites", "Staircase", "TimeSeries", "Varying", "bounded_power", "declaration", "finite_array",
-    "html_table", "model_of", "positive", "read_expression", "read_input", "readable", "references", "rms",
+    "FROM_SYMPY",
+    "MAX_COEFFICIENT",
+    "STEP",
+    "TIME",
+    "UNARY",
+    "VOLUME",
+    "Compartments",
+    "Declaration",
+    "Equation",
+    "Floats",
+    "FreeSpace",
+    "Input",
+    "Ints",
+    "Max",
+    "Min",
+    "Model",
+    "Reaction",
+    "Reference",
+    "Sites",
+    "Staircase",
+    "TimeSeries",
+    "Varying",
+    "applied",
+    "bounded_power",
+    "branches",
+    "declaration",
+    "finite_array",
+    "html_table",
+    "model_of",
+    "parts_of",
+    "positive",
+    "product",
+    "read_expression",
+    "read_input",
+    "readable",
+    "references",
+    "rms",
+    "summed",
     "whole",
 ]  # fmt: skip

@@ -15,6 +15,8 @@ Ints = NDArray[np.int64]
 
 def finite_array(value: Any, what: str) -> Floats:
     """A float copy of ``value``, so later changes by the caller do not reach the model."""
+    if type(value) is float and math.isfinite(value):  # the commonest case by far
+        return np.array(value)
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError

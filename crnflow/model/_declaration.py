@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy
 
+from crnflow.model._algebra import product
 from crnflow.model._arrays import Ints
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
@@ -74,6 +75,16 @@ class Declaration:
             self._derived[derive] = derive(self)
         return self._derived[derive]
 
+    def extended(self, additions: Mapping[str, Mapping[Any, Any]]) -> "Declaration":
+        """With more entries in some of its mappings."""
+        kept = vars(self)
+        return Declaration(
+            *(
+                kept[name] | additions[name] if additions.get(name) else kept[name]
+                for name in self.__match_args__
+            )
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_derived": {}}
 
@@ -94,15 +105,18 @@ class Declaration:
         flows = dict(self.expressions)
         for name, reaction in self.reactions.items():
             sizes = {term: self.size(term) for term in reaction.equation.changes if term.name in self.sizes}
-            flows[name] = replace(
-                reaction, equation=reaction.equation.only(lambda term, of=sizes: term not in of)
-            )
+            rest = reaction.equation.only(lambda term, of=sizes: term not in of)
+            flows[name] = replace(reaction, equation=rest) if sizes else reaction
             for number, size in enumerate(dict.fromkeys(sizes.values()), 1):
                 equation = reaction.equation.only(lambda term, of=sizes, size=size: of.get(term) == size)
                 constant = None if reaction.constant is None else reaction.constant / size
                 part = f"{name} over size {number}"
                 flows[part] = replace(
-                    reaction, name=part, equation=equation, rate=reaction.rate / size, constant=constant
+                    reaction,
+                    name=part,
+                    equation=equation,
+                    rate=product(reaction.rate, over=[size]),
+                    constant=constant,
                 )
         return flows
 
@@ -143,9 +157,9 @@ class Declaration:
         if reference.name not in self.expressions:
             return reference.symbol
         definition = self.expressions[reference.name].rate
-        local = [
-            each for each in references(definition) if reference.indices and not self.is_global(each.name)
-        ]
+        if not reference.indices:
+            return definition
+        local = [each for each in references(definition) if not self.is_global(each.name)]
         return definition.xreplace(
             {each.symbol: Reference(each.name, reference.indices).symbol for each in local}
         )

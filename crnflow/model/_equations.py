@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from crnflow.errors import ModelError
 from crnflow.model._references import Reference
@@ -17,7 +18,7 @@ class Equation:
     reactants: Side
     products: Side
 
-    @property
+    @cached_property
     def changes(self) -> dict[Reference, float]:
         """Net gain of each species at each index when the reaction fires once."""
         net = dict(self.products)

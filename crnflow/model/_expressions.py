@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ import sympy
 
 from crnflow._words import counted
 from crnflow.errors import ModelError, suggestion
+from crnflow.model._algebra import branches
 from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY
-from crnflow.model._references import TIME, Reference
+from crnflow.model._references import TIME, Reference, parts_of
 from crnflow.model._tokens import Tokens
 
 MAX_NESTING = 40
@@ -24,7 +26,7 @@ def read_expression(value: Any, resolve: Resolver) -> sympy.Expr:
         if isinstance(value, str):
             return _Parser(value, resolve).parse()
         if isinstance(value, sympy.Expr):
-            return _checked(_convert(value, resolve))
+            return _checked(_convert(value, resolve, {}))
         if isinstance(value, numbers.Real):
             return _checked(sympy.Integer(value) if isinstance(value, int) else sympy.Float(float(value)))
     except ModelError:
@@ -39,12 +41,15 @@ def read_expression(value: Any, resolve: Resolver) -> sympy.Expr:
 
 def _checked(expression: sympy.Expr) -> sympy.Expr:
     """Refuse numbers that no float holds, before SymPy spends long on them."""
-    if expression.has(sympy.I, sympy.zoo, sympy.nan):
-        raise ArithmeticError
-    for part in [expression] if expression.is_number else expression.atoms(sympy.Number):
-        if not math.isfinite(float(part)) or (part.is_Rational and not math.isfinite(float(part.q))):
+    for part in [expression] if expression.is_number else parts_of(expression):
+        if (part.is_Atom or part is expression) and part.is_number and not _is_float(part):
             raise ArithmeticError
     return expression
+
+
+def _is_float(number: sympy.Expr) -> bool:
+    """A complex number raises a TypeError."""
+    return math.isfinite(float(number)) and (not number.is_Rational or math.isfinite(float(number.q)))
 
 
 def bounded_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -53,23 +58,41 @@ def bounded_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return _checked(base**exponent)
 
 
-def _convert(node: sympy.Basic, resolve: Resolver) -> sympy.Basic:
+def _convert(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basic]) -> sympy.Basic:
+    """A part that needs no change is kept as it is, and a shared one is converted once."""
+    if id(node) not in known:
+        converted = _converted(node, resolve, known)
+        known[id(node)] = node if (node.is_Symbol or node.is_number) and converted == node else converted
+    return known[id(node)]
+
+
+def _converted(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basic]) -> sympy.Basic:
     if isinstance(node, sympy.Indexed):
         return resolve(Tokens(str(node)).reference())
     if isinstance(node, sympy.Symbol):
-        if node.name == TIME:
-            return resolve(Reference(TIME))
+        if node.name == TIME or node.name.isidentifier():
+            return resolve(Reference(node.name))
         tokens = Tokens(node.name)
         reference = tokens.reference()
         tokens.finish()
         return resolve(reference)
-    if node.is_Number or node.is_NumberSymbol or node in (sympy.true, sympy.false):
+    if node.is_Number or node.is_NumberSymbol or node is sympy.true or node is sympy.false:
         return node
     if node.func is not sympy.Pow and node.func not in FROM_SYMPY:
         raise ModelError(f"{node.func.__name__} is not supported in an expression.")
     if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
         raise ModelError("A Piecewise needs a last branch with the condition True.")
-    arguments = [_convert(argument, resolve) for argument in node.args]
+    arguments = [_convert(argument, resolve, known) for argument in node.args]
+    if (
+        FROM_SYMPY.get(node.func, node.func) is node.func
+        and all(map(operator.is_, arguments, node.args))
+        and not node.is_number
+    ):
+        return node
+    if node.func is sympy.functions.elementary.piecewise.ExprCondPair:
+        return sympy.Tuple(*arguments)
+    if node.func is sympy.Piecewise:
+        return branches(arguments[:-1], arguments[-1][0])
     return bounded_power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
 
 

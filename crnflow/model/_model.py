@@ -255,10 +255,7 @@ class Model:
         return model_html(self._declared)
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
-        merged: dict[str, Any] = {
-            kind: {**getattr(self._declared, kind), **added} for kind, added in additions.items()
-        }
-        self._declared = replace(self._declared, **merged)
+        self._declared = self._declared.extended(additions)
 
     def _sizes(self, names: Iterable[str], size: str | None) -> dict[str, str]:
         if size is None:

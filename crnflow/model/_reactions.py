@@ -32,7 +32,7 @@ def build_reactions(
     used = [term for term, _ in equation.reactants + equation.products] + references(*given, *limits)
     indices = tuple(sorted({index for reference in used for index in reference.indices}))
     placed = {reference: _place(declared, reference, indices) for reference in used}
-    renaming = {old.symbol: new.symbol for old, new in placed.items()}
+    renaming = {old.symbol: new.symbol for old, new in placed.items() if old != new}
     indices = indices if len(indices) > 1 else ()
     forward = Equation(*(_placed_side(side, placed) for side in (equation.reactants, equation.products)))
     directions = {name: forward}
@@ -48,7 +48,7 @@ def build_reactions(
     sites = _shared_sites(declared, max(1, len(indices)), where)
     reactions = []
     for (label, direction), value in zip(directions.items(), given, strict=True):
-        rate = value.xreplace(renaming)
+        rate = value.xreplace(renaming) if renaming else value
         if law is None:
             reactions.append(
                 Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites)
@@ -56,7 +56,8 @@ def build_reactions(
         else:
             reactions.append(Reaction(label, direction, indices, rate, None, limit, sites, reversible))
     for reference in placed.values():
-        declared.places(reactions[0], reference)  # refuses an edge parameter where there is no edge
+        if len(reference.indices) > 1:
+            declared.places(reactions[0], reference)  # refuses an edge parameter where there is no edge
     return reactions
 
 
@@ -73,6 +74,8 @@ def build_expression(declared: Declaration, name: str, value: Any) -> Reaction:
 def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
     """An initial value as an expression of constants, and what it comes to."""
     formula = read_expression(value, partial(_resolve, declared))
+    if formula.is_Number:
+        return formula, float(formula)
     numbers = {}
     for reference in references(formula):
         given = declared.parameters.get(reference.name)

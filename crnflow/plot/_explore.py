@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from crnflow.codegen import javascript_graph, javascript_source
+from crnflow.codegen import page_source
 from crnflow.errors import CrnflowError, ModelError, suggestion
 from crnflow.io._text import PathLike
 from crnflow.model import Declaration, Model, declaration, finite_array, positive, readable
@@ -55,22 +55,22 @@ def explore(
     if len(model.nodes) > MOST_NODES or not model.species:
         raise ModelError(f"A page needs a model with species on at most {MOST_NODES:,} nodes.")
     times = np.linspace(0, positive(duration, "The duration"), _FRAMES + 1)
-    problem = Problem(model, initial, times, None, Options("euler", dt, "numpy"))
+    problem = Problem(model, initial, times, None, Options("euler", dt))
     sliders = _sliders(problem, ranges or {})
     steps = math.ceil(
         times[1] / (_default_step(model, initial, problem, sliders) if dt is None else dt) - 1e-9
     )
-    if steps * (problem.layout.sizes["rates"] + len(model.nodes)) > MOST_WORK:
+    if steps * (sum(len(each.sites) for each in declared.flows.values()) + len(model.nodes)) > MOST_WORK:
         raise ModelError(
             f"Each frame would take {steps:,} Euler steps, too many for a page. Pass a shorter duration."
         )
     problem = Problem(model, initial, times, None, Options("euler", times[1] / steps))
-    data = (
+    data: dict[str, Any] = (
         _numbers(problem)
         | _looks(problem.solve())
         | {"sliders": sliders, "interval": times[1], "steps": steps, "frames": _FRAMES}
     )
-    stepper = javascript_source(
+    stepper, data["graph"]["table"] = page_source(
         problem.layout, {name: declared.formulas[name] for name in problem.formulas.species}
     )
     write_page(
@@ -140,9 +140,12 @@ def _numbers(problem: Problem) -> dict[str, Any]:
         for name, space in declared.free_spaces.items()
     ]
     return {
-        "graph": javascript_graph(layout),
+        "graph": {
+            "size": layout.node_count,
+            "per_volume": layout.per_volume.tolist(),
+        },
         **{name: buffer.tolist() for name, buffer in problem.buffers.items()},
-        "rates": layout.sizes["rates"],
+        "slots": layout.state_slots.ravel().tolist(),
         "feeds": problem.binding.feeds.tolist(),
         "knots": problem.binding.knots.tolist(),
         "held": layout.held.tolist(),

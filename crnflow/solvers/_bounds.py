@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,18 @@ class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
     def __init__(self, declared: Declaration, inputs: Inputs, state: Floats) -> None:
+        """A state here is species × nodes."""
         self._declared, self._inputs, self._state = declared, inputs, state
         self._rows = {species: row for row, species in enumerate(declared.species)}
         self._node_count = len(declared.compartments.nodes)
         self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
-        scales = np.abs(self._by_species(state)).max(axis=1)
+        scales = np.abs(state).max(axis=1)
         for key in declared.clamps:
             scales[self._rows[key[0]]] = max(scales[self._rows[key[0]]], np.abs(inputs[key].numbers).max())
         #: Each species' largest initial or clamped value.
         self.given_scales: Floats = scales
         self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
         self._signed = np.array([species in declared.signed for species in declared.species], dtype=bool)
-        #: The kernels' argument ``limits``.
         self.limits = self.limits_within(_ROUNDING * self.scales, _ROUNDING)
 
     @functools.cached_property
@@ -67,7 +68,7 @@ class Bounds:
             return
         nodes = sorted({node for _, node in self._declared.held})
         columns = {node: column for column, node in enumerate(nodes)}
-        low, high = (self._by_species(self._state)[:, nodes] for _ in range(2))
+        low, high = (self._state[:, nodes] for _ in range(2))
         for species, node in self._declared.clamps:
             place = self._rows[species], columns[self._declared.compartments.require("nodes", node)[0]]
             numbers = self._inputs[species, node].numbers
@@ -80,23 +81,27 @@ class Bounds:
             if problem := self.violation(low, nodes=nodes) or self.violation(trial, nodes=nodes):
                 raise ModelError(f"Under its clamp, {problem}.")
 
+    def hold(self, states: Floats, limits: Limits) -> Any:
+        """Whether each of several states is within the limits."""
+        inside = ((states >= limits[0][:, None]) & (states < np.inf)).all(axis=(1, 2))
+        for space, ceiling in zip(self._declared.free_spaces.values(), limits[1], strict=True):
+            inside &= (self._taken(space, states) <= ceiling).all(axis=1)
+        return inside
+
     def violation(
-        self, state: Floats, limits: Limits | None = None, nodes: list[int] | None = None
+        self, rows: Floats, limits: Limits | None = None, nodes: list[int] | None = None
     ) -> str | None:
         """The first thing wrong with a state, in words. With ``nodes``, the state is of those positions alone."""
         labels, (floors, ceilings) = self._declared.compartments.nodes, limits or self.limits
         if nodes is not None:
             labels, ceilings = [labels[node] for node in nodes], ceilings[:, nodes]
-        rows = state.reshape(len(self._rows), len(labels))
         inside = (rows >= floors[:, None]) & (rows < np.inf)
         if not inside.all():
             row, node = np.argwhere(~inside)[0]
             kind = "negative" if np.isfinite(rows[row, node]) else "not finite"
             return f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {labels[node]!r}"
         for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
-            taken = functools.reduce(
-                np.add, (_scaled(rows[self._rows[species]], size) for species, size in space.sizes)
-            )
+            taken = self._taken(space, rows)
             if (taken > ceiling).any():
                 node = int(np.argmax(taken > ceiling))
                 limit = space.capacity if isinstance(space.capacity, str) else "capacity"
@@ -107,8 +112,10 @@ class Bounds:
                 )
         return None
 
-    def _by_species(self, state: Floats) -> Floats:
-        return state.reshape(len(self._rows), self._node_count)
+    def _taken(self, space: FreeSpace, states: Floats) -> Floats:
+        return functools.reduce(
+            np.add, (_scaled(states[..., self._rows[species], :], size) for species, size in space.sizes)
+        )
 
     def _capacity(self, space: FreeSpace) -> Floats:
         if isinstance(space.capacity, str):

@@ -12,7 +12,6 @@ from crnflow.codegen import array_function
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats, references
 from crnflow.solvers._inputs import Inputs, gather_inputs
-from crnflow.symbolic import differentiate
 
 Numbers = Mapping[Hashable, Floats]
 
@@ -29,7 +28,7 @@ class Formulas:
         return self._formulas.keys()
 
     def without(self, given: Collection[Hashable]) -> "Formulas":
-        return Formulas(self._declared, {*self._given, *given}) if self._formulas else self
+        return Formulas(self._declared, {*self._given, *given}) if self._formulas and given else self
 
     def values(self, numbers: Numbers, changed: Collection[Hashable]) -> dict[Hashable, Floats]:
         """The initial values that follow from the ``changed`` parameters."""
@@ -55,7 +54,7 @@ class Formulas:
         self, keys: Collection[Hashable]
     ) -> Iterator[tuple[str, list[str], Callable[..., tuple[Floats, ...]]]]:
         for species, formula in self._formulas.items() if keys else ():
-            names, evaluate = _compiled(formula)
+            names, evaluate = _with_slopes(formula)
             if any(name in keys for name in names):
                 yield species, names, evaluate
 
@@ -71,9 +70,8 @@ def initial_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inpu
 
 
 @functools.lru_cache(maxsize=4096)
-def _compiled(formula: sympy.Expr) -> tuple[list[str], Callable[..., tuple[Floats, ...]]]:
+def _with_slopes(formula: sympy.Expr) -> tuple[list[str], Callable[..., tuple[Floats, ...]]]:
     read = references(formula)
-    symbols = [each.symbol for each in read]
     return [each.name for each in read], array_function(
-        [formula, *(differentiate(formula, each) for each in symbols)], symbols
+        (formula,), tuple(each.symbol for each in read), slopes=True
     )

@@ -37,7 +37,7 @@ Key = str | Average
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Output:
     """An output as a sum of multiples of a record's columns, plus a capacity."""
 
     record: str
@@ -57,16 +57,16 @@ class Outputs:
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
-        return {self._reading(key).record for key in keys if not self._is_parameter(key)}
+        return {self._output(key).record for key in keys if not self._is_parameter(key)}
 
     def shape(self, key: Key) -> tuple[int, int]:
-        return len(self._lengths) + (not isinstance(key, Average)), self._reading(key).width
+        return len(self._lengths) + (not isinstance(key, Average)), self._output(key).width
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column stands for: a node, or a tuple with a node for each index."""
         if self._is_parameter(name):
             return list(self._declared.compartments.labels(self._inputs[name].on or "nodes"))
-        self._reading(name)
+        self._output(name)
         declared = self._declared
         return (
             declared.site_labels(declared.reactions[name])
@@ -78,20 +78,20 @@ class Outputs:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
         if self._is_parameter(key):
             return self._parameter(str(key), numbers)
-        reading = self._reading(key)
-        record = records[reading.record]
+        output = self._output(key)
+        record = records[output.record]
         parts = [
             record[..., columns] if weight == 1 else weight * record[..., columns]
-            for weight, columns in reading.terms
+            for weight, columns in output.terms
         ]
         total = sum(parts[1:], parts[0])
         if isinstance(key, Average):
             total = total[..., :-1, :] / self._lengths
-        if isinstance(reading.capacity, str):
-            if reading.capacity in numbers:
-                return total + numbers[reading.capacity][self._inputs[reading.capacity].positions]
-        elif reading.capacity and not derivative:
-            return total + reading.capacity
+        if isinstance(output.capacity, str):
+            if output.capacity in numbers:
+                return total + numbers[output.capacity][self._inputs[output.capacity].positions]
+        elif output.capacity and not derivative:
+            return total + output.capacity
         return total
 
     def transpose(self, weights: Mapping[Key, Any]) -> tuple[Records, dict[Hashable, Floats]]:
@@ -101,23 +101,23 @@ class Outputs:
         records: Records = {}
         direct: dict[Hashable, Floats] = {}
         for key, given in weights.items():
-            reading, weight = self._reading(key), self._weight(key, given)
-            if isinstance(reading.capacity, str):
-                capacity = self._inputs[reading.capacity]
+            output, weight = self._output(key), self._weight(key, given)
+            if isinstance(output.capacity, str):
+                capacity = self._inputs[output.capacity]
                 pulled = np.bincount(
-                    np.broadcast_to(capacity.positions, reading.width),
+                    np.broadcast_to(capacity.positions, output.width),
                     weight.sum(axis=0),
                     len(capacity.numbers),
                 )
-                direct[reading.capacity] = direct.get(reading.capacity, 0.0) + pulled.astype(float)
+                direct[output.capacity] = direct.get(output.capacity, 0.0) + pulled.astype(float)
             if isinstance(key, Average):
                 weight = weight / self._lengths
-            if reading.record not in records:
-                records[reading.record] = np.zeros(
-                    (len(self._lengths) + 1, self._layout.sizes[RECORDS[reading.record]])
+            if output.record not in records:
+                records[output.record] = np.zeros(
+                    (len(self._lengths) + 1, self._layout.sizes[RECORDS[output.record]])
                 )
-            for multiple, columns in reading.terms:
-                records[reading.record][: len(weight), columns] += multiple * weight
+            for multiple, columns in output.terms:
+                records[output.record][: len(weight), columns] += multiple * weight
         return records, direct
 
     def _is_parameter(self, key: Key) -> bool:
@@ -141,18 +141,18 @@ class Outputs:
                 f"The weights of {key!r} have shape {weight.shape}, but it has {shape}."
             ) from None
 
-    def _reading(self, key: Key) -> _Reading:
+    def _output(self, key: Key) -> _Output:
         declared, layout = self._declared, self._layout
         name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
         if name in declared.reactions or name in declared.expressions:
-            slots = layout.rate_slots[name]
-            return _Reading("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))
+            slots = layout.rate_slots(name)
+            return _Output("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))
         record, width = "state_sums" if averaged else "states", layout.node_count
         if name in declared.species:
-            return _Reading(record, [(1, layout.row(name))], width)
+            return _Output(record, [(1, layout.row(name))], width)
         if name in declared.free_spaces:
             space = declared.free_spaces[name]
-            return _Reading(
+            return _Output(
                 record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity
             )
         if name in declared.parameters:

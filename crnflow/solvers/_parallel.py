@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -80,6 +80,16 @@ def side_by_side(work: Callable[[int], None], count: int) -> None:
         wait(others)
     for other in others:
         other.result()
+
+
+def one_ahead(work: Callable[[int], _Result], count: int) -> Iterator[_Result]:
+    """``work(0)``, ``work(1)``, ..., each worked out on another thread while the one before it is used."""
+    result = work(0)
+    for number in range(1, count):
+        coming = _helpers(os.getpid()).submit(work, number)
+        yield result
+        result = coming.result()
+    yield result
 
 
 @functools.cache

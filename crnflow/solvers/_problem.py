@@ -1,5 +1,6 @@
 """A simulation that is prepared once and solved for many values."""
 
+import functools
 import importlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,21 +10,32 @@ import numpy as np
 
 from crnflow.codegen import Binding, Buffers, Layout
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model import STEP, VOLUME, Declaration, Floats, Model, Reference, declaration, model_of
+from crnflow.model import (
+    STEP,
+    VOLUME,
+    Declaration,
+    Floats,
+    Model,
+    Reference,
+    declaration,
+    model_of,
+    references,
+)
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas, initial_inputs
 from crnflow.solvers._inputs import Inputs, read_times
 from crnflow.solvers._outputs import Key, Outputs, Records
 from crnflow.solvers._solver import Options, Setup, Solver, Trace
-from crnflow.solvers._stability import Stability
+from crnflow.solvers._step_limit import StepLimiter
 
 # By name, so that a run does not wait for the imports of the methods that it does not use.
 _SOLVERS = {
-    "auto": "_adaptive.solver:ErrorControlled",
-    "euler": "_stepping.solver:FixedSteps",
-    "ssprk3": "_stepping.solver:FixedSteps",
-    "ssa": "_stochastic.solver:Gillespie",
+    "auto": "adaptive.solver:ErrorControlled",
+    "euler": "fixed.solver:FixedSteps",
+    "ssprk3": "fixed.solver:FixedSteps",
+    "ssa": "stochastic.solver:Gillespie",
 }
+_BACKENDS = dict.fromkeys(["auto", "numpy", "numba"])
 
 
 class Problem:
@@ -47,18 +59,15 @@ class Problem:
         self.declared = declaration(model)
         kind, self.options = _solver_for(self.declared, options)
         self.times = read_times(times)
-        self.inputs = initial_inputs(self.declared, initial, parameters)
-        self.require(by_site)
-        self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
-        self.formulas = Formulas(self.declared, given=[*(initial or ()), *by_site])
-        self.numbers = {key: each.numbers for key, each in self.inputs.items()}
+        own = not by_site and all(
+            each is None or (isinstance(each, dict) and not each) for each in (initial, parameters)
+        )
+        start = self.declared.derived(_Start) if own else _Start(self.declared, initial, parameters, by_site)
+        self.inputs, self.numbers, self.formulas = start.inputs, start.numbers, start.formulas
+        self.binding, self.buffers, self.bounds = start.binding, start.buffers, start.bounds
         self.layout = self.declared.derived(Layout)
-        self.binding, self.buffers = self.declared.derived(_Bindings).bind(self.inputs)
         self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times, self.options.runs)
-
-        self.bounds = Bounds(self.declared, self.inputs, self.buffers["state"])
-        self.bounds.check_start()
-        Stability(self.declared, self.inputs, self.times).check_rate_constants()
+        StepLimiter(self.declared, self.inputs, self.times).check_rate_constants()
         self.solver = kind(
             Setup(self.declared, self.inputs, self.binding, self.bounds, self.times, self.options)
         )
@@ -84,10 +93,12 @@ class Problem:
         """Run it with some inputs' numbers replaced, recording ``outputs`` and, if ``traced``, for the adjoint."""
         changed = self.flatten(changes or {})
         formulas = self.formulas.without(changed)
-        changed |= formulas.values(self.numbers | changed, changed)
+        changed |= formulas.values(self.numbers | changed, changed) if changed else {}
         buffers = self.binding.fill(changed, self.buffers) if changed else self.buffers
         bounds = self.bounds.with_numbers(changed) if changed else None
-        solution = Solution(self, self.numbers | changed, buffers, bounds, formulas)
+        solution = Solution(
+            self, self.numbers | changed if changed else self.numbers, buffers, bounds, formulas
+        )
         solution.record(self.outputs.records_for(outputs) | {"states"}, traced)
         return solution
 
@@ -106,10 +117,7 @@ class Problem:
         return flat
 
     def require(self, keys: Iterable[Hashable]) -> None:
-        for key in keys:
-            if key not in self.inputs or key == VOLUME:
-                known = [each for each in self.inputs if each != VOLUME]
-                raise ModelError(f"Unknown parameter, species or clamp {key!r}. {suggestion(key, known)}")
+        _require(self.inputs, keys)
 
 
 class Solution:
@@ -191,6 +199,28 @@ class Derivative:
         return problem.outputs.read(key, self.records, self.direction, derivative=True)
 
 
+class _Start:
+    """A run's inputs, checked and bound. Those of a model's own values are worked out once."""
+
+    def __init__(
+        self,
+        declared: Declaration,
+        initial: Any = None,
+        parameters: Any = None,
+        by_site: Iterable[Hashable] = (),
+    ) -> None:
+        self.inputs = initial_inputs(declared, initial, parameters)
+        _require(self.inputs, by_site)
+        self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
+        self.formulas = Formulas(declared, given=[*(initial or ()), *by_site])
+        self.numbers = {key: each.numbers for key, each in self.inputs.items()}
+        self.binding, self.buffers = declared.derived(_Bindings).bind(self.inputs)
+        self.bounds = Bounds(
+            declared, self.inputs, declared.derived(Layout).by_species(self.buffers["state"])
+        )
+        self.bounds.check_start()
+
+
 class _Bindings:
     """A model's latest binding, which serves again while its inputs keep their shapes, as in a sweep."""
 
@@ -215,21 +245,33 @@ class _Bindings:
         return binding, buffers
 
 
+def _require(inputs: Inputs, keys: Iterable[Hashable]) -> None:
+    for key in keys:
+        if key not in inputs or key == VOLUME:
+            known = [each for each in inputs if each != VOLUME]
+            raise ModelError(f"Unknown parameter, species or clamp {key!r}. {suggestion(key, known)}")
+
+
 def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], Options]:
-    choose("backend", options.backend, dict.fromkeys(["auto", "numpy", "numba"]))
+    choose("backend", options.backend, _BACKENDS)
     choose("method", options.method, _SOLVERS)
     if not declared.species:
         options = replace(options, method="auto", dt=None)
     elif options.method == "auto" and declared.derived(_is_discrete):
         options = replace(options, method="euler", rtol=None, atol=None)
-    module, name = _SOLVERS[options.method].split(":")
-    kind = getattr(importlib.import_module(f"crnflow.solvers.{module}"), name)
+    kind = _solver_class(options.method)
     for option in ("dt", "rtol", "atol", "seed", "runs", "executor"):
         if getattr(options, option) is not None and option not in kind.takes:
             raise ModelError(f"The method {options.method!r} takes no {option}.")
     return kind, options
 
 
+@functools.cache
+def _solver_class(method: str) -> type[Solver]:
+    module, name = _SOLVERS[method].split(":")
+    return getattr(importlib.import_module(f"crnflow.solvers.{module}"), name)
+
+
 def _is_discrete(declared: Declaration) -> bool:
     """A law that reads ``dt`` describes a step, and no differential equation."""
-    return any(Reference(STEP).symbol in flow.rate.free_symbols for flow in declared.flows.values())
+    return Reference(STEP) in references(*(flow.rate for flow in declared.flows.values()))

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._progress import meter
-from crnflow.codegen import METHODS
 from crnflow.errors import ModelError, choose
 from crnflow.model import Model
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options
+from crnflow.solvers.fixed.time_loop import METHODS
 
 
 def simulate(
@@ -49,8 +49,7 @@ def simulate(
     parameters
         Values that replace the model's for this run, by name, or by ``(species, node)`` for a clamp.
     backend
-        ``"numpy"`` starts at once, ``"numba"`` compiles the time loop, and ``"auto"`` picks by
-        the amount of work.
+        ``"auto"`` and ``"numba"`` compile the model. ``"numpy"`` interprets it, which is far slower.
     rtol, atol
         The error allowed in each step of ``"auto"``. By default ``rtol`` is 1e-11 for up to 100 concentrations
         and 1e-8 for more, and ``atol`` is ``rtol`` / 1000 of each species' initial size.
@@ -69,7 +68,7 @@ def simulate(
     """
     if method == "ssa" and seed is None:
         seed = secrets.randbits(63)
-    options = Options(method, dt, backend, 1, rtol, atol, seed, runs, executor)
+    options = Options(method, dt, backend, rtol, atol, seed, runs, executor)
     with meter("Simulating", "jobs" if runs else "time"):
         return Run(Problem(model, initial, times, parameters, options).solve())
 
@@ -97,7 +96,7 @@ def adjoint(
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
     choose("method for an adjoint", method, METHODS)
-    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, solves=4))
+    problem = Problem(model, initial, times, parameters, Options(method, dt, backend))
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
@@ -139,6 +138,6 @@ def tangent(
     by_site = [
         key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1
     ]
-    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, 3, rtol, atol), by_site)
+    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol), by_site)
     solution = problem.solve()
     return Run(solution), Run(solution.pushforward([direction])[0])

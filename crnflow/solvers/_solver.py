@@ -5,24 +5,21 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from crnflow.codegen import Binding, Buffers
+from crnflow.codegen import Binding, Buffers, can_compile
 from crnflow.errors import ModelError
 from crnflow.model import Declaration, Floats
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
 
-WORTH_COMPILING = 1.0  # seconds that NumPy would take
-
 
 @dataclass(frozen=True)
 class Options:
-    """As in ``crnflow.simulate``. ``solves`` is about how often the problem will be solved."""
+    """As in ``crnflow.simulate``."""
 
     method: str = "euler"
     dt: float | None = None
     backend: str = "auto"
-    solves: int = 1
     rtol: float | None = None
     atol: float | None = None
     seed: int | None = None
@@ -54,12 +51,13 @@ class Solver(ABC):
 
     #: The fields of ``Options`` that only some methods take, and this one does.
     takes: tuple[str, ...]
-    backend: str
     #: The longest step, if the steps are fixed.
     dt: float | None = None
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        self.compiled = setup.options.backend != "numpy" and can_compile()
+        self.backend = "numba" if self.compiled else "numpy"
 
     @abstractmethod
     def forward(

@@ -1,6 +1,5 @@
 """One model, run for many values."""
 
-import copy
 import functools
 import secrets
 from collections.abc import Callable, Iterable, Mapping
@@ -11,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow.errors import CrnflowError, ModelError
-from crnflow.model import Model, declaration, model_of
+from crnflow.model import Model
 from crnflow.solvers._parallel import run_jobs
 from crnflow.solvers._run import Run
 from crnflow.solvers._simulate import simulate
 
-_WORTH_COMPILING, _BATCHES = 10, 64  # cases
+_BATCHES = 64
 
 
 def sweep(
@@ -51,8 +50,6 @@ def sweep(
     listed = list(enumerate(cases))
     if not all(isinstance(case, Mapping) for _, case in listed):
         raise ModelError("The cases must be dicts, as in [{'k': 0.1}, {'k': 0.2}].")
-    if options.get("backend", "auto") == "auto" and len(listed) >= _WORTH_COMPILING:
-        options["backend"] = "numba"
     if options.get("method") == "ssa" and options.get("seed") is None:
         options["seed"] = secrets.randbits(63)
     size = max(1, int(np.ceil(len(listed) / _BATCHES)))
@@ -65,10 +62,6 @@ def _run_cases(
     model: Model, initial: Mapping[str, Any], times: ArrayLike, options: dict[str, Any],
     cases: list[tuple[int, Mapping[Any, Any]]], heartbeat: Callable[..., None],
 ) -> list[Run]:  # fmt: skip
-    if options.get("backend", "auto") == "auto":
-        model = model_of(
-            copy.copy(declaration(model))
-        )  # "auto" compiles by the work done so far, so start afresh
     runs = []
     for number, case in cases:
         heartbeat()

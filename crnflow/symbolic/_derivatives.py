@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import sympy
 
-from crnflow.model import FreeSpace, Reference, Staircase, references
+from crnflow.model import FreeSpace, Reference, Staircase, parts_of, references
 
 
 class PowerLog(sympy.Function):
@@ -44,18 +44,15 @@ def differentiate(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return derivative.replace(_Power, sympy.Pow).replace(_Magnitude, lambda x: sympy.Abs(x, evaluate=False))
 
 
-def conditions(expression: sympy.Expr) -> list[sympy.Expr]:
-    """Each comparison and staircase in an expression, as a number that changes only by jumps."""
-    found = [
-        node if isinstance(node, Staircase) else sympy.Piecewise((1, node), (0, True))
-        for node in sympy.preorder_traversal(expression)
-        if node.is_Relational or isinstance(node, Staircase)
-    ]
-    return list(dict.fromkeys(found))
+def conditions(*expressions: sympy.Expr) -> list[sympy.Basic]:
+    """Each comparison and staircase in the expressions, which are what can jump."""
+    return [node for node in parts_of(*expressions) if node.is_Relational or isinstance(node, Staircase)]
 
 
 def definitions(rate: sympy.Expr, free_spaces: Mapping[str, FreeSpace]) -> dict[Reference, sympy.Expr]:
     """Each free space that a rate reads, in terms of capacity and species."""
+    if not free_spaces:
+        return {}
     return {
         reference: free_spaces[reference.name].definition(reference.indices)
         for reference in references(rate)

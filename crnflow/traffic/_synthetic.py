@@ -48,7 +48,7 @@ def synthetic_jam(seed: int = 0, lanes: int = 3, duration: float = 900.0, headwa
 
     start = {"x": np.maximum(origin - np.cumsum(gaps, axis=1), 0).ravel(), "v": _FREE_SPEED}
     times = np.arange(0, duration + _WARM_UP + 1)
-    run = simulate(model, start, times, method="euler", dt=0.2, backend="numpy")
+    run = simulate(model, start, times, method="euler", dt=0.2)
     vehicles, moments = np.meshgrid(np.arange(count), times - _WARM_UP)
     boxes = np.arange(0, duration + 1, _INTERVAL), np.arange(0, _LENGTH + 1, _CELL)
     return edie(vehicles.ravel(), moments.ravel(), run["x"].ravel() - origin, *boxes)

@@ -37,7 +37,7 @@ def grid(side=26):
 
 def by_us(roads, trips):
     model = cf.traffic.network(roads, "ctm", trips=trips, profile=cf.TimeSeries([0, HOUR], [1, 0], "step"))
-    run = model.simulate(np.arange(0, END + 1, 300), backend="numba")
+    run = model.simulate(np.arange(0, END + 1, 300))
     return model.totals(run).arrived.iloc[-1]
 
 

@@ -7,6 +7,8 @@ import networkx as nx
 import numpy as np
 import roadrunner
 import sbml_suite
+from scale import gray_scott
+from scipy.integrate import solve_ivp
 from timing import Race, fastest
 
 import crnflow as cf
@@ -53,9 +55,7 @@ def _published(name, end):
         runner.reset()
         return runner.simulate(0, end, len(times), columns)
 
-    (run, other), seconds = fastest(
-        lambda: cf.simulate(model, {}, times, rtol=RTOL, backend="numba"), theirs, seconds=1.5
-    )
+    (run, other), seconds = fastest(lambda: cf.simulate(model, {}, times, rtol=RTOL), theirs, seconds=1.5)
     # At this tolerance, Crauste's model amplifies either solver's error to a few percent.
     assert (
         np.abs(np.hstack([run[each] for each in ids]) - other)
@@ -67,6 +67,31 @@ def _published(name, end):
 def published():
     for name, end in sbml_suite.PUBLISHED.items():
         yield _published(name, end)
+
+
+def pattern(side=200, end=2000.0):
+    """Gray-Scott from a seeded square, against SciPy's RK45 on a hand-written NumPy stencil. Both use one core."""
+    model, start = gray_scott(side)
+
+    def spread(x):
+        p = np.pad(x, 1, mode="edge")
+        return p[:-2, 1:-1] + p[2:, 1:-1] + p[1:-1, :-2] + p[1:-1, 2:] - 4 * x
+
+    def change(t, y):
+        u, v = y.reshape(2, side, side)
+        growth = u * v * v
+        return np.ravel([0.2 * spread(u) - growth + 0.04 * (1 - u), 0.1 * spread(v) + growth - 0.1 * v])
+
+    times, y = np.linspace(0, end, 11), np.ravel([*start.values()])
+    for tolerances in ({}, {"rtol": 1e-6, "atol": 1e-9}):
+        given = tolerances or {"rtol": 1e-8, "atol": 1e-11}  # our default
+        states, seconds = fastest(
+            lambda own=tolerances: cf.simulate(model, start, times, **own)["V"],
+            lambda given=given: solve_ivp(change, (0, end), y, t_eval=times, **given).y[side * side :].T,
+            seconds=0,
+        )
+        np.testing.assert_allclose(*states, atol=1e4 * given["rtol"])
+        yield Race(f"Gray-Scott on {side} by {side}, rtol={given['rtol']:g}", "SciPy's RK45", *seconds, 3)
 
 
 def epidemic(people=1_000_000):

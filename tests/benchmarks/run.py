@@ -13,7 +13,8 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 PARTS = {
     "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chains": "stepping",
     "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
-    "epidemic": "kinetics", "cities": "cities", "solver_choice": "integrators",
+    "epidemic": "kinetics", "cities": "cities",
+    "curated": "biomodels", "curated_loosely": "biomodels", "pattern": "kinetics",
 }  # fmt: skip
 
 if __name__ == "__main__":

@@ -27,21 +27,31 @@ def chain(cells, graph=None):
     return model, start, rates
 
 
+def gray_scott(side):
+    """With a seeded square in the middle, from which spots spread."""
+    model = cf.Model(nx.grid_2d_graph(side, side))
+    model.add_species("U", "V")
+    local = {"U + 2 V -> 3 V": 1.0, "0 -> U": 0.04, "U -> 0": 0.04, "V -> 0": 0.1}
+    for equation, constant in (local | {"U[i] -> U[j]": 0.2, "V[i] -> V[j]": 0.1}).items():
+        model.add_reaction(equation, constant)
+    inside = np.abs(np.arange(side) - side / 2) < side / 20
+    seeded = np.outer(inside, inside).ravel() * np.random.default_rng(0).uniform(0.9, 1.1, side * side)
+    return model, {"U": 1 - 0.5 * seeded, "V": 0.25 * seeded}
+
+
 def our_state(model, start, steps):
-    return cf.simulate(model, {"O": start}, [0, steps], "euler", dt=1.0, backend="numba")["O"][-1]
+    return cf.simulate(model, {"O": start}, [0, steps], "euler", dt=1.0)["O"][-1]
 
 
 def our_gradient(model, start, steps):
-    run, pullback = cf.adjoint(model, {"O": start}, [0, steps], dt=1.0, backend="numba", wrt=["k"])
+    run, pullback = cf.adjoint(model, {"O": start}, [0, steps], dt=1.0, wrt=["k"])
     return pullback({"O": run["O"] * [[0], [1]]})["k"]
 
 
 WORK = {
     "forward": our_state,
     "gradient": our_gradient,
-    "error-controlled": lambda model, start, span: cf.simulate(
-        model, {"O": start}, [0, span], backend="numba"
-    ),
+    "error-controlled": lambda model, start, span: cf.simulate(model, {"O": start}, [0, span]),
     "stochastic": lambda model, start, span: cf.simulate(
         model, {"O": np.rint(start)}, [0, span], "ssa", seed=0
     ),

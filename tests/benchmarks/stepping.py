@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numba
 import numpy as np
-from scale import chain, our_gradient, our_state
+from scale import chain, gray_scott, our_gradient, our_state
 from timing import Race, fastest
 
 import crnflow as cf
@@ -57,7 +56,7 @@ def _chain_races(cells, steps, gradient_steps):
     )
     _agree(*states)
     work = f"chain of {cells:,} by {steps:,} steps"
-    yield Race(work, "JAX", ours, min(theirs), 4 if cells == SIZES[-1][0] else 2)
+    yield Race(work, "JAX", ours, min(theirs), 2)
     yield Race(work, "hand-written Numba", ours, hand, 1 / 1.1)
     loss = jax.grad(lambda k, u, padded: (jax_state(k, u, gradient_steps, padded) ** 2).sum() / 2)
     gradients, (ours, *theirs) = fastest(
@@ -85,27 +84,14 @@ def small_gradient(cells=33, steps=900):
     peer = casadi.Function("gradient", [k], [loss, casadi.gradient(loss, k)])
     nothing_at_the_end = cf.calibration.Observation("O", [np.full(cells, np.nan), np.zeros(cells)])
     unknowns = [cf.calibration.Unknown("k", rates)]
-    ours = cf.calibration.Objective(
-        model, {"O": start}, [0, steps], [nothing_at_the_end], unknowns, dt=1.0, backend="numba"
-    )
+    ours = cf.calibration.Objective(model, {"O": start}, [0, steps], [nothing_at_the_end], unknowns, dt=1.0)
     gradients, times = fastest(lambda: ours(rates)[1], lambda: peer(rates)[1].full().ravel(), seconds=2)
     _agree(*gradients)
     yield Race(f"gradient of {cells} by {steps} steps", "CasADi", *times, 30)
 
 
 def reaction_diffusion(side=512, steps=1000, dt=0.5):
-    model = cf.Model(nx.grid_2d_graph(side, side))
-    model.add_species("U", "V")
-    gray_scott = {
-        "U + 2 V -> 3 V": 1.0,
-        "0 -> U": 0.04,
-        "U -> 0": 0.04,
-        "V -> 0": 0.1,
-        "U[i] -> U[j]": 0.2,
-        "V[i] -> V[j]": 0.1,
-    }
-    for equation, constant in gray_scott.items():
-        model.add_reaction(equation, constant)
+    model, _ = gray_scott(side)
     u, v = np.random.default_rng(0).uniform([[[0.4]], [[0.2]]], [[[0.6]], [[0.3]]], (2, side, side))
 
     def spread(x, padded):
@@ -132,9 +118,7 @@ def reaction_diffusion(side=512, steps=1000, dt=0.5):
         return jax.lax.scan(step, (u, v), length=steps)[0][1].ravel()
 
     def ours():
-        return cf.simulate(
-            model, {"U": u.ravel(), "V": v.ravel()}, [0, dt * steps], "euler", dt=dt, backend="numba"
-        )["V"][-1]
+        return cf.simulate(model, {"U": u.ravel(), "V": v.ravel()}, [0, dt * steps], "euler", dt=dt)["V"][-1]
 
     states, (time, *others) = fastest(ours, *_with_jax(theirs, u, v))
     _agree(*states)

@@ -21,7 +21,7 @@ class Race:
         return f"| {self.work} | {self.peer} | {times} | {ratio:.3g} | {self.target:.2g}{verdict} |"
 
 
-def fastest(*calls, seconds=8.0):
+def fastest(*calls, seconds=3.0):
     """Each call's result and least time after a first call. They take turns, so that all meet the same machine."""
     results, best, began, rounds = (
         [call() for call in calls],

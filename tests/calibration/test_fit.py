@@ -30,7 +30,7 @@ def test_a_stiff_model_is_recovered():
     times = np.r_[0, np.geomspace(1e-3, 1e5, 17)]
     data = cf.simulate(robertson(), {"A": 1}, times).to_pandas()
     guess, noise = {"k1": 0.4, "k2": 1e6, "k3": 1e5}, {"A": 1e-2, "B": 1e-7, "C": 1e-2}
-    result = cf.fit(robertson(), data, {"A": 1}, list(guess), parameters=guess, noise=noise, backend="numpy")
+    result = cf.fit(robertson(), data, {"A": 1}, list(guess), parameters=guess, noise=noise)
     assert result.parameters == pytest.approx(robertson().parameters, rel=1e-5)
 
 
@@ -65,7 +65,7 @@ def test_experiments_share_a_rate_and_keep_their_own_starts():
 def test_rates_on_edges_are_fitted_from_some_nodes(method):
     graph = nx.path_graph("abcd", create_using=nx.DiGraph)
     model = declared("A", {"A[i] -> A[j]": "k"}, graph, k=[0.5, 1.0, 0.2])
-    options = {"method": method, "dt": 0.1, "backend": "numpy"}
+    options = {"method": method, "dt": 0.1}
     data = (
         cf.simulate(model, {"A": {"a": 1}}, np.arange(8.0), **options).to_pandas().query("node in ['b', 'd']")
     )
@@ -79,7 +79,7 @@ def test_several_starts_leave_a_local_minimum():
     model.add_parameter("w", 0.3)
     model.add_reaction("0 -> x", law="w * cos(w * t)")
     data = {"time": np.linspace(0, 8, 30), "x": np.sin(2.5 * np.linspace(0, 8, 30))}
-    result = cf.fit(model, data, free={"w": (0.1, 4)}, starts=10, log=False, backend="numpy")
+    result = cf.fit(model, data, free={"w": (0.1, 4)}, starts=10, log=False)
     assert result.parameters["w"] == pytest.approx(2.5)
     assert result.starts[-1] > 10
 
@@ -88,7 +88,7 @@ def test_a_product_of_parameters_is_reported_as_unidentifiable():
     model = declared("A B", {"A -> 0": "a * b", "B -> 0": "c"}, a=1.0, b=1.0, c=1.0, unused=1.0)
     data = {"time": [1, 2, 3, 4], "A": [0.61, 0.36, 0.22, 0.14], "B": [0.5, 0.26, 0.12, 0.06]}
     with pytest.warns(cf.FitWarning, match="cannot identify a, b, unused:"):
-        result = cf.fit(model, data, {"A": 1, "B": 1}, ["a", "b", "c", "unused"], backend="numpy")
+        result = cf.fit(model, data, {"A": 1, "B": 1}, ["a", "b", "c", "unused"])
     assert np.isinf(result.confidence_intervals().standard_error).tolist() == [True, True, False, True]
     assert result.profile("a").attrs["interval"] == (0, np.inf)
 
@@ -101,7 +101,7 @@ def test_a_bound_holds_and_is_reported():
 
 def test_the_time_of_a_switch_is_fitted():
     model = declared("A", {"0 -> A": "where(t > lag, 2, 0)"}, lag=1.0)
-    result = cf.fit(model, {"time": [1, 3, 4, 5], "A": [0, 1, 3, 5]}, free=["lag"], backend="numpy")
+    result = cf.fit(model, {"time": [1, 3, 4, 5], "A": [0, 1, 3, 5]}, free=["lag"])
     assert result.parameters["lag"] == pytest.approx(2.5)
 
 

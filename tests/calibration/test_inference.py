@@ -14,7 +14,7 @@ def linear_objective(values, stages, nodes=3):
     model.add_species("A")
     unknown = cal.Unknown("A", np.zeros(nodes), [*stages, cal.Affine(10)])
     return cal.Objective(
-        model, {}, [0], [cal.Observation("A", 10 + np.array([values]), noise=0.5)], [unknown], backend="numpy"
+        model, {}, [0], [cal.Observation("A", 10 + np.array([values]), noise=0.5)], [unknown]
     )
 
 

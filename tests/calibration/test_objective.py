@@ -43,7 +43,7 @@ def rich_objective(gradient):
         cal.Unknown([("O", 0), ("O", 5)], np.zeros(2), [cal.Affine(0.4, 0.1)]),
         cal.Unknown("source", [0.0], [cal.Exponential(0.01)]),
     ]
-    return cal.Objective(model, {}, TIMES, observations, unknowns, dt=0.5, gradient=gradient, backend="numpy")
+    return cal.Objective(model, {}, TIMES, observations, unknowns, dt=0.5, gradient=gradient)
 
 
 def test_both_gradients_match_finite_differences_through_every_stage():
@@ -101,7 +101,6 @@ def test_scan_finds_the_deepest_of_many_valleys():
         [cal.Observation("r", 1 + np.sin(4.03 * times))],
         [cal.Unknown("w", 1)],
         dt=1,
-        backend="numpy",
     )
     assert cal.minimize(objective).value > 1
     assert cal.scan(objective, np.linspace(0, 6, 40)).variables == pytest.approx([4.03])

@@ -1,13 +1,15 @@
 import keyword
 import re
+import subprocess
+import sys
 
 import networkx as nx
 import numpy as np
 import pytest
 from models import BACKENDS, chain, epidemic
+from random_models import draw_model
 
 import crnflow as cf
-from crnflow.codegen._tables import LOOSE_SITES, RUNS, loop_tables, site_order
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -41,17 +43,40 @@ def test_no_name_of_the_generated_code_can_be_captured_by_a_user():
         assert cf.source(model).isascii()
 
 
-def test_numba_loops_keep_their_own_variables():
-    model = cf.Model(nx.path_graph(12, create_using=nx.DiGraph))
-    model.add_species("node", "n")
-    model.add_parameter("firsts", 0.5)
-    model.add_reaction("node[row] -> n[site]", "firsts")
-    run = cf.simulate(model, {"node": 1}, [0, 1], "euler", dt=1, backend="numba")
-    assert run["n"][1].tolist() == [0] + [0.5] * 11
+def test_the_chain_opens_with_its_step_and_adjoint_within_fifty_lines():
+    lines = cf.source(chain(), "numpy").splitlines()
+    assert lines.index("    move = k * O[i] * F_j") < 15
+    assert next(number for number, line in enumerate(lines) if line.startswith("def tangent")) < 50
 
 
-@pytest.mark.parametrize(("graph", "runs"), [(nx.path_graph(100), 1), (nx.grid_2d_graph(10, 20), 11)])
-def test_chains_and_grids_become_contiguous_runs(graph, runs):
-    nodes = np.array(nx.convert_node_labels_to_integers(graph).edges).T
-    tables = loop_tables(nodes[:, site_order(nodes)], np.ones(len(graph)))
-    assert (len(tables[RUNS]), len(tables[LOOSE_SITES])) == (runs, 0)
+@pytest.mark.parametrize("method", ["euler", "ssprk3"])
+def test_the_module_gives_the_run_and_the_gradient_of_the_library(method):
+    random, module = np.random.default_rng(0), {}
+    model = chain(6, k := random.uniform(0.1, 0.4, 5))
+    exec(cf.source(model, "numpy", method), module)
+    graph, start, weights = (
+        (np.arange(5), np.arange(1, 6), np.ones(6)),
+        random.random(6),
+        random.normal(size=6),
+    )
+    run = cf.simulate(model, {"O": start}, [0, 7], method, dt=0.5)
+    np.testing.assert_allclose(module["advance"](start, k, *graph, 0.5, 14)[0], run["O"][1], rtol=1e-13)
+    gradient = cf.adjoint(model, {"O": start}, [0, 0.5], dt=0.5)[1]({"O": [0 * weights, weights]})
+    for found, key in zip(module["adjoint"](start, k, *graph, weights, 0.5), "Ok", strict=True):
+        np.testing.assert_allclose(found, gradient[key], rtol=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_module_runs_by_itself_without_crnflow(seed):
+    text = cf.source(draw_model(seed).model, "numpy")
+    blocked = "import sys; sys.modules['crnflow'] = None\n"
+    assert (
+        "[["
+        in subprocess.run(
+            [sys.executable, "-c", blocked + text], capture_output=True, text=True, check=True
+        ).stdout
+    )
+
+
+def test_the_compiled_step_can_be_read_and_is_a_vector_loop():
+    assert "fmul <4 x double>" in cf.source(chain(), "llvm")

@@ -51,7 +51,7 @@ def test_a_run_and_its_derivative_come_back_with_their_model(again, seed):
 
 
 def test_a_random_run_keeps_its_draws(again):
-    run = cf.simulate(ring(5), {"O": [1, 1, 0, 0, 0]}, [0, 3, 6], "ssa", runs=3, backend="numpy")
+    run = cf.simulate(ring(5), {"O": [1, 1, 0, 0, 0]}, [0, 3, 6], "ssa", runs=3)
     back = again(run)
     assert back.seed == run.seed
     assert back.to_pandas().equals(run.to_pandas())
@@ -59,9 +59,7 @@ def test_a_random_run_keeps_its_draws(again):
 
 
 def test_a_fit_can_still_be_profiled(again):
-    result = cf.fit(
-        decay(), {"time": [1, 2, 3], "A": [4.1, 1.9, 1.0]}, {"A": 8}, {"k": (0, np.inf)}, backend="numpy"
-    )
+    result = cf.fit(decay(), {"time": [1, 2, 3], "A": [4.1, 1.9, 1.0]}, {"A": 8}, {"k": (0, np.inf)})
     back = again(result)
     assert (back.summary(), back.parameters) == (result.summary(), result.parameters)
     assert back.profile("k").equals(result.profile("k"))

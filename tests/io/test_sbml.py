@@ -96,8 +96,8 @@ def test_a_random_model_survives_a_round_trip(tmp_path, level, seed):
     document = libsbml.readSBMLFromFile(str(tmp_path / "m.xml"))
     document.checkConsistency()
     assert (document.getLevel(), document.getNumErrors(libsbml.LIBSBML_SEV_ERROR)) == (level, 0)
-    run = cf.simulate(drawn.model, initial, TIMES, parameters=parameters, backend="numpy")
-    again = cf.simulate(cf.io.read_sbml(tmp_path / "m.xml"), {}, TIMES, backend="numpy")
+    run = cf.simulate(drawn.model, initial, TIMES, parameters=parameters)
+    again = cf.simulate(cf.io.read_sbml(tmp_path / "m.xml"), {}, TIMES)
     for name in "ABCO":
         np.testing.assert_allclose(
             np.hstack([again.amount(f"{name}_{n}") for n in range(len(run.nodes))]),

@@ -72,7 +72,7 @@ def test_models_runs_and_fits_show_their_numbers_and_keep_names_as_text():
     model = declared("A", {"A -> 0": "k"}, nx.empty_graph(["<b>"]), k=0.5)
     model.add_species("B")
     model.clamp("<b>", B=2.0)
-    result = cf.fit(model, {"time": [1, 2, 3], "A": [4, 2, 1]}, {"A": 8}, ["k"], backend="numpy")
+    result = cf.fit(model, {"time": [1, 2, 3], "A": [4, 2, 1]}, {"A": 8}, ["k"])
     for thing, number in [(model, "0.5"), (result, "0.69315"), (result.run([0, 5]), "0.25")]:
         assert number in repr(thing)
         assert f">{number}</td>" in thing._repr_html_()

@@ -103,9 +103,9 @@ def test_a_model_without_reactions_or_sites_stands_still(backend):
     assert cf.simulate(model, {"A": 2}, [0, 1], "euler", backend=backend)["A"].tolist() == [[2, 2], [2, 2]]
 
 
-def test_auto_compiles_only_for_enough_work():
-    assert cf.simulate(chain(), {"O": 0.3}, [0, 100], "euler", dt=1).backend == "numpy"
-    assert cf.simulate(chain(), {"O": 0.3}, [0, 1e6], "euler", dt=1).backend == "numba"
+@pytest.mark.parametrize("method", ["auto", "euler", "ssa"])
+def test_the_default_is_compiled_however_little_the_work(method):
+    assert cf.simulate(decay(), {"A": 3}, [0, 1], method).backend == "numba"
 
 
 def test_an_unstable_step_is_refused_with_one_that_is_safe():

@@ -18,7 +18,7 @@ def own_data(speed):
 
 
 def calibrate(density, **options):
-    return traffic.calibrate(density, 0.05, 0.1, **{"subcells": 1, "backend": "numba", **options})
+    return traffic.calibrate(density, 0.05, 0.1, **{"subcells": 1, **options})
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def build(graph, scheme="ctm", **options):
 
 
 def steady(model, **options):
-    table = model.link_table(model.simulate([0, 4000, 4100], backend="numpy"), **options)
+    table = model.link_table(model.simulate([0, 4000, 4100]), **options)
     return {row.link: row for row in table[table.time_s == 4000].itertuples()}
 
 
@@ -46,9 +46,7 @@ def test_a_lane_drop_discharges_at_capacity_and_its_queue_grows_at_the_shock_spe
     scheme, inflow, capacity, free, queued
 ):
     model = build(roads(AB, BC, ab={"lanes": 2, "length": 6000}), scheme, demand={"a": inflow})
-    table = model.link_table(
-        model.simulate([0, 1000, 1002, 2000, 2002], {"O": model.by_link({AB: free})}, backend="numpy")
-    )
+    table = model.link_table(model.simulate([0, 1000, 1002, 2000, 2002], {"O": model.by_link({AB: free})}))
     assert table.flow_veh_h.iloc[-1] / 3600 == pytest.approx(capacity, rel=0.01)
     assert (table.queue_m[6] - table.queue_m[2]) / 1000 == pytest.approx(
         (inflow - capacity) / (queued - free), rel=0.04
@@ -58,7 +56,7 @@ def test_a_lane_drop_discharges_at_capacity_and_its_queue_grows_at_the_shock_spe
 def test_a_signal_has_the_queue_and_delay_of_deterministic_queueing():
     light = cf.TimeSeries(np.arange(0, 1200, 40), np.arange(30) % 2, "step")
     model = build(roads(AB, BC), demand={"a": 0.2}, signals={AB: light}, time_step=0.25)
-    run = model.simulate(np.arange(0, 561.0), backend="numpy")
+    run = model.simulate(np.arange(0, 561.0))
     spent = model.totals(run).time_spent_veh_h
     delay = (spent[560] - spent[480]) * 3600 / (0.2 * 80) - 100 - 0.25
     assert delay == pytest.approx(40**2 / (2 * 80 * (1 - 0.2 / 0.5)), rel=0.02)
@@ -92,7 +90,7 @@ def test_a_blocked_exit_holds_up_the_other_and_the_origin_keeps_its_queue():
         metering={BC: 0.05},
         time_step=4,
     )
-    run = model.simulate([0, 8000, 8100], backend="numpy")
+    run = model.simulate([0, 8000, 8100])
     np.testing.assert_allclose(network_cases.last_flows(model, run), [0.2, 0.05, 0.15], rtol=1e-3)
     assert model.totals(run).waiting.diff().iloc[-1] == pytest.approx(0.2 * 100, rel=1e-3)
 
@@ -100,7 +98,7 @@ def test_a_blocked_exit_holds_up_the_other_and_the_origin_keeps_its_queue():
 def test_speed_limits_and_incidents_act_when_they_begin():
     later = [0, 1000]
     model = build(roads(AB, BC), demand={"a": 0.2}, speed_limits={AB: cf.TimeSeries(later, [30, 10], "step")})
-    table = model.link_table(model.simulate([0, 900, 1000, 1500, 1600], backend="numpy"))
+    table = model.link_table(model.simulate([0, 900, 1000, 1500, 1600]))
     np.testing.assert_allclose(table.travel_time_s[[2, 6]], [50, 100], rtol=1e-4)
     assert flows(
         build(roads(AB, BC), demand={"a": 0.4}, incidents={BC: cf.TimeSeries(later, [1, 0.5])}), AB
@@ -219,7 +217,7 @@ def test_random_networks_conserve_vehicles_and_keep_their_bounds(scheme, seed):
 @pytest.mark.parametrize(("scheme", "seed"), [("trm", 0), ("ctm-smooth", 2), ("ctm", 3)])
 def test_network_adjoints_match_finite_differences(scheme, seed):
     model, random = random_network(seed, scheme), np.random.default_rng(0)
-    name, options = model.species[0], {"dt": model.time_step / 2, "method": "euler", "backend": "numpy"}
+    name, options = model.species[0], {"dt": model.time_step / 2, "method": "euler"}
     weights = random.normal(size=(3, len(model.nodes)))
     gradient = cf.adjoint(model, {}, [0, 60, 120], **options)[1]({name: weights})
     for key in ("max_speed", "priority", "fraction"):

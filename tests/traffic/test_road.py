@@ -10,9 +10,7 @@ SCHEMES = ["trm", "lax-friedrichs", "godunov"]
 def riemann_error(scheme, left, right, cells):
     x = (np.arange(cells) + 0.5) * 2 / cells - 1
     road = traffic.road(2, cells, max_speed=1, jam_density=1, scheme=scheme)
-    run = cf.simulate(
-        road, {"O": np.where(x < 0, left, right)}, [0, 0.5], "euler", dt=1 / cells, backend="numpy"
-    )
+    run = cf.simulate(road, {"O": np.where(x < 0, left, right)}, [0, 0.5], "euler", dt=1 / cells)
     assert min(left, right) - 1e-12 <= run["O"].min() <= run["O"].max() <= max(left, right) + 1e-12
     shock = np.where(x / 0.5 < 1 - left - right, left, right)
     return np.abs(run["O"][-1] - (shock if left < right else np.clip((1 - x / 0.5) / 2, right, left))).mean()

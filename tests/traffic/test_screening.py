@@ -3,8 +3,6 @@
 import faults
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scoring import quiet_estimate
 
 import crnflow as cf
@@ -66,12 +64,13 @@ def test_end_stations_neighbours_and_a_whole_feed_can_be_dead(columns):
     assert np.sum(found != "ok") == 80 * len(columns)
 
 
-@given(st.integers(0, 10_000), st.sampled_from([0.2, 1, 3, 36]))
-def test_sound_stations_keep_their_readings_by_day_and_by_night(seed, mean):
-    random = np.random.default_rng(seed)
-    counts = random.poisson(mean, (ROWS, 5)) * 1.0
+@pytest.mark.parametrize("mean", [0.2, 1, 3, 36])
+def test_sound_stations_keep_their_readings_by_day_and_by_night(mean):
+    """Over many records, since a whole speed does now and then repeat twenty times by chance."""
+    random = np.random.default_rng(0)
+    counts = random.poisson(mean, (25, ROWS, 5)) * 1.0
     speeds = np.where(counts > 0, random.normal(29, 3 / np.sqrt(np.maximum(counts, 1))).round(), 0)
-    assert np.mean(statuses(counts, speeds) != "ok") < 0.005
+    assert np.mean([statuses(*each) != "ok" for each in zip(counts, speeds, strict=True)]) < 0.002
 
 
 def closure(with_occupancy):

@@ -16,7 +16,7 @@ from crnflow.errors import DataError, FitWarning, SimulationError, choose
 from crnflow.model import Floats, Model, finite_array, whole
 from crnflow.solvers import Options, run_jobs
 
-_RTOL, _MOST_STEPS, _TYPICAL_SOLVES = 1e-9, 100_000, 100
+_RTOL, _MOST_STEPS = 1e-9, 100_000
 _DECADES = 2  # on each side of the start, where no bound says otherwise
 
 
@@ -88,8 +88,7 @@ def fit(
         for each in given
     ]
     tolerance = _RTOL if rtol is None and method == "auto" else rtol
-    backend = "numba" if backend == "auto" and starts != 1 else backend  # the same on every worker
-    options = Options(method, dt, backend, _TYPICAL_SOLVES, tolerance, most_steps=_MOST_STEPS)
+    options = Options(method, dt, backend, tolerance, most_steps=_MOST_STEPS)
     residuals = Residuals(
         model, experiments, free, log, noise, float(finite_array(start_time, "start_time")), options
     )

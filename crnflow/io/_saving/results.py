@@ -59,11 +59,16 @@ def _unpack_run(packed: dict[str, Any]) -> Run:
     contents = RunContents(
         declaration(unpack_model(packed["model"])),
         {key: unpack_input(each) for key, each in packed["inputs"].items()},
-        Options(**packed["options"]),
+        _unpack_options(packed["options"]),
         packed["direction"],
         {Average(name) if averaged else name: values for name, averaged, values in packed["outputs"]},
     )
     return Run._restored(contents, packed["times"], packed["backend"])
+
+
+def _unpack_options(packed: dict[str, Any]) -> Options:
+    """Older files also hold an estimate of the work, by which a back end was chosen."""
+    return Options(**{name: value for name, value in packed.items() if name != "solves"})
 
 
 def _pack_fit(result: Fit) -> dict[str, Any]:
@@ -78,7 +83,10 @@ def _pack_fit(result: Fit) -> dict[str, Any]:
 
 
 def _unpack_fit(packed: dict[str, Any]) -> Fit:
-    experiments, options = [Experiment(*each) for each in packed["experiments"]], Options(**packed["options"])
+    experiments, options = (
+        [Experiment(*each) for each in packed["experiments"]],
+        _unpack_options(packed["options"]),
+    )
     return Fit(
         Residuals(unpack_model(packed["model"]), experiments, options=options, **packed["arguments"]),
         *packed["found"],

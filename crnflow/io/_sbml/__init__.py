@@ -6,12 +6,14 @@ from typing import Any
 
 import networkx as nx
 
+from crnflow._imports import without_collecting
 from crnflow.errors import DataError, ModelError
 from crnflow.io._text import PathLike
 from crnflow.io._writing import staged_file
 from crnflow.model import Model, declaration
 
 
+@without_collecting()
 def read_sbml(path: PathLike, graph: nx.Graph | None = None) -> Model:
     """Read an SBML model of level 1 to 3, with its initial values.
 

@@ -11,17 +11,23 @@ from crnflow.io._text import PathLike
 from crnflow.io._xml import read_xml_text
 
 _DRAWING_PACKAGES = {"layout", "render"}
-_NOTES_AND_ANNOTATIONS = {*range(10401, 10405), *range(10801, 10806)}
+_NOTES_AND_ANNOTATIONS = {
+    *range(10401, 10405),
+    *range(10801, 10806),
+}  # which may have a prefix, and then stay
 
 
 def read_document(path: PathLike) -> Any:
-    text, root = read_xml_text(path)
+    text, root = read_xml_text(path, without=("notes", "annotation"))  # which libSBML is slow to read
     if root != "sbml":
         raise DataError(f"{path} is not an SBML file: its root is <{root}>, not <sbml>.")
     # The text is decoded by now, whatever its declaration says.
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^<\?xml.*?\?>", "", text)
     document = libsbml.readSBMLFromString(
-        '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^<\?xml.*?\?>", "", text)
-    )
+        re.sub(r">\s+<", "><", text)
+    )  # white space takes it a quarter of its time
+    if document.getNumErrors():
+        document = libsbml.readSBMLFromString(text)  # for their lines
     namespaces = document.getNamespaces()
     for number in range(namespaces.getLength()):
         package = re.match(
@@ -43,7 +49,9 @@ def read_document(path: PathLike) -> Any:
         "events": [event.getId() for event in model.getListOfEvents()],
         "algebraic rules": [rule.getMetaId() for rule in model.getListOfRules() if rule.isAlgebraic()],
         "fast reactions": [
-            each.getId() for each in model.getListOfReactions() if each.isSetFast() and each.getFast()
+            each.getId()
+            for each in map(model.getReaction, range(model.getNumReactions()))
+            if each.isSetFast() and each.getFast()
         ],
     }
     if found := [kind + f" (such as {ids[0]!r})" * bool(ids[0]) for kind, ids in unsupported.items() if ids]:

@@ -5,8 +5,8 @@ from typing import Any
 import sympy
 
 from crnflow.errors import DataError
-from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, terms_of
-from crnflow.model import MAX_COEFFICIENT, Model, Reference
+from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, rescaled
+from crnflow.model import MAX_COEFFICIENT, Model, Reference, product
 
 
 class Importer:
@@ -22,8 +22,8 @@ class Importer:
             self._read_value(name)
         for name in elements.species:
             self._read_species(name)
-        for name, reaction in elements.reactions.items():
-            self._read_reaction(name, reaction)
+        for name in elements.reactions:
+            self._read_reaction(name)
 
     def declare(self, model: Model) -> None:
         for name, value in self._elements.constants.items():
@@ -65,35 +65,38 @@ class Importer:
         size, means_amount = elements.size_name(name), elements.means_amount(name)
         stored, is_amount = ("", False) if name in elements.assigned else now.stored(name)
         if stored != name:
-            self._expressions[name] = now.value(name) / (now.size(name) if means_amount else 1), size
+            self._expressions[name] = (
+                rescaled(now.value(name), now.size(name), -1) if means_amount else now.value(name),
+                size,
+            )
         if not stored:
             return
-        initial = self._start.value(name) * self._start.size(name) ** (is_amount - means_amount)
+        initial = rescaled(self._start.value(name), self._start.size(name), is_amount - means_amount)
         self._stored[stored] = initial, size if stored == name else None
         if name in elements.rated:
             # A rate is an amount in time, which the species' size divides again.
-            scale = now.size(name) if stored == name and not means_amount else 1
-            self._add_rate(name, stored, scale * now.formula(elements.rated[name]))
+            sizes = [now.size(name)] if stored == name and not means_amount else []
+            self._add_rate(name, stored, product(*sizes, now.formula(elements.rated[name])))
 
     def _add_rate(self, label: str, species: str, law: sympy.Expr) -> None:
         """A change that is no single event. With its arrow both ways, a stochastic run refuses it."""
         self._reactions[self._elements.new_name(label, "rate")] = f"0 <-> {species}", law
 
-    def _read_reaction(self, name: str, reaction: Any) -> None:
+    def _read_reaction(self, name: str) -> None:
         elements, law = self._elements, self._now.value(name)
         sides: dict[int, list[str]] = {-1: [], 1: []}
         uneven: dict[str, sympy.Expr] = {}
-        for term, sign in terms_of(reaction):
-            gain, species = self._now.gain(term), elements.species[term.getSpecies()]
-            if species.getBoundaryCondition() or species.getConstant():
+        for term, sign in elements.sides[name]:
+            gain, label = self._now.gain(term), term.getSpecies()
+            if elements.species[label].getBoundaryCondition() or elements.species[label].getConstant():
                 continue
-            if species.getId() in elements.assigned or species.getId() in elements.rated:
-                raise DataError(
-                    f"the species {species.getId()!r} is changed by both a rule and the reaction {name!r}."
+            if label in elements.assigned or label in elements.rated:
+                raise DataError(f"the species {label!r} is changed by both a rule and the reaction {name!r}.")
+            stored, _ = self._now.stored(label)
+            if gain.is_number and 0 < abs(count := float(gain)) <= MAX_COEFFICIENT:
+                sides[sign if count > 0 else -sign].append(
+                    stored if abs(count) == 1 else f"{abs(count)!r} {stored}"
                 )
-            stored, _ = self._now.stored(species.getId())
-            if gain.is_number and 0 < abs(gain) <= MAX_COEFFICIENT:
-                sides[sign if gain > 0 else -sign].append(f"{abs(float(gain))!r} {stored}")
             elif gain != 0:
                 uneven[stored] = uneven.get(stored, 0) + sign * gain
         if sides[-1] or sides[1]:
@@ -101,4 +104,4 @@ class Importer:
         else:
             self._expressions[name] = law, None
         for stored, gain in uneven.items():
-            self._add_rate(f"{name}_{stored}", stored, gain * law)
+            self._add_rate(f"{name}_{stored}", stored, product(gain, law))

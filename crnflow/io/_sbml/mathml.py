@@ -10,11 +10,12 @@ import libsbml
 import sympy
 
 from crnflow.errors import DataError, ModelError
-from crnflow.model import TIME, UNARY, Max, Min, Reference, bounded_power
+from crnflow.model import TIME, UNARY, Max, Min, Reference, applied, bounded_power, branches, product, summed
 
 MOST_NODES = 200_000  # in one formula, with its functions written out
 
 _AVOGADRO = 6.02214179e23  # as SBML fixes it
+_NUMBERS = {libsbml.AST_INTEGER, libsbml.AST_REAL, libsbml.AST_REAL_E, libsbml.AST_RATIONAL}
 _SAME = {
     "abs": "abs", "exp": "exp", "ln": "log", "floor": "floor", "ceiling": "ceil", "factorial": "factorial",
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -40,14 +41,31 @@ def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
     return sympy.Piecewise((UNARY["ceil"](ratio), ratio < 0), (UNARY["floor"](ratio), True))
 
 
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if base.is_number or exponent in (0, 1):
+        return bounded_power(base, exponent) if exponent.is_number else applied(sympy.Pow, base, exponent)
+    return applied(
+        sympy.Pow, base, sympy.Float(exponent) if exponent.is_Rational and abs(exponent.p) > 64 else exponent
+    )
+
+
+def _minus(first: sympy.Expr, second: sympy.Expr | None = None) -> sympy.Expr:
+    return product(sympy.S.NegativeOne, first) if second is None else summed(first, _minus(second))
+
+
+def _chain(compare: Any, *parts: sympy.Expr) -> Any:
+    tests = [applied(compare, *pair) for pair in itertools.pairwise(parts)]
+    return tests[0] if len(tests) == 1 else sympy.And(*tests)
+
+
 _ON_NUMBERS: dict[int, Callable[..., Any]] = {
-    libsbml.AST_PLUS: sympy.Add,
-    libsbml.AST_TIMES: sympy.Mul,
-    libsbml.AST_MINUS: lambda a, b=None: -a if b is None else a - b,
-    libsbml.AST_DIVIDE: lambda a, b: a / b,
-    libsbml.AST_POWER: bounded_power,
-    libsbml.AST_FUNCTION_POWER: bounded_power,
-    libsbml.AST_FUNCTION_ROOT: lambda a, b=None: sympy.sqrt(a) if b is None else bounded_power(b, 1 / a),
+    libsbml.AST_PLUS: summed,
+    libsbml.AST_TIMES: product,
+    libsbml.AST_MINUS: _minus,
+    libsbml.AST_DIVIDE: lambda a, b: product(a, over=[b]),
+    libsbml.AST_POWER: _power,
+    libsbml.AST_FUNCTION_POWER: _power,
+    libsbml.AST_FUNCTION_ROOT: lambda a, b=None: _power(a, sympy.S.Half) if b is None else _power(b, 1 / a),
     libsbml.AST_FUNCTION_LOG: lambda a, b=None: (
         UNARY["log10"](a) if b is None else sympy.log(b) / sympy.log(a)
     ),
@@ -60,16 +78,14 @@ _ON_NUMBERS: dict[int, Callable[..., Any]] = {
     libsbml.AST_CONSTANT_TRUE: lambda: sympy.true,
     libsbml.AST_CONSTANT_FALSE: lambda: sympy.false,
     libsbml.AST_NAME_AVOGADRO: lambda: sympy.Float(_AVOGADRO),
-    **{_kind("FUNCTION", name): UNARY[ours] for name, ours in _SAME.items()},
+    **{_kind("FUNCTION", name): functools.partial(applied, UNARY[ours]) for name, ours in _SAME.items()},
     **{_kind("FUNCTION", name): lambda a, f=UNARY[of]: 1 / f(a) for name, of in _RECIPROCAL.items()},
     **{
         _kind("FUNCTION", f"arc{name}"): lambda a, f=UNARY[f"a{of}"]: f(1 / a)
         for name, of in _RECIPROCAL.items()
     },
     **{
-        _kind("RELATIONAL", name): lambda *parts, f=compare: sympy.And(
-            *itertools.starmap(f, itertools.pairwise(parts))
-        )
+        _kind("RELATIONAL", name): functools.partial(_chain, compare)
         for name, compare in _COMPARISONS.items()
     },
 }
@@ -102,11 +118,11 @@ def from_mathml(tree: Any, scope: Scope, local: Mapping[str, sympy.Expr]) -> sym
     def convert(node: Any, bound: Mapping[str, Any], calling: tuple[str, ...]) -> Any:
         if next(budget) > MOST_NODES:
             raise DataError(f"a formula has over {MOST_NODES:,} parts.")
-        kind, children = node.getType(), [node.getChild(n) for n in range(node.getNumChildren())]
-        if node.isNumber():
+        if (kind := node.getType()) == libsbml.AST_NAME:
+            return bound[name] if (name := node.getName()) in bound else scope.value(name)
+        if kind in _NUMBERS:
             return scope.number(node.getValue())
-        if kind == libsbml.AST_NAME:
-            return bound[node.getName()] if node.getName() in bound else scope.value(node.getName())
+        children = [*map(node.getChild, range(node.getNumChildren()))]
         if kind == libsbml.AST_NAME_TIME:
             return scope.time
         if kind == libsbml.AST_FUNCTION_DELAY:
@@ -128,9 +144,7 @@ def from_mathml(tree: Any, scope: Scope, local: Mapping[str, sympy.Expr]) -> sym
             pieces = [
                 (_number(value), _truth(test)) for value, test in zip(parts[::2], parts[1::2], strict=False)
             ]
-            return sympy.Piecewise(
-                *pieces, (_number(parts[-1]) if len(parts) % 2 else scope.number(math.nan), True)
-            )
+            return branches(pieces, _number(parts[-1]) if len(parts) % 2 else scope.number(math.nan))
         if kind in _ON_TRUTHS:
             return _ON_TRUTHS[kind](*map(_truth, parts))
         if kind in _ON_NUMBERS:
@@ -150,11 +164,11 @@ def _is_truth(part: Any) -> bool:
 
 
 def _number(part: Any) -> sympy.Expr:
-    return sympy.Piecewise((1, part), (0, True)) if _is_truth(part) else part
+    return branches([(sympy.S.One, part)], sympy.S.Zero) if _is_truth(part) else part
 
 
 def _truth(part: Any) -> Any:
-    return part if _is_truth(part) else sympy.Ne(part, 0)
+    return part if _is_truth(part) else applied(sympy.Ne, part, sympy.S.Zero)
 
 
 _KINDS = {

@@ -8,7 +8,7 @@ import sympy
 
 from crnflow.errors import DataError
 from crnflow.io._sbml.mathml import from_mathml
-from crnflow.model import TIME, Reference, references
+from crnflow.model import TIME, Reference, product, references
 
 
 class Elements:
@@ -17,19 +17,19 @@ class Elements:
     def __init__(self, model: Any) -> None:
         self.model = model
         self.compartments, self.species, self.parameters, self.reactions = (
-            {each.getId(): each for each in group}
-            for group in (
-                model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters(),
-                model.getListOfReactions(),
+            {each.getId(): each for each in map(get, range(count))}
+            for get, count in (
+                (model.getCompartment, model.getNumCompartments()), (model.getSpecies, model.getNumSpecies()),
+                (model.getParameter, model.getNumParameters()), (model.getReaction, model.getNumReactions()),
             )
         )  # fmt: skip
+        #: Each reaction's reactants and products, with their signs.
+        self.sides = {name: _terms_of(each) for name, each in self.reactions.items()}
         self.terms = {
-            term.getId(): term
-            for each in self.reactions.values()
-            for term, _ in terms_of(each)
-            if term.isSetId()
+            term.getId(): term for each in self.sides.values() for term, _ in each if term.isSetId()
         }
-        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+        self._size_names: dict[str, str | None] = {}
+        rules = [rule for rule in map(model.getRule, range(model.getNumRules())) if rule.isSetMath()]
         self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
         self.rated = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
         self.started = {
@@ -55,10 +55,16 @@ class Elements:
 
     def size_name(self, species: str) -> str | None:
         """A species' compartment, unless that has no extent."""
-        name = self.species[species].getCompartment()
-        if name not in self.compartments:
-            raise DataError(f"the species {species!r} is in the compartment {name!r}, which is not declared.")
-        return None if self.compartments[name].getSpatialDimensionsAsDouble() == 0 else name
+        if species not in self._size_names:
+            name = self.species[species].getCompartment()
+            if name not in self.compartments:
+                raise DataError(
+                    f"the species {species!r} is in the compartment {name!r}, which is not declared."
+                )
+            self._size_names[species] = (
+                None if self.compartments[name].getSpatialDimensionsAsDouble() == 0 else name
+            )
+        return self._size_names[species]
 
     def means_amount(self, species: str) -> bool:
         return self.species[species].getHasOnlySubstanceUnits() or self.size_name(species) is None
@@ -71,11 +77,15 @@ class Elements:
         return stated_stoichiometry(self.terms[name])
 
 
-def terms_of(reaction: Any) -> list[tuple[Any, int]]:
-    """Each reactant and product, with its sign."""
-    return [(term, -1) for term in reaction.getListOfReactants()] + [
-        (term, 1) for term in reaction.getListOfProducts()
-    ]
+def _terms_of(reaction: Any) -> list[tuple[Any, int]]:
+    """By their numbers, which libSBML serves several times faster than its lists."""
+    reactants = [(reaction.getReactant(n), -1) for n in range(reaction.getNumReactants())]
+    return reactants + [(reaction.getProduct(n), 1) for n in range(reaction.getNumProducts())]
+
+
+def rescaled(value: sympy.Expr, size: sympy.Expr, power: int) -> sympy.Expr:
+    """From a concentration to an amount for the power 1, back for -1, and as it is for 0."""
+    return product(value, *[size] * (power > 0), over=[size] * (power < 0)) if power else value
 
 
 def stated_stoichiometry(term: Any) -> float:
@@ -178,9 +188,11 @@ class Meanings:
         if name in self.elements.started:
             return self.formula(self.elements.started[name])
         if species.isSetInitialAmount():
-            return self.number(species.getInitialAmount()) / (1 if as_amount else self.size(name))
+            return product(
+                self.number(species.getInitialAmount()), over=[] if as_amount else [self.size(name)]
+            )
         if species.isSetInitialConcentration():
-            return self.number(species.getInitialConcentration()) * (self.size(name) if as_amount else 1)
+            return product(self.number(species.getInitialConcentration()), *[self.size(name)] * as_amount)
         raise DataError(f"the species {name!r} has no initial value.")
 
     def _law(self, name: str) -> sympy.Expr:
@@ -205,8 +217,8 @@ class Meanings:
         made = sympy.Add(
             *(
                 sign * self.gain(term) * self.value(label)
-                for label, reaction in elements.reactions.items()
-                for term, sign in terms_of(reaction)
+                for label, terms in elements.sides.items()
+                for term, sign in terms
                 if term.getSpecies() == name and not elements.species[name].getBoundaryCondition()
             )
         )
@@ -254,4 +266,4 @@ class RunningMeanings(Meanings):
         stored, is_amount = self.stored(name)
         if is_amount == elements.means_amount(name):
             return Reference(stored).symbol
-        return Reference(stored).symbol * self.size(name) ** (-1 if is_amount else 1)
+        return rescaled(Reference(stored).symbol, self.size(name), -1 if is_amount else 1)

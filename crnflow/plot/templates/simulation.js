@@ -4,7 +4,7 @@ class Simulation {
     this.data = data;
     this.values = Float64Array.from(data.values);
     this.table = Float64Array.from(data.table);
-    this.rates = new Float64Array(data.rates);
+    this.spare = new Float64Array(data.state.length);
     this.settings = data.sliders.map((slider) => slider.value);
     this.dt = data.interval / data.steps;
     this.reset();
@@ -15,11 +15,11 @@ class Simulation {
   }
 
   reset() {
-    this.state = Float64Array.from(this.data.state);
-    followParameters(this.state, this.values);
+    this.buffer = Float64Array.from(this.data.state);
+    followParameters(this.buffer, this.values);
     this.frame = 0;
     this.readInputs(0);
-    this.history = [this.state.slice()];
+    this.history = [this.readState()];
   }
 
   set(number, value) {
@@ -44,7 +44,12 @@ class Simulation {
         this.values[target + n] = this.table[at] + (flat ? 0 : weight * (this.table[at + stride] - this.table[at]));
       }
     }
-    for (const [slot, source] of held) this.state[slot] = this.values[source];
+    for (const [slot, source] of held) this.buffer[slot] = this.values[source];
+  }
+
+  // Species by species, without the margins that the step needs.
+  readState() {
+    return (this.state = Float64Array.from(this.data.slots, (slot) => this.buffer[slot]));
   }
 
   // One frame on. Returns what is wrong with the new state, if anything.
@@ -52,11 +57,12 @@ class Simulation {
     for (let step = 0; step < this.data.steps; step++) {
       const t = this.time + step * this.dt;
       this.readInputs(t);
-      takeStep(t, this.dt, this.data.graph, this.state, this.values, this.rates);
+      takeStep(this.data.graph.table, t, this.dt, this.values, this.buffer, this.spare);
+      [this.buffer, this.spare] = [this.spare, this.buffer];
     }
     this.frame++;
     this.readInputs(this.time);
-    this.history.push(this.state.slice());
+    this.history.push(this.readState());
     if (this.history.length > this.data.frames + 1) this.history.shift();
     return this.fault();
   }

@@ -79,7 +79,7 @@ class Transport:
         unknowns = [self._speed(seen, background), self._gain(seen, background), *self._boundaries(seen)]
 
         def stepping(dt: float) -> Objective:
-            objective = Objective(self._road, {}, times, observations, unknowns, dt=dt, backend="numba")
+            objective = Objective(self._road, {}, times, observations, unknowns, dt=dt)
             objective.value(objective.start)
             return objective
 

@@ -1,0 +1,1 @@
+"""One printer of the intermediate form for each language."""

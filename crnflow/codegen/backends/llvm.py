@@ -1,0 +1,335 @@
+"""The intermediate form as LLVM's assembly text."""
+
+import struct
+from collections.abc import Sequence
+
+from crnflow.codegen.ir.expressions import BOOL, COMPARISONS, FLOAT, FUNCTIONS, INT, POINTER, Node
+from crnflow.codegen.ir.statements import (
+    LANES,
+    Assign,
+    Break,
+    Function,
+    If,
+    Loop,
+    Repeat,
+    Return,
+    Statement,
+    Store,
+)
+
+_INTRINSICS = ("sqrt", "fabs", "floor", "ceil")
+#: What printed code may call in the C library. A processor without an instruction to round needs those too.
+LIBRARY = (*FUNCTIONS, "pow")
+
+_TYPES = {FLOAT: "double", INT: "i64", BOOL: "i1", POINTER: "ptr"}
+_VECTORS = {FLOAT: f"<{LANES} x double>", BOOL: f"<{LANES} x i1>"}
+_ZEROS = {FLOAT: "0.0", INT: "0", BOOL: "false", POINTER: "null"}
+_ON_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_ON_FLOATS |= zip(
+    COMPARISONS, ["fcmp olt", "fcmp ole", "fcmp ogt", "fcmp oge", "fcmp oeq", "fcmp une"], strict=True
+)
+_ON_INTS = {
+    "+": "add",
+    "-": "sub",
+    "*": "mul",
+    "//": "sdiv",
+    "%": "srem",
+    "&": "and",
+    "|": "or",
+    "^": "xor",
+    "<<": "shl",
+    ">>": "lshr",
+}
+_ON_INTS |= zip(
+    COMPARISONS, ["icmp slt", "icmp sle", "icmp sgt", "icmp sge", "icmp eq", "icmp ne"], strict=True
+)
+_CONVERSIONS = {(INT, FLOAT): "sitofp", (BOOL, FLOAT): "uitofp", (BOOL, INT): "zext", (FLOAT, INT): "fptosi"}
+_ATTRIBUTES = (
+    'nounwind "no-builtins"'  # or LLVM would call parts of the C library that we have not looked for
+)
+_MOST_INLINED = 160  # lines
+# Whatever decays ends among the numbers below 2e-308, on which these processors are up to a hundred times slower.
+_FLUSHING = """\
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)
+define {kind} @entry({arguments}) nounwind {{
+%before = alloca i32
+%during = alloca i32
+call void @llvm.x86.sse.stmxcsr(ptr %before)
+%mode = load i32, ptr %before
+%flushing = or i32 %mode, 32832
+store i32 %flushing, ptr %during
+call void @llvm.x86.sse.ldmxcsr(ptr %during)
+%result = call {kind} @flushed({arguments})
+call void @llvm.x86.sse.ldmxcsr(ptr %before)
+ret {kind} %result
+}}"""
+
+#: A register or a number, and whether it differs between a vector loop's lanes. An index is that of the first lane.
+_Value = tuple[str, bool]
+
+
+def llvm_source(function: Function, flushing: bool = False) -> str:
+    """A module that exports the function as ``entry``. On x86, ``flushing`` has it treat subnormal numbers as zero."""
+    parts: dict[object, str] = {}
+    entry = _Printer(parts).function(function, "flushed" if flushing else "entry", "internal " * flushing)
+    wrapper = _FLUSHING.format(kind=_TYPES[function.result], arguments=_arguments(function)) * flushing
+    return "\n".join([*parts.values(), entry, wrapper, "!0 = !{}", ""])
+
+
+def _arguments(function: Function) -> str:
+    return ", ".join(f"{_TYPES[each.kind]} %{each.data}" for each in function.arguments)
+
+
+class _Printer:
+    def __init__(self, module: dict[object, str]) -> None:
+        self._module = module
+        self._lines: list[str] = []
+        self._slots: dict[str, str] = {}  # the type of each variable
+        self._known: dict[object, _Value] = {}  # by node, and by instruction so that equal ones are shared
+        self._exits: list[str] = []
+        self._vector = False
+
+    def function(self, function: Function, name: str, linkage: str) -> str:
+        self._block(function.body)
+        kind = _TYPES[function.result]
+        slots = [
+            f"{slot} = alloca {held}\nstore {held} zeroinitializer, ptr {slot}"
+            for slot, held in self._slots.items()
+        ]
+        inlined = (
+            " noinline"
+            if name == "flushed"
+            else " alwaysinline" * (bool(linkage) and len(self._lines) <= _MOST_INLINED)
+        )
+        opening = f"define {linkage}{kind} @{name}({_arguments(function)}) {_ATTRIBUTES}{inlined} {{"
+        return "\n".join([opening, *slots, *self._lines, f"ret {kind} {_ZEROS[function.result]}", "}"])
+
+    def _block(self, body: Sequence[Statement], known: dict[object, _Value] | None = None) -> None:
+        outer, self._known = self._known, self._known | (known or {})
+        for statement in body if self._vector else ():  # all loads first, so that none waits for a store
+            self._value(statement.value)  # type: ignore[union-attr]
+        for statement in body:
+            match statement:
+                case Store(pointer, at, value, adds):
+                    place, vector = self._address(pointer, at)
+                    self._write(place, value, vector, "+" * adds)
+                case Assign(variable, value, by):
+                    self._write(self._slot(variable, self._vector), value, self._vector, by)
+                case Loop():
+                    self._loop(statement)
+                case If(condition, chosen, otherwise):
+                    test, label = self._value(condition)[0], self._label()
+                    self._lines.append(
+                        f"br i1 {test}, label %{label}.then, label %{label}.else\n{label}.then:"
+                    )
+                    self._block(chosen)
+                    self._lines.append(f"br label %{label}.end\n{label}.else:")
+                    self._block(otherwise)
+                    self._lines.append(f"br label %{label}.end\n{label}.end:")
+                case Repeat(inner):
+                    self._exits.append(label := self._label())
+                    self._lines.append(f"br label %{label}\n{label}:")
+                    self._block(inner)
+                    self._lines.append(f"br label %{label}\n{self._exits.pop()}.end:")
+                case Break():
+                    self._lines.append(f"br label %{self._exits[-1]}.end\n{self._label()}:")
+                case Return(value):
+                    self._lines.append(f"ret {self._typed(value)}\n{self._label()}:")
+        self._known = outer
+
+    def _loop(self, loop: Loop) -> None:
+        start, stop, label = self._value(loop.start)[0], self._value(loop.stop)[0], self._label()
+        self._lines.append(
+            f"%{label}.any = icmp slt i64 {start}, {stop}\nbr i1 %{label}.any, label %{label}.enter, label %{label}.end\n"
+            f"{label}.enter:\nbr label %{label}\n{label}:\n"
+            f"%{label}.at = phi i64 [{start}, %{label}.enter], [%{label}.next, %{label}.again]"
+        )
+        self._exits.append(label)
+        self._vector = loop.vector
+        self._block(loop.body, {loop.counter: (f"%{label}.at", loop.vector)})
+        self._vector = False
+        self._lines.append(
+            f"br label %{label}.again\n{label}.again:\n"
+            f"%{label}.next = add nsw i64 %{label}.at, {LANES if loop.vector else 1}\n"
+            f"%{label}.more = icmp slt i64 %{label}.next, {stop}\nbr i1 %{label}.more, label %{label}, label %{label}.end\n"
+            f"{self._exits.pop()}.end:"
+        )
+        for each in loop.body:
+            if loop.vector and isinstance(each, Assign):
+                self._reduce_lanes(each)
+
+    def _reduce_lanes(self, assign: Assign) -> None:
+        vector, lanes, slot = (
+            _VECTORS[FLOAT],
+            self._slot(assign.variable, True),
+            self._slot(assign.variable, False),
+        )
+        parts, value = self._fresh(f"load {vector}, ptr {lanes}"), self._fresh(f"load double, ptr {slot}")
+        for lane in range(LANES):
+            part = self._fresh(f"extractelement {vector} {parts}, i32 {lane}")
+            value = self._operation(Node(assign.by, (assign.value,)), "double", [value, part], False)
+        self._lines.append(f"store double {value}, ptr {slot}\nstore {vector} zeroinitializer, ptr {lanes}")
+
+    def _write(self, place: str, node: Node, vector: bool, by: str) -> None:
+        kind, value = self._typed(node, vector).rsplit(" ", 1)
+        if by:
+            before = self._fresh(f"load {kind}, ptr {place}, align 8")
+            value = self._operation(Node(by, (node,)), kind, [value, before], vector)
+        self._lines.append(f"store {kind} {value}, ptr {place}{', align 8' * (node.kind != BOOL)}")
+
+    def _value(self, node: Node) -> _Value:
+        if (value := self._known.get(node)) is not None:
+            return value
+        if node.op == "variable":
+            return self._fresh(f"load {_TYPES[node.kind]}, ptr {self._slot(node, False)}"), False
+        value = self._known[node] = (
+            self._worked_out(node) if node.args or node.op == "call" else (self._leaf(node), False)
+        )
+        return value
+
+    def _leaf(self, node: Node) -> str:
+        if node.op == "argument":
+            return f"%{node.data}"
+        if node.op == "table":
+            name, numbers = (
+                f"@table.{len(self._module)}",
+                ", ".join(f"double {_number(each)}" for each in node.data),
+            )
+            return self._module.setdefault(
+                node.data, f"{name} = private constant [{len(node.data)} x double] [{numbers}]"
+            ).split(" ", 1)[0]
+        if node.kind == FLOAT:
+            return _number(node.data)
+        return str(node.data).lower() if node.kind == BOOL else str((node.data + 2**63) % 2**64 - 2**63)
+
+    def _worked_out(self, node: Node) -> _Value:
+        op, args = node.op, node.args
+        if op in ("load", "offset"):
+            place, varies = self._address(*args)
+            if op == "offset":
+                return place, varies
+            text = f"load {(_VECTORS if varies else _TYPES)[node.kind]}, ptr {place}"
+            if self._vector:
+                text += ", align 8"
+            return self._shared(text + ", !invariant.load !0") if node.data else self._fresh(text), varies
+        if op == "named":
+            return self._value(args[0])
+        if op == "call":
+            return self._called(node), False
+        values = [*map(self._value, args)]
+        varies = self._vector and (op == "lag" or any(each[1] for each in values))
+        vector = varies and node.kind in _VECTORS
+        types = _VECTORS if vector else _TYPES
+        names = [
+            self._spread(each, part.kind) if vector else each[0]
+            for each, part in zip(values, args, strict=True)
+        ]
+        return self._operation(node, types[args[-1].kind], names, vector), varies
+
+    def _operation(self, node: Node, kind: str, names: list[str], vector: bool) -> str:
+        op, first, last, floats = node.op, names[0], names[-1], node.args[0].kind == FLOAT
+        if instruction := (_ON_FLOATS if floats else _ON_INTS).get(op):
+            return self._shared(f"{instruction} {kind} {first}, {last}")
+        truth = _VECTORS[BOOL] if vector else "i1"
+        if op == "select":
+            return self._shared(f"select {truth} {first}, {kind} {names[1]}, {kind} {last}")
+        if op == "neg":
+            return self._shared(f"fneg {kind} {first}" if floats else f"sub {kind} 0, {first}")
+        if op == "not":
+            return self._shared(f"icmp eq {kind} {first}, zeroinitializer")
+        if op == "convert":
+            target = (_VECTORS if vector else _TYPES)[node.kind]
+            return self._shared(f"{_CONVERSIONS[node.args[0].kind, node.kind]} {kind} {first} to {target}")
+        if op in ("min", "max"):
+            wins = self._shared(
+                f"{(_ON_FLOATS if floats else _ON_INTS)['<' if op == 'min' else '>']} {kind} {first}, {last}"
+            )
+            chosen = self._shared(f"select {truth} {wins}, {kind} {first}, {kind} {last}")
+            if not floats:
+                return chosen
+            missing = self._shared(f"fcmp uno {kind} {first}, {first}")  # a NaN must not be dropped
+            return self._shared(f"select {truth} {missing}, {kind} {first}, {kind} {chosen}")
+        if op == "lag":
+            slot = self._slot(node, True)
+            before, lanes = (
+                self._fresh(f"load {kind}, ptr {slot}"),
+                ", ".join(f"i32 {LANES - 1 + n}" for n in range(LANES)),
+            )
+            self._lines.append(f"store {kind} {first}, ptr {slot}")
+            return self._fresh(f"shufflevector {kind} {before}, {kind} {first}, <{LANES} x i32> <{lanes}>")
+        if op in _INTRINSICS:
+            return self._call(f"llvm.{op}.{f'v{LANES}' * vector}f64", kind, f"{kind} {first}")
+        if not vector:
+            return self._call(op, kind, *(f"double {each}" for each in names))
+        result = "poison"
+        for lane in range(LANES):
+            parts = [f"double {self._shared(f'extractelement {kind} {each}, i32 {lane}')}" for each in names]
+            result = self._shared(
+                f"insertelement {kind} {result}, double {self._call(op, 'double', *parts)}, i32 {lane}"
+            )
+        return result
+
+    def _called(self, node: Node) -> str:
+        arguments = [*map(self._typed, node.args)]
+        if node.data is None:
+            target = arguments.pop(0).split()[1]
+        else:
+            if node.data not in self._module:
+                self._module[node.data] = ""
+                self._module[node.data] = _Printer(self._module).function(
+                    node.data, f"{node.data.name}.{len(self._module)}", "internal "
+                )
+            target = self._module[node.data].split("(", 1)[0].split()[-1]
+        return self._fresh(f"call {_TYPES[node.kind]} {target}({', '.join(arguments)})")
+
+    def _call(self, name: str, kind: str, *arguments: str) -> str:
+        """Of a function without effects."""
+        types = ", ".join(each.rsplit(" ", 1)[0] for each in arguments)
+        self._module[name] = f"declare {kind} @{name}({types}) nounwind willreturn memory(none)"
+        return self._shared(f"call {kind} @{name}({', '.join(arguments)})")
+
+    def _address(self, pointer: Node, at: Node) -> _Value:
+        base, (index, varies) = self._value(pointer)[0], self._value(at)
+        return base if index == "0" else self._shared(f"getelementptr i64, ptr {base}, i64 {index}"), varies
+
+    def _typed(self, node: Node, vector: bool = False) -> str:
+        value = self._value(node)
+        return (
+            f"{_VECTORS[node.kind]} {self._spread(value, node.kind)}"
+            if vector
+            else f"{_TYPES[node.kind]} {value[0]}"
+        )
+
+    def _spread(self, value: _Value, kind: str) -> str:
+        if value[1]:
+            return value[0]
+        vector = _VECTORS[kind]
+        first = self._shared(f"insertelement {vector} poison, {_TYPES[kind]} {value[0]}, i32 0")
+        return self._shared(
+            f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer"
+        )
+
+    def _slot(self, variable: Node, vector: bool) -> str:
+        slot = f"%{variable.data}.{'lanes' if vector else 'slot'}"
+        self._slots[slot] = (_VECTORS if vector else _TYPES)[variable.kind]
+        return slot
+
+    def _shared(self, instruction: str) -> str:
+        if (value := self._known.get(instruction)) is None:
+            value = self._known[instruction] = self._fresh(instruction), False
+        return value[0]
+
+    def _fresh(self, instruction: str) -> str:
+        register = f"%r{len(self._lines)}"
+        self._lines.append(f"{register} = {instruction}")
+        return register
+
+    def _label(self) -> str:
+        self._lines.append("")
+        return f"b{len(self._lines)}"
+
+
+def _number(value: float) -> str:
+    """LLVM refuses a decimal that is not exact."""
+    return "0x" + struct.pack(">d", value).hex()

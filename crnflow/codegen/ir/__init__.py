@@ -1,0 +1,1 @@
+"""The one intermediate form: expressions, and the statements and loops around them."""

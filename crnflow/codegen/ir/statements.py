@@ -1,0 +1,68 @@
+"""Statements, loops and functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from crnflow.codegen.ir.expressions import FLOAT, Node
+
+LANES = 4  # of a vector loop, on every processor, so that sums are rounded alike on all
+
+
+class Assign(NamedTuple):
+    """``by`` "+" or "max", it is combined with the variable's value. In a vector loop it must be."""
+
+    variable: Node
+    value: Node
+    by: str = ""
+
+
+class Store(NamedTuple):
+    pointer: Node
+    at: Node
+    value: Node
+    adds: bool = False
+
+
+class Loop(NamedTuple):
+    """A vector loop takes ``LANES`` rounds at once. They must fill it, and read and write consecutive places."""
+
+    counter: Node
+    start: Node
+    stop: Node
+    body: Sequence["Statement"]
+    vector: bool = False
+    comments: Sequence[str] = ()
+
+
+class Repeat(NamedTuple):
+    """Until a ``Break``."""
+
+    body: Sequence["Statement"]
+
+
+class If(NamedTuple):
+    condition: Node
+    body: Sequence["Statement"]
+    otherwise: Sequence["Statement"] = ()
+
+
+class Break(NamedTuple):
+    pass
+
+
+class Return(NamedTuple):
+    value: Node
+
+
+Statement = Assign | Store | Loop | Repeat | If | Break | Return
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """Its variables start at zero, and so does its result."""
+
+    name: str
+    arguments: Sequence[Node]
+    body: Sequence[Statement]
+    result: str = FLOAT

@@ -1,0 +1,51 @@
+"""The part of a model that decides its code: no graph and no values."""
+
+from dataclasses import dataclass
+
+from crnflow.model import STEP, TIME, Declaration, FreeSpace, Reaction, Reference, Sites, references
+from crnflow.symbolic import definitions
+
+
+@dataclass(frozen=True)
+class Block:
+    """Reactions that run at the same sites, and so share a loop."""
+
+    indices: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    fields: tuple[Reference, ...]  # parameters with a value at each site
+
+    @property
+    def arity(self) -> int:
+        return max(1, len(self.indices))
+
+    def index(self, reference: Reference) -> int:
+        return self.indices.index(reference.indices[0]) if reference.indices else 0
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the kernels hold, and in which order. The first block is that of every node, and may be empty."""
+
+    species: tuple[str, ...]
+    free_spaces: tuple[FreeSpace, ...]
+    scalars: tuple[str, ...]
+    blocks: tuple[Block, ...]
+
+
+def outline_of(declared: Declaration) -> Outline:
+    scalars = tuple(name for name, parameter in declared.parameters.items() if parameter.on is None)
+    not_fields = {*declared.species, *declared.free_spaces, *scalars, TIME, STEP}
+    blocks = []
+    for (indices, _), reactions in reactions_by_sites(declared).items():
+        rates = [reaction.rate for reaction in reactions]
+        spaces = [value for rate in rates for value in definitions(rate, declared.free_spaces).values()]
+        fields = (each for each in references(*rates, *spaces) if each.name not in not_fields)
+        blocks.append(Block(indices, tuple(reactions), tuple(fields)))
+    return Outline(tuple(declared.species), tuple(declared.free_spaces.values()), scalars, tuple(blocks))
+
+
+def reactions_by_sites(declared: Declaration) -> dict[tuple[tuple[str, ...], Sites], list[Reaction]]:
+    groups: dict[tuple[tuple[str, ...], Sites], list[Reaction]] = {((), declared.compartments.sites(1)): []}
+    for reaction in declared.flows.values():
+        groups.setdefault((reaction.indices, reaction.sites), []).append(reaction)
+    return groups

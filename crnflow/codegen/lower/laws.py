@@ -1,0 +1,98 @@
+"""SymPy expressions in the intermediate form."""
+
+import functools
+from collections.abc import Callable
+
+import sympy
+
+from crnflow.codegen.ir.expressions import FUNCTIONS, ONE, Node, apply, constant, power, select, total
+from crnflow.errors import ModelError
+from crnflow.model import UNARY, Max, Min
+
+_OPERATIONS = {UNARY[name]: name for name in FUNCTIONS if name in UNARY and name != "sqrt"} | {
+    sympy.Abs: "fabs", sympy.Not: "not", Min: "min", Max: "max", sympy.And: "&", sympy.Or: "|",
+}  # fmt: skip
+
+
+class LawReader:
+    """Converts expressions, each shared part once.
+
+    Parameters
+    ----------
+    read
+        What a symbol stands for.
+    is_uniform
+        Whether a symbol is the same at all sites. A product starts with those, so that a loop can leave them out.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[sympy.Symbol], Node],
+        is_uniform: Callable[[sympy.Symbol], bool] = lambda _: False,
+    ) -> None:
+        self._read, self._is_uniform = read, is_uniform
+        self._known: dict[sympy.Basic, Node] = {}
+        self._uniform: set[Node] = set()
+
+    def __call__(self, expression: sympy.Basic) -> Node:
+        if (node := self._known.get(expression)) is not None:
+            return node
+        if expression.is_Symbol:
+            node, uniform = self._read(expression), self._is_uniform(expression)
+        elif expression.is_Atom:
+            node, uniform = constant(bool(expression) if expression.is_Boolean else float(expression)), True
+        elif expression.is_Piecewise:
+            node, uniform = self._branches(expression), False
+        else:
+            parts = [*map(self, expression.args)]
+            node, uniform = self._combined(expression, parts), self._uniform.issuperset(parts)
+        self._known[expression] = node
+        if uniform:
+            self._uniform.add(node)
+        return node
+
+    def _combined(self, expression: sympy.Basic, parts: list[Node]) -> Node:
+        if expression.is_Add:
+            return total(parts)
+        if expression.is_Mul:
+            uniform = [each for each in parts if each in self._uniform]
+            return _product(
+                sorted((each for each in parts if each not in self._uniform), key=_lateness),
+                _product(uniform),
+            )
+        if expression.is_Pow:
+            return power(*parts)
+        if expression.is_Relational:
+            return apply(expression.rel_op, *parts)
+        kind = expression.func
+        if kind is sympy.ITE:
+            return select(*parts)
+        if kind is UNARY["factorial"]:
+            return apply("tgamma", apply("floor", *parts) + ONE)
+        if kind not in _OPERATIONS:
+            raise ModelError(
+                f"No code can be generated for {kind.__name__} in {expression}. Is the expression real?"
+            )
+        operation = functools.partial(apply, _OPERATIONS[kind])
+        return operation(*parts) if len(parts) == 1 else functools.reduce(operation, parts)
+
+    def _branches(self, expression: sympy.Piecewise) -> Node:
+        node = constant(float("nan"))
+        for value, condition in (piece.args for piece in reversed(expression.args)):
+            node = self(value) if condition is sympy.true else select(self(condition), self(value), node)
+        return node
+
+
+def _lateness(factor: Node) -> int:
+    """Parameters are known first, then concentrations, and last what is worked out from them."""
+    return 2 if factor.op != "load" else getattr(factor.args[0].data, "buffer", "") != "values"
+
+
+def _product(factors: list[Node], above: Node = ONE) -> Node:
+    below = ONE
+    for factor in factors:
+        if factor.op == "/" and factor.args[0] is ONE:
+            below *= factor.args[1]
+        else:
+            above *= factor
+    return above / below

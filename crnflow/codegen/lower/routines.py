@@ -1,0 +1,361 @@
+"""Routines, such as the time loop, from Python to the intermediate form.
+
+A routine is an annotated function in a small part of Python: numbers, arrays and their slices, dataclasses,
+``if``, ``while``, ``for`` over a ``range``, and calls of kernels and other routines. An array expression becomes a
+vector loop. Keyword-only arguments are constants. Nothing is checked or allocated, an index is never negative, and
+``>>`` shifts zeros in. The NumPy back end runs the same function as it stands.
+"""
+
+import ast
+import builtins
+import contextlib
+import functools
+import inspect
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crnflow.codegen.ir.expressions import (
+    BOOL,
+    FLOAT,
+    INT,
+    POINTER,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    load,
+    offset,
+    power,
+    select,
+)
+from crnflow.codegen.ir.statements import (
+    LANES,
+    Assign,
+    Break,
+    Function,
+    If,
+    Loop,
+    Repeat,
+    Return,
+    Statement,
+    Store,
+)
+from crnflow.codegen.lower.signatures import Type, types_of
+
+_OPERATORS = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "pow",
+    ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^", ast.LShift: "<<", ast.RShift: ">>", ast.Lt: "<", ast.LtE: "<=",
+    ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+}  # fmt: skip
+_FUNCTIONS = {
+    "min": "min",
+    "max": "max",
+    "maximum": "max",
+    "abs": "fabs",
+    "absolute": "fabs",
+    "sqrt": "sqrt",
+    "log": "log",
+}
+_FOLDED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, ">": operator.gt}
+_FIRST = constant(0)
+
+Constants = tuple[tuple[str, int], ...]
+
+
+class _Object(NamedTuple):
+    """Anything but a number, as its words."""
+
+    type: Type
+    words: tuple[Node, ...]
+
+
+class _Elements(NamedTuple):
+    """An array expression."""
+
+    at: Callable[[Node], Node]
+    like: _Object | None  # an array of its length, unless it is a single number
+
+
+def lower_entry(routine: Callable[..., Any], constants: Constants) -> Function:
+    """A function of one record, which holds the routine's arguments."""
+    called, frame = _lowered(routine, constants), Node("argument", (), POINTER, "frame")
+    words = (load(frame, constant(n), each.kind) for n, each in enumerate(called.arguments))
+    return Function(
+        routine.__name__, [frame], [Return(Node("call", tuple(words), called.result, called))], called.result
+    )
+
+
+@functools.cache
+def _lowered(routine: Callable[..., Any], constants: Constants) -> Function:
+    return _Translation(routine, dict(constants)).function()
+
+
+class _Translation:
+    def __init__(self, routine: Callable[..., Any], constants: dict[str, int]) -> None:
+        self._routine, self._types = routine, types_of(routine)
+        self._names: dict[str, Any] = {name: constant(value) for name, value in constants.items()}
+        self._body: list[Statement] = []
+        self._numbers = itertools.count()
+        self._result = self._types["return"].of if "return" in self._types else INT
+
+    def function(self) -> Function:
+        definition = ast.parse(inspect.getsource(self._routine)).body[0]
+        assert isinstance(definition, ast.FunctionDef)
+        arguments: list[Node] = []
+        for name in (each.arg for each in definition.args.args):
+            words = [
+                Node("argument", (), kind, f"{name}.{n}") for n, kind in enumerate(self._types[name].words)
+            ]
+            self._bind(name, _value(self._types[name], words))
+            arguments += words
+        self._statements(definition.body)
+        return Function(self._routine.__name__, arguments, self._body, self._result)
+
+    def _statements(self, statements: list[ast.stmt]) -> None:
+        for statement in statements:
+            self._statement(statement)
+
+    def _statement(self, statement: ast.stmt) -> None:
+        match statement:
+            case ast.Expr(ast.Constant()):
+                pass
+            case ast.Expr(value):
+                self._of(value)
+            case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
+                for target, kept in zip(
+                    targets, [self._kept(self._of(each)) for each in values], strict=True
+                ):
+                    self._assign(target, kept)
+            case ast.Assign([target], value):
+                self._assign(target, self._of(value))
+            case ast.AugAssign(target, sign, value):
+                self._assign(target, self._apply(_OPERATORS[type(sign)], self._of(target), self._of(value)))
+            case ast.If(test, chosen, otherwise):
+                if (condition := self._truth(test)).op == "constant":
+                    self._statements(chosen if condition.data else otherwise)
+                else:
+                    self._body.append(If(condition, self._block(chosen), self._block(otherwise)))
+            case ast.While(test, body):
+                with self._nested() as inner:
+                    self._body.append(If(self._truth(test), [], [Break()]))
+                    self._statements(body)
+                self._body.append(Repeat(inner))
+            case ast.For(ast.Name(name), ast.Call(ast.Name("range"), ends), body):
+                start, stop = [_FIRST, *map(self._of, ends)][-2:]
+                counter = Node("counter", (), INT, name)
+                with self._nested() as inner:
+                    self._bind(name, counter)
+                    self._statements(body)
+                self._body.append(Loop(counter, start, stop, inner))
+            case ast.Break():
+                self._body.append(Break())
+            case ast.Return(value):
+                self._body.append(Return(_as(self._result, self._of(value) if value else _FIRST)))
+            case _:
+                raise self._refusal(statement)
+
+    def _assign(self, target: ast.expr, value: Any) -> None:
+        if isinstance(target, ast.Name):
+            self._bind(target.id, value)
+        elif isinstance(place := self._of(target), Node):
+            self._body.append(Store(place.args[0], place.args[1], _as(place.kind, value)))
+        else:
+            place, at = self._kept(place), self._elements(value).at
+            self._each(place, lambda n: Store(place.words[0], n, _as(FLOAT, at(n))))
+
+    def _bind(self, name: str, value: Any) -> None:
+        if name not in self._names:
+            self._names[name] = self._kept(value)
+            return
+        for variable, word in zip(_words(self._names[name]), _words(value), strict=True):
+            assert variable.kind == word.kind or variable.kind != INT, f"{name} is a whole number"
+            self._body.append(Assign(variable, _as(variable.kind, word)))
+
+    def _kept(self, value: Any) -> Any:
+        """A copy in new variables, which no later store changes."""
+        variables = [Node("variable", (), word.kind, f"v{next(self._numbers)}") for word in _words(value)]
+        self._body += map(Assign, variables, _words(value))
+        return variables[0] if isinstance(value, Node) else _Object(value.type, tuple(variables))
+
+    def _each(self, array: Any, statement: Callable[[Node], Statement]) -> None:
+        length = array.words[1]
+        whole = apply("&", length, constant(-LANES))
+        for start, stop, vector in (
+            [(_FIRST, length, True)] if array.type.whole else [(_FIRST, whole, True), (whole, length, False)]
+        ):
+            counter = Node("counter", (), INT, "n")
+            self._body.append(Loop(counter, start, stop, [statement(counter)], vector))
+
+    def _of(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value):
+                return _known(value)
+            case ast.Name(name):
+                if name in self._names or name == "COMPILED":
+                    return self._names.get(name, constant(True))
+                return _known((vars(builtins) | self._routine.__globals__)[name])
+            case ast.Attribute(owner, name):
+                record = self._of(owner)
+                return _field(record, name) if isinstance(record, _Object) else _known(getattr(record, name))
+            case ast.Subscript(array, index):
+                return self._part(self._of(array), index)
+            case ast.BinOp(left, sign, right):
+                return self._apply(_OPERATORS[type(sign)], self._of(left), self._of(right))
+            case ast.UnaryOp(ast.USub(), operand):
+                return self._apply("neg", self._of(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                truth = self._truth(operand)
+                return constant(not truth.data) if truth.op == "constant" else apply("not", truth)
+            case ast.Compare(left, operators, others):
+                pairs = zip(operators, itertools.pairwise(map(self._of, [left, *others])), strict=True)
+                return functools.reduce(
+                    functools.partial(apply, "&"),
+                    (self._apply(_OPERATORS[type(op)], *pair) for op, pair in pairs),
+                )
+            case ast.BoolOp(sign, [first, *rest]):
+                return self._lazily(
+                    isinstance(sign, ast.And), first, rest[0] if len(rest) == 1 else ast.BoolOp(sign, rest)
+                )
+            case ast.IfExp(test, chosen, otherwise):
+                if (condition := self._truth(test)).op == "constant":
+                    return self._of(chosen if condition.data else otherwise)
+                return select(condition, *_alike(self._of(chosen), self._of(otherwise)))
+            case ast.Call(function, arguments, keywords):
+                constants = tuple((str(each.arg), self._of(each.value).data) for each in keywords)
+                return self._call(self._of(function), [*map(self._of, arguments)], constants)
+        raise self._refusal(node)
+
+    def _part(self, array: _Object, index: ast.expr) -> Any:
+        pointer, length, *row = array.words
+        if isinstance(index, ast.Tuple):
+            return functools.reduce(self._part, index.elts, array)
+        if isinstance(index, ast.Slice):
+            start, stop = (
+                self._of(end) if end else default
+                for end, default in ((index.lower, _FIRST), (index.upper, length))
+            )
+            kind = array.type if row or not (index.lower or index.upper) else array.type._replace(whole=False)
+            return _Object(kind, (offset(pointer, start * row[1] if row else start), stop - start, *row))
+        at = _as(INT, self._of(index))
+        if row:
+            return _Object(array.type._replace(form="vector"), (offset(pointer, at * row[1]), row[0]))
+        return load(pointer, at, array.type.of, fixed=False)
+
+    def _call(self, function: Any, values: list[Any], constants: Constants) -> Any:
+        if isinstance(function, _Object):  # a kernel, which takes its table and each array's address
+            (table,) = function.words
+            return self._kept(
+                Node("call", (load(table, _FIRST, POINTER), table, *(_words(each)[0] for each in values)))
+            )
+        if function in (len, int, float):
+            return (
+                values[0].words[1] if function is len else _as(INT if function is int else FLOAT, values[0])
+            )
+        if function in (np.sum, np.max):  # the latter only of what is not negative
+            elements, found = self._elements(values[0]), self._kept(ZERO)
+            self._each(
+                elements.like, lambda n: Assign(found, elements.at(n), "+" if function is np.sum else "max")
+            )
+            return found
+        if function.__name__ in _FUNCTIONS:
+            return self._apply(_FUNCTIONS[function.__name__], *values)
+        called = _lowered(function, constants)
+        words = (
+            _as(each.kind, word)
+            for each, word in zip(called.arguments, itertools.chain(*map(_words, values)), strict=True)
+        )
+        return self._kept(Node("call", tuple(words), called.result, called))
+
+    def _apply(self, op: str, *values: Any) -> Any:
+        if not all(isinstance(each, Node) for each in values):
+            parts = [*map(self._elements, values)]
+            like = max((each.like for each in parts if each.like), key=lambda each: each.type.whole)
+            return _Elements(lambda n: self._apply(op, *(each.at(n) for each in parts)), like)
+        if op == "neg":
+            return -values[0]
+        if op in _FOLDED and all(each.op == "constant" for each in values):
+            return constant(_FOLDED[op](*(each.data for each in values)))
+        args = [_as(FLOAT, each) for each in values] if op in ("/", "pow", "sqrt", "log") else _alike(*values)
+        return (
+            power(*args)
+            if op == "pow"
+            else apply(op, *(_as(INT, each) if each.kind == BOOL and op in "+-*" else each for each in args))
+        )
+
+    def _elements(self, value: Any) -> _Elements:
+        if isinstance(value, _Elements):
+            return value
+        kept = value if isinstance(value, Node) and value.op == "constant" else self._kept(value)
+        if isinstance(kept, Node):
+            return _Elements(lambda _: kept, None)
+        return _Elements(lambda n: load(kept.words[0], n, fixed=False), kept)
+
+    def _lazily(self, both: bool, first: ast.expr, second: ast.expr) -> Node:
+        if (truth := self._truth(first)).op == "constant":
+            return self._truth(second) if truth.data == both else truth
+        found = self._kept(truth)
+        with self._nested() as inner:
+            self._body.append(Assign(found, self._truth(second)))
+        self._body.append(If(found, inner) if both else If(found, [], inner))
+        return found
+
+    def _truth(self, node: ast.expr) -> Node:
+        return _as(BOOL, self._of(node))
+
+    def _block(self, statements: list[ast.stmt]) -> list[Statement]:
+        with self._nested() as inner:
+            self._statements(statements)
+        return inner
+
+    @contextlib.contextmanager
+    def _nested(self) -> Iterator[list[Statement]]:
+        outer, self._body = self._body, []
+        yield self._body
+        self._body = outer
+
+    def _refusal(self, node: ast.AST) -> SyntaxError:
+        return SyntaxError(f"The routine {self._routine.__name__} cannot be compiled at: {ast.unparse(node)}")
+
+
+def _known(value: Any) -> Any:
+    """A number or a tuple of floats from a routine's module; or else a function or a module."""
+    if isinstance(value, tuple):
+        return _Object(Type("vector", FLOAT), (Node("table", (), POINTER, value), constant(len(value))))
+    if isinstance(value, int | float):
+        return constant(value if isinstance(value, bool | float) else int(value))
+    return value
+
+
+def _field(record: _Object, name: str) -> Any:
+    types = types_of(record.type.of)
+    first = sum(len(types[each].words) for each in itertools.takewhile(name.__ne__, types))
+    fixed = record.type.of.__dataclass_params__.frozen
+    return _value(
+        types[name],
+        [load(record.words[0], constant(first + n), kind, fixed) for n, kind in enumerate(types[name].words)],
+    )
+
+
+def _value(kind: Type, words: list[Node]) -> Any:
+    return words[0] if kind.form == "scalar" else _Object(kind, tuple(words))
+
+
+def _words(value: Any) -> tuple[Node, ...]:
+    return (value,) if isinstance(value, Node) else value.words
+
+
+def _alike(*values: Node) -> list[Node]:
+    kinds = {each.kind for each in values}
+    return [_as(next(kind for kind in (FLOAT, INT, BOOL) if kind in kinds), each) for each in values]
+
+
+def _as(kind: str, value: Node) -> Node:
+    if value.kind == kind:
+        return value
+    if value.op == "constant":
+        return constant({FLOAT: float, INT: int, BOOL: bool}[kind](value.data))
+    return apply("!=", value, _as(value.kind, _FIRST)) if kind == BOOL else Node("convert", (value,), kind)

@@ -1,0 +1,1 @@
+"""Fitting a kernel to a graph: where the numbers lie, vector loops, and tiles."""

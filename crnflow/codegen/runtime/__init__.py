@@ -1,0 +1,1 @@
+"""Compiling, caching and calling kernels, and filling their buffers."""

@@ -1,0 +1,113 @@
+"""Running a routine on either back end."""
+
+import ctypes
+import functools
+import inspect
+import struct
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from crnflow._imports import without_collecting
+from crnflow.codegen.ir.expressions import FLOAT, INT
+from crnflow.codegen.lower.routines import Constants, lower_entry
+from crnflow.codegen.lower.signatures import Type, types_of
+from crnflow.codegen.runtime.jit import Effort, compile_function
+
+_Result = TypeVar("_Result")
+_BITS = 2**64 - 1
+_DTYPES = {FLOAT: np.dtype(np.float64), INT: np.dtype(np.int64)}
+_parsing = threading.Lock()
+
+
+def runnable(routine: Callable[..., _Result], compiled: bool, **constants: int) -> Callable[..., _Result]:
+    """The routine, of its other arguments. A compiled one releases the interpreter's lock."""
+    if not compiled:
+        return np.errstate(all="ignore")(functools.partial(routine, **constants))
+    return cast(Callable[..., _Result], _compiled(routine, tuple(constants.items())))
+
+
+@functools.cache
+def _compiled(routine: Callable[..., Any], constants: Constants) -> Callable[..., Any]:
+    with _parsing, without_collecting():  # Python 3.11 fails if two threads are in its parser
+        function, types = lower_entry(routine, constants), types_of(routine)
+    code = compile_function(function, Effort.LIGHT, outermost=True)
+    entry = ctypes.CFUNCTYPE(
+        ctypes.c_double if function.result == FLOAT else ctypes.c_int64, ctypes.c_void_p
+    )(code.address)
+    packing = _Packing({name: types[name] for name in inspect.getfullargspec(routine).args})
+
+    def call(*arguments: Any, _keeps: Any = code) -> Any:
+        changing: list[tuple[Any, Any]] = []
+        result = entry(packing.pack(arguments, changing))
+        for record, memory in changing:
+            _packing_of(record.__class__).unpack(memory, record)
+        return result
+
+    return call
+
+
+class _Packing:
+    """Puts values in memory as compiled code expects them."""
+
+    def __init__(self, types: dict[str, Type]) -> None:
+        self.names, self._types = [*types], [*types.values()]
+        words = ["d" if kind == FLOAT else "Q" for each in self._types for kind in each.words]
+        self._writer, self._reader = (
+            struct.Struct("".join(words)),
+            struct.Struct("".join(words).replace("Q", "q")),
+        )
+        self._memory = ctypes.c_int64 * len(words)
+        firsts = np.cumsum([0, *(len(each.words) for each in self._types)]).tolist()
+        self._scalars = {
+            name: first
+            for (name, each), first in zip(types.items(), firsts, strict=False)
+            if each.form == "scalar"
+        }
+
+    def pack(self, values: Iterable[Any], changing: list[tuple[Any, Any]]) -> Any:
+        words = []
+        for (form, of, _), value in zip(self._types, values, strict=True):
+            if form == "scalar":
+                words.append(value if of == FLOAT else int(value) & _BITS)
+            elif form == "vector":
+                words += (_address(value, of), len(value))
+            elif form == "rows":
+                words += (_address(value, of), *value.shape, value.strides[0] // 8)
+            else:
+                words.append(
+                    value.address if form == "kernel" else ctypes.addressof(_packed(value, changing))
+                )
+        return self._memory.from_buffer_copy(self._writer.pack(*words))
+
+    def unpack(self, memory: Any, record: Any) -> None:
+        words = self._reader.unpack(memory)
+        vars(record).update(zip(self._scalars, map(words.__getitem__, self._scalars.values()), strict=True))
+
+
+def _address(array: Any, kind: str) -> int:
+    if array.dtype != _DTYPES[kind] or (array.strides[-1] != 8 and array.shape[-1] > 1 and array.size):
+        raise TypeError(f"Compiled code needs contiguous {kind}s of 8 bytes, not {array!r:.60}.")
+    if array.flags.carray:  # several times quicker
+        return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return array.ctypes.data
+
+
+@functools.cache
+def _packing_of(kind: type) -> _Packing:
+    return _Packing(types_of(kind))
+
+
+def _packed(record: Any, changing: list[tuple[Any, Any]]) -> Any:
+    """A frozen record, which holds no others than frozen ones, is packed once."""
+    fields = vars(record)
+    if "_packed" in fields:
+        return fields["_packed"]
+    packing = _packing_of(record.__class__)
+    memory = packing.pack([fields[name] for name in packing.names], changing)
+    if record.__dataclass_params__.frozen:
+        return fields.setdefault("_packed", memory)
+    changing.append((record, memory))
+    return memory

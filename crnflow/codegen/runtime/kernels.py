@@ -1,0 +1,191 @@
+"""A model's kernels, ready for a routine to call: lower, differentiate, fuse, print, compile."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow._imports import without_collecting
+from crnflow.codegen.backends.numpy import Printed, numpy_expressions, numpy_function, numpy_module
+from crnflow.codegen.ir.expressions import ZERO, Node
+from crnflow.codegen.ir.statements import Function, Loop
+from crnflow.codegen.lower.blocks import Outline
+from crnflow.codegen.lower.derivatives import Entry, jacobian, tangent, transpose
+from crnflow.codegen.lower.laws import LawReader
+from crnflow.codegen.lower.signatures import Kernel
+from crnflow.codegen.lower.slopes import Slopes
+from crnflow.codegen.lower.step import BUFFERS, Array, Variant, lower_step
+from crnflow.codegen.optimise.diagonals import compact
+from crnflow.codegen.optimise.layout import Region
+from crnflow.codegen.optimise.stencils import Key, fuse
+from crnflow.codegen.runtime.jit import Compiled, Effort, compile_function
+from crnflow.model import Floats, Ints
+
+
+class CompiledKernel:
+    """Machine code with its table: its address, those of some arrays, and some numbers."""
+
+    def __init__(self, code: Compiled, arrays: Sequence[Any] = (), numbers: Sequence[int] = ()) -> None:
+        table = np.array([code.address, *(each.ctypes.data for each in arrays), *numbers], dtype=np.int64)
+        self.address, self._keeps = table.ctypes.data, (code, arrays, table)
+
+    def __call__(self, *arguments: Any) -> float:
+        raise TypeError("Only a compiled routine can call a compiled kernel.")
+
+
+#: For a kernel that a routine will not call.
+UNUSED = CompiledKernel(Compiled(0, None))
+
+
+def kernel_of(region: Region, variant: Variant, compiled: bool) -> Kernel:
+    """``kernel(t, dt, *BUFFERS)``."""
+    if (variant, compiled) not in region.made:
+        if compiled:
+            code, keys = _compiled(_Alike(region), variant)
+            arrays = () if region.pattern.one_site else (region.geometry, region.lists)
+            region.made[variant, compiled] = CompiledKernel(code, arrays, table_of(region, keys))
+        else:
+            region.made[variant, compiled] = _NumpyKernel(region, variant)
+    return region.made[variant, compiled]
+
+
+def table_of(region: Region, keys: Sequence[Key]) -> list[int]:
+    return [region.start(key) if isinstance(key, Array) else region.measure(*key) for key in keys]
+
+
+@functools.lru_cache(maxsize=16)
+def lowered(outline: Outline, variant: Variant) -> tuple[list[Loop], list[Entry]]:
+    """A kernel's loops, and the entries that it stores if it is a Jacobian."""
+    if not variant.derivative:
+        return lower_step(outline, variant), []
+    loops, _ = lowered(outline, Variant(variant.stepped, variant.rated))
+    if variant.derivative == "jacobian":
+        return jacobian(loops, outline)
+    return tangent(loops) if variant.derivative == "tangent" else transpose(loops, outline, variant.wrt), []
+
+
+def fused(region: Region, variant: Variant, name: str = "kernel") -> tuple[Function, list[Key]]:
+    return fuse(
+        name,
+        lowered(region.outline, variant)[0],
+        region,
+        holds_clamps=variant.stepped and not variant.derivative,
+    )
+
+
+def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
+    """Each slope's slot in a Jacobian's ``out``, and its row and column in ``state``; and the size of ``out``."""
+    entries = lowered(region.outline, Variant(stepped=False, derivative="jacobian"))[1]
+    found = [np.zeros((3, 0), dtype=np.int64)]
+    for block, nodes in enumerate(region.sites):
+        table = np.array(
+            [
+                (region.start(each.slopes), *each.row, *each.column)
+                for each in entries
+                if each.slopes.block == block
+            ],
+            dtype=np.int64,
+        )
+        starts, species, index, by, by_index = table.reshape(-1, 5).T
+        places = (
+            starts[:, None] + region.slots[block],
+            region.state_slots[species[:, None], nodes[index]],
+            region.state_slots[by[:, None], nodes[by_index]],
+        )
+        found.append(np.reshape(places, (3, -1)))
+    slots, rows, columns = np.hstack(found)
+    return slots, rows, columns, sum(region.widths[each.slopes.block] for each in entries)
+
+
+@functools.lru_cache(maxsize=4096)
+def array_function(
+    expressions: tuple[sympy.Expr, ...], symbols: tuple[sympy.Symbol, ...], slopes: bool = False
+) -> Callable[..., Any]:
+    """From an array for each symbol to each expression's value; with ``slopes``, then the first's by each symbol."""
+    arguments = {symbol: Node("argument", data=f"x{number}") for number, symbol in enumerate(symbols)}
+    results = [*map(LawReader(arguments.__getitem__), expressions)]
+    if slopes:
+        found = Slopes(lambda _: True)(results[0])
+        results += [found.get(each, ZERO) for each in arguments.values()]
+    return _defined(numpy_expressions(results, arguments.values()), "evaluate")
+
+
+class _Alike:
+    """A region, as equal to all that share its code."""
+
+    def __init__(self, region: Region) -> None:
+        self.region: Region | None = region
+        self._key = region.outline, region.pattern
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Alike) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=256)
+@without_collecting()
+def _compiled(alike: _Alike, variant: Variant) -> tuple[Compiled, list[Key]]:
+    region, alike.region = alike.region, None  # the cache must not keep a large graph alive
+    assert region is not None
+    function, keys = fused(region, variant)
+    # A well-mixed model's right-hand side has no loop, and is a small part of an error-controlled step.
+    return compile_function(
+        function, Effort.NONE if region.pattern.one_site and not variant.stepped else Effort.FULL
+    ), keys
+
+
+@functools.lru_cache(maxsize=256)
+def _in_numpy(outline: Outline, variant: Variant) -> tuple[Printed, Callable[..., Any]]:
+    printed = numpy_function("kernel", lowered(outline, variant)[0], ["kernel"])
+    return printed, _defined(printed.text(), "kernel")
+
+
+def _defined(function: str, name: str) -> Callable[..., Any]:
+    module: dict[str, Any] = {}
+    exec(numpy_module(function), module)
+    return np.errstate(all="ignore")(module[name])  # a branch that is not taken may divide by zero
+
+
+class _NumpyKernel:
+    """Hands the printed function its arrays from the flat buffers, and puts its results back."""
+
+    def __init__(self, region: Region, variant: Variant) -> None:
+        printed, self._function = _in_numpy(region.outline, variant)
+        self._region = region
+        self._reads, self._writes = [*map(self._place, printed.reads)], [*map(self._place, printed.writes)]
+
+    def __call__(self, *arguments: Any) -> float:
+        given: dict[str, Any] = dict(zip(BUFFERS, arguments[2:], strict=True))
+        given |= {"t": np.float64(arguments[0]), "dt": np.float64(arguments[1]), "result": np.zeros(1)}
+        results = self._function(*(at if name == "graph" else given[name][at] for name, at in self._reads))
+        for (name, at), result in zip(
+            self._writes, [results] if len(self._writes) == 1 else results, strict=True
+        ):
+            given[name][at] = result + given[name][at] if name == "values_d" else result
+        return given["result"][0]
+
+    def _place(self, array: Array | str) -> tuple[str, Any]:
+        region = self._region
+        if isinstance(array, str):
+            return (
+                ("graph", () if region.pattern.one_site else region.node_count)
+                if array == "node_count"
+                else (array, ())
+            )
+        if array.buffer == "graph":
+            return "graph", region.sites[array.block][
+                array.number
+            ] if array.holds == "node" else region.per_volume
+        if (
+            array.holds == "scalar" or region.pattern.one_site
+        ):  # single numbers are quicker than arrays of one
+            return array.buffer, region.start(array)
+        return array.buffer, compact(region.start(array) + region.slots[array.block])
+
+
+def evaluated(expression: sympy.Expr, values: dict[sympy.Symbol, Any]) -> Floats:
+    return array_function((expression,), tuple(values))(*values.values())[0]

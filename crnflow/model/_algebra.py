@@ -1,0 +1,91 @@
+"""SymPy expressions that are built as they were written.
+
+SymPy's own constructors ask of every part whether it is zero, finite or real. On a published model that takes
+many times longer than compiling and solving it. These only work out numbers and cancel equal factors.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import sympy
+
+_ONE, _ZERO = sympy.S.One, sympy.S.Zero
+
+
+def product(*factors: sympy.Expr, over: Iterable[sympy.Expr] = ()) -> sympy.Expr:
+    """Of the factors, divided by those ``over`` which it is."""
+    coefficient, orders = _ONE, dict[sympy.Expr, int]()
+    for sign, group in ((1, factors), (-1, over)):
+        for factor in (part for each in group for part in (each.args if each.is_Mul else [each])):
+            if factor.is_Number:
+                coefficient = coefficient * factor if sign > 0 else coefficient / factor
+            elif factor.is_Pow and factor.exp.is_Integer:
+                orders[factor.base] = orders.get(factor.base, 0) + sign * factor.exp.p
+            else:
+                orders[factor] = orders.get(factor, 0) + sign
+    if coefficient is _ZERO:
+        return _ZERO
+    parts = [
+        base if order == 1 else _operation(sympy.Pow, base, sympy.Integer(order))
+        for base, order in orders.items()
+        if order
+    ]
+    return _joined(sympy.Mul, parts if coefficient is _ONE and parts else [coefficient, *parts])
+
+
+def summed(*terms: sympy.Expr) -> sympy.Expr:
+    parts = [part for each in terms for part in (each.args if each.is_Add else [each])]
+    number, others = (
+        sum((each for each in parts if each.is_Number), _ZERO),
+        [each for each in parts if not each.is_Number],
+    )
+    return _joined(sympy.Add, others if number is _ZERO and others else [number, *others])
+
+
+def applied(function: Any, *arguments: sympy.Basic) -> sympy.Basic:
+    """A function, a comparison or a power."""
+    if not isinstance(function, type) or all(each.is_number for each in arguments):
+        return function(*arguments)
+    return _operation(function, *arguments) if function is sympy.Pow else function(*arguments, evaluate=False)
+
+
+def branches(pieces: Iterable[tuple[sympy.Expr, Any]], otherwise: sympy.Expr) -> sympy.Expr:
+    """The first value whose condition holds."""
+    pair, kept = functools.partial(sympy.Tuple.__new__, sympy.functions.elementary.piecewise.ExprCondPair), []
+    for value, condition in pieces:
+        if condition is sympy.true:
+            otherwise = value
+            break
+        if condition is not sympy.false:
+            kept.append(pair(value, condition))
+    return sympy.Basic.__new__(sympy.Piecewise, *kept, pair(otherwise, sympy.true)) if kept else otherwise
+
+
+def _joined(kind: Any, parts: list[sympy.Expr]) -> sympy.Expr:
+    return parts[0] if len(parts) == 1 else _operation(kind, *parts)
+
+
+def _operation(kind: Any, *parts: sympy.Expr) -> sympy.Expr:
+    return _directly(kind, *parts) if _can_build_directly() else kind(*parts, evaluate=False)
+
+
+def _directly(kind: Any, *parts: sympy.Expr) -> sympy.Expr:
+    """What ``evaluate=False`` gives in a twentieth of its time, by relying on how SymPy lays these out."""
+    made = sympy.Basic.__new__(kind, *parts)
+    made.is_commutative = True
+    return made
+
+
+@functools.cache
+def _can_build_directly() -> bool:
+    x, y = sympy.symbols("x y", real=True)
+    try:
+        return all(
+            (made := _directly(kind, x, y)) == kind(x, y)
+            and made.is_commutative
+            and made.diff(x) == kind(x, y).diff(x)
+            for kind in (sympy.Add, sympy.Mul, sympy.Pow)
+        )
+    except (AttributeError, TypeError):
+        return False

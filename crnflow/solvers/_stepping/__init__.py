@@ -1,1 +1,0 @@
-"""Fixed steps: the clock, the calls of the generated kernels, tiles and checkpoints."""

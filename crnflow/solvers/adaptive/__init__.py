@@ -1,0 +1,1 @@
+"""Error-controlled runs: explicit steps, and implicit ones once the model proves stiff."""

@@ -1,0 +1,75 @@
+"""What the explicit and the implicit method share: tolerances, their place in time, and the norm of an error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crnflow.model import Floats
+from crnflow.solvers._equations import Equations, evaluate
+
+#: The first rows of a run's work array. Each method has its own after them.
+Y, WEIGHTS, SLOPE, TRIAL, SPARE, OWN = range(6)
+MOST_FAILURES = 60  # of one step
+
+
+@dataclass(frozen=True)
+class Control:
+    relative: float
+    absolute: Floats
+    longest_step: float
+    most_steps: int  # between two requested times
+    implicit_cost: float  # about how many explicit steps an implicit one costs
+
+
+@dataclass
+class Progress:
+    """All that a paused run needs to go on, besides its work array.
+
+    The time is ``origin + elapsed``, so that a step may be far shorter than the rounding of a late time.
+    """
+
+    origin: float
+    end: float  # of the span, in which no input jumps or bends
+    earliest: float = 0.0  # the span's ends, just inside
+    latest: float = 0.0
+    elapsed: float = 0.0
+    taken: float = 0.0  # the last step
+    step: float = 0.0  # the next
+    span: int = 0
+    row: int = 0  # the next requested time
+    steps: int = 0  # since the last one
+    started: int = 0  # whether the method has been started in this span
+    doubts: int = 0  # steps that the other method would have taken better
+    patience: int = 6
+    stable_step: float = 0.0  # the explicit method's last
+    # The implicit method's:
+    order: int = 1
+    wait: int = 0  # steps until the order and the step may change
+    age: int = 0  # steps since the matrix was factorised
+    factorised: float = 0.0  # with this multiple of the Jacobian
+    contraction: float = 1.0  # of Newton's iteration
+
+
+def slope_at(equations: Equations, progress: Progress, ahead: float, y: Floats, out: Floats) -> None:
+    evaluate(equations, time_at(progress, ahead), 0.5 * (progress.earliest + progress.latest), y, out)
+
+
+def time_at(progress: Progress, ahead: float) -> float:
+    return min(max(progress.origin + (progress.elapsed + ahead), progress.earliest), progress.latest)
+
+
+def step_to_take(control: Control, progress: Progress, wanted: float) -> float:
+    """No step passes the span's end, or stops just short of it."""
+    left, step = (progress.end - progress.origin) - progress.elapsed, min(wanted, control.longest_step)
+    return left if step * 1.001 >= left else step
+
+
+def move_on(progress: Progress, step: float) -> None:
+    length = progress.end - progress.origin
+    progress.elapsed = length if step >= length - progress.elapsed else progress.elapsed + step
+    progress.taken = step
+
+
+def norm(vector: Floats, weights: Floats) -> float:
+    """The largest entry, in tolerances. A mean would let a front err by as much as the rest of a large graph is quiet."""
+    return np.max(np.abs(vector) * weights)

@@ -1,0 +1,111 @@
+"""Dormand and Prince's Runge-Kutta pair of orders 5 and 4, with its interpolant and a test for stiffness."""
+
+import numpy as np
+
+from crnflow.codegen import VectorRows
+from crnflow.model import Floats
+from crnflow.solvers._equations import Equations
+from crnflow.solvers.adaptive.control import (
+    MOST_FAILURES,
+    OWN,
+    SLOPE,
+    SPARE,
+    TRIAL,
+    WEIGHTS,
+    Control,
+    Progress,
+    Y,
+    move_on,
+    slope_at,
+    step_to_take,
+)
+
+ROWS = OWN + 6
+
+_NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0)
+_STAGES = (
+    1 / 5, 0.0, 0.0, 0.0, 0.0,
+    3 / 40, 9 / 40, 0.0, 0.0, 0.0,
+    44 / 45, -56 / 15, 32 / 9, 0.0, 0.0,
+    19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0.0,
+    9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656,
+)  # fmt: skip
+_B1, _B3, _B4, _B5, _B6 = 35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84
+_E1, _E3, _E4, _E5, _E6, _E7 = 71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
+_D1, _D3, _D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072
+_D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
+
+
+def explicit_step(equations: Equations, control: Control, progress: Progress, work: VectorRows) -> bool:
+    """Whether it took one. The slope at the start is in ``SLOPE``, and so is that at the end."""
+    y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
+    last = work[SLOPE]
+    k[1][:] = last
+    for failures in range(MOST_FAILURES):
+        h = step_to_take(control, progress, progress.step)
+        for number in range(2, 7):
+            a = _STAGES[5 * (number - 2) :]
+            if number < 4:  # most rows would be read for nothing
+                stage[:] = y + h * (a[0] * k[1] + a[1] * k[number - 1])
+            else:
+                stage[:] = y + h * (
+                    a[0] * k[1]
+                    + a[1] * k[2]
+                    + a[2] * k[3]
+                    + a[3] * k[min(4, number - 1)]
+                    + a[4] * k[number - 1]
+                )
+            slope_at(equations, progress, _NODES[number - 2] * h, stage, k[number])
+        new[:] = y + h * (_B1 * k[1] + _B3 * k[3] + _B4 * k[4] + _B5 * k[5] + _B6 * k[6])
+        slope_at(equations, progress, h, new, last)
+        weights[:] = 1.0 / (control.absolute + control.relative * np.maximum(np.abs(y), np.abs(new)))
+        error = h * np.max(
+            weights * np.abs(_E1 * k[1] + _E3 * k[3] + _E4 * k[4] + _E5 * k[5] + _E6 * k[6] + _E7 * last)
+        )
+        factor = 0.9 / max(error, 1e-10) ** 0.2 if error < 1e4 else 0.1  # also where it has no value
+        if error <= 1.0:
+            progress.step = max(
+                h * min(factor, 1.0 if failures else 8.0), progress.step if h < progress.step else 0.0
+            )
+            y[:] = new
+            move_on(progress, h)
+            if (
+                control.implicit_cost == 1.0 or progress.steps % 4 == 0
+            ):  # on a large graph the test counts too
+                _test_stiffness(control, progress, work)
+            return True
+        progress.step = h * factor
+    return False
+
+
+def explicit_state(progress: Progress, work: VectorRows, back: float, out: Floats) -> None:
+    """y at a time within the last step, ``back`` before its end."""
+    h = progress.taken
+    share = 1.0 - back / h
+    bend = share * (1.0 - share)
+    of_step, of_d = h * (share - 1.0 - bend + 2.0 * share * bend), h * bend * bend
+    first, last = of_step * _B1 + of_d * _D1 + h * bend * (1.0 - share), of_d * _D7 - h * bend * share
+    out[:] = work[Y] + (
+        first * work[OWN] + (of_step * _B3 + of_d * _D3) * work[OWN + 2] + (of_step * _B4 + of_d * _D4) * work[OWN + 3]
+        + (of_step * _B5 + of_d * _D5) * work[OWN + 4] + (of_step * _B6 + of_d * _D6) * work[OWN + 5] + last * work[SLOPE]
+    )  # fmt: skip
+
+
+def _test_stiffness(control: Control, progress: Progress, work: VectorRows) -> None:
+    """The last two stages are at one time, so their slopes show the fastest rate that the step has to follow.
+
+    The model is stiff if that rate limits the step, while the solution itself bends so little over a step
+    that implicit ones would be longer by more than they cost.
+    """
+    h, weights = progress.taken, work[WEIGHTS]
+    change, distance = (
+        np.max(weights * np.abs(work[SLOPE] - work[OWN + 5])),
+        np.max(weights * np.abs(work[Y] - work[SPARE])),
+    )
+    # Without stiffness, step × rate is a few times the fifth root of the tolerance.
+    stiff = h * change > min(1.0, 20.0 * control.relative**0.2) * distance
+    if stiff and control.implicit_cost > 1.0:
+        allowed = max(30.0, (0.01 / control.relative) ** (2 / 3) / control.implicit_cost**2)
+        stiff = h * np.max(weights * np.abs(work[SLOPE] - work[OWN])) < allowed
+    progress.doubts = progress.doubts + 1 if stiff else max(0, progress.doubts - 1)
+    progress.stable_step = h

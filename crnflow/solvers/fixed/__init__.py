@@ -1,0 +1,1 @@
+"""Fixed steps: the time loop, its clock, tiles and checkpoints."""

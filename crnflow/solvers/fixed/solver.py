@@ -1,0 +1,105 @@
+"""Euler and SSPRK3 as solvers: choosing the step, and refusing one that breaks the CFL condition."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from crnflow.codegen import Buffers, Layout
+from crnflow.errors import SimulationError
+from crnflow.model import positive
+from crnflow.solvers._bounds import Bounds
+from crnflow.solvers._outputs import Records
+from crnflow.solvers._solver import Setup, Solver, Trace
+from crnflow.solvers._step_limit import StepLimit, StepLimiter
+from crnflow.solvers.fixed.clock import Clock
+from crnflow.solvers.fixed.passes import OutOfBounds, Plan
+from crnflow.solvers.fixed.stepper import Stepper
+from crnflow.solvers.fixed.time_loop import METHODS
+
+_STEPS_WHEN_UNLIMITED = 1000
+_HALVINGS = 10
+
+
+class FixedSteps(Solver):
+    takes = ("dt",)
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        limiter, dt = StepLimiter(setup.declared, setup.inputs, setup.times), setup.options.dt
+        self._limit = limiter.proven_limit(setup.bounds.most)
+        self._halvings = _HALVINGS if dt is None and not self._limit.proven else 0
+        self._use(self._default_step(limiter) if dt is None else positive(dt, "dt"))
+        _refuse_unstable(self._stepper.clock, self._limit)
+
+    def forward(
+        self,
+        buffers: Buffers,
+        wanted: Collection[str],
+        bounds: Bounds | None = None,
+        trace: Trace | None = None,
+    ) -> Records:
+        # Changed values are not covered by the proof, so their runs are checked at each step.
+        checked, applying = bounds is not None or not self._limit.proven, bounds or self.setup.bounds
+        while True:
+            try:
+                records = self._stepper.forward(buffers, wanted, applying.limits if checked else None, trace)
+            except OutOfBounds as failure:
+                if bounds is not None or not self._halvings:
+                    raise _left_bounds(
+                        failure, self._stepper.clock, applying, self.setup.declared.derived(Layout)
+                    ) from None
+                self._halvings -= 1
+                self._use(float(self._stepper.clock.step_sizes.max()) / 2)
+                continue
+            if checked or "states" not in records or np.isfinite(records["states"][-1]).all():
+                return records
+            checked = True  # an overflow: run again to find where it began
+
+    def tangents(
+        self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
+    ) -> list[Records]:
+        return [self._stepper.tangent(buffers, direction, wanted) for direction in directions]
+
+    def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
+        return self._stepper.backward(buffers, trace, weights, wrt)
+
+    def _default_step(self, limiter: StepLimiter) -> float:
+        """Half the limit, which also keeps transport monotone; from today's state where none is proven."""
+        largest = self._limit.largest
+        if not self._limit.proven:
+            typical = float(self.setup.bounds.scales.sum())
+            most = {
+                name: np.where(np.isinf(each), typical, each) for name, each in self.setup.bounds.most.items()
+            }
+            largest = min(largest, limiter.limit(most, sharp=False).largest)
+        if math.isfinite(largest):
+            return largest / 2
+        return float(np.ptp(self.setup.times)) / _STEPS_WHEN_UNLIMITED or 1.0
+
+    def _use(self, dt: float) -> None:
+        setup, clock = self.setup, Clock.of(self.setup.times, dt)
+        self.dt = float(clock.step_sizes.max())
+        self._stepper = Stepper(
+            setup.declared, setup.binding, clock, Plan(self.compiled, METHODS[setup.options.method])
+        )
+
+
+def _refuse_unstable(clock: Clock, limit: StepLimit) -> None:
+    longest = float(clock.step_sizes.max())
+    if len(clock.times) > 1 and longest > limit.largest * (1 + 1e-9):
+        # Rounded down, so that the advice can be typed back in.
+        unit = 10.0 ** (math.floor(math.log10(limit.largest)) - 5)
+        safe = math.floor(limit.largest * (1 + 1e-12) / unit) * unit
+        raise SimulationError(
+            f"The step dt={longest:g} is unstable: {limit.cause}. The largest safe step is {safe:g}"
+            f"{'' if limit.proven else ' or less'}. Pass a smaller dt, or leave it out."
+        )
+
+
+def _left_bounds(failure: OutOfBounds, clock: Clock, bounds: Bounds, layout: Layout) -> SimulationError:
+    problem = bounds.violation(layout.by_species(failure.state)) or "the state is out of bounds"
+    return SimulationError(
+        f"At time {clock.time_of(failure.step):.9g}, {problem}. Either the step dt={clock.step_sizes.max():g} "
+        "is unstable and must be smaller, or a rate law takes what is not there or has no finite value."
+    )

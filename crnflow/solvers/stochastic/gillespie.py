@@ -1,0 +1,186 @@
+"""Gillespie's direct method, as a routine.
+
+The propensities are the leaves of a tree of sums, so an event costs the logarithm of their number. A node's
+children fill one cache line: those of node n begin at 8 (n − 6), and the root is node 7.
+"""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from crnflow.codegen import Kernel, Rows, aligned_zeros
+from crnflow.model import Floats, Ints
+from crnflow.solvers.stochastic.random_numbers import Stream, exponential, uniform
+
+_ROOT, _FAN = 7, 8
+_NEARLY_ALL = 1 - 2e-15
+
+
+class Outcome(enum.IntEnum):
+    SPAN_ENDED, PAUSED, BAD_PROPENSITY, NEGATIVE_COUNT = range(4)
+
+
+@dataclass(frozen=True)
+class Network:
+    """Each ``starts`` has where a channel's entries begin in the arrays after it."""
+
+    kernel: Kernel  # a channel's law, or the firing of a few channels
+    read_width: int  # of a channel's row in the kernel's table
+    change_starts: Ints
+    changed: Ints
+    gains: Floats
+    reader_starts: Ints
+    readers: Ints  # the channels whose propensities it changes
+
+
+@dataclass
+class Walk:
+    """One run so far."""
+
+    stream: Stream
+    t: float
+    row: int  # the next requested time
+    channel: int  # the one at fault
+    z: Floats
+    tree: Floats
+    leaves: int
+    times: Floats
+    states: Rows
+    state_sums: Rows
+    firings: Rows
+    since: Floats  # when each of the sums was last brought up to date; empty without them
+
+
+def new_tree(channels: int) -> tuple[Floats, int]:
+    """With the place where its leaves begin."""
+    leaves, width = _ROOT + 1, _FAN
+    while width < channels:
+        leaves, width = leaves + width, width * _FAN
+    return aligned_zeros(leaves + max(1, -(-channels // _FAN)) * _FAN), leaves
+
+
+def fire(network: Network, walk: Walk, factors: Floats, end: float, budget: int, *, few: bool) -> int:
+    """Up to ``budget`` events before ``end``. A ``few`` channels have running sums in place of the tree."""
+    z, tree = walk.z, walk.tree
+    stream, t, alarm = walk.stream, walk.t, walk.t
+    outcome, tallied = int(Outcome.PAUSED), len(walk.firings) + len(walk.since)
+    if not few and not _plant(network, walk, factors):
+        return Outcome.BAD_PROPENSITY
+    total = network.kernel(z, factors, tree, -1.0) if few else tree[_ROOT]
+    for count in range(budget + 1):
+        if few and (tree[len(factors)] or not total < np.inf):
+            return Outcome.BAD_PROPENSITY
+        if count == budget:
+            break
+        wait, pick = exponential(stream), uniform(stream)
+        t = t + wait / total if total > 0.0 else np.inf
+        if t >= alarm:
+            _record(walk, min(t, end))
+            alarm = min(walk.times[min(walk.row, len(walk.times) - 1)], end)
+            if t >= end:
+                outcome, t = int(Outcome.SPAN_ENDED), end
+                break
+        if few:
+            if tallied:
+                fired = 0
+                for channel in range(1, len(factors)):
+                    fired += pick * total >= tree[channel]
+                _tally(network, walk, fired, t)
+            total = network.kernel(z, factors, tree, pick * total)
+        else:
+            fired = _choose(tree, walk.leaves, pick * total)
+            if tallied:
+                _tally(network, walk, fired, t)
+            for n in range(network.change_starts[fired], network.change_starts[fired + 1]):
+                slot = network.changed[n]
+                z[slot] += network.gains[n]
+                if z[slot] < 0.0:
+                    walk.t, walk.channel = t, fired
+                    return Outcome.NEGATIVE_COUNT
+            if not _renew(network, walk, factors, fired):
+                walk.t = t
+                return Outcome.BAD_PROPENSITY
+            total = tree[_ROOT]
+    walk.t = t
+    return outcome
+
+
+def _record(walk: Walk, until: float) -> None:
+    size = len(walk.states[0])
+    counts, volumes = walk.z[:size], walk.z[size : 2 * size]
+    while walk.row < len(walk.times) and walk.times[walk.row] <= until:
+        walk.states[walk.row][:] = counts / volumes
+        if len(walk.since) and walk.row:
+            walk.state_sums[walk.row - 1][:] += counts / volumes * (walk.times[walk.row] - walk.since)
+            walk.since[:] = walk.times[walk.row]
+        walk.row += 1
+
+
+def _tally(network: Network, walk: Walk, fired: int, t: float) -> None:
+    if len(walk.firings):
+        walk.firings[walk.row - 1, fired] += 1.0
+    for n in range(network.change_starts[fired], network.change_starts[fired + 1] if len(walk.since) else 0):
+        slot = network.changed[n]
+        walk.state_sums[walk.row - 1, slot] += (
+            walk.z[slot] / walk.z[len(walk.since) + slot] * (t - walk.since[slot])
+        )
+        walk.since[slot] = t
+
+
+def _plant(network: Network, walk: Walk, factors: Floats) -> bool:
+    for channel in range(len(factors)):
+        if not _set_leaf(network, walk, factors, channel):
+            return False
+    for count in range(1, len(walk.tree) // _FAN):
+        _sum_children(walk.tree, len(walk.tree) - _FAN * count)
+    return True
+
+
+def _renew(network: Network, walk: Walk, factors: Floats, fired: int) -> bool:
+    last = network.reader_starts[fired + 1]
+    for n in range(network.reader_starts[fired], last):
+        if not _set_leaf(network, walk, factors, network.readers[n]):
+            return False
+        at, other = walk.leaves + network.readers[n], 0
+        if n + 1 < last:  # the next reader will renew the nodes that lie above both
+            other = walk.leaves + network.readers[n + 1]
+        while at > _ROOT and (at ^ other) >> 3:
+            at, other = _sum_children(walk.tree, at), (other >> 3) + 6
+    return True
+
+
+def _set_leaf(network: Network, walk: Walk, factors: Floats, channel: int) -> bool:
+    propensity = factors[channel] * network.kernel(walk.z, channel * network.read_width)
+    walk.tree[walk.leaves + channel], walk.channel = propensity, channel
+    return 0.0 <= propensity < np.inf
+
+
+def _sum_children(tree: Floats, at: int) -> int:
+    """Renews the parent of ``at``, and returns it. Sums are redone, never adjusted, so rounding does not build up."""
+    line = tree[at & -_FAN :]
+    tree[(at >> 3) + 6] = ((line[0] + line[1]) + (line[2] + line[3])) + (
+        (line[4] + line[5]) + (line[6] + line[7])
+    )
+    return (at >> 3) + 6
+
+
+def _choose(tree: Floats, leaves: int, target: float) -> int:
+    """The channel in which the target lies. The slots before the root take each line's running sums."""
+    at = _ROOT
+    while at < leaves:
+        line = tree[(at - 6) << 3 :]
+        target = min(target, _NEARLY_ALL * tree[at])  # or rounding could lead past the last that is not empty
+        s0 = line[0]
+        s1 = s0 + line[1]
+        s2 = s1 + line[2]
+        s3 = s2 + line[3]
+        s4 = s3 + line[4]
+        s5 = s4 + line[5]
+        s6 = s5 + line[6]
+        tree[0], tree[1], tree[2], tree[3], tree[4], tree[5], tree[6] = s0, s1, s2, s3, s4, s5, s6
+        passed = int(target >= s0) + int(target >= s1) + int(target >= s2) + int(target >= s3)
+        passed += int(target >= s4) + int(target >= s5) + int(target >= s6)
+        target -= tree[max(passed - 1, 0)] * min(passed, 1)
+        at = ((at - 6) << 3) + passed
+    return at - leaves

@@ -1,0 +1,148 @@
+"""The method "ssa"."""
+
+import itertools
+from collections.abc import Collection
+
+import numpy as np
+
+from crnflow.codegen import Buffers, Layout, evaluated
+from crnflow.errors import ModelError
+from crnflow.model import Floats, Reference, references, whole
+from crnflow.solvers._bounds import Bounds
+from crnflow.solvers._equations import read_fluxes
+from crnflow.solvers._forcing import values_at
+from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._parallel import core_count, run_jobs
+from crnflow.solvers._solver import Setup, Solver, Trace
+from crnflow.solvers.stochastic.channels import Channels
+from crnflow.solvers.stochastic.ensemble import Ensemble
+
+MOST_RECORDED = 2_000_000_000  # numbers
+_REMOTE_BATCHES = 64
+
+
+class Gillespie(Solver):
+    takes = ("seed", "runs", "executor")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        options, declared = setup.options, setup.declared
+        if not isinstance(options.seed, int | np.integer) or options.seed < 0:
+            raise ModelError(f"The seed must be a whole number of at least 0, not {options.seed!r:.60}.")
+        self._seed, self._runs = int(options.seed), 1 if options.runs is None else whole(options.runs, "runs")
+        self._layout, self._channels = declared.derived(Layout), declared.derived(Channels)
+        self._executor = options.executor
+        read = {each.name for reaction in declared.reactions.values() for each in references(reaction.rate)}
+        for key, given in setup.inputs.items():
+            if (key in read or key in declared.clamps) and not all(
+                series.stepwise for series in given.varying
+            ):
+                raise ModelError(
+                    f"A stochastic run is exact only for rates that change in steps, and {key!r} changes linearly. "
+                    "Give its TimeSeries interpolation='step'."
+                )
+
+    def forward(
+        self,
+        buffers: Buffers,
+        wanted: Collection[str],
+        bounds: Bounds | None = None,
+        trace: Trace | None = None,
+    ) -> Records:
+        setup, channels, layout = self.setup, self._channels, self._layout
+        times, knots = setup.times, setup.binding.knots
+        if self._runs * len(times) * channels.size > MOST_RECORDED:
+            raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
+        ends = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]]).tolist()
+        start = self._start(buffers)
+        spans = [
+            (begin, end, *self._settings(start, buffers, begin))
+            for begin, end in itertools.pairwise([*ends, ends[-1]])
+        ]
+        ensemble = Ensemble(setup.declared, times, start, spans, self._seed, self.compiled, frozenset(wanted))
+        # What is asked for later is worked out here, since the executor may be closed by then.
+        executor, self._executor = self._executor, None
+        cuts = np.linspace(
+            0, self._runs, 1 + min(self._runs, _REMOTE_BATCHES if executor else 4 * core_count())
+        ).astype(int)
+        batches = run_jobs(
+            ensemble, itertools.starmap(range, itertools.pairwise(cuts)), executor, most_threads=len(cuts)
+        )
+        states, sums, firings = map(np.concatenate, zip(*batches, strict=True))
+
+        records = {
+            "states": self._laid_out(states),
+            "state_sums": self._laid_out(sums) if sums.size else sums,
+        }
+        if "fluxes" in wanted:
+            rows = records["states"].reshape(-1, layout.sizes["state"])
+            (fluxes,) = read_fluxes(
+                layout, setup.binding, [buffers], self.compiled, np.tile(times, self._runs), [rows]
+            )
+            records["fluxes"] = fluxes.reshape(self._runs, len(times), -1)
+        if "flux_sums" in wanted:
+            records["flux_sums"] = np.full(
+                (self._runs, len(times), layout.sizes[RECORDS["flux_sums"]]), np.nan
+            )
+            for reaction, span in zip(channels.reactions, channels.spans, strict=True):
+                records["flux_sums"][..., layout.rate_slots(reaction.name)] = (
+                    firings[..., span] / channels.volumes[span]
+                )
+        return {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
+
+    def _laid_out(self, rows: Floats) -> Floats:
+        """The species' part of each row, as a ``state``."""
+        slots = self._layout.state_slots.ravel()
+        states = np.zeros((*rows.shape[:-1], self._layout.sizes["state"]))
+        states[..., slots] = rows[..., : len(slots)]
+        return states
+
+    def _start(self, buffers: Buffers) -> Floats:
+        """``z`` at the first time."""
+        declared, channels, layout = self.setup.declared, self._channels, self._layout
+        concentrations = self._with_free_space(
+            buffers["state"], values_at(self.setup.binding, buffers, self.setup.times[0])
+        )
+        volumes = np.concatenate(
+            [declared.compartments.volumes * self._size(name) for name in channels.names]
+        )
+        counts = concentrations * volumes
+        fixed = np.ones(channels.size, dtype=bool)
+        fixed[channels.gains.indices] = False
+        for slot in np.flatnonzero(
+            ~fixed & ~np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
+        )[:1]:
+            row, node = divmod(int(slot), layout.node_count)
+            raise ModelError(
+                f"A stochastic run needs whole counts, but {channels.names[row]!r} has the fractional or negative count "
+                f"{counts[slot]:.9g} at node {declared.compartments.nodes[node]!r}. A count is concentration × volume."
+            )
+        counts = np.where(fixed, counts, np.abs(np.rint(counts)))
+        return np.concatenate([counts, volumes, [0.0, 1.0], buffers["values"]])
+
+    def _settings(self, start: Floats, buffers: Buffers, time: float) -> tuple[Floats, Floats, Floats]:
+        """From ``time`` on: the values, the reservoirs' concentrations and the channels' factors."""
+        channels, values = self._channels, values_at(self.setup.binding, buffers, time)
+        z = np.concatenate([start[: channels.first_value], values])
+        reservoirs = self._with_free_space(buffers["state"], values)[channels.held]
+        return values, reservoirs, channels.factors(z)
+
+    def _with_free_space(self, state: Floats, values: Floats) -> Floats:
+        layout, state = self._layout, state.copy()
+        state[layout.held[:, 0]] = values[layout.held[:, 1]]
+        spaces = [
+            self.setup.bounds.capacities[name]
+            - sum(size * state[layout.row(species)] for species, size in space.sizes)
+            for name, space in self.setup.declared.free_spaces.items()
+        ]
+        return np.concatenate([*layout.by_species(state), *spaces])
+
+    def _size(self, name: str) -> Floats | float:
+        declared = self.setup.declared
+        size = declared.size(Reference(name))
+        read = references(size)
+        if any(each.name not in declared.parameters or self.setup.inputs[each.name].varying for each in read):
+            raise ModelError(f"A stochastic run needs constant volumes, but the size of {name!r} is {size}.")
+        if not read:
+            return float(size)
+        return evaluated(size, {each.symbol: self.setup.inputs[each.name].extremes()[0] for each in read})
