@@ -5,8 +5,8 @@ import pandas as pd
 
 import crnflow as cf
 from crnflow import traffic
-from crnflow.traffic._lanes import read_lanes
-from crnflow.traffic._screening import screen
+from crnflow.traffic._data.lanes import read_lanes
+from crnflow.traffic._data.screening import screen
 
 #: From a station's flows, speeds and occupancies during the fault, and the interval, to what it sends.
 KINDS = {

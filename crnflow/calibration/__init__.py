@@ -1,12 +1,12 @@
 """Fitting any model's inputs to measurements."""
 
-from crnflow.calibration._kriging import Points, krige
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._observations import Cost, Observation
-from crnflow.calibration._optimisers import Minimum, minimize
-from crnflow.calibration._posterior import Posterior, posterior
-from crnflow.calibration._priors import Gaussian, GaussianField
-from crnflow.calibration._scan import scan
+from crnflow.calibration._optimise.optimisers import Minimum, minimize
+from crnflow.calibration._optimise.scan import scan
+from crnflow.calibration._priors.gaussian import Gaussian, GaussianField
+from crnflow.calibration._priors.kriging import Points, krige
+from crnflow.calibration._priors.waves import Wave, fit_waves
 from crnflow.calibration._stages import (
     Affine,
     Exponential,
@@ -17,9 +17,9 @@ from crnflow.calibration._stages import (
     Smoothness,
     Stage,
 )
+from crnflow.calibration._uncertainty.posterior import Posterior, posterior
+from crnflow.calibration._uncertainty.validation import Validation, cross_validate
 from crnflow.calibration._unknowns import Unknown
-from crnflow.calibration._validation import Validation, cross_validate
-from crnflow.calibration._waves import Wave, fit_waves
 
 __all__ = [
     "Affine", "Cost", "Exponential", "Gaussian", "GaussianField", "Interpolate", "Linear", "Logistic", "Minimum",

@@ -12,11 +12,11 @@ from crnflow import io, plot, traffic
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, FitWarning
 from crnflow.io._corridors import read_corridor
-from crnflow.io._writing import staged
+from crnflow.io._files.writing import staged
 from crnflow.plot._report import comparison_png, diagram_png, map_png
-from crnflow.traffic._field import COLUMNS
-from crnflow.traffic._lanes import LaneCounts
-from crnflow.traffic._result import BASELINES, Errors, error_table, errors_at
+from crnflow.traffic._data.field import COLUMNS
+from crnflow.traffic._data.lanes import LaneCounts
+from crnflow.traffic._estimation.result import BASELINES, Errors, error_table, errors_at
 
 _RESULTS = [
     "estimate.csv", "readings.csv", "estimate.npz", "summary.json", "report.html", "density.png",

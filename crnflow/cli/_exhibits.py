@@ -10,7 +10,7 @@ import numpy as np
 
 from crnflow import plot
 from crnflow.errors import choose
-from crnflow.io._writing import staged
+from crnflow.io._files.writing import staged
 from crnflow.model import Model
 
 _CELL, _LANE = 12.5, 0.15  # m, and veh/m at a standstill

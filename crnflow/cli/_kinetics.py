@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from crnflow import io, plot
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, DataWarning, suggestion
-from crnflow.io._text import suffix_of
-from crnflow.io._writing import staged
-from crnflow.io._xml import root_of
+from crnflow.io._files.text import suffix_of
+from crnflow.io._files.writing import staged
+from crnflow.io._files.xml import root_of
 from crnflow.model import Model, positive
 from crnflow.solvers import simulate
 

@@ -12,8 +12,8 @@ from crnflow import io, plot, traffic
 from crnflow._words import counted
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, DataWarning
+from crnflow.io._files.writing import spreadsheet_text, staged
 from crnflow.io._networks.tntp import sibling
-from crnflow.io._writing import spreadsheet_text, staged
 from crnflow.model import positive
 
 _MOST_ROWS = 50_000_000

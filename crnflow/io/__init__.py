@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from crnflow.io._detectors import read_detectors
     from crnflow.io._detectors.ramps import read_ramps
-    from crnflow.io._estimates import write_estimate
     from crnflow.io._measurements import read_measurements
     from crnflow.io._networks import read_network
     from crnflow.io._networks.demand import read_demand
     from crnflow.io._saving import load, save
+    from crnflow.io._saving.estimates import write_estimate
     from crnflow.io._sbml import read_sbml, write_sbml
     from crnflow.io._trajectories import read_trajectories
 

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from crnflow.io._cures import asking_once
 from crnflow.io._detectors import read_with_options
 from crnflow.io._detectors.placing import gather_files
 from crnflow.io._detectors.ramps import noted_ramps
-from crnflow.io._hints import Hints, read_hints
-from crnflow.io._text import PathLike
+from crnflow.io._files.text import PathLike
+from crnflow.io._meaning.cures import asking_once
+from crnflow.io._meaning.hints import Hints, read_hints
 from crnflow.io._trajectories import read_with
 from crnflow.traffic import Detectors, Ramp, Trajectories
 

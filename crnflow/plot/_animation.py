@@ -12,8 +12,8 @@ from PIL import Image
 
 from crnflow._progress import meter, tick
 from crnflow.errors import choose
-from crnflow.io._text import PathLike
-from crnflow.io._writing import staged_file
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.writing import staged_file
 from crnflow.model import positive
 from crnflow.plot._axes import PALETTE, with_unit
 from crnflow.plot._graphs import compartment_graph, node_values

@@ -9,12 +9,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
-from crnflow.io._units import HOUR, LENGTH_UNITS
+from crnflow.io._meaning.units import HOUR, LENGTH_UNITS
 from crnflow.model import Floats
 from crnflow.plot._axes import PALETTE, draw_map, plain
 from crnflow.traffic import Detectors, Estimate
-from crnflow.traffic._chainage import Chainage
-from crnflow.traffic._field import COLUMNS
+from crnflow.traffic._data.chainage import Chainage
+from crnflow.traffic._data.field import COLUMNS
 
 #: For each quantity: its label, the quantity whose unit it has, and its colours.
 _MAPS = {

@@ -12,7 +12,7 @@ import numpy as np
 
 from crnflow.codegen import page_source
 from crnflow.errors import CrnflowError, ModelError, suggestion
-from crnflow.io._text import PathLike
+from crnflow.io._files.text import PathLike
 from crnflow.model import Declaration, Model, declaration, finite_array, positive, readable
 from crnflow.plot._axes import PALETTE
 from crnflow.plot._pages import write_page

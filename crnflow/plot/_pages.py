@@ -5,8 +5,8 @@ from typing import Any
 
 import jinja2
 
-from crnflow.io._text import PathLike
-from crnflow.io._writing import staged_file
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.writing import staged_file
 
 
 def write_page(path: PathLike, template: str, **parts: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from crnflow.io._text import PathLike
+from crnflow.io._files.text import PathLike
 from crnflow.plot._corridor import (
     Scales,
     corridor_map,

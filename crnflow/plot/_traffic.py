@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from crnflow.errors import DataError, choose
 from crnflow.plot._axes import axes_or_new, draw_map
 from crnflow.traffic import Estimate, Field
-from crnflow.traffic._field import COLUMNS
+from crnflow.traffic._data.field import COLUMNS
 
 #: For each quantity: its label, the quantity whose unit it has, and its colours.
 _MAPS = {

@@ -32,7 +32,7 @@ class Experiment:
 
 
 @dataclass(frozen=True)
-class Readings:
+class Measured:
     """The values of one column that are not missing."""
 
     rows: Ints  # among the run's times
@@ -43,7 +43,7 @@ class Readings:
 
 def read_measurements(
     data: Any, declared: Declaration, start_time: float, noise: Mapping[str, float] | float | None
-) -> tuple[Floats, dict[str, Readings]]:
+) -> tuple[Floats, dict[str, Measured]]:
     """The times of the run, and each observed column."""
     import pandas as pd
 
@@ -77,7 +77,7 @@ def read_measurements(
         sd = noise[name] if isinstance(noise, Mapping) else 1.0 if noise is None else noise
         values = _numbers(table, name)
         seen = ~np.isnan(values)
-        readings[name] = Readings(
+        readings[name] = Measured(
             rows[1:][seen], nodes[seen], values[seen], positive(sd, f"The noise of {name!r}")
         )
     if not any(len(each.values) for each in readings.values()):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError, asking_once
 from crnflow.io._detectors.colocated import settle_shared_positions
 from crnflow.io._detectors.lanes import Stations, without_totals_among_lanes
 from crnflow.io._detectors.layouts import read_layout
@@ -16,14 +15,15 @@ from crnflow.io._detectors.positions import lists_positions
 from crnflow.io._detectors.readings import Readings, Shape
 from crnflow.io._detectors.sumo import read_loops
 from crnflow.io._detectors.tabling import Tables
-from crnflow.io._hints import Hints, read_hints
-from crnflow.io._notes import Notes
-from crnflow.io._text import PathLike, is_xml
+from crnflow.io._files.text import PathLike, is_xml
+from crnflow.io._meaning.cures import Cure, UnstatedError, asking_once
+from crnflow.io._meaning.hints import Hints, read_hints
+from crnflow.io._meaning.notes import Notes
+from crnflow.io._meaning.units import chainage_of
 from crnflow.io._times import Times
-from crnflow.io._units import chainage_of
 from crnflow.traffic import Detectors
-from crnflow.traffic._lanes import LaneCounts, stated_lanes
-from crnflow.traffic._screening import runs_backwards
+from crnflow.traffic._data.lanes import LaneCounts, stated_lanes
+from crnflow.traffic._data.screening import runs_backwards
 
 
 def read_detectors(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow.io._detectors.readings import AMOUNTS
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.notes import Notes
 from crnflow.model import rms
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from crnflow.errors import DataError
-from crnflow.io._notes import Notes, are_few
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.model import Floats, Ints
 
 MOST_EMPTY = 50  # intervals for each one that has a reading

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from crnflow.io._columns import Columns
+from crnflow.io._meaning.columns import Columns
 from crnflow.io._tables import column_key
 from crnflow.model import Floats
 

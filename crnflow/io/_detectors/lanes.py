@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors.readings import AMOUNTS, PER_LANE
 from crnflow.io._detectors.tabling import Tables
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.notes import Notes
 from crnflow.model import Floats, positive
 from crnflow.traffic import Detectors, Field
-from crnflow.traffic._field import ratio
-from crnflow.traffic._screening import FASTEST, lanes_out, most_flow, sentinels, stuck
+from crnflow.traffic._data.field import ratio
+from crnflow.traffic._data.screening import FASTEST, lanes_out, most_flow, sentinels, stuck
 
 _ALL_LANES = r"(?i)all|total|sum|all lanes|"
 

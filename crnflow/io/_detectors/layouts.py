@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns, meanings_of
-from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors import pems
 from crnflow.io._detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
 from crnflow.io._detectors.matrix import matrix_names, matrix_readings, refuse_bare_matrix
@@ -22,13 +20,15 @@ from crnflow.io._detectors.readings import (
     without_gaps,
 )
 from crnflow.io._detectors.unnamed import refuse_unknown_header, refuse_unnamed_columns, telling_apart
-from crnflow.io._guesses import guess_unit
-from crnflow.io._habits import TOTAL
-from crnflow.io._headers import MEASURED, Meaning, meaning_of, place_in
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes
+from crnflow.io._files.text import stem_of
+from crnflow.io._meaning.columns import Columns, meanings_of
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.guesses import guess_unit
+from crnflow.io._meaning.habits import TOTAL
+from crnflow.io._meaning.headers import MEASURED, Meaning, meaning_of, place_in
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._tables import Wanted, read_table
-from crnflow.io._text import stem_of
 from crnflow.io._times import read_times
 from crnflow.io._times.spelled import looks_like_date
 from crnflow.model import Floats

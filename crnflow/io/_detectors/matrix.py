@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors.readings import Readings, Shape, key_of, new_rows, without_gaps
-from crnflow.io._guesses import guess_unit
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.guesses import guess_unit
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._tables import Table, Wanted, read_table
 from crnflow.io._tables.numbers import GAPS, parse
 from crnflow.io._times import Times

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._cures import UNKNOWN, Cure, UnstatedError
 from crnflow.io._detectors.positions import Positions, lists_positions, read_positions
 from crnflow.io._detectors.readings import Readings
 from crnflow.io._detectors.sumo import read_loop_positions
-from crnflow.io._headers import label_of
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes, are_few
-from crnflow.io._text import TABLES, PathLike, is_xml, stem_of, suffix_of
+from crnflow.io._files.text import TABLES, PathLike, is_xml, stem_of, suffix_of
+from crnflow.io._meaning.cures import UNKNOWN, Cure, UnstatedError
+from crnflow.io._meaning.headers import label_of
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.model import finite_array
 
 _POSITIONS_FILES = ("position", "location", "meta", "detector", "station", ".add")

@@ -9,14 +9,14 @@ import pandas as pd
 import pyarrow as pa
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns, bound_for
 from crnflow.io._detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
-from crnflow.io._headers import MEASURED, label_of, meaning_of
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes
+from crnflow.io._files.text import TABLES, PathLike, is_xml, stem_of, suffix_of
+from crnflow.io._files.xml import root_of
+from crnflow.io._meaning.columns import Columns, bound_for
+from crnflow.io._meaning.headers import MEASURED, label_of, meaning_of
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._tables import Table, Wanted, read_table
-from crnflow.io._text import TABLES, PathLike, is_xml, stem_of, suffix_of
-from crnflow.io._xml import root_of
 from crnflow.model import finite_array
 
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._cures import asking_once
 from crnflow.io._detectors.colocated import with_one_name
 from crnflow.io._detectors.layouts import read_layout
 from crnflow.io._detectors.placing import gather_files, joined_rows, place_rows
 from crnflow.io._detectors.readings import PER_LANE, Shape
 from crnflow.io._detectors.tabling import Tables
-from crnflow.io._headers import label_of
-from crnflow.io._hints import read_hints
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.cures import asking_once
+from crnflow.io._meaning.headers import label_of
+from crnflow.io._meaning.hints import read_hints
+from crnflow.io._meaning.notes import Notes
 from crnflow.model import Floats
 from crnflow.traffic import Detectors, Ramp
 

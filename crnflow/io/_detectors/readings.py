@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._headers import MEASURED, Meaning, meaning_of
-from crnflow.io._hints import Hints
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.headers import MEASURED, Meaning, meaning_of
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.units import Unit
 from crnflow.io._times import Times
-from crnflow.io._units import Unit
 from crnflow.model import Floats
 
 #: A reading of one lane's worth has this after its quantity's name.

@@ -9,15 +9,15 @@ import networkx as nx
 import numpy as np
 
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._cures import UNKNOWN, Cure, UnstatedError
 from crnflow.io._detectors.positions import Positions
 from crnflow.io._detectors.readings import Readings, new_rows
-from crnflow.io._headers import label_of
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.xml import root_of, scan_xml
+from crnflow.io._meaning.cures import UNKNOWN, Cure, UnstatedError
+from crnflow.io._meaning.headers import label_of
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._networks import read_network
-from crnflow.io._notes import Notes
-from crnflow.io._text import PathLike
 from crnflow.io._times import Times
-from crnflow.io._xml import root_of, scan_xml
 
 
 def read_loops(path: PathLike, notes: Notes) -> Readings:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors.intervals import MOST_EMPTY, find_intervals
 from crnflow.io._detectors.readings import PER_LANE, Readings
-from crnflow.io._notes import Notes, are_few
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.io._times.zones import zone_that_changes
 from crnflow.model import Floats
 from crnflow.traffic import Detectors

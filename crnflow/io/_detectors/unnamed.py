@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns
-from crnflow.io._cures import Cure, UnstatedError
 from crnflow.io._detectors.readings import MOST_LANES
-from crnflow.io._headers import MEASURED, meaning_of
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.columns import Columns
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.headers import MEASURED, meaning_of
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._tables import Table, Wanted, read_table
 from crnflow.io._tables.numbers import parse
 from crnflow.io._times.spelled import CLOCK, looks_like_date

@@ -7,9 +7,9 @@ from pathlib import Path
 import networkx as nx
 
 from crnflow.errors import DataError, DataWarning, choose
+from crnflow.io._files.text import PathLike, suffix_of
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.io._networks import gmns, osm, sumo, tntp
-from crnflow.io._text import PathLike, suffix_of
-from crnflow.io._units import LENGTH_UNITS
 
 
 def read_network(source: PathLike | nx.Graph, *, length_unit: str | None = None) -> nx.DiGraph:

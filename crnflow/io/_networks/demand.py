@@ -7,10 +7,10 @@ from typing import Any
 import networkx as nx
 
 from crnflow.errors import DataError
+from crnflow.io._files.text import PathLike, read_text
 from crnflow.io._networks import tntp
 from crnflow.io._networks.draft import node_name
 from crnflow.io._tables import Wanted, column_key, read_table
-from crnflow.io._text import PathLike, read_text
 
 #: The columns that name a row's place, and the argument of ``traffic.network`` that they make.
 _LAYOUTS = {("origin", "destination"): "trips", ("from", "to"): "flows", ("origin",): "demand"}

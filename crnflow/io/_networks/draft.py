@@ -12,7 +12,7 @@ import numpy as np
 
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.io._units import LENGTH_UNITS
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.model import Floats
 
 DEFAULT_SPEED = 50 / 3.6

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from crnflow.errors import DataError
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.io._networks.draft import DEFAULT_SPEED, Draft, node_name
 from crnflow.io._tables import Wanted, column_key, read_table
-from crnflow.io._units import LENGTH_UNITS
 
 _LENGTHS = {
     "mile": "mi",

@@ -9,9 +9,9 @@ from typing import Any
 import networkx as nx
 
 from crnflow.errors import DataError
+from crnflow.io._files.xml import read_xml_text
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.io._networks.draft import Draft, node_name
-from crnflow.io._units import LENGTH_UNITS
-from crnflow.io._xml import read_xml_text
 
 #: For each kind of road: km/h, and lanes in each direction, where the tags give none.
 _ROADS = {

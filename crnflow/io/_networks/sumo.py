@@ -4,8 +4,8 @@ import xml.etree.ElementTree as ET
 from pathlib import Path
 
 from crnflow.errors import DataError
+from crnflow.io._files.xml import read_xml_text
 from crnflow.io._networks.draft import Draft
-from crnflow.io._xml import read_xml_text
 
 
 def read(path: Path) -> Draft:

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from crnflow.errors import DataError
+from crnflow.io._files.text import read_text
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.io._networks.draft import DEFAULT_SPEED, Draft
-from crnflow.io._text import read_text
-from crnflow.io._units import LENGTH_UNITS
-from crnflow.traffic._networks.links import LANE_CAPACITY
+from crnflow.traffic._network.links import LANE_CAPACITY
 
 _UNIT_WORDS = {
     "ft": "ft",

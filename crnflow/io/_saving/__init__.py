@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import CrnflowError, DataError
+from crnflow.io._files.text import MOST_BYTES, PathLike, opened
+from crnflow.io._files.writing import staged_file
 from crnflow.io._saving.results import pack, unpack
 from crnflow.io._saving.values import decode, encode
 from crnflow.io._tables.sheets import check_archive
-from crnflow.io._text import MOST_BYTES, PathLike, opened
-from crnflow.io._writing import staged_file
 
 FORMAT_VERSION = 2  # it only adds to version 1, whose files lack what has a default
 ESTIMATE_FILE = "estimate.npz"

@@ -12,7 +12,7 @@ from crnflow.errors import DataError
 from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model
 from crnflow.model import Model, declaration
 from crnflow.solvers import Average, Options, Run, RunContents
-from crnflow.traffic._chainage import Chainage
+from crnflow.traffic._data.chainage import Chainage
 
 _RECORDS = {
     kind.__name__: kind

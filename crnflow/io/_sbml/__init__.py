@@ -8,8 +8,8 @@ import networkx as nx
 
 from crnflow._imports import without_collecting
 from crnflow.errors import DataError, ModelError
-from crnflow.io._text import PathLike
-from crnflow.io._writing import staged_file
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.writing import staged_file
 from crnflow.model import Model, declaration
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import libsbml
 
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._text import PathLike
-from crnflow.io._xml import read_xml_text
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.xml import read_xml_text
 
 _DRAWING_PACKAGES = {"layout", "render"}
 _NOTES_AND_ANNOTATIONS = {

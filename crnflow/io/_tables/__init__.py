@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from crnflow.errors import DataError
+from crnflow.io._files.text import opened
 from crnflow.io._tables.delimited import read_delimited
 from crnflow.io._tables.sheets import read_frame, read_parquet, read_workbook
 from crnflow.io._tables.table import Table, Wanted, column_key
-from crnflow.io._text import opened
 
 __all__ = ["Table", "Wanted", "column_key", "read_table"]
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from crnflow.errors import DataError
+from crnflow.io._files.text import PathLike, text_blocks
 from crnflow.io._tables.numbers import tidy
 from crnflow.io._tables.rows import (
     HEADER_WITHIN,
@@ -24,7 +25,6 @@ from crnflow.io._tables.rows import (
     pass_over,
 )
 from crnflow.io._tables.table import Table, Wanted, as_columns, check_size
-from crnflow.io._text import PathLike, text_blocks
 from crnflow.model import Ints
 
 _DELIMITERS = ",;\t| "

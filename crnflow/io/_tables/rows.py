@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from crnflow.errors import DataError
-from crnflow.io._notes import Notes, are_few
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.io._tables.table import Wanted, check_size
 
 Row = tuple[int, list[str]]  # a line's number and its cells

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from crnflow.errors import DataError, suggestion
-from crnflow.io._cures import Cure, UnstatedError
+from crnflow.io._files.text import BLOCK, MOST_PACKING, MOST_WHOLE_BYTES, PathLike, opened
+from crnflow.io._meaning.cures import Cure, UnstatedError
 from crnflow.io._tables.numbers import exact_text, parse, tidy
 from crnflow.io._tables.rows import HEADER_WITHIN, Row, checked_rows, find_heading, no_header, pass_over
 from crnflow.io._tables.table import Table, Wanted, as_columns, check_size, column_key
-from crnflow.io._text import BLOCK, MOST_PACKING, MOST_WHOLE_BYTES, PathLike, opened
 
 
 def read_workbook(path: PathLike, wanted: Wanted, sheet: str | None) -> Table:

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._notes import Notes, are_few
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.io._tables.numbers import GAPS, parse, shown_mark, tidy
 from crnflow.model import Floats, Ints
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns
+from crnflow.io._meaning.columns import Columns
+from crnflow.io._meaning.units import DAY
 from crnflow.io._times.numbered import counted_seconds, serial_seconds
 from crnflow.io._times.spelled import CLOCK, DAY_AND_MONTH, looks_like_date, spelled_seconds, without_midnight
 from crnflow.io._times.zones import localised, refuse_lost_hour, zone_of
-from crnflow.io._units import DAY
 from crnflow.model import Floats, Ints
 
 _LATEST = 1e15  # s

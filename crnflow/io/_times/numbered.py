@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from crnflow.io._columns import Columns
+from crnflow.io._meaning.columns import Columns
+from crnflow.io._meaning.units import DAY
 from crnflow.io._times.spelled import seconds_of_day
-from crnflow.io._units import DAY
 from crnflow.model import Floats
-from crnflow.traffic._series import quantiles
+from crnflow.traffic._data.series import quantiles
 
 _SERIAL_DAYS, _SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet counts days from 1900
 _UNIX_SECONDS = 6e8, 4e9

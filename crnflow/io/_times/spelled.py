@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns
-from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._notes import are_few
-from crnflow.io._units import DAY, HOUR
+from crnflow.io._meaning.columns import Columns
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.notes import are_few
+from crnflow.io._meaning.units import DAY, HOUR
 from crnflow.model import Floats
 
 CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)

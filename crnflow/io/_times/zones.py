@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns
-from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._units import HOUR
+from crnflow.io._meaning.columns import Columns
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.units import HOUR
 from crnflow.model import Floats, Ints
 
 _CHANGING = "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "Australia/Sydney"

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.io._cures import Cure, UnstatedError, asking_once
-from crnflow.io._hints import Hints, read_hints
-from crnflow.io._notes import Notes, are_few
-from crnflow.io._text import is_xml
+from crnflow.io._files.text import is_xml
+from crnflow.io._meaning.cures import Cure, UnstatedError, asking_once
+from crnflow.io._meaning.hints import Hints, read_hints
+from crnflow.io._meaning.notes import Notes, are_few
+from crnflow.io._meaning.units import chainage_of
 from crnflow.io._trajectories.samples import Samples
 from crnflow.io._trajectories.sumo import read_floating_cars
 from crnflow.io._trajectories.tables import read_samples
-from crnflow.io._units import chainage_of
 from crnflow.model import Floats, Ints, finite_array
 from crnflow.traffic import Trajectories
 

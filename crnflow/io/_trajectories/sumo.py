@@ -9,10 +9,10 @@ import pandas as pd
 
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.io._notes import Notes
-from crnflow.io._text import PathLike
+from crnflow.io._files.text import PathLike
+from crnflow.io._files.xml import root_of, scan_xml
+from crnflow.io._meaning.notes import Notes
 from crnflow.io._trajectories.samples import Samples
-from crnflow.io._xml import root_of, scan_xml
 from crnflow.model import Floats, Ints
 
 _FIELDS = ("time", "vehicle", "edge", "lane", "pos", "speed", "x", "y", "line")

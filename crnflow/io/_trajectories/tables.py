@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.io._columns import Columns, meanings_of
-from crnflow.io._cures import Cure, UnstatedError
-from crnflow.io._hints import Hints
-from crnflow.io._notes import Notes
+from crnflow.io._meaning.columns import Columns, meanings_of
+from crnflow.io._meaning.cures import Cure, UnstatedError
+from crnflow.io._meaning.hints import Hints
+from crnflow.io._meaning.notes import Notes
+from crnflow.io._meaning.units import LENGTH_UNITS
 from crnflow.io._tables import Table, Wanted, column_key, read_table
 from crnflow.io._tables.numbers import parse
 from crnflow.io._times import Times, read_times
 from crnflow.io._trajectories.samples import Samples
-from crnflow.io._units import LENGTH_UNITS
 from crnflow.model import Floats, Ints
 
 _NGSIM_TEXT = [

@@ -6,14 +6,14 @@ import numpy as np
 
 from crnflow.calibration import Points, Wave, krige
 from crnflow.model import Floats, rms
+from crnflow.traffic._data.field import Field
+from crnflow.traffic._data.gaps import fill_table
+from crnflow.traffic._data.screening.limits import JAMMED
+from crnflow.traffic._data.series import roughness, smoothed
 from crnflow.traffic._estimation.fronts import Between
 from crnflow.traffic._estimation.probes import ProbeBoxes
 from crnflow.traffic._estimation.settings import Patterns, Settings
 from crnflow.traffic._estimation.site import Site
-from crnflow.traffic._field import Field
-from crnflow.traffic._gaps import fill_table
-from crnflow.traffic._screening.limits import JAMMED
-from crnflow.traffic._series import roughness, smoothed
 
 _INSTANT, _MOST_INSTANTS = 7.5, 24  # s between the values whose mean is a reading
 _REACH = 14, 40  # rows: the least and the most that a point sees on each side

@@ -4,13 +4,13 @@ import numpy as np
 
 from crnflow.calibration import Points, Wave, krige
 from crnflow.model import Floats
-from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._data.detectors import Detectors
+from crnflow.traffic._data.field import COLUMNS, Field
+from crnflow.traffic._data.gaps import fill_table
+from crnflow.traffic._data.series import smoothed
 from crnflow.traffic._estimation.fronts import Between
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.speeds import CRAWL
-from crnflow.traffic._field import COLUMNS, Field
-from crnflow.traffic._gaps import fill_table
-from crnflow.traffic._series import smoothed
 
 _NEIGHBOURS = 2  # on each side
 _PENALTIES = 3.0 ** np.arange(1, 8)

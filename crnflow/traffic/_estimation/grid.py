@@ -9,8 +9,8 @@ import scipy.sparse
 
 from crnflow.calibration import Interpolate
 from crnflow.model import Floats, positive
-from crnflow.traffic._edie import check_boxes
-from crnflow.traffic._field import Field
+from crnflow.traffic._data.edie import check_boxes
+from crnflow.traffic._data.field import Field
 
 _CELL_PER_SECOND = 5.0  # m; about what a jam's wave covers
 _CELL_RANGE = 35.0, 100.0  # m: a few vehicles in each lane, up to the width of a jam's front

@@ -7,11 +7,11 @@ import numpy as np
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.model import Floats, Ints
-from crnflow.traffic._detectors import Detectors
-from crnflow.traffic._screening.limits import FASTEST
-from crnflow.traffic._screening.runs import runs_of
-from crnflow.traffic._series import quantiles
-from crnflow.traffic._trajectories import Trajectories
+from crnflow.traffic._data.detectors import Detectors
+from crnflow.traffic._data.screening.limits import FASTEST
+from crnflow.traffic._data.screening.runs import runs_of
+from crnflow.traffic._data.series import quantiles
+from crnflow.traffic._data.trajectories import Trajectories
 
 _BOXES_IN_A_GAP = 6  # at most, so that the readings that are solved for together stay few
 _SHORTEST_BOX = 100.0  # m

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow.model import Floats
+from crnflow.traffic._data.field import ratio
 from crnflow.traffic._estimation.background import Kriged
 from crnflow.traffic._estimation.speeds import CRAWL
-from crnflow.traffic._field import ratio
 
 KRIGED = "flow", "speed"
 

@@ -11,17 +11,17 @@ import threadpoolctl
 
 from crnflow.model import Floats
 from crnflow.solvers import core_count, run_jobs
-from crnflow.traffic._baselines import linear_interpolation
-from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._data.detectors import Detectors
+from crnflow.traffic._data.field import COLUMNS, Field
+from crnflow.traffic._estimation.baselines import linear_interpolation
+from crnflow.traffic._estimation.result import baseline_errors, errors_at, leave_out_folds
 from crnflow.traffic._estimation.section import Section, SectionFit, fit_section
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._estimation.speeds import rows_in
 from crnflow.traffic._estimation.stations import space_means, with_assumed_speeds
 from crnflow.traffic._estimation.windows import Blend, Piece, pieces
-from crnflow.traffic._field import COLUMNS, Field
 from crnflow.traffic._progress import Progress, Tally
-from crnflow.traffic._result import baseline_errors, errors_at, leave_out_folds
 
 _MOST_ROWS, _LONGEST_WINDOW = 960, 8 * 3600.0
 _MOST_DETECTORS, _SHARED_DETECTORS = 13, 3

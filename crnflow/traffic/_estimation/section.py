@@ -9,6 +9,7 @@ import numpy as np
 from crnflow.calibration import minimize
 from crnflow.model import Floats
 from crnflow.solvers import run_jobs
+from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._estimation.background import Background, station_bias
 from crnflow.traffic._estimation.grid import Grid
 from crnflow.traffic._estimation.reconstruction import KRIGED, Reconstruction
@@ -17,7 +18,6 @@ from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._estimation.speeds import CRAWL, learn_speed_prior
 from crnflow.traffic._estimation.transport import Transport
 from crnflow.traffic._estimation.validation import LeftOut
-from crnflow.traffic._field import COLUMNS, Field, ratio
 
 
 @dataclass(frozen=True)

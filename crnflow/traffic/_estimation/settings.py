@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from crnflow.calibration import Wave
-from crnflow.traffic._screening.limits import QUEUE_DENSITY, WAVE_SPEED
+from crnflow.traffic._data.screening.limits import QUEUE_DENSITY, WAVE_SPEED
 
 _LASTING = _EVERYWHERE = math.inf
 

@@ -8,12 +8,12 @@ import numpy as np
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.model import Floats
-from crnflow.traffic._detectors import Detectors, Ramp
+from crnflow.traffic._data.detectors import Detectors, Ramp
+from crnflow.traffic._data.gaps import fill_gaps
+from crnflow.traffic._data.lanes import Lanes
+from crnflow.traffic._data.screening import faulty_ramp_flows
 from crnflow.traffic._estimation.fronts import Between
 from crnflow.traffic._estimation.probes import ProbeBoxes
-from crnflow.traffic._gaps import fill_gaps
-from crnflow.traffic._lanes import Lanes
-from crnflow.traffic._screening import faulty_ramp_flows
 
 
 @dataclass(frozen=True)

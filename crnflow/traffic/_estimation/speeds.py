@@ -7,9 +7,9 @@ import numpy as np
 
 from crnflow.calibration import Logistic, Wave, fit_waves
 from crnflow.model import Floats
-from crnflow.traffic._field import Field
-from crnflow.traffic._gaps import fill_table
-from crnflow.traffic._lanes import Lanes
+from crnflow.traffic._data.field import Field
+from crnflow.traffic._data.gaps import fill_table
+from crnflow.traffic._data.lanes import Lanes
 
 CROWDING_POWER = 8
 _HEADROOM = 1.5  # the bound on the speed, over the highest one measured

@@ -3,16 +3,16 @@
 import numpy as np
 
 from crnflow.model import Floats
-from crnflow.traffic._detectors import Detectors
+from crnflow.traffic._data.detectors import Detectors
+from crnflow.traffic._data.field import Field, ratio
+from crnflow.traffic._data.gaps import fill_table
+from crnflow.traffic._data.lanes import Lanes
+from crnflow.traffic._data.screening import standing
+from crnflow.traffic._data.screening.limits import JAMMED
+from crnflow.traffic._data.series import quantiles, smoothed
 from crnflow.traffic._estimation.background import station_bias
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.speeds import CRAWL
-from crnflow.traffic._field import Field, ratio
-from crnflow.traffic._gaps import fill_table
-from crnflow.traffic._lanes import Lanes
-from crnflow.traffic._screening import standing
-from crnflow.traffic._screening.limits import JAMMED
-from crnflow.traffic._series import quantiles, smoothed
 
 _FASTEST_SHARE = 0.3  # of a station's readings, in which its vehicles' length is measured
 _MOST_CORRECTION = 0.25, 1.25

@@ -24,14 +24,14 @@ from crnflow.calibration import (
 from crnflow.errors import SimulationError
 from crnflow.model import Floats, Model, TimeSeries, rms
 from crnflow.solvers import Average
+from crnflow.traffic._data.field import Field
+from crnflow.traffic._data.gaps import fill_table
+from crnflow.traffic._data.series import roughness
 from crnflow.traffic._estimation.grid import Grid
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._estimation.speeds import CROWDING_POWER, SpeedPrior
-from crnflow.traffic._field import Field
-from crnflow.traffic._gaps import fill_table
-from crnflow.traffic._schemes import MOVE
-from crnflow.traffic._series import roughness
+from crnflow.traffic._road.schemes import MOVE
 
 QUANTITIES = {"density": "O", "flow": "move", "speed": "move / O"}
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from crnflow.model import Floats, rms
+from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._estimation.reconstruction import KRIGED, Reconstruction
 from crnflow.traffic._estimation.settings import Settings
-from crnflow.traffic._field import COLUMNS, Field, ratio
 
 _NINETY = 1.645  # standard deviations
 

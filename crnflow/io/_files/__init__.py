@@ -1,0 +1,1 @@
+"""Files as such: their text, XML, and writing them whole."""

@@ -1,0 +1,1 @@
+"""What was measured on a road: detectors, trajectories, their averages, and screening."""

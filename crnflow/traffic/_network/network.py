@@ -1,0 +1,227 @@
+"""A road graph as a model that users address by link."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crnflow._progress import meter
+from crnflow.errors import ModelError
+from crnflow.model import Floats, Model, TimeSeries, positive
+from crnflow.solvers import Average, Options, Problem, Run
+from crnflow.traffic._network import results
+from crnflow.traffic._network.cells import Cells, natural_step
+from crnflow.traffic._network.links import Link, Links
+from crnflow.traffic._network.reactions import VehicleClass, declare_traffic
+from crnflow.traffic._network.routing import Routing, checked_series, from_flows, scaled
+from crnflow.traffic._network.trips import from_trips
+from crnflow.traffic._road.schemes import Scheme, read_scheme
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BOUNDLESS = 1e9  # vehicles in a queue or a destination
+_NO_LIMIT = 1e3  # m/s or veh/s
+
+ByLink = Mapping[Any, float | TimeSeries]
+
+
+class Network(Model):
+    """The model that ``network`` makes, with methods that speak of links.
+
+    Attributes
+    ----------
+    roads
+        The road graph. ``graph`` is that of the cells, queues and destinations.
+    links
+        The open links.
+    time_step
+        The longest stable Euler step, in seconds.
+    short_links
+        The links that were lengthened to one cell.
+    """
+
+    def __init__(
+        self, links: Links, cells: Cells, classes: Mapping[str, VehicleClass], time_step: float
+    ) -> None:
+        super().__init__(cells.compartments())
+        self.roads, self.links, self.time_step = links.graph, tuple(links.labels), time_step
+        self.short_links = tuple(links.labels[number] for number in cells.stretched)
+        self._links, self._cells, self._classes = links, cells, classes
+
+    def cells(self, link: Link) -> range:
+        """The model's nodes that make up a link, from upstream."""
+        return self._cells.of(self._links.number(link))
+
+    def by_link(self, values: Mapping[Link, float]) -> Floats:
+        """An array over the model's nodes, for an initial density or a parameter; 0 where not given."""
+        array = np.zeros(self._cells.count)
+        for link, value in values.items():
+            array[self.cells(link)] = value
+        return array
+
+    @meter("Simulating", "time")
+    def simulate(
+        self,
+        times: ArrayLike,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        dt: float | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        backend: str = "auto",
+    ) -> Run:
+        """Euler steps of ``time_step``, with what ``link_table`` needs recorded on the way.
+
+        The arguments are as in ``crnflow.simulate``.
+        """
+        key = next(iter(self._classes))
+        problem = Problem(
+            self, initial, times, parameters, Options("euler", self.time_step if dt is None else dt, backend)
+        )
+        return Run(problem.solve(outputs=[Average(f"O{key}"), Average(f"move{key}")]))
+
+    def link_table(self, run: Run, vehicle_class: str | None = None) -> "pd.DataFrame":
+        """A row for each interval and link: density, flow, speed, queue length and travel time."""
+        keys = list(self._classes) if vehicle_class is None else [f"_{vehicle_class}"]
+        if keys[0] not in self._classes:
+            raise ModelError(f"The network has no vehicle class {vehicle_class!r}.")
+        return results.link_table(self._links, self._cells, self._classes, keys, run)
+
+    def totals(self, run: Run) -> "pd.DataFrame":
+        """At each time: the vehicles waiting at origins, on the links and arrived, and the hours spent so far."""
+        return results.totals(self._cells, list(self._classes), run)
+
+
+def network(
+    graph: nx.DiGraph,
+    scheme: str | Scheme = "trm",
+    *,
+    demand: ByLink | None = None,
+    turns: Mapping[Link, Mapping[Link | None, float]] | None = None,
+    flows: Mapping[Link, float] | None = None,
+    trips: Mapping[tuple[Hashable, Hashable], float] | None = None,
+    profile: float | TimeSeries | None = None,
+    destinations: Iterable[Hashable] = (),
+    signals: ByLink | None = None,
+    incidents: ByLink | None = None,
+    speed_limits: ByLink | None = None,
+    metering: ByLink | None = None,
+    classes: Mapping[str, VehicleClass] | None = None,
+    custom_junctions: Iterable[Hashable] = (),
+    time_step: float | None = None,
+) -> Network:
+    """A road graph as an ordinary model. Rates are in veh/s, and may be time series where they are by link.
+
+    Parameters
+    ----------
+    graph
+        Its edges are the links, with ``length`` (m) and ``max_speed`` (m/s), and optionally ``lanes``,
+        ``capacity``, ``jam_density``, ``priority`` and ``closed``.
+    scheme
+        ``"trm"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a ``Scheme``.
+    demand
+        The inflow at a node or a link. What cannot enter waits in a queue.
+    turns
+        For a link, the fraction that takes each next link; the key None leaves the network.
+    flows, trips
+        Steady link flows, or rates by (origin, destination), from which to derive demand and turns.
+    profile
+        A factor on all demand, such as a rush hour's rise and fall.
+    destinations
+        Nodes at which traffic leaves unless its turns are set. Dead ends need not be listed.
+    signals
+        1 for green and 0 for red, at the end of a link or for a turn ``(link, next link)``.
+    incidents
+        The share of a link's capacity that is open.
+    speed_limits, metering
+        A link's speed limit, and the most that may leave it.
+    classes
+        Kinds of vehicle by name. Their densities are the species ``O_<name>`` instead of ``O``.
+    custom_junctions
+        Nodes that get no turns, so that you can declare your own reactions there.
+    time_step
+        In seconds. It sets the cells' length.
+    """
+    law = read_scheme(scheme)
+    if law.demand is None:
+        raise ModelError("A network needs a scheme with a demand, such as 'trm' or 'ctm'.")
+    links = Links(graph, law.triangular)
+    if flows is not None and trips is not None:
+        raise ModelError("Give either flows or trips, not both.")
+    routing = (
+        from_flows(links, flows) if flows is not None else from_trips(links, trips) if trips else Routing()
+    )
+    routing.add_demand(links, demand or {})
+    routing.add_turns(links, turns or {})
+    ends, custom = set(destinations), set(custom_junctions)
+    if unknown := [node for node in ends | custom if node not in graph]:
+        raise ModelError(f"{unknown[0]!r} is not a node of the road graph.")
+    step = natural_step(links) if time_step is None else positive(time_step, "time_step")
+    cells = Cells(links, routing, step / law.courant, ends, custom)
+    kinds = {f"_{name}": kind for name, kind in (classes or {}).items()} or {"": VehicleClass(1.0)}
+    if not math.isclose(sum(kind.share for kind in kinds.values()), 1):
+        raise ModelError("The classes' shares must add up to 1.")
+
+    model = Network(links, cells, kinds, step)
+    model.add_species(*(f"{letter}{key}" for letter in "OW" for key in kinds))
+    fractions = np.zeros(cells.count)
+    fractions[cells.pockets] = cells.fractions
+    everywhere = {
+        "max_speed": cells.spread(links.speed, 0),
+        "jam_density": cells.spread(links.jam_density, _BOUNDLESS),
+        "capacity": cells.spread(links.capacity, 0),
+        "wave_speed": cells.spread(links.capacity / (links.jam_density - links.critical_density), 0),
+        "fraction": fractions,
+        "priority": cells.priorities(),
+    }
+    for name, values in everywhere.items():
+        model.add_parameter(name, values, on="nodes")
+    model.add_parameter(
+        "demand", dict(zip(cells.queues.tolist(), routing.demand.values(), strict=True)), "nodes", default=0
+    )
+    if profile is not None:
+        model.add_parameter("profile", checked_series(profile, "the profile"))
+    _add_controls(model, links, cells, signals or {}, incidents or {}, speed_limits or {}, metering or {})
+    model.add_free_space("F", "jam_density", {f"O{key}": kind.size for key, kind in kinds.items()})
+    declare_traffic(model, cells, law, kinds, step)
+    return model
+
+
+def _add_controls(
+    model: Model,
+    links: Links,
+    cells: Cells,
+    signals: ByLink,
+    incidents: ByLink,
+    speed_limits: ByLink,
+    metering: ByLink,
+) -> None:
+    """Parameters only for the controls in use, so that the others cost nothing."""
+    controls: dict[str, dict[int, Any]] = {"green": {}, "flow_limit": {}, "speed_limit": {}, "metering": {}}
+    for place, value in sorted(
+        signals.items(), key=lambda signal: signal[0] not in links
+    ):  # a turn's own signal wins
+        is_turn = place not in links and isinstance(place, tuple) and len(place) == 2 and place[0] in links
+        chosen = cells.before == links.number(place[0] if is_turn else place)
+        if is_turn:
+            chosen &= cells.after == links.number(place[1])
+        controls["green"] |= dict.fromkeys(
+            cells.pockets[chosen].tolist(), checked_series(value, f"the signal at {place!r}", 1)
+        )
+    for link, value in incidents.items():
+        number, share = links.number(link), checked_series(value, f"the incident on {link!r}", 1)
+        controls["flow_limit"] |= dict.fromkeys(cells.of(number), scaled(share, links.capacity[number]))
+    for link, value in speed_limits.items():
+        controls["speed_limit"] |= dict.fromkeys(
+            cells.of(links.number(link)), checked_series(value, f"the speed limit on {link!r}")
+        )
+    for link, value in metering.items():
+        controls["metering"][int(cells.last[links.number(link)])] = checked_series(
+            value, f"the metering of {link!r}"
+        )
+    for name, values in controls.items():
+        if values:
+            model.add_parameter(name, values, "nodes", default=1 if name == "green" else _NO_LIMIT)

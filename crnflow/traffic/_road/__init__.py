@@ -1,0 +1,1 @@
+"""One road as a model: its schemes, and the published calibration."""
