@@ -1,9 +1,8 @@
 """Chemical reaction networks on compartment graphs, with generated steppers and adjoints."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from crnflow._imports import without_collecting
+from crnflow._imports import on_first_use
 from crnflow.errors import CrnflowError, DataError, DataWarning, FitWarning, ModelError, SimulationError
 
 if TYPE_CHECKING:
@@ -26,27 +25,14 @@ __all__ = [
     "sweep", "tangent", "traffic",
 ]  # fmt: skip
 
-_HOMES = {
-    "model": ["Model", "TimeSeries"],
-    "symbolic": ["Structure", "jacobian", "rate_equations", "structure"],
-    "codegen": ["source"],
-    "solvers": ["Average", "Run", "adjoint", "simulate", "sweep", "tangent"],
-    "solvers.steady.search": ["SteadyState", "steady_state", "steady_states"],
-    "calibration._fitting.experiments": ["Experiment"],
-    "calibration._fitting.fit": ["fit"],
-    "calibration._fitting.result": ["Fit"],
-}
-
-
-@without_collecting()
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `import crnflow` and `crnflow --help` start at once.
-    if name not in __all__:
-        raise AttributeError(f"module 'crnflow' has no attribute {name!r}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return globals().setdefault(name, getattr(importlib.import_module(f"crnflow.{home}"), name))
-    return importlib.import_module(f"crnflow.{name}")
+# So that `import crnflow` and `crnflow --help` start at once.
+__getattr__ = on_first_use(__name__, {
+    "model": "Model TimeSeries", "symbolic": "Structure jacobian rate_equations structure", "codegen": "source",
+    "solvers": "Average Run adjoint simulate sweep tangent",
+    "solvers.steady.search": "SteadyState steady_state steady_states",
+    "calibration._fitting.experiments": "Experiment", "calibration._fitting.fit": "fit",
+    "calibration._fitting.result": "Fit", "calibration": "", "io": "", "plot": "", "traffic": "",
+})  # fmt: skip
 
 
 def __dir__() -> list[str]:

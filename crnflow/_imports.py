@@ -1,8 +1,11 @@
-"""Making many objects quickly."""
+"""Importing late, and making many objects quickly."""
 
 import contextlib
 import gc
-from collections.abc import Iterator
+import importlib
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -15,3 +18,19 @@ def without_collecting() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A package's ``__getattr__``. ``homes`` lists the names of each of its modules, or none for the module itself."""
+    home_of = {name: home for home, names in homes.items() for name in names.split() or [home]}
+
+    @without_collecting()
+    def find(name: str) -> Any:
+        if name not in home_of:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{package}.{home_of[name]}")
+        return vars(sys.modules[package]).setdefault(
+            name, getattr(module, name) if homes[home_of[name]] else module
+        )
+
+    return find

@@ -122,10 +122,8 @@ def page_source(layout: Layout, formulas: Mapping[str, sympy.Expr]) -> tuple[str
     """
     step, keys = fused(layout, Variant(), "takeStep")
     state, values = (Node("argument", (), POINTER, name) for name in ("state", "values"))
-    read, node = (
-        LawReader(lambda symbol: load(values, constant(int(layout.value_slots("", Reference.of(symbol)))))),
-        Node("counter", (), INT, "node"),
-    )
+    read = LawReader(lambda symbol: load(values, constant(int(layout.value_slots("", Reference.of(symbol))))))
+    node = Node("counter", (), INT, "node")
     loops = [
         Loop(
             node,

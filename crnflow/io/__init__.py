@@ -1,7 +1,8 @@
 """Reading measurements, networks and models, and saving results."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from crnflow._imports import on_first_use
 
 if TYPE_CHECKING:
     from crnflow.io._detectors import read_detectors
@@ -14,24 +15,17 @@ if TYPE_CHECKING:
     from crnflow.io._sbml import read_sbml, write_sbml
     from crnflow.io._trajectories import read_trajectories
 
-_HOMES = {
-    "load": "_saving", "read_demand": "_networks.demand", "read_detectors": "_detectors",
-    "read_measurements": "_measurements", "read_network": "_networks", "read_ramps": "_detectors.ramps",
-    "read_sbml": "_sbml", "read_trajectories": "_trajectories", "save": "_saving", "write_estimate": "_estimates",
-    "write_sbml": "_sbml",
-}  # fmt: skip
-
 __all__ = [
     "load", "read_demand", "read_detectors", "read_measurements", "read_network", "read_ramps", "read_sbml",
     "read_trajectories", "save", "write_estimate", "write_sbml",
 ]  # fmt: skip
 
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that reading a model does not wait for pandas and Arrow.
-    if name not in _HOMES:
-        raise AttributeError(f"module 'crnflow.io' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"crnflow.io.{_HOMES[name]}"), name)
+# So that reading a model does not wait for pandas and Arrow.
+__getattr__ = on_first_use(__name__, {
+    "_detectors": "read_detectors", "_detectors.ramps": "read_ramps", "_measurements": "read_measurements",
+    "_networks": "read_network", "_networks.demand": "read_demand", "_saving": "load save",
+    "_saving.estimates": "write_estimate", "_sbml": "read_sbml write_sbml", "_trajectories": "read_trajectories",
+})  # fmt: skip
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,7 @@
 """The rate equations dy/dt = f(t, y) with their sensitivities, and the routines that evaluate them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,17 +50,10 @@ def equations_of(
         if shared
         else {name: np.concatenate([each[name] for each in buffers]) for name in ("values", "table")}
     )
-    return Equations(
-        kernel_of(layout, Variant(stepped=False, rated=rated), compiled),
-        kernel_of(layout, Variant(stepped=False, rated=rated, derivative="tangent"), compiled)
-        if copies > 1
-        else UNUSED,
-        forcing_of(layout, binding, joined["table"], copies, width),
-        joined["values"],
-        size,
-        width,
-        copies,
-    )
+    change = kernel_of(layout, variant := Variant(stepped=False, rated=rated), compiled)
+    tangent = kernel_of(layout, replace(variant, derivative="tangent"), compiled) if copies > 1 else UNUSED
+    forcing = forcing_of(layout, binding, joined["table"], copies, width)
+    return Equations(change, tangent, forcing, joined["values"], size, width, copies)
 
 
 def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Floats) -> None:

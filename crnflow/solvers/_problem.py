@@ -184,12 +184,8 @@ class Derivative:
     """The directional derivative of a solution, read like one."""
 
     def __init__(self, solution: Solution, direction: dict[Hashable, Floats], records: Records) -> None:
-        self.problem, self.solution, self.direction, self.records = (
-            solution.problem,
-            solution,
-            direction,
-            records,
-        )
+        self.problem, self.solution = solution.problem, solution
+        self.direction, self.records = direction, records
 
     def __getitem__(self, key: Key) -> Floats:
         problem = self.problem

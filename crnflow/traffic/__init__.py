@@ -1,23 +1,43 @@
 """Roads as reaction networks, and estimating their traffic. Units are metres, seconds and vehicles."""
 
-from crnflow.traffic._data.detectors import Detectors, Ramp
-from crnflow.traffic._data.edie import edie
-from crnflow.traffic._data.field import Field
-from crnflow.traffic._data.synthetic import synthetic_jam
-from crnflow.traffic._data.trajectories import Trajectories
-from crnflow.traffic._estimation.baselines import adaptive_smoothing, linear_interpolation
-from crnflow.traffic._estimation.congestion import Bottleneck
-from crnflow.traffic._estimation.estimate import estimate
-from crnflow.traffic._estimation.result import Estimate
-from crnflow.traffic._network.fitting import NetworkFit, fit_network, optimize_controls
-from crnflow.traffic._network.network import Network, network
-from crnflow.traffic._network.reactions import VehicleClass
-from crnflow.traffic._road.calibrate import Calibration, calibrate
-from crnflow.traffic._road.road import road
-from crnflow.traffic._road.schemes import Scheme
+from typing import TYPE_CHECKING
+
+from crnflow._imports import on_first_use
+
+if TYPE_CHECKING:
+    from crnflow.traffic._data.detectors import Detectors, Ramp
+    from crnflow.traffic._data.edie import edie
+    from crnflow.traffic._data.field import Field
+    from crnflow.traffic._data.synthetic import synthetic_jam
+    from crnflow.traffic._data.trajectories import Trajectories
+    from crnflow.traffic._estimation.baselines import adaptive_smoothing, linear_interpolation
+    from crnflow.traffic._estimation.congestion import Bottleneck
+    from crnflow.traffic._estimation.estimate import estimate
+    from crnflow.traffic._estimation.result import Estimate
+    from crnflow.traffic._network.fitting import NetworkFit, fit_network, optimize_controls
+    from crnflow.traffic._network.network import Network, network
+    from crnflow.traffic._network.reactions import VehicleClass
+    from crnflow.traffic._road.calibrate import Calibration, calibrate
+    from crnflow.traffic._road.road import road
+    from crnflow.traffic._road.schemes import Scheme
 
 __all__ = [
     "Bottleneck", "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
     "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
     "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
 ]  # fmt: skip
+
+# So that running a road does not wait for SciPy's optimisers and filters.
+__getattr__ = on_first_use(__name__, {
+    "_data.detectors": "Detectors Ramp", "_data.edie": "edie", "_data.field": "Field",
+    "_data.synthetic": "synthetic_jam", "_data.trajectories": "Trajectories",
+    "_estimation.baselines": "adaptive_smoothing linear_interpolation", "_estimation.congestion": "Bottleneck",
+    "_estimation.estimate": "estimate", "_estimation.result": "Estimate",
+    "_network.fitting": "NetworkFit fit_network optimize_controls", "_network.network": "Network network",
+    "_network.reactions": "VehicleClass", "_road.calibrate": "Calibration calibrate", "_road.road": "road",
+    "_road.schemes": "Scheme",
+})  # fmt: skip
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import importlib
 import os
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -27,10 +30,8 @@ def load_runner(path, rtol, atol):
     return runner
 
 
-def run_runner(runner, times=TIMES):
-    runner.reset()
-    columns = [f"[{each}]" for each in runner.model.getFloatingSpeciesIds()]
-    return np.array(runner.simulate(times[0], times[-1], len(times), ["time", *columns]))[:, 1:]
+def _columns(runner):
+    return ["time", *(f"[{each}]" for each in runner.model.getFloatingSpeciesIds())]
 
 
 def _once(work):
@@ -55,10 +56,10 @@ def race(path, rtol=None):
 
     def theirs():
         runner = load_runner(path, rtol, 1e-3 * rtol)  # it too scales atol by each species' initial size
-        return runner, run_runner(runner)
+        return runner, np.array(runner.simulate(0, 100, len(TIMES), _columns(runner)))[:, 1:]
 
     (runner, states), their_first = _once(theirs)
-    columns = ["time", *(f"[{each}]" for each in runner.model.getFloatingSpeciesIds())]
+    columns = _columns(runner)
     _, (our_again, their_again) = fastest(
         functools.partial(cf.simulate, model, {}, TIMES, **tolerances),
         lambda: (runner.reset(), runner.simulate(0, 100, len(TIMES), columns)),
@@ -76,7 +77,8 @@ def _curated(rtol):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         os.environ["CRNFLOW_CACHE_DIR"] = folder
         zipfile.ZipFile(SBML / "biomodels.zip").extractall(folder)
-        first = race(SBML / "Boehm_JProteomeRes2014.xml", rtol)[0]
+        for library in ("crnflow.io", "crnflow.solvers", "libsbml", "llvmlite.binding"):
+            importlib.import_module(library)
         for path in sorted(Path(folder).glob("BIOMD*.xml")):
             try:
                 races[int(path.stem[5:])] = race(path, rtol)
@@ -84,7 +86,7 @@ def _curated(rtol):
                 continue
             except (cf.SimulationError, RuntimeError) as error:
                 yield f"{path.stem}, {'ours' if isinstance(error, cf.SimulationError) else 'the peer'}: {error!s:.100}"
-    yield f"{len(races)} models at rtol={rtol or 'our default'}, after one that loads both libraries (ratio {first:.2g})"
+    yield f"{len(races)} models at rtol={rtol or 'our default'}. The first ones also pay for compiling the integrators."
     for column, (what, target) in enumerate([("file to result", "1.0, 0.1"), ("solved again", "1.5, 0.5")]):
         ratios = sorted((each[column], number) for number, each in races.items())
         least = ", ".join(f"{ratio:.2f} (model {number})" for ratio, number in ratios[:SHOWN])
@@ -93,9 +95,12 @@ def _curated(rtol):
 
 
 def curated():
-    return _curated(None)
+    """At our default tolerances, and at the peer's default rtol. Each has a new process, in which nothing is compiled."""
+    for rtol in ("0", "1e-6"):
+        yield subprocess.run(
+            [sys.executable, __file__, rtol], capture_output=True, text=True, check=True
+        ).stdout.rstrip()
 
 
-def curated_loosely():
-    """At libRoadRunner's default relative tolerance."""
-    return _curated(1e-6)
+if __name__ == "__main__":
+    print(*_curated(float(sys.argv[1])), sep="\n")

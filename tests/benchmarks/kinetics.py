@@ -5,8 +5,8 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-import roadrunner
 import sbml_suite
+from biomodels import load_runner
 from scale import gray_scott
 from scipy.integrate import solve_ivp
 from timing import Race, fastest
@@ -15,13 +15,6 @@ import crnflow as cf
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 RTOL = 1e-8
-
-
-def _runner(path, atol):
-    runner = roadrunner.RoadRunner(str(path))
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = RTOL, atol
-    runner.integrator.maximum_num_steps = 1_000_000
-    return runner
 
 
 def ring(cells=1000):
@@ -35,19 +28,30 @@ def ring(cells=1000):
         model.add_reaction("O[i] + F[j] -> F[i] + O[j]", 0.4)
         return model
 
+    def ours(model):
+        return cf.simulate(model, {}, times, rtol=RTOL, atol=1e-11)["O"]
+
+    def theirs(runner):
+        runner.reset()
+        return np.array(runner.simulate(0, 100, 101, [f"[O_{n}]" for n in range(cells)]))
+
     with tempfile.TemporaryDirectory() as folder:
-        cf.io.write_sbml(declared(), path := Path(folder, "ring.xml"))
+        cf.io.write_sbml(model := declared(), path := Path(folder, "ring.xml"))
+        runner = load_runner(path, RTOL, 1e-11)
         states, seconds = fastest(
-            lambda: cf.simulate(declared(), {}, times, rtol=RTOL, atol=1e-11)["O"],
-            lambda: np.array(_runner(path, 1e-11).simulate(0, 100, 101, [f"[O_{n}]" for n in range(cells)])),
+            lambda: ours(declared()),
+            lambda: theirs(load_runner(path, RTOL, 1e-11)),
+            lambda: ours(model),
+            lambda: theirs(runner),
         )
-    np.testing.assert_allclose(*states, atol=1e-6)
-    yield Race(f"ring of {cells:,} from declaration to result", "libRoadRunner", *seconds, 10)
+    np.testing.assert_allclose(*states[:2], atol=1e-6)
+    yield Race(f"ring of {cells:,}, with our declaring and its loading", "libRoadRunner", *seconds[:2], 10)
+    yield Race(f"ring of {cells:,}, solving alone", "libRoadRunner", *seconds[2:], 1.5)
 
 
 def _published(name, end):
     path, times = SHARED / "data" / "sbml" / f"{name}.xml", np.linspace(0, end, 101)
-    model, runner = cf.io.read_sbml(path), _runner(path, 1e-3 * RTOL)
+    model, runner = cf.io.read_sbml(path), load_runner(path, RTOL, 1e-3 * RTOL)
     ids = runner.model.getFloatingSpeciesIds()
     columns = [f"[{each}]" for each in ids]
 

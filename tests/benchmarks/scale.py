@@ -13,6 +13,17 @@ from timing import fastest
 
 import crnflow as cf
 
+ROAD = """
+import crnflow as cf
+road = cf.traffic.road(10_000, 1000, max_speed=25, jam_density=0.15, upstream=0.03)
+cf.simulate(road, {"O": 0.1}, [0, 20_000], "euler", dt=0.2)["O"]
+"""
+PATTERN = """
+import resource, numpy as np, crnflow as cf, scale
+cf.simulate(*scale.gray_scott(200), np.linspace(0, 2000, 11))
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
+"""
+
 
 def chain(cells, graph=None):
     generator = np.random.default_rng(cells)
@@ -69,34 +80,38 @@ def probe(kind, cells, steps):
     print(first, later, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 
 
+def _run_python(*arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, check=True
+    ).stdout
+
+
 def _probed(*arguments, **environment):
-    command = [sys.executable, __file__, *map(str, arguments)]
-    return [
-        *map(
-            float,
-            subprocess.run(
-                command, env=os.environ | environment, capture_output=True, check=True
-            ).stdout.split(),
-        )
-    ]
+    return [*map(float, _run_python(__file__, *map(str, arguments), **environment).split())]
 
 
 def _command_seconds(*arguments):
-    return fastest(
-        lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), seconds=1
-    )[1][0]
+    return fastest(lambda: _run_python(*arguments), seconds=1)[1][0]
 
 
 def start_up():
     yield f"import crnflow: {_command_seconds('-c', 'import crnflow'):.2f} s"
     yield f"crnflow --help: {_command_seconds('-m', 'crnflow', '--help'):.2f} s"
+    with tempfile.TemporaryDirectory() as caches:
+        _, (road, imports) = fastest(
+            lambda: _run_python("-c", ROAD, CRNFLOW_CACHE_DIR=tempfile.mkdtemp(dir=caches)),
+            lambda: _run_python("-c", "import numpy, sympy, networkx, scipy.sparse"),
+        )
+    yield f"new process, empty cache, 1,000 cells by 100,000 steps: {road:.2f} s, {road / imports:.2f} times the imports"
     for cells in (33, 30_000, 1_000_000):
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (_probed("forward", cells, 1, CRNFLOW_CACHE_DIR=cache)[0] for _ in range(2))
-        yield f"graph of {cells:,} to first compiled result: {cold:.1f} s cold, {warm:.1f} s warm"
+        yield f"graph of {cells:,} to first result: {cold:.1f} s cold, {warm:.1f} s warm"
 
 
 def memory():
+    peak = int(_run_python("-c", PATTERN, PYTHONPATH=os.path.dirname(__file__)))
+    yield f"Gray-Scott on 200 by 200, error-controlled: {peak} MB"
     (_, short, _), (_, long, peak) = (_probed("gradient", 30_000, steps) for steps in (2_000, 40_000))
     yield f"gradient of 30,000 by 40,000 steps: {peak:.0f} MB, {long / short / 20:.2f} times the cost per step"
 

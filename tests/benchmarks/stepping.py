@@ -1,4 +1,7 @@
-"""Fixed steps and their gradients against JAX, CasADi and hand-written Numba."""
+"""Fixed steps and their gradients against JAX, CasADi and hand-written Numba. JAX has the same cores as we have."""
+
+import os
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -51,13 +54,13 @@ def _agree(ours, *others):
 def _chain_races(cells, steps, gradient_steps):
     model, start, rates = chain(cells)
     peers = _with_jax(lambda k, u, padded: jax_state(k, u, steps, padded), rates, start)
-    states, (ours, hand, *theirs) = fastest(
-        lambda: our_state(model, start, steps), lambda: by_hand(start, rates, steps), *peers
-    )
-    _agree(*states)
+    states, (ours, *theirs) = fastest(lambda: our_state(model, start, steps), *peers)
+    _agree(*states, by_hand(start, rates, steps))
     work = f"chain of {cells:,} by {steps:,} steps"
     yield Race(work, "JAX", ours, min(theirs), 2)
-    yield Race(work, "hand-written Numba", ours, hand, 1 / 1.1)
+    with mock.patch.dict(os.environ, CRNFLOW_THREADS="1"):
+        _, alone = fastest(lambda: our_state(model, start, steps), lambda: by_hand(start, rates, steps))
+    yield Race(f"{work}, both on one core", "hand-written Numba", *alone, 1 / 1.1)
     loss = jax.grad(lambda k, u, padded: (jax_state(k, u, gradient_steps, padded) ** 2).sum() / 2)
     gradients, (ours, *theirs) = fastest(
         lambda: our_gradient(model, start, gradient_steps), *_with_jax(loss, rates, start)

@@ -160,11 +160,8 @@ class _Printer:
                 self._reduce_lanes(each)
 
     def _reduce_lanes(self, assign: Assign) -> None:
-        vector, lanes, slot = (
-            _VECTORS[FLOAT],
-            self._slot(assign.variable, True),
-            self._slot(assign.variable, False),
-        )
+        vector, lanes = _VECTORS[FLOAT], self._slot(assign.variable, True)
+        slot = self._slot(assign.variable, False)
         parts, value = self._fresh(f"load {vector}, ptr {lanes}"), self._fresh(f"load double, ptr {slot}")
         for lane in range(LANES):
             part = self._fresh(f"extractelement {vector} {parts}, i32 {lane}")
@@ -192,10 +189,8 @@ class _Printer:
         if node.op == "argument":
             return f"%{node.data}"
         if node.op == "table":
-            name, numbers = (
-                f"@table.{len(self._module)}",
-                ", ".join(f"double {_number(each)}" for each in node.data),
-            )
+            name = f"@table.{len(self._module)}"
+            numbers = ", ".join(f"double {_number(each)}" for each in node.data)
             return self._module.setdefault(
                 node.data, f"{name} = private constant [{len(node.data)} x double] [{numbers}]"
             ).split(" ", 1)[0]
@@ -252,10 +247,8 @@ class _Printer:
             return self._shared(f"select {truth} {missing}, {kind} {first}, {kind} {chosen}")
         if op == "lag":
             slot = self._slot(node, True)
-            before, lanes = (
-                self._fresh(f"load {kind}, ptr {slot}"),
-                ", ".join(f"i32 {LANES - 1 + n}" for n in range(LANES)),
-            )
+            before = self._fresh(f"load {kind}, ptr {slot}")
+            lanes = ", ".join(f"i32 {LANES - 1 + n}" for n in range(LANES))
             self._lines.append(f"store {kind} {first}, ptr {slot}")
             return self._fresh(f"shufflevector {kind} {before}, {kind} {first}, <{LANES} x i32> <{lanes}>")
         if op in _INTRINSICS:

@@ -89,10 +89,8 @@ def _rank(read: Array | str) -> tuple[object, ...]:
 class _Printer:
     def __init__(self, names: Names, roots: Sequence[Node]) -> None:
         self.lines: list[str] = []
-        self._names, self._uses = (
-            names,
-            Counter([*roots, *(each for node in walk(roots) for each in node.args)]),
-        )
+        self._names = names
+        self._uses = Counter([*roots, *(each for node in walk(roots) for each in node.args)])
         self._known: dict[Node, tuple[str, int]] = {}
         self._reads: dict[Array | str, str] = {}
         self._writes: dict[Array, str] = {}

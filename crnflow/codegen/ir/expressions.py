@@ -80,12 +80,8 @@ class Node:
 
 
 def constant(number: float) -> Node:
-    return Node(
-        "constant",
-        (),
-        BOOL if isinstance(number, bool) else INT if isinstance(number, int) else FLOAT,
-        number,
-    )
+    kind = BOOL if isinstance(number, bool) else INT if isinstance(number, int) else FLOAT
+    return Node("constant", (), kind, number)
 
 
 ZERO, ONE = constant(0.0), constant(1.0)

@@ -45,15 +45,10 @@ def tangent(loops: list[Loop]) -> list[Loop]:
                 )
         return moves[node]
 
-    return [
-        loop._replace(
-            body=[
-                each._replace(pointer=_renamed(each.pointer, "_dot"), value=move(each.value))
-                for each in stores_of(loop)
-            ]
-        )
-        for loop in loops
-    ]
+    def moved(store: Store) -> Store:
+        return store._replace(pointer=_renamed(store.pointer, "_dot"), value=move(store.value))
+
+    return [loop._replace(body=[*map(moved, stores_of(loop))]) for loop in loops]
 
 
 def transpose(loops: list[Loop], outline: Outline, wrt: frozenset[str]) -> list[Loop]:

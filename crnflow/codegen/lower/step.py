@@ -111,13 +111,8 @@ class _BlockLowering:
             if changes or variant.rated:
                 rate = named(reaction.name, self._law(reaction.rate))
             if variant.rated:
-                stores.append(
-                    Store(
-                        Array("rates", "rate", row, f"{reaction.name}_rate", self._number).node,
-                        self._site,
-                        rate,
-                    )
-                )
+                rates = Array("rates", "rate", row, f"{reaction.name}_rate", self._number)
+                stores.append(Store(rates.node, self._site, rate))
             for term, gain in changes:
                 gains.setdefault((term.name, self._block.index(term)), []).append(
                     constant(float(gain)) * rate

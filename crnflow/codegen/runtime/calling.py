@@ -55,10 +55,8 @@ class _Packing:
     def __init__(self, types: dict[str, Type]) -> None:
         self.names, self._types = [*types], [*types.values()]
         words = ["d" if kind == FLOAT else "Q" for each in self._types for kind in each.words]
-        self._writer, self._reader = (
-            struct.Struct("".join(words)),
-            struct.Struct("".join(words).replace("Q", "q")),
-        )
+        self._writer = struct.Struct("".join(words))
+        self._reader = struct.Struct("".join(words).replace("Q", "q"))
         self._memory = ctypes.c_int64 * len(words)
         firsts = np.cumsum([0, *(len(each.words) for each in self._types)]).tolist()
         self._scalars = {

@@ -67,12 +67,8 @@ def lowered(outline: Outline, variant: Variant) -> tuple[list[Loop], list[Entry]
 
 
 def fused(region: Region, variant: Variant, name: str = "kernel") -> tuple[Function, list[Key]]:
-    return fuse(
-        name,
-        lowered(region.outline, variant)[0],
-        region,
-        holds_clamps=variant.stepped and not variant.derivative,
-    )
+    holds_clamps = variant.stepped and not variant.derivative
+    return fuse(name, lowered(region.outline, variant)[0], region, holds_clamps)
 
 
 def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
@@ -80,21 +76,14 @@ def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
     entries = lowered(region.outline, Variant(stepped=False, derivative="jacobian"))[1]
     found = [np.zeros((3, 0), dtype=np.int64)]
     for block, nodes in enumerate(region.sites):
-        table = np.array(
-            [
-                (region.start(each.slopes), *each.row, *each.column)
-                for each in entries
-                if each.slopes.block == block
-            ],
-            dtype=np.int64,
+        table = [
+            (region.start(array), *row, *column) for array, row, column in entries if array.block == block
+        ]
+        starts, species, index, by, by_index = np.array(table, dtype=np.int64).reshape(-1, 5).T
+        row, column = (
+            region.state_slots[each[:, None], nodes[at]] for each, at in ((species, index), (by, by_index))
         )
-        starts, species, index, by, by_index = table.reshape(-1, 5).T
-        places = (
-            starts[:, None] + region.slots[block],
-            region.state_slots[species[:, None], nodes[index]],
-            region.state_slots[by[:, None], nodes[by_index]],
-        )
-        found.append(np.reshape(places, (3, -1)))
+        found.append(np.reshape([starts[:, None] + region.slots[block], row, column], (3, -1)))
     slots, rows, columns = np.hstack(found)
     return slots, rows, columns, sum(region.widths[each.slopes.block] for each in entries)
 

@@ -98,10 +98,8 @@ def _test_stiffness(control: Control, progress: Progress, work: VectorRows) -> N
     that implicit ones would be longer by more than they cost.
     """
     h, weights = progress.taken, work[WEIGHTS]
-    change, distance = (
-        np.max(weights * np.abs(work[SLOPE] - work[OWN + 5])),
-        np.max(weights * np.abs(work[Y] - work[SPARE])),
-    )
+    change = np.max(weights * np.abs(work[SLOPE] - work[OWN + 5]))
+    distance = np.max(weights * np.abs(work[Y] - work[SPARE]))
     # Without stiffness, step × rate is a few times the fifth root of the tolerance.
     stiff = h * change > min(1.0, 20.0 * control.relative**0.2) * distance
     if stiff and control.implicit_cost > 1.0:

@@ -133,13 +133,8 @@ def _correct(
     krylov: bool,
 ) -> float:
     """The norm of the correction that makes step × slope agree with the history, or -1 if none is found."""
-    trial, change, correction, weights, h = (
-        work[TRIAL],
-        work[SPARE],
-        work[_CORRECTION],
-        work[WEIGHTS],
-        progress.taken,
-    )
+    trial, change, correction = work[TRIAL], work[SPARE], work[_CORRECTION]
+    weights, h = work[WEIGHTS], progress.taken
     enough, before = 0.5 * allowed / (progress.order + 2), 0.0
     correction[:] = 0.0
     for iteration in range(4):

@@ -99,12 +99,8 @@ def solve(linear: Linear, vector: Floats, weights: Floats, tolerance: float, *, 
 
 
 def _substitute(linear: Linear, x: Floats) -> None:
-    starts, columns, diagonal, factors = (
-        linear.pattern.starts,
-        linear.pattern.columns,
-        linear.pattern.diagonal,
-        linear.factors,
-    )
+    starts, columns = linear.pattern.starts, linear.pattern.columns
+    diagonal, factors = linear.pattern.diagonal, linear.factors
     for row in range(len(x)):
         left = x[row]
         for at in range(starts[row], diagonal[row]):
@@ -121,15 +117,8 @@ def _substitute(linear: Linear, x: Floats) -> None:
 def _iterate(linear: Linear, tolerance: float) -> bool:
     """Van der Vorst's BiCGSTAB, from zero. The first row of ``scratch`` has the preconditioned right side, and takes x."""
     rows = linear.scratch
-    x, squares, residual, shadow, direction, along, further = (
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        rows[5],
-        rows[6],
-    )
+    x, squares, residual, shadow = rows[0], rows[1], rows[2], rows[3]
+    direction, along, further = rows[4], rows[5], rows[6]
     enough = tolerance**2
     residual[:] = x
     direction[:] = x

@@ -20,10 +20,8 @@ def linear_of(declared: Declaration, compiled: bool) -> Linear:
     pattern = declared.derived(pattern_of)
     matrix = np.zeros(len(pattern.columns))
     jacobian = kernel_of(declared.derived(Layout), Variant(stepped=False, derivative="jacobian"), compiled)
-    factors, scratch = (
-        matrix if pattern.complete else matrix.copy(),
-        np.zeros((SCRATCH_ROWS, len(pattern.order))),
-    )
+    factors = matrix if pattern.complete else matrix.copy()
+    scratch = np.zeros((SCRATCH_ROWS, len(pattern.order)))
     return Linear(jacobian, pattern, np.zeros(pattern.slope_count), matrix, factors, scratch, [])
 
 
@@ -87,11 +85,8 @@ def _node_by_node(species: int, nodes: int, rows: Ints, columns: Ints) -> tuple[
     """Neighbours near each other. The factors fill the band if that is cheap, and else only each node's own block."""
     import scipy.sparse.csgraph
 
-    (kinds, here), (other_kinds, there), size = (
-        np.divmod(rows, nodes),
-        np.divmod(columns, nodes),
-        species * nodes,
-    )
+    (kinds, here), (other_kinds, there) = np.divmod(rows, nodes), np.divmod(columns, nodes)
+    size = species * nodes
     local = np.divmod(np.unique((kinds * species + other_kinds)[here == there]), species)
     within, block = cast(tuple[Ints, Ints], _by_least_degree(species, *local, np.inf))
     links = scipy.sparse.csr_matrix((np.ones(len(here), dtype=bool), (here, there)), shape=(nodes, nodes))

@@ -70,10 +70,8 @@ class Switches:
 
     def _search(self, values: Floats, times: Floats) -> Floats:
         samples = np.union1d(times, np.linspace(times[0], times[-1], _SAMPLES + 1))
-        found, finest = (
-            np.zeros(0),
-            1e-20 * (times[-1] - times[0]),
-        )  # floats crowd at zero, where t > 0 turns true
+        found = np.zeros(0)
+        finest = 1e-20 * (times[-1] - times[0])  # floats crowd at zero, where t > 0 turns true
         while len(found) < _MOST_SWITCHES:
             levels = self._levels(values, samples)
             changes = np.flatnonzero((levels[:, 1:] != levels[:, :-1]).any(axis=0))

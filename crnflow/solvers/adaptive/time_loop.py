@@ -79,12 +79,8 @@ def integrate(
 def _enter_next_span(progress: Progress, ends: Floats) -> None:
     begin, end = ends[progress.span], ends[progress.span + 1]
     inside = min(1e-15 * max(abs(begin), abs(end)), (end - begin) / 4)
-    progress.origin, progress.end, progress.earliest, progress.latest = (
-        begin,
-        end,
-        begin + inside,
-        end - inside,
-    )
+    progress.origin, progress.end = begin, end
+    progress.earliest, progress.latest = begin + inside, end - inside
     progress.span, progress.elapsed, progress.started = progress.span + 1, 0.0, 0
 
 

@@ -178,25 +178,11 @@ class RegionPasses(Passes):
         plan, backward = self._plan, bars is not NO_ROWS
         recorded = Recorded(*(records.get(name, NO_ROWS) for name in RECORDS)) if records else _NOT_RECORDED
         work = self._workspace(backward, rated="fluxes" in records or "flux_sums" in records)
+        plain, interval = records.keys() <= {"states"}, clock.interval(last - 1 if backward else first)
         run = runnable(
-            march,
-            plan.compiled,
-            stages=plan.stages,
-            backward=backward,
-            doubled=plan.doubled,
-            plain=records.keys() <= {"states"},
+            march, plan.compiled, stages=plan.stages, backward=backward, doubled=plan.doubled, plain=plain
         )
-        return run(
-            clock,
-            work,
-            recorded,
-            first,
-            last,
-            clock.interval(last - 1 if backward else first),
-            state,
-            tape,
-            bars,
-        )
+        return run(clock, work, recorded, first, last, interval, state, tape, bars)
 
     def _workspace(self, backward: bool, rated: bool) -> Workspace:
         if (backward, rated) not in self._workspaces:

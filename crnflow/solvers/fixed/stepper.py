@@ -84,11 +84,8 @@ class Stepper:
     def _forward(
         self, passes: Passes, buffers: Buffers, wanted: Iterable[str], trace: Trace | None
     ) -> Records:
-        records, state, steps = (
-            new_records(self._layout, self.clock.times, wanted),
-            buffers["state"].copy(),
-            self.clock.steps,
-        )
+        records, state = new_records(self._layout, self.clock.times, wanted), buffers["state"].copy()
+        steps = self.clock.steps
         checkpoints = {}
         for span in pieces(0, steps, passes.stride(steps, len(state)) if trace else steps):
             if trace:

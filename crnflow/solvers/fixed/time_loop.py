@@ -124,18 +124,9 @@ def march(
 
 
 def _step_tangent(work: Workspace, t: float, dt: float, earlier: Floats, later: Floats) -> None:
-    values, rates, half = work.values, work.rates, len(earlier) // 2
-    work.tangent(
-        t,
-        dt,
-        values,
-        earlier,
-        later[half:],
-        rates[len(rates) // 2 :],
-        values[len(values) // 2 :],
-        earlier[half:],
-        work.limits,
-    )
+    values, half = work.values, len(earlier) // 2
+    values_dot, rates_dot = values[len(values) // 2 :], work.rates[len(work.rates) // 2 :]
+    work.tangent(t, dt, values, earlier, later[half:], rates_dot, values_dot, earlier[half:], work.limits)
 
 
 def _record(

@@ -74,10 +74,8 @@ class Channels:
             self._table(each, span.stop - span.start, laws)
             for each, span in zip(self._propensities, self.spans, strict=True)
         ]
-        self._laws, self._reads = (
-            [*laws],
-            np.full((self.count, max((each.shape[1] for each in tables), default=1)), self.zero),
-        )
+        self._laws = [*laws]
+        self._reads = np.full((self.count, max((each.shape[1] for each in tables), default=1)), self.zero)
         for table, span in zip(tables, self.spans, strict=True):
             self._reads[span, : table.shape[1]] = table
         readers, columns = np.nonzero(self._reads[:, 1:] < self.size)
@@ -154,10 +152,8 @@ class Channels:
         moving, concentrations = [], {}
         for reference in references(reaction.rate):
             if reference.name in self._rows:
-                at, volume = (
-                    self._slots(reaction, reference),
-                    sympy.Symbol(f"<volume of {reference}>", real=True),
-                )
+                at = self._slots(reaction, reference)
+                volume = sympy.Symbol(f"<volume of {reference}>", real=True)
                 slots |= {reference.symbol: at, volume: self.size + at}
                 concentrations[reference.symbol] = reference.symbol / volume
                 moving.append(reference.symbol)

@@ -41,11 +41,8 @@ class Ensemble:
 
     def _run(self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool) -> None:
         channels, times, z = self.declared.derived(Channels), self.times, self.start.copy()
-        size, network, run = (
-            channels.size,
-            channels.network(self.compiled, few),
-            runnable(fire, self.compiled, few=few),
-        )
+        size, network = channels.size, channels.network(self.compiled, few)
+        run = runnable(fire, self.compiled, few=few)
         # Each run has a stream of its own, so no thread's timing can reach the result.
         stream = stream_of(self.seed, number)
         held, since = np.flatnonzero(channels.held), np.full(size * bool(len(records[1])), times[0])
