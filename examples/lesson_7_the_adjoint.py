@@ -20,12 +20,12 @@ model.clamp(0, O=0.4)
 model.clamp(39, O=0.0)
 
 source = cf.source(model, backend="numpy")
-print(source[source.index("def adjoint") :])
+print(source[source.index("def step") : source.index("def tangent")])
 
 # %% [markdown]
-# Read it from the comment `# move` on. `O_bar` is what one more car in each cell would be worth to the result.
+# In the adjoint, `O_new_bar` is what one more car in each cell after the step would be worth to the result.
 #
-# 1. A move takes a car from i to j, so it is worth `O_bar[j] - O_bar[i]`. That is `move_weight`.
+# 1. A move takes a car from i to j, so it is worth `O_new_bar[j] - O_new_bar[i]`. That is `move_weight`.
 # 2. The rate is k O[i] F[j]. Each thing that it reads gets that worth, times the rate's derivative by it.
 # 3. The shares of O[i] and O[j] go into `O_bar`, for the step before. The share of k adds up over all steps.
 #

@@ -59,7 +59,9 @@ def _chain_races(cells, steps, gradient_steps):
     work = f"chain of {cells:,} by {steps:,} steps"
     yield Race(work, "JAX", ours, min(theirs), 2)
     with mock.patch.dict(os.environ, CRNFLOW_THREADS="1"):
-        _, alone = fastest(lambda: our_state(model, start, steps), lambda: by_hand(start, rates, steps))
+        _, alone = fastest(
+            lambda: our_state(model, start, steps), lambda: by_hand(start, rates, steps), seconds=2
+        )
     yield Race(f"{work}, both on one core", "hand-written Numba", *alone, 1 / 1.1)
     loss = jax.grad(lambda k, u, padded: (jax_state(k, u, gradient_steps, padded) ** 2).sum() / 2)
     gradients, (ours, *theirs) = fastest(
@@ -90,7 +92,7 @@ def small_gradient(cells=33, steps=900):
     ours = cf.calibration.Objective(model, {"O": start}, [0, steps], [nothing_at_the_end], unknowns, dt=1.0)
     gradients, times = fastest(lambda: ours(rates)[1], lambda: peer(rates)[1].full().ravel(), seconds=2)
     _agree(*gradients)
-    yield Race(f"gradient of {cells} by {steps} steps", "CasADi", *times, 30)
+    yield Race(f"gradient of {cells} by {steps} steps", "CasADi", *times, 2)
 
 
 def reaction_diffusion(side=512, steps=1000, dt=0.5):

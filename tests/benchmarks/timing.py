@@ -21,7 +21,13 @@ class Race:
         return f"| {self.work} | {self.peer} | {times} | {ratio:.3g} | {self.target:.2g}{verdict} |"
 
 
-def fastest(*calls, seconds=3.0):
+def _is_busy():
+    before = time.process_time()
+    time.sleep(0.01)
+    return time.process_time() - before > 0.002
+
+
+def fastest(*calls, seconds=8.0):
     """Each call's result and least time after a first call. They take turns, so that all meet the same machine."""
     results, best, began, rounds = (
         [call() for call in calls],
@@ -34,5 +40,7 @@ def fastest(*calls, seconds=3.0):
         for number, call in enumerate(calls):
             start = time.perf_counter()
             call()
-            best[number] = min(best[number], time.perf_counter() - start)
+            best[number] = min(best[number], taken := time.perf_counter() - start)
+            while taken > 0.05 and _is_busy():  # JAX frees its gigabytes on a thread, after it has returned
+                pass
     return results, best

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crnflow.codegen.optimise.diagonals import compact
-from crnflow.codegen.optimise.layout import Layout
+from crnflow.codegen.optimise.layout import LINE, Layout
 from crnflow.codegen.optimise.tiles import Copies
 from crnflow.codegen.runtime.buffers import aligned_zeros
 from crnflow.model import Floats, Input, Ints
@@ -45,8 +46,11 @@ class Binding:
         self._inputs = inputs
         self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
         followers: dict[_Clock, list[_Followers]] = {}
+        read = np.zeros(layout.sizes["values"], dtype=bool)
         for key, readers in layout.readers.items():
             for buffer, start, places in readers:
+                if buffer == "values":
+                    read[start : start + len(places)] = True
                 self._copies[key].append(
                     _Copy(buffer, slice(start, start + len(places)), compact(inputs[key].positions[places]))
                 )
@@ -57,7 +61,7 @@ class Binding:
         feeds: list[list[int]] = []
         self.knots: Floats = np.zeros(0)
         for (times, stepwise), groups in followers.items():
-            feeds += self._add_series(np.frombuffer(times), stepwise, groups)
+            feeds += self._add_series(np.frombuffer(times), stepwise, groups, read)
         self.feeds: Ints = np.array(feeds, dtype=np.int64).reshape(-1, 8)
 
     def fill(self, numbers: Mapping[Hashable, Floats], base: Buffers | None = None) -> Buffers:
@@ -109,8 +113,14 @@ class Binding:
         )
         return found
 
-    def _add_series(self, times: Floats, stepwise: bool, groups: list[_Followers]) -> list[list[int]]:
+    def _add_series(
+        self, times: Floats, stepwise: bool, groups: list[_Followers], read: Any
+    ) -> list[list[int]]:
         slots = np.sort(np.concatenate([group.slots for group in groups]))
+        # A feed costs more than a few columns, so one runs on through the padding between two rows.
+        short = (np.diff(slots) > 1) & (np.diff(slots) <= 2 * LINE) & ~read[slots[:-1] + 1]
+        gaps = (np.arange(slots[n] + 1, slots[n + 1]) for n in np.flatnonzero(short))
+        slots = np.sort(np.concatenate([slots, *(gap for gap in gaps if not read[gap].any())]))
         origin, first, last = self.sizes["table"], len(self.knots), len(self.knots) + len(times) - 1
         rows = origin + len(slots) * np.arange(len(times))[:, None]
         for group in groups:

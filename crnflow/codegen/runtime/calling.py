@@ -73,7 +73,7 @@ class _Packing:
             elif form == "vector":
                 words += (_address(value, of), len(value))
             elif form == "rows":
-                words += (_address(value, of), *value.shape, value.strides[0] // 8)
+                words += (_address(value, of), *value.shape, value.strides[0] // 8 & _BITS)
             else:
                 words.append(
                     value.address if form == "kernel" else ctypes.addressof(_packed(value, changing))

@@ -146,7 +146,8 @@ class RegionPasses(Passes):
 
     def taped(self, clock: Clock, first: int, last: int, state: Floats) -> Floats:
         """The tape of some steps, which holds until the next call. ``state`` is used up."""
-        tape = self._scratch.rows("tape", self._plan.stages * (last - first) + 1, len(state))
+        # From the top of its memory down, since the processor reads ahead best where the adjoint then goes up.
+        tape = self._scratch.rows("tape", self._plan.stages * (last - first) + 1, len(state))[::-1]
         self.advance(clock, first, last, state, {}, tape)
         return tape
 

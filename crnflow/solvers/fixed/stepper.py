@@ -41,7 +41,7 @@ class Stepper:
         plan, clock = self._plan, self.clock
         if trace and self._work <= WHOLE_TAPE:
             records, state = new_records(self._layout, clock.times, wanted), buffers["state"].copy()
-            trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))
+            trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))[::-1]
             self._whole(plan, buffers, limits).advance(clock, 0, clock.steps, state, records, trace.tape)
             return records
         if self._tiling:
