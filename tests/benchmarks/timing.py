@@ -38,9 +38,12 @@ def fastest(*calls, seconds=8.0):
     while rounds < 3 or time.perf_counter() - began < seconds:
         rounds += 1
         for number, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            best[number] = min(best[number], taken := time.perf_counter() - start)
+            spent = 0.0
+            while spent <= seconds / 40:  # a quick call gets several tries in its turn
+                start = time.perf_counter()
+                call()
+                taken = time.perf_counter() - start
+                best[number], spent = min(best[number], taken), spent + taken
             while taken > 0.05 and _is_busy():  # JAX frees its gigabytes on a thread, after it has returned
                 pass
     return results, best
