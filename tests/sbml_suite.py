@@ -35,9 +35,9 @@ class Case:
         absolute, relative = (float(self.settings[key]) for key in ("absolute", "relative"))
         return np.allclose(ours, self.expected.iloc[:, 1:].astype(float), relative, absolute, equal_nan=True)
 
-    def outliers(self, model, runs, seed):
+    def outliers(self, model, runs, seed, method="ssa"):
         """For each variable, how many times miss the suite's range for the mean, and how many that for the spread."""
-        run, counts = cf.simulate(model, {}, self.times, "ssa", runs=runs, seed=seed), []
+        run, counts = cf.simulate(model, {}, self.times, method, runs=runs, seed=seed), []
         for name in self.listed("variables"):
             mean, sd = (self.expected[f"{name}-{what}"].to_numpy() for what in ("mean", "sd"))
             values, noisy = self.read(run, name), sd > 0
@@ -56,8 +56,8 @@ class Case:
         return float(self.settings[key].strip("() ").split(",")[1])
 
 
-def cases(shared, kind, folder):
-    with zipfile.ZipFile(shared / "data" / "sbml" / "test-suite.zip") as archive:
+def cases(shared, kind, folder, suite="test-suite"):
+    with zipfile.ZipFile(shared / "data" / "sbml" / f"{suite}.zip") as archive:
         for name in sorted(
             name for name in archive.namelist() if name.startswith(kind) and name.endswith(".xml")
         ):

@@ -1,5 +1,6 @@
 """The graph as arrays, and the sites on it where a reaction runs."""
 
+import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,6 +76,17 @@ class Compartments:
         graph.add_nodes_from((node, {"volume": volume}) for node, volume in enumerate(self.volumes.tolist()))
         graph.add_edges_from(self.edges)
         return graph
+
+    @cached_property
+    def grid(self) -> tuple[tuple[int, ...], Ints] | None:
+        """If the nodes are the cells of an array, such as (row, column): its shape, and where each lies in it."""
+        if not all(isinstance(node, tuple) and len(node) == len(self.nodes[0]) > 1 for node in self.nodes):
+            return None
+        if not all(isinstance(part, int | np.integer) and part >= 0 for node in self.nodes for part in node):
+            return None
+        cells = np.array(self.nodes)
+        shape = tuple((cells.max(axis=0) + 1).tolist())
+        return (shape, np.ravel_multi_index(cells.T, shape)) if math.prod(shape) <= 100 * len(cells) else None
 
     def count(self, on: Domain) -> int:
         return len(self.nodes) if on == "nodes" else self.ends.shape[1]
@@ -160,6 +172,13 @@ class Compartments:
             )
         if isinstance(where, str) or not isinstance(where, Iterable):
             raise ModelError(f"'where' must list {on}, as in where=[{where!r}].")
+        if (
+            on == "nodes"
+            and getattr(where, "dtype", None) == np.bool_
+            and self.grid
+            and np.shape(where) == self.grid[0]
+        ):
+            where = np.asarray(where).ravel()[self.grid[1]]
         chosen = list(where)
         if chosen and set(map(type, chosen)) <= {bool, np.bool_}:
             if len(chosen) != self.count(on):

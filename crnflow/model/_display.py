@@ -23,6 +23,18 @@ class _AsWritten(sympy.StrPrinter):
         opened = "".join(f"where({self._print(test)}, {self._print(value)}, " for value, test in branches)
         return opened + self._print(otherwise) + ")" * len(branches)
 
+    def _print_Relational(self, test: sympy.Rel) -> str:
+        return f"{self._print(test.lhs)} {test.rel_op} {self._print(test.rhs)}"
+
+    def _print_And(self, tests: sympy.And) -> str:
+        parts = (self._print(each) if each.is_Relational else f"({self._print(each)})" for each in tests.args)
+        return f" {type(tests).__name__.lower()} ".join(parts)
+
+    _print_Or = _print_And
+
+    def _print_Not(self, test: sympy.Not) -> str:
+        return f"not ({self._print(test.args[0])})"
+
     def _print_Min(self, call: sympy.Expr) -> str:
         return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
 

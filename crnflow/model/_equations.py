@@ -53,7 +53,7 @@ def read_equation(text: str) -> tuple[Equation, bool]:
 
 
 def _read_side(tokens: Tokens) -> Side:
-    if tokens.take("0", "∅"):
+    if tokens.take("0", "∅") or tokens.kind is None or tokens.at("->", "<->"):
         return ()
     counts: dict[Reference, float] = {}
     while True:

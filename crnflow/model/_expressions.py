@@ -11,7 +11,7 @@ import sympy
 from crnflow._words import counted
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import branches
-from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY
+from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY, mod
 from crnflow.model._references import TIME, Reference, parts_of
 from crnflow.model._tokens import Tokens
 
@@ -96,6 +96,11 @@ def _converted(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basi
     return bounded_power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
 
 
+def _as_number(value: Any) -> sympy.Expr:
+    """A condition counts as 1 where it holds, and 0 elsewhere."""
+    return value if isinstance(value, sympy.Expr) else branches([(sympy.S.One, value)], sympy.S.Zero)
+
+
 class _Parser:
     """Recursive descent with Python's precedence."""
 
@@ -103,32 +108,62 @@ class _Parser:
         self.tokens, self.resolve, self.depth = Tokens(text), resolve, 0
 
     def parse(self) -> sympy.Expr:
-        expression = self.sum()
+        expression = self.either()
         self.tokens.finish()
-        return _checked(expression)
+        return _checked(_as_number(expression))
+
+    def either(self) -> Any:
+        """A number, or a condition."""
+        return self.joined("or", sympy.Or, lambda: self.joined("and", sympy.And, self.negated))
+
+    def joined(self, word: str, join: Any, operand: Callable[[], Any]) -> Any:
+        parts = [operand()]
+        while self.tokens.take(word):
+            parts.append(operand())
+        return parts[0] if len(parts) == 1 else join(*(self.condition(each, f"'{word}'") for each in parts))
+
+    def negated(self) -> Any:
+        count = 0
+        while self.tokens.at("not") and not self.is_declared("not"):
+            count += bool(self.tokens.take("not"))
+        value, tests = self.sum(), []
+        while sign := self.tokens.take(*COMPARISONS):  # a chain, as in 1 < t < 2
+            left, value = value, self.sum()
+            tests.append(COMPARISONS[sign](_as_number(left), _as_number(value)))
+        value = sympy.And(*tests) if tests else value
+        return sympy.Not(self.condition(value, "'not'")) if count % 2 else value
+
+    def condition(self, value: Any, user: str) -> Any:
+        if isinstance(value, sympy.Expr):
+            raise ModelError(f"{user} needs a comparison, such as A > 0.")
+        return value
 
     def sum(self) -> sympy.Expr:
         terms = [self.product()]
         while sign := self.tokens.take("+", "-"):
-            terms.append(self.product() if sign == "+" else -self.product())
-        return sympy.Add(*terms)
+            terms.append(_as_number(self.product()) * (1 if sign == "+" else -1))
+        return terms[0] if len(terms) == 1 else sympy.Add(*map(_as_number, terms))
 
     def product(self) -> sympy.Expr:
         factors = [self.signed()]
-        while sign := self.tokens.take("*", "/"):
-            factors.append(self.signed() if sign == "*" else _checked(1 / self.signed()))
-        return sympy.Mul(*factors)
+        while sign := self.tokens.take("*", "/", "%", "mod"):
+            factor = _as_number(self.signed())
+            if sign in ("*", "/"):
+                factors.append(factor if sign == "*" else _checked(1 / factor))
+            else:
+                factors = [_checked(mod(sympy.Mul(*map(_as_number, factors)), factor))]
+        return factors[0] if len(factors) == 1 else sympy.Mul(*map(_as_number, factors))
 
     def signed(self) -> sympy.Expr:
         self.depth += 1
         if self.depth > MAX_NESTING:
             self.tokens.fail(f"at most {MAX_NESTING} levels of nesting")
         if sign := self.tokens.take("+", "-"):
-            value = self.signed() if sign == "+" else -self.signed()
+            value = _as_number(self.signed()) * (1 if sign == "+" else -1)
         else:
             value = self.atom()
             if self.tokens.take("**"):
-                value = bounded_power(value, self.signed())
+                value = bounded_power(_as_number(value), _as_number(self.signed()))
         self.depth -= 1
         return value
 
@@ -137,7 +172,7 @@ class _Parser:
             number = self.tokens.number()
             return sympy.Integer(number) if isinstance(number, int) else sympy.Float(number)
         if self.tokens.take("("):
-            inner = self.sum()
+            inner = self.either()
             self.tokens.expect(")")
             return inner
         reference = self.tokens.reference()
@@ -146,22 +181,21 @@ class _Parser:
         return self.resolve(reference)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in (known := [*UNARY, *EXTREMES, "where"]):
+        if name not in (known := [*UNARY, *EXTREMES, "mod", "where"]):
             raise ModelError(f"Unknown function {name!r}. {suggestion(name, known)}")
         if self.is_declared(name):
             raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
-        arguments = [self.sum()]
-        if name == "where":
-            arguments = [COMPARISONS[self.tokens.expect(*COMPARISONS)](arguments[0], self.sum())]
+        arguments = [self.either()]
         while self.tokens.expect(",", ")") == ",":
-            arguments.append(self.sum())
+            arguments.append(self.either())
+        numbers = [*map(_as_number, arguments)]
         if name in EXTREMES:
-            return EXTREMES[name](*arguments)
-        if len(arguments) != (wanted := 3 if name == "where" else 1):
+            return EXTREMES[name](*numbers)
+        if len(arguments) != (wanted := {"where": 3, "mod": 2}.get(name, 1)):
             raise ModelError(f"{name}() takes {counted(wanted, 'argument')}, not {len(arguments)}.")
         if name == "where":
-            return sympy.Piecewise((arguments[1], arguments[0]), (arguments[2], True))
-        return UNARY[name](arguments[0])
+            return sympy.Piecewise((numbers[1], self.condition(arguments[0], "where()")), (numbers[2], True))
+        return (mod if name == "mod" else UNARY[name])(*numbers)
 
     def is_declared(self, name: str) -> bool:
         try:

@@ -78,15 +78,22 @@ UNARY = {
     "tanh": sympy.tanh, "asinh": sympy.asinh, "acosh": sympy.acosh, "atanh": sympy.atanh,
     "floor": floor, "ceil": ceil, "factorial": factorial,
 }  # fmt: skip
+
+
+def mod(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
+    """With the sign of ``below``, as in Python. The quotient stays one, since 49 × (1 / 49) is below 1."""
+    return above - below * floor(sympy.Mul(above, sympy.Pow(below, -1, evaluate=False), evaluate=False))
+
+
 EXTREMES = {"min": Min, "max": Max}
-COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge}
+COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq, "!=": sympy.Ne}
 
 #: What each node of a SymPy expression becomes.
-FROM_SYMPY = {
+FROM_SYMPY: dict[Any, Any] = {
     node: node
     for node in [
         sympy.Add, sympy.Mul, sympy.Piecewise, sympy.functions.elementary.piecewise.ExprCondPair, sympy.And,
-        sympy.Or, sympy.Not, sympy.ITE, sympy.Eq, sympy.Ne, *UNARY.values(), *EXTREMES.values(), *COMPARISONS.values(),
+        sympy.Or, sympy.Not, sympy.ITE, *UNARY.values(), *EXTREMES.values(), *COMPARISONS.values(),
     ]
 } | {sympy.floor: floor, sympy.ceiling: ceil, sympy.Min: Min, sympy.Max: Max,
-     sympy.factorial: factorial, sympy.cot: lambda x: 1 / sympy.tan(x)}  # fmt: skip
+     sympy.factorial: factorial, sympy.Mod: mod, sympy.cot: lambda x: 1 / sympy.tan(x)}  # fmt: skip

@@ -114,6 +114,15 @@ def read_input(
         value = _read_attribute(value, on, compartments, what, default)
     if _is_keyed(value):
         return _read_mapping(value, on, compartments, what, default)
+    if on == "nodes" and not isinstance(value, TimeSeries):
+        value = finite_array(value, what)
+        if value.ndim > 1 and compartments.grid:
+            shape, cells = compartments.grid
+            if value.shape != shape:
+                raise ModelError(
+                    f"Wrong shape for {what}: it has shape {value.shape}, but the grid has {shape}."
+                )
+            return Input(on, value.ravel(), cells, shape)
     return _read_array(value, on, compartments.count(on), what)
 
 
@@ -130,6 +139,8 @@ def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | 
         shape = value.values.shape[1:] if isinstance(value, TimeSeries) else finite_array(value, what).shape
         if not shape:
             return None
+        if len(shape) > 1 and compartments.grid:
+            return "nodes"
         fits = [on for on in domains if shape == (compartments.count(on),)]
         problem = (
             f"it has {_describe(shape)}, but the graph has "

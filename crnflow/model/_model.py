@@ -1,8 +1,10 @@
 """The object that users declare a model on."""
 
+import copy
+import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import networkx as nx
 import sympy
@@ -14,6 +16,7 @@ from crnflow.model._declaration import Declaration, FreeSpace
 from crnflow.model._display import model_html, model_text
 from crnflow.model._inputs import infer_domain, read_input
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
+from crnflow.model._text import located, read_lines
 
 
 class Model:
@@ -36,6 +39,42 @@ class Model:
 
     def __init__(self, graph: nx.Graph | None = None) -> None:
         self._declared = Declaration(graph if isinstance(graph, Compartments) else Compartments.of(graph))
+
+    @staticmethod
+    def from_text(text: str, /, graph: nx.Graph | None = None, **values: Any) -> "Model":
+        """A model of the reactions in a text. Its species are those in the equations.
+
+        Parameters
+        ----------
+        text
+            A line is an equation and, after a comma, its mass-action constant: two for ``<->``. In their place
+            ``law=`` gives the whole rate. ``name:`` may come first, and ``#`` starts a comment.
+        values
+            The parameters, as for ``add_parameter``. A species' name gives its initial value.
+
+        Examples
+        --------
+        >>> Model.from_text('''
+        ...     S + I -> 2 I, beta
+        ...     recovery: I -> R, law=gamma * I
+        ... ''', beta=0.3, gamma=0.1, S=0.99, I=0.01).species
+        ('S', 'I', 'R')
+        """
+        model, lines = Model(graph), read_lines(text)
+        species = dict.fromkeys(name for line in lines for name in line.species)
+        for name, value in values.items():
+            if name not in species:
+                model.add_parameter(name, value)
+        for name in species:
+            model.add_species(name, initial=values.get(name))
+        for line in lines:
+            with located(line.place):
+                model.add_reaction(line.equation, **line.options)
+        return model
+
+    def copy(self) -> Self:
+        """A model that can be changed without changing this one. The two share their graph."""
+        return copy.copy(self)
 
     @property
     def graph(self) -> nx.Graph:
@@ -175,7 +214,8 @@ class Model:
         ----------
         value
             A number, an array in the graph's node or edge order, a dict by node or edge, the name
-            of a graph attribute, or a ``TimeSeries``. A dict may hold time series too.
+            of a graph attribute, or a ``TimeSeries``. On a grid, an array may be rows × columns.
+            A dict may hold time series too.
         on
             ``"nodes"`` or ``"edges"``. Needed only where the value does not show which.
         default
@@ -206,7 +246,7 @@ class Model:
         ----------
         equation
             ``"A + 2 B -> C"`` runs in each compartment, at a rate in concentration per time.
-            ``"A[i] -> A[j]"`` runs on each edge, at a rate in amount per time. ``0`` is the empty side.
+            ``"A[i] -> A[j]"`` runs on each edge, at a rate in amount per time. ``0`` or nothing is an empty side.
         constant
             A number or an expression, for the mass-action rate ``constant * prod(c ** order)``.
             ``<->`` takes a pair.
@@ -223,12 +263,22 @@ class Model:
         """
         if name is not None:
             self._check_new(name)
-        label = name or f"reaction {len(self._declared.reactions) + 1}"
+        known = self._declared.reactions
+        labels = (f"reaction {number}" for number in itertools.count(len(known) + 1))
+        label = name or next(each for each in labels if each not in known and f"{each} forward" not in known)
         try:
             reactions = build_reactions(self._declared, label, equation, constant, law, where, max_step)
         except ModelError as error:
             raise ModelError(f"In the reaction {equation!r:.200}: {error}") from None
         self._extend(reactions={reaction.name: reaction for reaction in reactions})
+
+    def remove_reaction(self, name: str) -> None:
+        """Remove a reaction, or both directions of one that was declared with ``<->``. The others keep their names."""
+        reactions, names = self._declared.reactions, (name, f"{name} forward", f"{name} backward")
+        kept = {key: each for key, each in reactions.items() if key not in names}
+        if len(kept) == len(reactions):
+            raise ModelError(f"Unknown reaction {name!r}. {suggestion(name, reactions)}")
+        self._declared = replace(self._declared, reactions=kept)
 
     def clamp(self, node: Hashable, /, **concentrations: Any) -> None:
         """Hold species at a node at a number, a ``TimeSeries`` or their ``"initial"`` value."""

@@ -11,8 +11,8 @@ MAX_LENGTH = 100_000
 
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<sign><->|<=>|-->|->|\*\*|<=|>=|[-+*/^()\[\],<>→⇌∅])
-      | (?P<name>[^-+*/^()\[\],<>=→⇌∅\s]+)
+      | (?P<sign><->|<=>|-->|->|\*\*|<=|>=|==|!=|[-+*/^%()\[\],<>→⇌∅])
+      | (?P<name>[^-+*/^%()\[\],<>=!→⇌∅\s]+)
       | (?P<stray>\S)""",
     re.VERBOSE,
 )
@@ -43,6 +43,12 @@ class Tokens:
             return None
         self._next += 1
         return token
+
+    def at(self, *signs: str) -> bool:
+        """Whether ``take`` would succeed."""
+        found = self.take(*signs) is not None
+        self._next -= found
+        return found
 
     def expect(self, *signs: str) -> str:
         return self.take(*signs) or self.fail(" or ".join(map(repr, signs)))

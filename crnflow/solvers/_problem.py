@@ -34,6 +34,8 @@ _SOLVERS = {
     "euler": "fixed.solver:FixedSteps",
     "ssprk3": "fixed.solver:FixedSteps",
     "ssa": "stochastic.solver:Gillespie",
+    "tau-leap": "stochastic.solver:Leaping",
+    "langevin": "stochastic.solver:Leaping",
 }
 _BACKENDS = dict.fromkeys(["auto", "numpy", "numba"])
 

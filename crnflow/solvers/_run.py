@@ -12,7 +12,7 @@ from crnflow.model import VOLUME, Declaration, Floats, html_table, model_of
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
-from crnflow.solvers._solver import Options
+from crnflow.solvers._solver import STOCHASTIC, Options
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -105,7 +105,9 @@ class Run:
                     f"{name!r} has the size {size!r}. Name their product with add_expression, and average that."
                 )
             amounts = self._times_size(name, size) * declared.compartments.volumes
-        if self.method == "ssa" and name == species:  # counts are whole, whatever the volume's rounding
+        if (
+            self.method in ("ssa", "tau-leap") and name == species
+        ):  # counts are whole, whatever the volume's rounding
             amounts = np.where(
                 np.isclose(amounts, np.rint(amounts), rtol=1e-13, atol=0), np.rint(amounts), amounts
             )
@@ -157,7 +159,7 @@ class Run:
         known = [
             key
             for key in keys
-            if self.method == "ssa" or problem.outputs.records_for([key]) <= source.records.keys()
+            if self.method in STOCHASTIC or problem.outputs.records_for([key]) <= source.records.keys()
         ]
         options = problem.settled_options()
         return RunContents(

@@ -14,7 +14,7 @@ from crnflow.model import Model
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
-from crnflow.solvers._solver import Options
+from crnflow.solvers._solver import STOCHASTIC, Options
 from crnflow.solvers.fixed.time_loop import METHODS
 
 
@@ -42,7 +42,8 @@ def simulate(
         starts at the model's own initial value, or 0.
     method
         ``"auto"`` controls the error, for stiff models too. ``"euler"`` and ``"ssprk3"`` take fixed steps.
-        ``"ssa"`` fires single reactions at random. With ``"auto"``, a model whose laws read ``dt`` takes Euler steps.
+        ``"ssa"`` fires single reactions at random; ``"tau-leap"`` and ``"langevin"`` fire many at once.
+        With ``"auto"``, a model whose laws read ``dt`` takes Euler steps.
     dt
         The longest step. A fixed-step method cuts each interval into equal ones, and refuses a step that is
         known to be unstable. Its default keeps the state within its bounds, but does not control the error.
@@ -53,8 +54,9 @@ def simulate(
     rtol, atol
         The error allowed in each step of ``"auto"``. By default ``rtol`` is 1e-11 for up to 100 concentrations
         and 1e-8 for more, and ``atol`` is ``rtol`` / 1000 of each species' initial size.
+        For leaps, ``rtol`` is the share by which a propensity may change in one: 0.03 by default.
     seed, runs
-        For ``"ssa"``. With ``runs``, the arrays gain a first axis.
+        For the stochastic methods. With ``runs``, the arrays gain a first axis.
     executor
         For the ``runs``: a ``concurrent.futures`` executor or a Dask client. The default is the local cores.
 
@@ -66,7 +68,7 @@ def simulate(
     >>> simulate(model, {"A": 8}, [0, 1, 2], method="euler", dt=1)["A"].ravel()
     array([8., 4., 2.])
     """
-    if method == "ssa" and seed is None:
+    if method in STOCHASTIC and seed is None:
         seed = secrets.randbits(63)
     options = Options(method, dt, backend, rtol, atol, seed, runs, executor)
     with meter("Simulating", "jobs" if runs else "time"):

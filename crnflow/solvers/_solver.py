@@ -12,6 +12,8 @@ from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
 
+STOCHASTIC = ("ssa", "tau-leap", "langevin")
+
 
 @dataclass(frozen=True)
 class Options:

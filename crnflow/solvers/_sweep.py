@@ -14,6 +14,7 @@ from crnflow.model import Model
 from crnflow.solvers._parallel import run_jobs
 from crnflow.solvers._run import Run
 from crnflow.solvers._simulate import simulate
+from crnflow.solvers._solver import STOCHASTIC
 
 _BATCHES = 64
 
@@ -50,7 +51,7 @@ def sweep(
     listed = list(enumerate(cases))
     if not all(isinstance(case, Mapping) for _, case in listed):
         raise ModelError("The cases must be dicts, as in [{'k': 0.1}, {'k': 0.2}].")
-    if options.get("method") == "ssa" and options.get("seed") is None:
+    if options.get("method") in STOCHASTIC and options.get("seed") is None:
         options["seed"] = secrets.randbits(63)
     size = max(1, int(np.ceil(len(listed) / _BATCHES)))
     batches = [listed[first : first + size] for first in range(0, len(listed), size)]

@@ -98,6 +98,18 @@ def pattern(side=200, end=2000.0):
         yield Race(f"Gray-Scott on {side} by {side}, rtol={given['rtol']:g}", "SciPy's RK45", *seconds, 3)
 
 
+def leaping(people=100_000_000):
+    model = cf.Model.from_text(
+        "S + I -> 2 I, beta \n I -> R, 0.1", beta=0.3 / people, S=people - 1000, I=1000
+    )
+    methods, times = ("ssa", "tau-leap", "langevin"), np.linspace(0, 250, 251)
+    calls = (lambda each=each: cf.simulate(model, {}, times, each, seed=0)["R"][-1, 0] for each in methods)
+    recovered, (exact, *seconds) = fastest(*calls, seconds=0)
+    np.testing.assert_allclose(recovered[1:], recovered[0], rtol=1e-3)
+    for method, ours in zip(methods[1:], seconds, strict=True):
+        yield Race(f"SIR of {people:,} by {method}", 'our "ssa"', ours, exact, 100)
+
+
 def epidemic(people=1_000_000):
     import rebop
 

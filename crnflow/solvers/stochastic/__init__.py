@@ -1,1 +1,1 @@
-"""Exact stochastic runs."""
+"""Stochastic runs: exact, or in leaps."""

@@ -76,7 +76,7 @@ def fire(network: Network, walk: Walk, factors: Floats, end: float, budget: int,
         wait, pick = exponential(stream), uniform(stream)
         t = t + wait / total if total > 0.0 else np.inf
         if t >= alarm:
-            _record(walk, min(t, end))
+            record(walk, min(t, end))
             alarm = min(walk.times[min(walk.row, len(walk.times) - 1)], end)
             if t >= end:
                 outcome, t = int(Outcome.SPAN_ENDED), end
@@ -106,7 +106,7 @@ def fire(network: Network, walk: Walk, factors: Floats, end: float, budget: int,
     return outcome
 
 
-def _record(walk: Walk, until: float) -> None:
+def record(walk: Walk, until: float) -> None:
     size = len(walk.states[0])
     counts, volumes = walk.z[:size], walk.z[size : 2 * size]
     while walk.row < len(walk.times) and walk.times[walk.row] <= until:

@@ -1,13 +1,14 @@
-"""The method "ssa"."""
+"""The methods "ssa", "tau-leap" and "langevin"."""
 
 import itertools
+import math
 from collections.abc import Collection
 
 import numpy as np
 
 from crnflow.codegen import Buffers, Layout, evaluated
 from crnflow.errors import ModelError
-from crnflow.model import Floats, Reference, references, whole
+from crnflow.model import Floats, Reference, positive, references, whole
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import read_fluxes
 from crnflow.solvers._forcing import values_at
@@ -19,10 +20,12 @@ from crnflow.solvers.stochastic.ensemble import Ensemble
 
 MOST_RECORDED = 2_000_000_000  # numbers
 _REMOTE_BATCHES = 64
+_SHARE = 0.03  # by which a propensity may change in a leap
 
 
 class Gillespie(Solver):
-    takes = ("seed", "runs", "executor")
+    takes: tuple[str, ...] = ("seed", "runs", "executor")
+    _leaping: tuple[float, float, bool] | None = None
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -59,7 +62,9 @@ class Gillespie(Solver):
             (begin, end, *self._settings(start, buffers, begin))
             for begin, end in itertools.pairwise([*ends, ends[-1]])
         ]
-        ensemble = Ensemble(setup.declared, times, start, spans, self._seed, self.compiled, frozenset(wanted))
+        ensemble = Ensemble(
+            setup.declared, times, start, spans, self._seed, self.compiled, frozenset(wanted), self._leaping
+        )
         # What is asked for later is worked out here, since the executor may be closed by then.
         executor, self._executor = self._executor, None
         cuts = np.linspace(
@@ -108,7 +113,9 @@ class Gillespie(Solver):
         )
         counts = concentrations * volumes
         fixed = np.ones(channels.size, dtype=bool)
-        fixed[channels.gains.indices] = False
+        fixed[channels.gains.indices] = (
+            self.setup.options.method == "langevin"
+        )  # whose counts need not be whole
         for slot in np.flatnonzero(
             ~fixed & ~np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
         )[:1]:
@@ -146,3 +153,21 @@ class Gillespie(Solver):
         if not read:
             return float(size)
         return evaluated(size, {each.symbol: self.setup.inputs[each.name].extremes()[0] for each in read})
+
+
+class Leaping(Gillespie):
+    takes = (*Gillespie.takes, "dt", "rtol")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        options = setup.options
+        share = _SHARE if options.rtol is None else positive(options.rtol, "rtol")
+        if not 1e-6 <= share < 1:
+            raise ModelError(
+                f"For leaps, rtol must be between 1e-06 and 1, not {share:g}. The default is {_SHARE}."
+            )
+        self._leaping = (
+            share,
+            math.inf if options.dt is None else positive(options.dt, "dt"),
+            options.method == "tau-leap",
+        )

@@ -46,6 +46,8 @@ def declare_traffic(
     model: Model, cells: Cells, scheme: Scheme, classes: Mapping[str, VehicleClass], step: float
 ) -> None:
     """The reactions of each class. A class's names end with its key, which is "" for the only one."""
+    for name, value in scheme.parameters.items():
+        model.add_parameter(name, value)
     declared = declaration(model).parameters
     tails, heads = declaration(model).compartments.ends
     inner = (heads == tails + 1) & ~np.isin(tails, np.r_[cells.last, cells.queues])

@@ -83,6 +83,8 @@ def road(
         raise ModelError(
             "This scheme's capacity is max_speed * jam_density / 4. Set those, or use scheme='ctm'."
         )
+    for name, value in declared.parameters.items():
+        model.add_parameter(name, value)
     # The TRM's limit on the step is derived from its law, which also proves the bounds.
     limit = None if declared is SCHEMES["trm"] else f"min(volume[i], volume[j]) / {fastest}"
     model.add_reaction(MOVE, law=declared.law, max_step=limit, name="move")

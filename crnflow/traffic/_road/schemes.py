@@ -3,7 +3,9 @@
 ``O`` is the density, ``F`` the free space ``jam_density - O``, and a cell's volume its length.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from crnflow.errors import choose
 
@@ -31,6 +33,8 @@ class Scheme:
         The share of a network's cell that a vehicle at top speed covers in a step.
     smooth
         Whether a network's junctions round their corners too.
+    parameters
+        Further names that the expressions read, with their values. They become parameters of the model.
     """
 
     law: str
@@ -38,6 +42,7 @@ class Scheme:
     triangular: bool = False
     courant: float = 1.0
     smooth: bool = False
+    parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def least(self, first: str, second: str) -> str:
         """The lesser of two flows that are not negative."""

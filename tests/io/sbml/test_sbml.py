@@ -63,9 +63,10 @@ def test_the_unsupported_cases_are_refused_by_name_or_right(shared, tmp_path):
     assert outcomes == [True] * 89
 
 
-def test_the_stochastic_cases_have_their_means_and_spreads(shared, tmp_path):
+@pytest.mark.parametrize("method", ["ssa", "tau-leap"])
+def test_the_stochastic_cases_have_their_means_and_spreads(shared, tmp_path, method):
     cases = list(sbml_suite.cases(shared, "stochastic", tmp_path))
-    misses = {case.name: case.outliers(cf.io.read_sbml(case.path), 1000, 1).max() for case in cases}
+    misses = {case.name: case.outliers(cf.io.read_sbml(case.path), 1000, 1, method).max() for case in cases}
     assert len(misses) == 23
     # The suite expects an exact simulator to miss at a few of its 50 times.
     assert max(misses.values()) <= 3, misses
