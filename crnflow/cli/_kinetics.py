@@ -54,7 +54,7 @@ def run_sbml(
         figure.savefig(scratch / "simulation.png", dpi=130)
     _terminal.say(
         f"{len(model.species)} species and {len(model.reactions)} reactions, from time 0 to {duration:g} (--duration)"
-        f"{f', with --seed {run.seed}' if run.method == 'ssa' else ''}.\nWrote simulation.csv and simulation.png to {out}"
+        f"{f', with --seed {run.seed}' if run.seed is not None else ''}.\nWrote simulation.csv and simulation.png to {out}"
     )
 
 

@@ -5,6 +5,7 @@ from crnflow.codegen.backends.names import safe_name
 from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensity
 from crnflow.codegen.lower.signatures import COMPILED, IntRows, Kernel, Rows, VectorRows
 from crnflow.codegen.lower.step import Variant
+from crnflow.codegen.lower.switches import CERTAIN
 from crnflow.codegen.optimise.layout import Layout, Region, padded
 from crnflow.codegen.optimise.tiles import Copies, Tile, Tiling, tiling_of
 from crnflow.codegen.runtime.binding import Binding, Buffers
@@ -23,12 +24,13 @@ from crnflow.codegen.runtime.kernels import (
     CompiledKernel,
     array_function,
     evaluated,
+    has_work,
     jacobian_places,
     kernel_of,
 )
 
 __all__ = [
-    "COMPILED",
+    "CERTAIN", "COMPILED",
     "NOTHING",
     "NO_ROWS",
     "UNUSED",
@@ -53,7 +55,7 @@ __all__ = [
     "can_compile",
     "compile_function",
     "evaluated",
-    "jacobian_places",
+    "has_work", "jacobian_places",
     "kernel_of",
     "lower_firing",
     "lower_propensity",

@@ -3,7 +3,7 @@
 from crnflow.model._algebra import applied, branches, product, summed
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
-from crnflow.model._declaration import Declaration, FreeSpace, Reaction
+from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
 from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import bounded_power, read_expression
@@ -22,7 +22,7 @@ __all__ = [
     "VOLUME",
     "Compartments",
     "Declaration",
-    "Equation",
+    "Equation", "Event",
     "Floats",
     "FreeSpace",
     "Input",

@@ -176,7 +176,7 @@ class Compartments:
             on == "nodes"
             and getattr(where, "dtype", None) == np.bool_
             and self.grid
-            and np.shape(where) == self.grid[0]
+            and np.asarray(where).shape == self.grid[0]
         ):
             where = np.asarray(where).ravel()[self.grid[1]]
         chosen = list(where)

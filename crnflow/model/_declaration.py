@@ -52,6 +52,26 @@ class Reaction:
         return self.sites.nodes[self.indices.index(indices[0]) if indices else 0]
 
 
+@dataclass(frozen=True)
+class Event:
+    """It fires at a node when its condition, a number, stops being zero there; or, as a dose, at its ``times``."""
+
+    name: str
+    condition: sympy.Expr
+    assignments: tuple[tuple[str, sympy.Expr], ...]
+    delay: sympy.Expr
+    priority: sympy.Expr
+    sites: Sites = field(compare=False)
+    times: tuple[float, ...] = ()
+    at_start: bool = False
+    persistent: bool = True
+    values_at_trigger: bool = False
+
+    @property
+    def parts(self) -> tuple[sympy.Expr, ...]:
+        return self.condition, self.delay, self.priority, *(value for _, value in self.assignments)
+
+
 @dataclass(frozen=True, eq=False)
 class Declaration:
     """A model at one moment. Each change to the model makes a new one."""
@@ -67,6 +87,10 @@ class Declaration:
     formulas: Mapping[str, sympy.Expr] = field(default_factory=dict)  # initial values that follow parameters
     signed: Mapping[str, None] = field(default_factory=dict)  # species that may be negative
     sizes: Mapping[str, str] = field(default_factory=dict)  # what else than the volume makes an amount
+    events: Mapping[str, Event] = field(default_factory=dict)
+    settable: Mapping[str, None] = field(
+        default_factory=dict
+    )  # parameters that events set, which are among the species
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
@@ -85,8 +109,16 @@ class Declaration:
             )
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"events": {}, "settable": {}} | state)  # an older pickle has neither
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_derived": {}}
+
+    @property
+    def own_species(self) -> tuple[str, ...]:
+        """Those that were declared as species."""
+        return tuple(name for name in self.species if name not in self.settable)
 
     @cached_property
     def held(self) -> dict[tuple[str, int], Hashable]:

@@ -62,6 +62,7 @@ def model_text(declared: Declaration) -> str:
         f"  {name}: {equation}" + f", at rate {rate}" * bool(rate)
         for name, equation, rate in _shortened(_reactions(declared), 3)
     ]
+    reactions += [f"  {name}: {when}, {what}" for name, when, what in _shortened(_events(declared), 3)]
     values = [f"  {name} = {value}" for name, value in _shortened(_values(declared), 2)]
     return "\n".join([_headline(declared), *reactions, *values])
 
@@ -69,6 +70,7 @@ def model_text(declared: Declaration) -> str:
 def model_html(declared: Declaration) -> str:
     tables = (
         html_table(["reaction", "equation", "rate"], _reactions(declared)),
+        html_table(["event", "when", "sets"], _events(declared)),
         html_table(["name", "value"], _values(declared)),
     )
     return f"<p>{html.escape(_headline(declared))}</p>{''.join(tables)}"
@@ -83,7 +85,7 @@ def _shortened(rows: list[Sequence[object]], width: int) -> list[Sequence[object
 
 
 def _headline(declared: Declaration) -> str:
-    compartments, names = declared.compartments, [*declared.species, *declared.free_spaces]
+    compartments, names = declared.compartments, [*declared.own_species, *declared.free_spaces]
     size = (
         "well mixed"
         if compartments.well_mixed
@@ -101,10 +103,26 @@ def _reactions(declared: Declaration) -> list[Sequence[object]]:
     ]
 
 
+def _events(declared: Declaration) -> list[Sequence[object]]:
+    rows: list[Sequence[object]] = []
+    for name, event in declared.events.items():
+        holds, times = event.condition, [f"{each:g}" for each in event.times]
+        is_test = holds.is_Piecewise and [piece.expr for piece in holds.args] == [1, 0]
+        when = (
+            f"at {', '.join(times if len(times) < 6 else [*times[:3], '...', times[-1]])}"
+            if times
+            else f"when {readable(holds.args[0].cond if is_test else holds)}"
+        )
+        sets = ", ".join(f"{target} = {readable(value)}" for target, value in event.assignments)
+        rows.append((name, when + f", after {readable(event.delay)}" * (event.delay != 0), sets))
+    return rows
+
+
 def _values(declared: Declaration) -> list[Sequence[object]]:
     return [
         *((name, readable(space.definition(()))) for name, space in declared.free_spaces.items()),
         *((name, _described(each)) for name, each in declared.parameters.items()),
+        *((name, f"{_described(declared.species[name])}, until an event") for name in declared.settable),
         *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
         *((name, readable(each.rate)) for name, each in declared.expressions.items()),
     ]

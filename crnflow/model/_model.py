@@ -12,10 +12,14 @@ import sympy
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._arrays import positive
 from crnflow.model._compartments import Compartments
-from crnflow.model._declaration import Declaration, FreeSpace
+from crnflow.model._declaration import Declaration, FreeSpace, Reaction
 from crnflow.model._display import model_html, model_text
+from crnflow.model._equations import Equation
+from crnflow.model._events import build_dose, build_event, infusions, with_settable
 from crnflow.model._inputs import infer_domain, read_input
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
+from crnflow.model._references import Reference
+from crnflow.model._series import TimeSeries
 from crnflow.model._text import located, read_lines
 
 
@@ -94,12 +98,16 @@ class Model:
     @property
     def species(self) -> tuple[str, ...]:
         """The names of the stored species; free space is not among them."""
-        return tuple(self._declared.species)
+        return self._declared.own_species
 
     @property
     def parameters(self) -> dict[str, Any]:
         """A copy of each parameter's numbers, shaped as they were given."""
-        return {name: each.shaped(each.numbers.copy()) for name, each in self._declared.parameters.items()}
+        inputs = {
+            **self._declared.parameters,
+            **{name: self._declared.species[name] for name in self._declared.settable},
+        }
+        return {name: each.shaped(each.numbers.copy()) for name, each in inputs.items()}
 
     @property
     def expressions(self) -> tuple[str, ...]:
@@ -280,6 +288,92 @@ class Model:
             raise ModelError(f"Unknown reaction {name!r}. {suggestion(name, reactions)}")
         self._declared = replace(self._declared, reactions=kept)
 
+    def add_dose(
+        self,
+        species: str,
+        amount: Any,
+        at: Any,
+        *,
+        node: Any = None,
+        duration: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        """Give an amount of a species at each of the times ``at``.
+
+        Parameters
+        ----------
+        amount
+            A number, or an expression such as a parameter's name.
+        node
+            On a graph, the node or a list of nodes, each of which gets the amount.
+        duration
+            Each dose is infused evenly over this time, by a reaction of the dose's name. Otherwise it is an event.
+        """
+        self._check_species(species)
+        name = self._event_name(name, "dose")
+        with located(f"In the dose of {species!r}"):
+            dose, added = build_dose(self._declared, name, species, amount, at, node)
+            if duration is None:
+                self._extend(events={name: dose})
+                return
+            running = TimeSeries(*infusions(dose.times, positive(duration, "The duration")), "step")
+        key, spaces = f"{name.replace(' ', '_')}_running", self._declared.free_spaces.values()
+        self.add_parameter(key, running)
+        taken = tuple(
+            (Reference(space.name), size)
+            for space in spaces
+            for occupant, size in space.sizes
+            if occupant == species
+        )
+        rate = added * self._declared.size(Reference(species)) * Reference(key).symbol / duration
+        self._extend(
+            reactions={
+                name: Reaction(
+                    name, Equation(taken, ((Reference(species), 1),)), (), rate, None, None, dose.sites
+                )
+            }
+        )
+
+    def add_event(
+        self, condition: Any, assignments: Mapping[str, Any], *, delay: Any = None, priority: Any = None, where: Any = None,
+        name: str | None = None, at_start: bool = False, persistent: bool = True, values_at_trigger: bool = False,
+    ) -> None:  # fmt: skip
+        """Set species or parameters whenever a condition turns true. It is tested at each node, and acts there.
+
+        Parameters
+        ----------
+        condition
+            Such as ``"I > 0.1"`` or ``"t >= 30 and S < 100"``.
+        assignments
+            The new values, which are all worked out from the old ones. A parameter that is set has a value at each
+            node, and a transfer reads that of its first index.
+        delay, priority
+            Numbers or expressions. Of events that are due at once, that of the higher priority fires first, and
+            otherwise the earlier.
+        where
+            The nodes at which it is tested, as for a reaction.
+        at_start
+            Whether it fires if the condition already holds at the start.
+        persistent
+            Whether it still fires if the condition turns false while it waits.
+        values_at_trigger
+            Whether the new values are worked out when the condition turns true, and not when it fires.
+
+        Examples
+        --------
+        >>> model = Model.from_text("-> A, 1")
+        >>> model.add_event("A > 2", {"A": 0})
+        >>> simulate(model, {}, [0, 5]).events.time.round(6).tolist()
+        [2.0, 4.0]
+        """
+        name, declared = self._event_name(name, "event"), self._declared
+        with located(f"In the event {name!r}"):
+            kinds = {"at_start": at_start, "persistent": persistent, "values_at_trigger": values_at_trigger}
+            event = build_event(declared, name, condition, assignments, delay, priority, where, **kinds)
+            for target, _ in event.assignments:
+                declared = with_settable(declared, target)
+        self._declared = declared.extended({"events": {name: event}})
+
     def clamp(self, node: Hashable, /, **concentrations: Any) -> None:
         """Hold species at a node at a number, a ``TimeSeries`` or their ``"initial"`` value."""
         compartments = self._declared.compartments
@@ -306,6 +400,16 @@ class Model:
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
         self._declared = self._declared.extended(additions)
+
+    def _event_name(self, name: str | None, kind: str) -> str:
+        taken = {*self._declared.events, *self._declared.reactions}
+        if name is None:
+            return next(
+                each for each in (f"{kind} {number}" for number in itertools.count(1)) if each not in taken
+            )
+        if not isinstance(name, str) or name in taken:
+            raise ModelError(f"The name {name!r} is already declared, or is not text.")
+        return name
 
     def _sizes(self, names: Iterable[str], size: str | None) -> dict[str, str]:
         if size is None:

@@ -158,6 +158,8 @@ def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]
         if len(set(written or indices)) != 2 or len(written or indices) != 2:
             raise ModelError(f"{shown!r} is given on edges, so it needs two indices, as in {shown}[i, j].")
         return Reference(name, written or indices)
+    if name in declared.settable and not written:
+        return Reference(name, indices[:1] if len(indices) > 1 else ())
     if len(written) > 1 or (not written and len(indices) > 1):
         choices = " or ".join(f"{shown}[{index}]" for index in indices)
         raise ModelError(f"{shown!r} has a value at each node, so say which is meant: {choices}.")

@@ -33,7 +33,7 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
             raise ModelError(
                 f"{key!r} is the expression {declared.expressions[key].rate}. Set what it reads instead."
             )
-        if key not in declared.parameters and key not in declared.clamps:
+        if key not in declared.parameters and key not in declared.clamps and key not in declared.settable:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
         inputs[key] = read_input(value, inputs[key].on, declared.compartments, f"parameter {key!r}")
     capacities = [

@@ -258,6 +258,10 @@ def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], 
     elif options.method == "auto" and declared.derived(_is_discrete):
         options = replace(options, method="euler", rtol=None, atol=None)
     kind = _solver_class(options.method)
+    if declared.events and options.method != "auto":
+        raise ModelError(
+            f"The method {options.method!r} cannot fire events, such as {next(iter(declared.events))!r}. Use 'auto'."
+        )
     for option in ("dt", "rtol", "atol", "seed", "runs", "executor"):
         if getattr(options, option) is not None and option not in kind.takes:
             raise ModelError(f"The method {options.method!r} takes no {option}.")

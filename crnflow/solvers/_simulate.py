@@ -1,6 +1,7 @@
 """Running a model, and differentiating the run."""
 
 import secrets
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from crnflow._progress import meter
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model
+from crnflow.model import Floats, Model
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
@@ -104,9 +105,9 @@ def adjoint(
     solution = problem.solve(traced=True)
 
     def pullback(weights: Mapping[Key, Any]) -> dict[Any, Any]:
-        return {
-            key: problem.inputs[key].shaped(flat) for key, flat in solution.pullback(weights, keys).items()
-        }
+        pulled = solution.pullback(weights, keys)
+        _warn_unless_finite(pulled)
+        return {key: problem.inputs[key].shaped(flat) for key, flat in pulled.items()}
 
     return Run(solution), pullback
 
@@ -142,4 +143,14 @@ def tangent(
     ]
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol), by_site)
     solution = problem.solve()
-    return Run(solution), Run(solution.pushforward([direction])[0])
+    (derivative,) = solution.pushforward([direction])
+    _warn_unless_finite(dict.fromkeys(direction, derivative.records["states"]))
+    return Run(solution), Run(derivative)
+
+
+def _warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:
+    if keys := [repr(key) for key, each in derivatives.items() if not np.isfinite(each).all()]:
+        cause = "A law may be infinitely steep, as a root is at zero, or the derivative may have overflowed."
+        warnings.warn(
+            f"The derivative by {', '.join(keys):.200} is not finite. {cause}", RuntimeWarning, stacklevel=3
+        )

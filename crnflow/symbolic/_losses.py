@@ -32,6 +32,13 @@ def losses(reaction: Reaction) -> tuple[Loss, ...]:
     return tuple(found)
 
 
+def vanishes_with(law: sympy.Expr, symbol: sympy.Symbol) -> bool:
+    """Whether a law has the symbol as a factor of every term."""
+    if law.is_Add or law.is_Mul:
+        return (all if law.is_Add else any)(vanishes_with(each, symbol) for each in law.args)
+    return law == symbol
+
+
 def runs_backward(declared: Declaration, reaction: Reaction) -> bool:
     """Whether a law was declared reversible, or is negative when what it consumes is absent."""
     consumed = [term for term, gain in reaction.equation.changes.items() if gain < 0]

@@ -187,7 +187,7 @@ class Residuals:
 
     def _is_never_negative(self, key: Hashable) -> bool:
         declared = declaration(self.model)
-        if key in declared.parameters:
+        if key in declared.parameters or key in declared.settable:
             constants = [each.constant for each in declared.reactions.values() if each.constant is not None]
             return any(each.name == key for each in references(*constants))
         return (key[0] if isinstance(key, tuple) else key) not in declared.signed

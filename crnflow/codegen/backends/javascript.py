@@ -8,7 +8,7 @@ from crnflow.codegen.ir.statements import Assign, Function, Loop, Return, Statem
 _FORMS = {name: f"Math.{name}({{}})" for name in FUNCTIONS} | {
     "fabs": "Math.abs({})", "tgamma": "factorial({} - 1)", "pow": "Math.pow({}, {})", "min": "Math.min({}, {})",
     "max": "Math.max({}, {})", "neg": "-{}", "not": "!{}", "&": "{} && {}", "|": "{} || {}", "select": "{} ? {} : {}",
-    "named": "{}",
+    "named": "{}", "positive": "Math.max({}, 0)",
 }  # fmt: skip
 _FACTORIAL = (
     "const factorial = (n) => (n > 171 ? Infinity : n >= 1 ? n * factorial(n - 1) : n >= 0 ? 1 : NaN);"

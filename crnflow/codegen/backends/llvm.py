@@ -229,6 +229,9 @@ class _Printer:
         truth = _VECTORS[BOOL] if vector else "i1"
         if op == "select":
             return self._shared(f"select {truth} {first}, {kind} {names[1]}, {kind} {last}")
+        if op == "positive":
+            negative = self._shared(f"fcmp olt {kind} {first}, zeroinitializer")
+            return self._shared(f"select {truth} {negative}, {kind} zeroinitializer, {kind} {first}")
         if op == "neg":
             return self._shared(f"fneg {kind} {first}" if floats else f"sub {kind} 0, {first}")
         if op == "not":

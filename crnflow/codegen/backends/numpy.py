@@ -147,6 +147,8 @@ class _Printer:
             ), _ATOM
         if op == "named":
             return self.text(args[0]), 0
+        if op == "positive":
+            return f"np.maximum({self.text(args[0])}, 0.0)", _ATOM
         if op == "neg":
             return f"-{self.text(args[0], _PRODUCT)}", _PRODUCT
         if op in _BINDING:

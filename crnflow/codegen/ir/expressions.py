@@ -27,6 +27,7 @@ class Node:
     call                                Of the ``Function`` in ``data``, or else of the pointer ``args[0]``
     + - * / neg pow min max, FUNCTIONS  On floats; ``+ - * // % & | ^ << >>`` and ``min max`` on ints
     COMPARISONS, & | not, select        Both branches of a select are worked out.
+    positive                            Its argument, or 0 for a negative one; unlike ``max``, no corner of a law
     convert                             Its argument as another kind
     ==================================  ==========================================================
     """

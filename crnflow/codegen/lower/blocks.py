@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import sympy
+
 from crnflow.model import STEP, TIME, Declaration, FreeSpace, Reaction, Reference, Sites, references
 from crnflow.symbolic import definitions
 
@@ -30,18 +32,30 @@ class Outline:
     free_spaces: tuple[FreeSpace, ...]
     scalars: tuple[str, ...]
     blocks: tuple[Block, ...]
+    signed: frozenset[str]
+    events: tuple[tuple[sympy.Expr, ...], ...]  # the parts of each, which are worked out at every node
 
 
 def outline_of(declared: Declaration) -> Outline:
     scalars = tuple(name for name, parameter in declared.parameters.items() if parameter.on is None)
     not_fields = {*declared.species, *declared.free_spaces, *scalars, TIME, STEP}
-    blocks = []
+    blocks: list[Block] = []
+    events = tuple(event.parts for event in declared.events.values())
     for (indices, _), reactions in reactions_by_sites(declared).items():
-        rates = [reaction.rate for reaction in reactions]
+        rates = [reaction.rate for reaction in reactions] + [
+            part for parts in events if not blocks for part in parts
+        ]
         spaces = [value for rate in rates for value in definitions(rate, declared.free_spaces).values()]
         fields = (each for each in references(*rates, *spaces) if each.name not in not_fields)
         blocks.append(Block(indices, tuple(reactions), tuple(fields)))
-    return Outline(tuple(declared.species), tuple(declared.free_spaces.values()), scalars, tuple(blocks))
+    return Outline(
+        tuple(declared.species),
+        tuple(declared.free_spaces.values()),
+        scalars,
+        tuple(blocks),
+        frozenset(declared.signed),
+        events,
+    )
 
 
 def reactions_by_sites(declared: Declaration) -> dict[tuple[tuple[str, ...], Sites], list[Reaction]]:

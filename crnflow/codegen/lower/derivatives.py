@@ -11,7 +11,7 @@ from crnflow.codegen.ir.expressions import ZERO, Node, load, named, total, walk
 from crnflow.codegen.ir.statements import Loop, Store
 from crnflow.codegen.lower.blocks import Outline
 from crnflow.codegen.lower.slopes import Slopes, partials
-from crnflow.codegen.lower.step import Array, index_of, stores_of
+from crnflow.codegen.lower.step import Array, index_of, parameter_of, stores_of
 
 
 class Entry(NamedTuple):
@@ -60,10 +60,7 @@ def transpose(loops: list[Loop], outline: Outline, wrt: frozenset[str]) -> list[
     def is_active(node: Node) -> bool:
         if _buffer(node) != "values":
             return _buffer(node) == "state"
-        array = node.args[0].data
-        return (
-            array.name if array.holds == "scalar" else outline.blocks[array.block].fields[array.number].name
-        ) in wrt
+        return parameter_of(node.args[0].data, outline) in wrt
 
     slopes, transposed = Slopes(is_active), []
     for loop in loops:

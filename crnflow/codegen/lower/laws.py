@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import sympy
 
-from crnflow.codegen.ir.expressions import FUNCTIONS, ONE, Node, apply, constant, power, select, total
+from crnflow.codegen.ir.expressions import FUNCTIONS, ONE, ZERO, Node, apply, constant, power, select, total
 from crnflow.errors import ModelError
 from crnflow.model import UNARY, Max, Min
 
 _OPERATIONS = {UNARY[name]: name for name in FUNCTIONS if name in UNARY and name != "sqrt"} | {
     sympy.Abs: "fabs", sympy.Not: "not", Min: "min", Max: "max", sympy.And: "&", sympy.Or: "|",
 }  # fmt: skip
+_NUDGE = constant(1e-30)
 
 
 class LawReader:
@@ -23,14 +24,21 @@ class LawReader:
         What a symbol stands for.
     is_uniform
         Whether a symbol is the same at all sites. A product starts with those, so that a loop can leave them out.
+    is_unsigned
+        Whether a symbol is negative only by rounding, which must not cost its roots their value.
+    nudged
+        Whether a zero divisor is taken to be tiny. Then ``1 / (1 + K / A)`` has its limit's slopes at A = 0, and not NaN.
     """
 
     def __init__(
         self,
         read: Callable[[sympy.Symbol], Node],
         is_uniform: Callable[[sympy.Symbol], bool] = lambda _: False,
+        is_unsigned: Callable[[sympy.Symbol], bool] = lambda _: False,
+        nudged: bool = False,
     ) -> None:
-        self._read, self._is_uniform = read, is_uniform
+        self._nudged = nudged
+        self._read, self._is_uniform, self._is_unsigned = read, is_uniform, is_unsigned
         self._known: dict[sympy.Basic, Node] = {}
         self._uniform: set[Node] = set()
 
@@ -61,7 +69,11 @@ class LawReader:
                 _product(uniform),
             )
         if expression.is_Pow:
-            return power(*parts)
+            base, exponent = expression.args
+            if self._nudged and exponent.is_Number and exponent < 0:
+                parts[0] += select(apply("==", parts[0], ZERO), _NUDGE, ZERO)
+            rooted = base.is_Symbol and not exponent.is_Integer and self._is_unsigned(base)
+            return power(apply("positive", parts[0]) if rooted else parts[0], parts[1])
         if expression.is_Relational:
             return apply(expression.rel_op, *parts)
         kind = expression.func

@@ -8,6 +8,7 @@ _HALF = constant(0.5)
 #: Of each function, from its argument and its value. The others are flat between jumps.
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "exp": lambda x, y: y,
+    "positive": lambda x, y: select(apply("<", x, ZERO), ZERO, ONE),
     "log": lambda x, y: ONE / x,
     "sqrt": lambda x, y: _HALF / y,
     "fabs": lambda x, y: select(apply(">", x, ZERO), ONE, select(apply("<", x, ZERO), -ONE, ZERO)),

@@ -67,19 +67,35 @@ class Variant:
     rated: bool = False
     #: It returns at how many nodes the state breaks the ``limits``.
     checked: bool = False
-    derivative: str = ""  # "tangent", "adjoint" or "jacobian"
-    #: The parameters by which an adjoint differentiates.
+    #: It stores only the parts of the events, in ``rates``.
+    events: bool = False
+    #: Its laws are ready to be differentiated where they divide by zero.
+    nudged: bool = False
+    derivative: str = (
+        ""  # "tangent", "adjoint" or "jacobian"; or what watches for "time switches" or "state switches"
+    )
+    #: The parameters by which an adjoint differentiates, or that vary between the moments of a watch.
     wrt: frozenset[str] = frozenset()
 
 
-def lower_step(outline: Outline, variant: Variant) -> list[Loop]:
+def lower_step(outline: Outline, variant: Variant, only_conditions: bool = False) -> list[Loop]:
     rows = {name: row for row, name in enumerate(outline.species)}
-    loops = [_BlockLowering(outline, number, rows).loop(variant) for number in range(len(outline.blocks))]
+    if variant.events:
+        parts = [part for each in outline.events for part in each[: 1 if only_conditions else None]]
+        return [_BlockLowering(outline, 0, rows).storing(parts)] if parts else []
+    loops = [
+        _BlockLowering(outline, number, rows, variant.nudged).loop(variant)
+        for number in range(len(outline.blocks))
+    ]
     return [loop for loop in loops if loop.body]
 
 
 def stores_of(loop: Loop) -> list[Store]:
     return cast(list[Store], loop.body)
+
+
+def parameter_of(array: Array, outline: Outline) -> str:
+    return array.name if array.holds == "scalar" else outline.blocks[array.block].fields[array.number].name
 
 
 def index_of(at: Node) -> int:
@@ -88,7 +104,7 @@ def index_of(at: Node) -> int:
 
 
 class _BlockLowering:
-    def __init__(self, outline: Outline, number: int, rows: dict[str, int]) -> None:
+    def __init__(self, outline: Outline, number: int, rows: dict[str, int], nudged: bool = False) -> None:
         self._number, self._block, self._rows = number, outline.blocks[number], rows
         self._spaces = {space.name: space for space in outline.free_spaces}
         self._scalars = {name: slot for slot, name in enumerate(outline.scalars)}
@@ -98,7 +114,13 @@ class _BlockLowering:
             for index, name in enumerate(self._block.indices or ["nodes"])
         ]
         self._law = LawReader(
-            self._read, lambda symbol: symbol.name in self._scalars or symbol.name in (TIME, STEP)
+            self._read,
+            lambda symbol: symbol.name in self._scalars or symbol.name in (TIME, STEP),
+            lambda symbol: (
+                (name := Reference.of(symbol).name) in self._spaces
+                or (name in rows and name not in outline.signed)
+            ),
+            nudged,
         )
 
     def loop(self, variant: Variant) -> Loop:
@@ -133,6 +155,13 @@ class _BlockLowering:
             stores.append(Store(Array("result", "scalar", 0, "broken").node, FIRST, broken, adds=True))
         comments = [f"{each.name}: {each.equation}" for each in self._block.reactions]
         return Loop(self._site, FIRST, Node("extent", (), INT, self._number), stores, comments=comments)
+
+    def storing(self, expressions: list[sympy.Expr]) -> Loop:
+        stores = [
+            Store(Array("rates", "rate", row, "part").node, self._site, self._law(each))
+            for row, each in enumerate(expressions)
+        ]
+        return Loop(self._site, FIRST, Node("extent", (), INT, 0), stores)
 
     def _bounds(self) -> Iterator[Node]:
         for name, row in self._rows.items():

@@ -228,7 +228,7 @@ class Layout(Region):
             spans = [*self.spans(number)] if block.fields else []
             for row, field in enumerate(block.fields):
                 start = self.start(Array("values", "field", row, "", number))
-                places = declared.places(declared.flows[block.reactions[0].name], field)
+                places = declared.places(declared.flows[block.reactions[0].name], field) if number else every
                 self.readers.setdefault(field.name, []).extend(
                     ("values", start + first, places[sites]) for first, sites in spans
                 )

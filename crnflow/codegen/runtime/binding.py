@@ -44,6 +44,8 @@ class Binding:
 
     def __init__(self, layout: Layout, inputs: Mapping[Hashable, Input]) -> None:
         self._inputs = inputs
+        #: The parameters that follow a time series.
+        self.varying = frozenset(key for key, each in inputs.items() if each.varying and isinstance(key, str))
         self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
         followers: dict[_Clock, list[_Followers]] = {}
         read = np.zeros(layout.sizes["values"], dtype=bool)

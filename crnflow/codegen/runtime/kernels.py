@@ -17,6 +17,7 @@ from crnflow.codegen.lower.laws import LawReader
 from crnflow.codegen.lower.signatures import Kernel
 from crnflow.codegen.lower.slopes import Slopes
 from crnflow.codegen.lower.step import BUFFERS, Array, Variant, lower_step
+from crnflow.codegen.lower.switches import watch
 from crnflow.codegen.optimise.diagonals import compact
 from crnflow.codegen.optimise.layout import Region
 from crnflow.codegen.optimise.stencils import Key, fuse
@@ -60,10 +61,21 @@ def lowered(outline: Outline, variant: Variant) -> tuple[list[Loop], list[Entry]
     """A kernel's loops, and the entries that it stores if it is a Jacobian."""
     if not variant.derivative:
         return lower_step(outline, variant), []
-    loops, _ = lowered(outline, Variant(variant.stepped, variant.rated))
+    loops, _ = lowered(
+        outline, Variant(variant.stepped, variant.rated, nudged=variant.derivative in ("tangent", "adjoint"))
+    )
+    if variant.derivative.endswith("switches"):
+        loops = loops + lower_step(outline, Variant(stepped=False, events=True), only_conditions=True)
+        return watch(loops, outline, variant.wrt, of_state=variant.derivative == "state switches"), []
     if variant.derivative == "jacobian":
         return jacobian(loops, outline)
     return tangent(loops) if variant.derivative == "tangent" else transpose(loops, outline, variant.wrt), []
+
+
+def has_work(region: Region, variant: Variant) -> bool:
+    if (has_work, variant) not in region.made:
+        region.made[has_work, variant] = bool(lowered(region.outline, variant)[0])
+    return region.made[has_work, variant]
 
 
 def fused(region: Region, variant: Variant, name: str = "kernel") -> tuple[Function, list[Key]]:
@@ -154,7 +166,7 @@ class _NumpyKernel:
         for (name, at), result in zip(
             self._writes, [results] if len(self._writes) == 1 else results, strict=True
         ):
-            given[name][at] = result + given[name][at] if name == "values_d" else result
+            given[name][at] = result + given[name][at] if name in ("values_d", "result") else result
         return given["result"][0]
 
     def _place(self, array: Array | str) -> tuple[str, Any]:

@@ -13,6 +13,7 @@ from crnflow.model import (
     Compartments,
     Declaration,
     Equation,
+    Event,
     FreeSpace,
     Input,
     Model,
@@ -21,6 +22,7 @@ from crnflow.model import (
     Sites,
     Varying,
     bounded_power,
+    branches,
     model_of,
 )  # fmt: skip
 
@@ -30,7 +32,11 @@ _GRAPHS = {kind.__name__: kind for kind in (nx.Graph, nx.DiGraph, nx.MultiGraph,
 
 def pack_model(declared: Declaration) -> dict[str, Any]:
     compartments = declared.compartments
-    families = [*declared.reactions.values(), *declared.expressions.values()]
+    families: list[Any] = [
+        *declared.reactions.values(),
+        *declared.expressions.values(),
+        *declared.events.values(),
+    ]
     sites = {
         each: number
         for number, each in enumerate(
@@ -55,6 +61,8 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
         "frozen": list(declared.frozen),
         "signed": list(declared.signed),
         "sizes": declared.sizes,
+        "events": [_pack_event(each, sites[each.sites]) for each in declared.events.values()],
+        "settable": list(declared.settable),
     }
 
 
@@ -76,7 +84,8 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         compartments, inputs["species"], {each[0]: FreeSpace(*each) for each in packed["free_spaces"]}, inputs["parameters"],
         families["reactions"], inputs["clamps"], dict.fromkeys(packed["frozen"]), families["expressions"],
         {name: _unpack_expression(each) for name, each in packed["formulas"].items()}, dict.fromkeys(packed["signed"]),
-        packed["sizes"],
+        packed["sizes"], {each["name"]: _unpack_event(each, sites) for each in packed.get("events", ())},
+        dict.fromkeys(packed.get("settable", ())),
     )  # fmt: skip
     return model_of(declared)
 
@@ -180,6 +189,34 @@ def _unpack_reaction(packed: dict[str, Any], sites: list[Sites]) -> Reaction:
     )
 
 
+def _pack_event(event: Event, sites: int) -> dict[str, Any]:
+    kinds = {kind: getattr(event, kind) for kind in ("at_start", "persistent", "values_at_trigger")}
+    targets, parts = [name for name, _ in event.assignments], [*map(_pack_expression, event.parts)]
+    return {
+        "name": event.name,
+        "targets": targets,
+        "parts": parts,
+        "sites": sites,
+        "times": np.array(event.times),
+        "kinds": kinds,
+    }
+
+
+def _unpack_event(packed: dict[str, Any], sites: list[Sites]) -> Event:
+    condition, delay, priority, *values = map(_unpack_expression, packed["parts"])
+    assignments, times = tuple(zip(packed["targets"], values, strict=True)), tuple(packed["times"].tolist())
+    return Event(
+        packed["name"],
+        condition,
+        assignments,
+        delay,
+        priority,
+        sites[packed["sites"]],
+        times,
+        **packed["kinds"],
+    )
+
+
 def _pack_expression(node: Any) -> Any:
     """A name, a number, a truth value, or a list of a function's name and its arguments."""
     if node is None or node.is_Symbol:
@@ -204,4 +241,8 @@ def _unpack_expression(packed: Any) -> Any:
     if packed[0] == "Rational":
         return sympy.Rational(int(packed[1]), int(packed[2]))
     arguments = [_unpack_expression(each) for each in packed[1:]]
+    if packed[0] == "ExprCondPair":
+        return tuple(arguments)
+    if packed[0] == "Piecewise":
+        return branches(arguments[:-1], arguments[-1][0])
     return bounded_power(*arguments) if packed[0] == "Pow" else _FUNCTIONS[packed[0]](*arguments)

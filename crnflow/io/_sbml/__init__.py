@@ -18,8 +18,8 @@ def read_sbml(path: PathLike, graph: nx.Graph | None = None) -> Model:
     """Read an SBML model of level 1 to 3, with its initial values.
 
     In a run, ``run[id]`` is a species' concentration or the value of a parameter, a compartment or a
-    reaction, and ``run.amount(id)`` an amount. Events, delays, algebraic rules, fast reactions and
-    packages are refused.
+    reaction, and ``run.amount(id)`` an amount. Submodels are flattened. Delay equations, algebraic
+    rules, fast reactions and other packages are refused.
 
     Parameters
     ----------

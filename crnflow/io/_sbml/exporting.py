@@ -13,7 +13,19 @@ import sympy
 from crnflow.codegen import safe_name
 from crnflow.errors import ModelError
 from crnflow.io._sbml.mathml import to_mathml
-from crnflow.model import STEP, TIME, VOLUME, Declaration, Floats, Input, Reaction, Reference, references
+from crnflow.model import (
+    STEP,
+    TIME,
+    VOLUME,
+    Declaration,
+    Equation,
+    Event,
+    Floats,
+    Input,
+    Reaction,
+    Reference,
+    references,
+)
 from crnflow.solvers import initial_inputs
 from crnflow.symbolic import runs_backward, without_free_space
 
@@ -75,6 +87,9 @@ class _Exporter:
         for reaction in declared.reactions.values():
             for site in range(len(reaction.sites)):
                 self._add_reaction(reaction, site)
+        for event in declared.events.values():
+            for site in range(len(event.sites)):
+                self._add_event(event, site)
 
     def _id(self, name: str, place: int | None) -> str:
         key = name, None if self._single or self._declared.is_global(name) else place
@@ -207,6 +222,49 @@ class _Exporter:
                 made.createModifier().setSpecies(name)
         made.createKineticLaw().setMath(self._math(law))
 
+    def _add_event(self, event: Event, site: int) -> None:
+        """A dose becomes one event for each of its times."""
+        if self._level < 3 and (
+            event.at_start
+            or 0 in event.times
+            or event.priority != 0
+            or not event.persistent
+            or self._level == 1
+        ):
+            raise ModelError(f"SBML level {self._level} cannot hold the event {event.name!r}. Use level 3.")
+        node = int(event.sites.nodes[0, site])
+        here = Reaction(event.name, Equation((), ()), (), event.condition, None, None, event.sites)
+        holds = self._at(here, site, event.condition)
+        is_test = holds.is_Piecewise and [piece.expr for piece in holds.args] == [1, 0]
+        tests = [sympy.Ge(_T, time) for time in event.times] or [
+            holds.args[0].cond if is_test else sympy.Ne(holds, 0)
+        ]
+        for number, test in enumerate(tests):
+            made = self._target.createEvent()
+            made.setId(
+                self._id(
+                    f"event {event.name} {number}"
+                    if event.times or self._declared.declares(event.name)
+                    else event.name,
+                    node,
+                )
+            )
+            made.setUseValuesFromTriggerTime(event.values_at_trigger)
+            trigger = made.createTrigger()
+            trigger.setInitialValue(not event.at_start and event.times[number : number + 1] != (0,))
+            trigger.setPersistent(event.persistent)
+            trigger.setMath(self._math(test))
+            if event.delay != 0:
+                made.createDelay().setMath(self._math(self._at(here, site, event.delay)))
+            if any(
+                each.priority != 0 for each in self._declared.events.values()
+            ):  # SBML orders only those that have one
+                made.createPriority().setMath(self._math(self._at(here, site, event.priority)))
+            for target, value in event.assignments:
+                assignment = made.createEventAssignment()
+                assignment.setVariable(self._id(target, node))
+                assignment.setMath(self._math(self._at(here, site, value)))
+
     @functools.cached_property
     def _species_ids(self) -> set[str]:
         return {species.getId() for species in self._target.getListOfSpecies()}
@@ -224,7 +282,7 @@ def _by_site(given: Input) -> list[sympy.Expr]:
 
 
 def _in_time(times: Floats, values: Floats, stepwise: bool) -> sympy.Expr:
-    pieces = [] if stepwise else [(sympy.Float(values[0]), times[0] > _T)]
+    pieces = [] if stepwise and times[0] not in times[1:2] else [(sympy.Float(values[0]), times[0] > _T)]
     for knot in np.flatnonzero(np.diff(times) > 0).tolist():
         slope = 0 if stepwise else (values[knot + 1] - values[knot]) / (times[knot + 1] - times[knot])
         since = sympy.Add(_T, -times[knot], evaluate=False)

@@ -5,7 +5,7 @@ from typing import Any
 import sympy
 
 from crnflow.errors import DataError
-from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, rescaled
+from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, assignments_of, rescaled
 from crnflow.model import MAX_COEFFICIENT, Model, Reference, product
 
 
@@ -24,6 +24,7 @@ class Importer:
             self._read_species(name)
         for name in elements.reactions:
             self._read_reaction(name)
+        self._events = [self._read_event(event, number) for number, event in enumerate(elements.events, 1)]
 
     def declare(self, model: Model) -> None:
         for name, value in self._elements.constants.items():
@@ -43,6 +44,8 @@ class Importer:
                 model.add_expression(name, value, size=size)
         for name, (equation, law) in self._reactions.items():
             model.add_reaction(equation, law=law, name=name)
+        for options in self._events:
+            model.add_event(**options)
         if not self._stored and not self._expressions:
             model.add_expression(
                 self._elements.new_name("time"), self._now.time
@@ -50,9 +53,10 @@ class Importer:
 
     def _read_value(self, name: str) -> None:
         elements = self._elements
-        if name in elements.rated:
+        if name in elements.moving:
             self._stored[name] = self._start.value(name), None
-            self._add_rate(name, name, self._now.formula(elements.rated[name]))
+            if name in elements.rated:
+                self._add_rate(name, name, self._now.formula(elements.rated[name]))
             return
         has_value = (
             name in elements.assigned or name in elements.started or elements.stated_value(name) is not None
@@ -77,6 +81,32 @@ class Importer:
             # A rate is an amount in time, which the species' size divides again.
             sizes = [now.size(name)] if stored == name and not means_amount else []
             self._add_rate(name, stored, product(*sizes, now.formula(elements.rated[name])))
+
+    def _read_event(self, event: Any, number: int) -> dict[str, Any]:
+        elements, now, trigger = self._elements, self._now, event.getTrigger()
+        values = {each.getVariable(): now.formula(each.getMath()) for each in assignments_of(event)}
+        if ruled := values.keys() & elements.assigned:
+            raise DataError(f"{min(ruled)!r} is set by both a rule and an event.")
+        assignments = {}
+        for name, value in values.items():
+            stored, is_amount = now.stored(name) if name in elements.species else (name, False)
+            power = is_amount - elements.means_amount(name) if name in elements.species else 0
+            assignments[stored] = rescaled(value, now.size(name), power) if power else value
+        for name in (
+            elements.species.keys() - values.keys() - elements.assigned.keys()
+            if values.keys() & elements.compartments
+            else ()
+        ):
+            stored, is_amount = now.stored(name)
+            if not is_amount and (size := elements.size_name(name)) in values:  # its amount stays as it was
+                assignments[stored] = product(Reference(stored).symbol, now.size(name), over=[values[size]])
+        timing = {"delay": event.getDelay(), "priority": event.getPriority()}
+        return {
+            "condition": now.formula(trigger.getMath()), "assignments": assignments,
+            "name": event.getId() or elements.new_name("event", str(number)), "at_start": not trigger.getInitialValue(),
+            "persistent": trigger.getPersistent(), "values_at_trigger": event.getUseValuesFromTriggerTime(),
+            **{key: now.formula(part.getMath()) for key, part in timing.items() if part and part.isSetMath()},
+        }  # fmt: skip
 
     def _add_rate(self, label: str, species: str, law: sympy.Expr) -> None:
         """A change that is no single event. With its arrow both ways, a stochastic run refuses it."""

@@ -37,11 +37,23 @@ class Elements:
             for each in model.getListOfInitialAssignments()
             if each.isSetMath()
         }
+        self.events = [
+            each
+            for each in map(model.getEvent, range(model.getNumEvents()))
+            if each.isSetTrigger() and each.getTrigger().isSetMath()
+        ]
+        #: What changes in a run without being a species' amount or following a rule.
+        self.moving = {
+            *self.rated,
+            *(each.getVariable() for event in self.events for each in assignments_of(event)),
+        }
         self.constants: dict[str, float] = {}
         self._taken = {*self.compartments, *self.species, *self.parameters, *self.reactions, *self.terms}
         self._new_names: dict[tuple[str, ...], str] = {}
-        if unknown := {*self.assigned, *self.rated, *self.started} - (self._taken - self.reactions.keys()):
-            raise DataError(f"a rule or an initial assignment sets {min(unknown)!r}, which is not declared.")
+        if unknown := {*self.assigned, *self.moving, *self.started} - (self._taken - self.reactions.keys()):
+            raise DataError(
+                f"a rule, an event or an initial assignment sets {min(unknown)!r}, which is not declared."
+            )
 
     def new_name(self, *words: str) -> str:
         """The words as one name that no id has."""
@@ -54,15 +66,22 @@ class Elements:
         return self._new_names[words]
 
     def size_name(self, species: str) -> str | None:
-        """A species' compartment, unless that has no extent."""
+        """A species' compartment, unless that has no size, as one of no dimensions has none before level 3."""
         if species not in self._size_names:
             name = self.species[species].getCompartment()
             if name not in self.compartments:
                 raise DataError(
                     f"the species {species!r} is in the compartment {name!r}, which is not declared."
                 )
+            is_point = self.compartments[name].getSpatialDimensionsAsDouble() == 0
             self._size_names[species] = (
-                None if self.compartments[name].getSpatialDimensionsAsDouble() == 0 else name
+                None
+                if is_point
+                and not (
+                    self.model.getLevel() > 2
+                    and (self.compartments[name].isSetSize() or name in {*self.assigned, *self.started})
+                )
+                else name
             )
         return self._size_names[species]
 
@@ -81,6 +100,14 @@ def _terms_of(reaction: Any) -> list[tuple[Any, int]]:
     """By their numbers, which libSBML serves several times faster than its lists."""
     reactants = [(reaction.getReactant(n), -1) for n in range(reaction.getNumReactants())]
     return reactants + [(reaction.getProduct(n), 1) for n in range(reaction.getNumProducts())]
+
+
+def assignments_of(event: Any) -> list[Any]:
+    return [
+        each
+        for each in map(event.getEventAssignment, range(event.getNumEventAssignments()))
+        if each.isSetMath()
+    ]
 
 
 def rescaled(value: sympy.Expr, size: sympy.Expr, power: int) -> sympy.Expr:
@@ -173,7 +200,7 @@ class Meanings:
             raise DataError(f"the parameter {name!r} has no value.")
         if name in elements.started and not value.is_number:  # type: ignore[union-attr]
             return value
-        if name in elements.rated or name in elements.terms:
+        if name in elements.moving or name in elements.terms:
             return self.number(float(value))
         return self._constant(name, float(value))
 
@@ -248,7 +275,7 @@ class RunningMeanings(Meanings):
         elements = self.elements
         if (size := elements.size_name(species)) is None:
             return species, True
-        if size not in elements.rated and (size not in elements.assigned or not self._moves(size)):
+        if size not in elements.moving and (size not in elements.assigned or not self._moves(size)):
             return species, False
         as_amount = elements.means_amount(species) or species not in elements.rated
         return elements.new_name(species, "amount" if as_amount else "concentration"), as_amount
@@ -262,7 +289,7 @@ class RunningMeanings(Meanings):
         if name in elements.assigned or name in elements.reactions:
             return super()._value(name)
         if name not in elements.species:
-            return Reference(name).symbol if name in elements.rated else self.start.value(name)
+            return Reference(name).symbol if name in elements.moving else self.start.value(name)
         stored, is_amount = self.stored(name)
         if is_amount == elements.means_amount(name):
             return Reference(stored).symbol

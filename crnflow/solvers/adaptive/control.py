@@ -35,13 +35,19 @@ class Progress:
     elapsed: float = 0.0
     taken: float = 0.0  # the last step
     step: float = 0.0  # the next
-    span: int = 0
+    knot: int = 0  # the next
     row: int = 0  # the next requested time
     steps: int = 0  # since the last one
     started: int = 0  # whether the method has been started in this span
     doubts: int = 0  # steps that the other method would have taken better
     patience: int = 6
     stable_step: float = 0.0  # the explicit method's last
+    switch: float = -np.inf  # the next in time
+    fresh: int = 0  # whether this is the span's first step
+    again: int = 0  # whether the span is a step that is being taken again
+    calm_since: float = -np.inf
+    restarts: int = 0  # since then
+    unsure: int = 0  # stretches in which a switch could not be ruled out
     # The implicit method's:
     order: int = 1
     wait: int = 0  # steps until the order and the step may change

@@ -7,18 +7,20 @@ import numpy as np
 
 from crnflow.codegen import Buffers, Layout, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import Floats, positive
+from crnflow.model import Declaration, Floats, positive
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers.adaptive.control import Control
-from crnflow.solvers.adaptive.integration import Stalled, solve_through
-from crnflow.solvers.adaptive.switches import Switches
+from crnflow.solvers.adaptive.integration import Stalled, Task, solve_through
+from crnflow.solvers.adaptive.switches import Switches, with_ramps
+from crnflow.symbolic import vanishes_with
 
 _SMALL, _SMALL_RTOL, _RTOL = 100, 1e-11, 1e-8  # accuracy is cheap in a small model
 _TIGHTEST = 1e-13
 _ATOL_SHARE = 1e-3  # of rtol times a species' scale
+_DEEPEST = 1e-100
 _SLACK = 1000  # tolerances by which a result may pass its bounds, since errors add up over the steps
 _FEW_NODES, _IMPLICIT_COST = 8, 8.0  # on a larger graph explicit steps are vectors, and implicit ones are not
 
@@ -37,6 +39,7 @@ class ErrorControlled(Solver):
         self._longest = math.inf if options.dt is None else positive(options.dt, "dt")
         self._atol = None if options.atol is None else positive(options.atol, "atol")
         self._latest: tuple[Buffers, Floats] | None = None
+        self._declared = setup.declared  # or the same with ramps for its switches
 
     def forward(
         self,
@@ -101,7 +104,7 @@ class ErrorControlled(Solver):
     def _solve(self, buffers: list[Buffers], wanted: Collection[str], bounds: Bounds | None) -> list[Records]:
         setup, layout, size, copies = self.setup, self._layout, self._layout.sizes["state"], len(buffers)
         summed = "state_sums" in wanted or "flux_sums" in wanted
-        if not self._unknowns and not summed:
+        if not self._unknowns and not summed and not setup.declared.events:
             return [{"states": np.zeros((len(setup.times), size))} for _ in buffers]
         equations = equations_of(layout, setup.binding, buffers, self.compiled, rated=summed)
         parts = [each["state"] for each in buffers]
@@ -109,24 +112,39 @@ class ErrorControlled(Solver):
             [np.pad(each, (0, equations.width - size)) for each in parts] if summed else parts
         )
         errors = self._absolute_errors(equations, start)
-        control, ends = self._control(equations, errors), self._ends(buffers[0])
+        task = Task(
+            self._declared,
+            equations,
+            self._control(equations, errors),
+            self._knots(),
+            setup.times,
+            setup.binding.varying,
+            self.compiled,
+        )
         try:
-            ys = solve_through(setup.declared, equations, control, start, ends, setup.times, self.compiled)
+            ys, firings = solve_through(task, start)
         except Stalled as stalled:
-            raise self._stall(stalled.time, stalled.y) from None
+            if not stalled.chatters or self._declared is not setup.declared:
+                raise self._stall(stalled.time, stalled.y) from None
+            self._declared = with_ramps(setup.declared, float(setup.bounds.scales.min()))
+            self._layout = self._declared.derived(Layout)
+            return self._solve(buffers, wanted, bounds)
         ys = ys.reshape(len(ys), copies, -1)
         found = [{"states": ys[:, copy, :size]} for copy in range(copies)]
         for copy, records in enumerate(found if summed else ()):
             sums = np.diff(ys[:, copy, size:], axis=0, append=ys[-1:, copy, size:])
             records |= {"state_sums": sums[:, :size], "flux_sums": sums[:, size:][:, : layout.sizes["rates"]]}
+        if bounds:
+            found[0]["firings"] = firings
         if bounds and self._unknowns:
             self._check(layout.by_species(found[0]["states"]), bounds, errors)
         return found
 
-    def _control(self, equations: Equations, errors: Floats) -> Control:
-        absolute = np.full((equations.copies, equations.width), self._atol or errors.min(initial=self._rtol))
+    def _control(self, equations: Equations, usual: Floats) -> Control:
+        absolute = np.full((equations.copies, equations.width), self._atol or usual.min(initial=self._rtol))
         if self._atol is None:
-            self._layout.by_species(absolute)[:] = errors[:, None]
+            self._layout.by_species(absolute)[:] = usual[:, None]
+            self._layout.by_species(absolute[0])[:] *= self.setup.declared.derived(_regrowth)[:, None]
         cost = 1.0 if self._layout.node_count <= _FEW_NODES else _IMPLICIT_COST
         # The error of a step over a corner is about ten times its estimate.
         share = max(0.1, _TIGHTEST / self._rtol) if self.setup.declared.derived(Switches).has_corners else 1.0
@@ -134,14 +152,10 @@ class ErrorControlled(Solver):
             share * self._rtol, share * absolute.ravel(), self._longest, self.setup.options.most_steps, cost
         )
 
-    def _ends(self, buffers: Buffers) -> Floats:
-        """Of the spans in which no input jumps or bends."""
+    def _knots(self) -> Floats:
+        """The times at which an input jumps or bends, and the last."""
         times, knots = self.setup.times, self.setup.binding.knots
-        switches = self.setup.declared.derived(Switches).between(buffers["values"], times)
-        if not len(knots) and not len(switches):
-            return times[:: max(1, len(times) - 1)].copy()
-        jumps = np.concatenate([knots, switches])
-        return np.unique(np.r_[times[0], jumps[(jumps > times[0]) & (jumps < times[-1])], times[-1]])
+        return np.unique(np.append(knots[knots < times[-1]], times[-1])) if len(knots) else times[-1:]
 
     def _absolute_errors(self, equations: Equations, start: Floats) -> Floats:
         """For each species. One that starts at zero is taken to be as scarce as the scarcest that does not."""
@@ -187,6 +201,19 @@ class ErrorControlled(Solver):
             f"{state[row, node]:.6g} at node {declared.compartments.nodes[node]!r}. The solution may grow without bound, "
             "or a law may have no finite value or jump back and forth. If not, try another rtol."
         )
+
+
+def _regrowth(declared: Declaration) -> Floats:
+    """For each species, the share of the usual absolute error that it may have.
+
+    One that comes only from itself may grow back from any depth, so its error stays relative far down.
+    """
+    makers: dict[str, list[bool]] = {name: [] for name in declared.species}
+    for flow in declared.flows.values():
+        for term, gain in flow.equation.changes.items():
+            if term.name in makers and gain > 0:
+                makers[term.name].append(not flow.indices and vanishes_with(flow.rate, term.symbol))
+    return np.array([_DEEPEST if each and all(each) else 1.0 for each in makers.values()])
 
 
 def _relative_size(direction: Buffers, buffers: Buffers, bounds: Bounds) -> float:

@@ -1,105 +1,90 @@
-"""The times at which a law switches, such as ``where(t < 5, ...)``, so that no step passes over one."""
+"""What kinds of switch a model's laws have, and the model in which a state may slide along one."""
+
+import functools
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import sympy
 
-from crnflow.codegen import NOTHING, Buffers, Layout, evaluated
-from crnflow.model import (
-    TIME,
-    Declaration,
-    Floats,
-    Ints,
-    Max,
-    Min,
-    Reference,
-    Staircase,
-    parts_of,
-    references,
-)
+from crnflow.codegen import Buffers, Layout
+from crnflow.model import TIME, Declaration, Max, Min, Staircase, applied, branches, parts_of, references
 from crnflow.symbolic import conditions
 
-_SAMPLES = 256
-_MOST_SWITCHES = 100_000
+_WIDTH = 1e-9  # of the ramp that stands for a jump, as a share of what is compared
 
 
 class Switches:
-    """Finds jumps by sampling and closing in.
-
-    Each comparison is followed on its own, so a pulse between two limits is found however short it is.
-    """
-
     def __init__(self, declared: Declaration) -> None:
         layout, read = declared.derived(Layout), [np.zeros(0, dtype=np.int64)]
-        #: Each condition on time, with the slots in ``values`` of its parameters.
-        self._timed: list[tuple[sympy.Basic, dict[sympy.Symbol, Ints | int]]] = []
-        self._by_state = False
         flows = [flow for flow in declared.flows.values() if flow.equation.changes]
         parts = parts_of(*(flow.rate for flow in flows))
-        #: Whether a law may have a corner or a jump that a step has to pass over.
+        jumps = any(each.is_Relational or isinstance(each, Staircase) for each in parts)
+        #: Whether a law may have a corner or a jump in the state, which a step has to pass over.
         self.has_corners = any(isinstance(each, (Min, Max, sympy.Abs)) for each in parts)
-        jumping = flows if any(each.is_Relational or isinstance(each, Staircase) for each in parts) else []
-        found = {(each, flow.sites): flow for flow in jumping for each in conditions(flow.rate)}
-        for (condition, _), flow in found.items():
-            read_by = references(condition)
-            if any(each.name in declared.species or each.name in declared.free_spaces for each in read_by):
-                self._by_state = self.has_corners = True
-                continue
-            slots = {
-                each.symbol: layout.value_slots(flow.name, each) for each in read_by if each.name != TIME
-            }
-            read += map(np.atleast_1d, slots.values())
-            if len(slots) < len(read_by):
-                self._timed.append((condition, slots))
+        #: Whether there can be anything to watch for.
+        self.may_switch = (
+            jumps
+            or self.has_corners
+            or bool(declared.events)
+            or any(each.is_Symbol and each.name == TIME for each in parts)
+        )
+        self._always_moved = bool(declared.events)
+        for flow in flows if jumps else ():
+            for each in references(*conditions(flow.rate)):
+                if each.name in declared.species or each.name in declared.free_spaces:
+                    self._always_moved = self.has_corners = True
+                elif each.name != TIME:
+                    read.append(np.atleast_1d(layout.value_slots(flow.name, each)))
         self._values_read = np.concatenate(read)
-        self._known: tuple[bytes, Floats] = b"", NOTHING
 
     def are_moved_by(self, direction: Buffers) -> bool:
         """Whether a change in this direction can shift a jump, which the sensitivity equations would not see."""
         by_series = len(self._values_read) and direction["table"].any()
-        return bool(self._by_state or by_series or direction["values"][self._values_read].any())
+        return bool(self._always_moved or by_series or direction["values"][self._values_read].any())
 
-    def between(self, values: Floats, times: Floats) -> Floats:
-        """The first time after each jump."""
-        if not self._timed or len(times) < 2:
-            return NOTHING
-        key = values[self._values_read].tobytes() + times.tobytes()
-        known = self._known
-        if known[0] != key:
-            known = self._known = key, self._search(values, times)
-        return known[1]
 
-    def _search(self, values: Floats, times: Floats) -> Floats:
-        samples = np.union1d(times, np.linspace(times[0], times[-1], _SAMPLES + 1))
-        found = np.zeros(0)
-        finest = 1e-20 * (times[-1] - times[0])  # floats crowd at zero, where t > 0 turns true
-        while len(found) < _MOST_SWITCHES:
-            levels = self._levels(values, samples)
-            changes = np.flatnonzero((levels[:, 1:] != levels[:, :-1]).any(axis=0))
-            before, after, level = samples[changes], samples[changes + 1], levels[:, changes]
-            if (after - before <= np.maximum(finest, np.spacing(np.abs(after)))).all():
-                return after
-            # Few jumps are closed in on by many cuts at once, since a call costs more than its numbers.
-            cuts = np.linspace(0, 1, 2 + max(1, _SAMPLES // len(changes)))
-            while (after - before > np.maximum(finest, np.spacing(np.abs(after)))).any():
-                inner = np.column_stack([before[:, None] + (after - before)[:, None] * cuts[:-1], after])
-                same = (
-                    self._levels(values, inner.ravel()).reshape(-1, *inner.shape) == level[..., None]
-                ).all(axis=0)
-                before, after = np.take_along_axis(inner, same.argmin(axis=1)[:, None] + [-1, 0], axis=1).T
-            # An interval may hold more jumps, and one jump may reveal another, as a daily dose does.
-            found, samples = np.union1d(found, after), np.union1d(samples, np.r_[before, after])
-        return found
+def with_ramps(declared: Declaration, scale: float) -> Declaration:
+    """Each comparison of the state in a law becomes a steep ramp.
 
-    def _levels(self, values: Floats, times: Floats) -> Floats:
-        """Conditions at their sites × times."""
-        levels = [
-            evaluated(
-                condition,
-                {
-                    Reference(TIME).symbol: times[None],
-                    **{symbol: values[at, None] for symbol, at in slots.items()},
-                },
+    A state that both branches push towards the switch then rests on the ramp, as in Filippov's solution.
+    """
+
+    def share(test: Any) -> sympy.Expr:
+        """Of the branch that the test chooses."""
+        if isinstance(test, sympy.Not | sympy.Or | sympy.And):
+            shares = [*map(share, test.args)]
+            return (
+                1 - shares[0]
+                if isinstance(test, sympy.Not)
+                else (Max if isinstance(test, sympy.Or) else Min)(*shares)
             )
-            for condition, slots in self._timed
-        ]
-        return np.nan_to_num(np.vstack(levels).astype(float))
+        moving = any(
+            each.name in declared.species or each.name in declared.free_spaces for each in references(test)
+        )
+        if not (moving and hasattr(test, "gts")):
+            return sympy.Piecewise((1, test), (0, True))
+        width = _WIDTH * (scale + sympy.Abs(test.gts, evaluate=False) + sympy.Abs(test.lts, evaluate=False))
+        return Min(1, Max(0, (test.gts - test.lts) / width + int("=" in test.rel_op)))
+
+    def blended(*pieces: Any) -> sympy.Expr:
+        def blend(otherwise: sympy.Expr, piece: Any) -> sympy.Expr:
+            weight = share(piece.cond)
+            mixed = (
+                weight * piece.expr + (1 - weight) * otherwise
+            )  # a branch may have no value far from its side
+            return branches(
+                [
+                    (piece.expr, applied(sympy.Ge, weight, sympy.S.One)),
+                    (otherwise, applied(sympy.Le, weight, sympy.S.Zero)),
+                ],
+                mixed,
+            )
+
+        return functools.reduce(blend, reversed(pieces[:-1]), pieces[-1].expr)
+
+    reactions = {
+        name: replace(each, rate=each.rate.replace(sympy.Piecewise, blended))
+        for name, each in declared.reactions.items()
+    }
+    return replace(declared, reactions=reactions)

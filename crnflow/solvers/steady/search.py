@@ -120,8 +120,10 @@ class _Search:
             if flow.equation.changes
             for each in references(flow.rate)
         }
-        if read & {TIME, STEP} or len(problem.binding.feeds):
-            raise ModelError("A steady state needs laws that read neither t nor dt, and no time series.")
+        if read & {TIME, STEP} or len(problem.binding.feeds) or declared.events:
+            raise ModelError(
+                "A steady state needs laws that read neither t nor dt, and no time series, doses or events."
+            )
         self._compiled, self._slots = problem.solver.compiled, self._layout.state_slots.ravel()
         self._equations = equations_of(self._layout, problem.binding, [problem.buffers], self._compiled)
         self._linear = linear_of(declared, self._compiled)

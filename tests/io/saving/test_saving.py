@@ -111,10 +111,17 @@ def test_what_version_2_stored_opens():
     np.testing.assert_allclose([*tracks.speeds, *tracks.chainage.marks(tracks.positions)], [20, 20, 1.2, 1])
 
 
+def test_what_version_3_stored_opens():
+    run = cf.io.load(STORED / "run_3.npz")
+    assert run.events.name.tolist() == ["dose 1", "slow"]
+    np.testing.assert_allclose(run.events.time, [0, np.log(2) + 1])
+    np.testing.assert_allclose([run["A"][1, 0], run["k"][1, 0]], [4 / np.e, 0], atol=1e-9)
+
+
 def test_a_later_version_or_a_pickle_is_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=3)
+    np.savez(tmp_path / "later.npz", format_version=4)
     np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))
-    for name, message in {"later": "format version 3", "pickled": "not saved by crnflow"}.items():
+    for name, message in {"later": "format version 4", "pickled": "not saved by crnflow"}.items():
         with pytest.raises(cf.DataError, match=message):
             cf.io.load(tmp_path / f"{name}.npz")
     with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:

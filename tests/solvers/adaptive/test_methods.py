@@ -20,7 +20,7 @@ def methods(monkeypatch):
     calls, runnable = [], integration.runnable
 
     def noted(routine, compiled, **constants):
-        calls.append(tuple(constants.values()))
+        calls.append(tuple(constants.values())[:2])
         return runnable(routine, compiled, **constants)
 
     monkeypatch.setattr(integration, "runnable", noted)

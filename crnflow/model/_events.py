@@ -1,0 +1,135 @@
+"""From the arguments of ``add_event`` and ``add_dose`` to checked events."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.model._algebra import product
+from crnflow.model._arrays import Floats, finite_array
+from crnflow.model._declaration import Declaration, Event, Reaction
+from crnflow.model._reactions import build_expression
+from crnflow.model._references import STEP, VOLUME, Reference, references
+
+
+def read_local(declared: Declaration, value: Any) -> sympy.Expr:
+    expression = build_expression(declared, "", value).rate
+    if Reference(STEP) in references(expression):
+        raise ModelError("It cannot read dt.")
+    return expression
+
+
+def build_event(
+    declared: Declaration,
+    name: str,
+    condition: Any,
+    assignments: Any,
+    delay: Any,
+    priority: Any,
+    where: Any,
+    **kinds: Any,
+) -> Event:
+    if not isinstance(assignments, Mapping):
+        raise ModelError(
+            "The assignments must be a dict from species or parameters to new values, as in {'k': 'k / 2'}."
+        )
+    holds = read_local(declared, condition)
+    if isinstance(condition, str) and not (holds in (0, 1) or holds.is_Piecewise):
+        raise ModelError(
+            f"The condition {condition!r} is a number. Compare it with something, as in '{condition} > 0'."
+        )
+    timing = (
+        read_local(declared, 0 if delay is None else delay),
+        read_local(declared, 0 if priority is None else priority),
+    )
+    if timing[0].is_number and timing[0] < 0:
+        raise ModelError(f"The delay, {timing[0]}, is negative.")
+    values = tuple((target, read_local(declared, value)) for target, value in assignments.items())
+    return Event(name, holds, values, *timing, declared.compartments.sites(1, where), **kinds)
+
+
+def build_dose(
+    declared: Declaration, name: str, species: str, amount: Any, at: Any, node: Any
+) -> tuple[Event, sympy.Expr]:
+    """With the concentration that one dose adds."""
+    if node is None and len(declared.compartments.nodes) > 1:
+        raise ModelError(
+            f"Say where it is given, as in node={declared.compartments.nodes[0]!r}, or with a list of nodes."
+        )
+    times, given = np.sort(finite_array(at, "its times").ravel()), read_local(declared, amount)
+    if not len(times):
+        raise ModelError("It needs one or more times.")
+    if given.is_number and given < 0:
+        raise ModelError(f"The amount, {given}, is negative. To take something away, use add_event.")
+    nodes = (
+        None
+        if node is None
+        else [node]
+        if declared.compartments.find("nodes", node) or not isinstance(node, list)
+        else node
+    )
+    added = product(given, over=[Reference(VOLUME).symbol, declared.size(Reference(species))])
+    never, sites = sympy.S.Zero, declared.compartments.sites(1, nodes)
+    values = ((species, Reference(species).symbol + added),)
+    return Event(name, never, values, never, never, sites, tuple(times.tolist())), added
+
+
+def infusions(times: tuple[float, ...], duration: float) -> tuple[Floats, Floats]:
+    """The times at which the number of running infusions changes, and that number from each on."""
+    starts = np.array(times)
+    changes = np.unique(np.r_[starts[0], starts, starts + duration])
+    running = starts.searchsorted(changes, "right") - (starts + duration).searchsorted(changes, "right")
+    return np.r_[changes[0], changes], np.r_[0.0, running]
+
+
+def with_settable(declared: Declaration, target: Any) -> Declaration:
+    """A parameter that an event sets is part of the state from then on, with a value at each node."""
+    if target in declared.species:
+        return declared
+    if target not in declared.parameters:
+        known = [*declared.species, *declared.parameters]
+        kind = (
+            "follows from other values"
+            if declared.declares(target)
+            else f"is unknown. {suggestion(target, known)}"
+        )
+        raise ModelError(
+            f"It can set only species and parameters, and {target!r} {kind}{'.' * declared.declares(target)}"
+        )
+    given = declared.parameters[target]
+    if (
+        given.on == "edges"
+        or given.varying
+        or target in (each.capacity for each in declared.free_spaces.values())
+    ):
+        raise ModelError(
+            f"It cannot set {target!r}, which is on edges, a time series or a capacity. "
+            "Multiply that by a parameter that it sets."
+        )
+
+    def at_first_index(reaction: Reaction) -> Reaction:
+        renamed = {Reference(target).symbol: Reference(target, reaction.indices[:1]).symbol}
+        laws = {part: getattr(reaction, part) for part in ("rate", "constant", "max_step")}
+        return replace(
+            reaction, **{part: law.xreplace(renamed) for part, law in laws.items() if law is not None}
+        )
+
+    count = len(declared.compartments.nodes)
+    return replace(
+        declared,
+        species={
+            **declared.species,
+            target: given
+            if given.on
+            else replace(given, on="nodes", positions=np.zeros(count, dtype=np.int64)),
+        },
+        parameters={name: each for name, each in declared.parameters.items() if name != target},
+        reactions={
+            name: at_first_index(each) if each.indices else each for name, each in declared.reactions.items()
+        },
+        signed={**declared.signed, target: None},
+        settable={**declared.settable, target: None},
+    )

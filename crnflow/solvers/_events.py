@@ -1,0 +1,192 @@
+"""Firing doses and events, as a routine: the one schedule of what happens at a moment."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from crnflow.codegen import NOTHING, UNUSED, IntRows, Kernel, Layout, Rows, Variant, kernel_of
+from crnflow.model import Declaration, Floats, Ints
+
+# A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
+_PARTS, _TARGETS, _LAST_TARGET, _NODES, _LAST_NODE, _PERSISTENT, _AT_TRIGGER = range(7)
+_CONDITION, _DELAY, _PRIORITY, _VALUES = range(4)  # the rows of its parts
+_WHEN, _EVENT, _NODE = range(3)  # a row of the queue and of the log; in the queue, the values follow
+_MOST_ROUNDS = 10_000
+
+
+class Trouble(enum.IntEnum):
+    NONE, NO_ROOM, CASCADE, BAD_DELAY, BAD_VALUE = range(5)
+
+
+@dataclass(frozen=True)
+class Events:
+    """A model's events. Their kernel works out every part of each at every node."""
+
+    kernel: Kernel
+    table: IntRows
+    targets: Ints  # the start of each one's row in the state
+    nodes: Ints
+    stride: int
+    dose_times: Floats
+    doses: Ints  # the event at each of those
+
+
+@dataclass
+class Agenda:
+    """What one run has fired, and has still to fire."""
+
+    parts: Floats
+    held: Floats  # whether each event's condition held at each of its nodes
+    best: Ints  # at each node, the row of the queue that fires next
+    queue: Rows
+    log: Rows
+    queued: int = 0
+    logged: int = 0
+    dosed: int = 0
+    next_time: float = np.inf
+    trouble: int = 0
+    culprit: int = 0  # the event that was last dealt with
+
+
+def events_of(declared: Declaration, compiled: bool) -> Events:
+    layout = declared.derived(Layout)
+    if (Events, compiled) not in layout.made:
+        targets: list[int] = []
+        nodes: list[int] = []
+        table, parts = [], layout.margin
+        for event in declared.events.values():
+            ends = (
+                len(targets),
+                len(targets) + len(event.assignments),
+                len(nodes),
+                len(nodes) + len(event.sites),
+            )
+            table.append((parts, *ends, event.persistent, event.values_at_trigger))
+            targets += [layout.row(name).start for name, _ in event.assignments]
+            nodes += event.sites.nodes[0].tolist()
+            parts += len(event.parts) * layout.stride
+        doses = sorted(
+            (time, number) for number, event in enumerate(declared.events.values()) for time in event.times
+        )
+        kernel = kernel_of(layout, Variant(stepped=False, events=True), compiled) if table else UNUSED
+        layout.made[Events, compiled] = Events(
+            kernel,
+            np.array(table, dtype=np.int64).reshape(-1, 7),
+            np.array(targets, dtype=np.int64),
+            np.array(nodes, dtype=np.int64),
+            layout.stride,
+            np.array([time for time, _ in doses]),
+            np.array([number for _, number in doses], dtype=np.int64),
+        )
+    return layout.made[Events, compiled]
+
+
+def new_agenda(declared: Declaration, events: Events, start: float, room: int) -> Agenda:
+    """With ``room`` for that many firings beyond the doses, and one of each event at each node."""
+    layout, listed = declared.derived(Layout), declared.events.values()
+    widest = max((len(each.assignments) for each in listed), default=0)
+    held = np.concatenate([NOTHING, *(np.full(len(each.sites), 1.0 - each.at_start) for each in listed)])
+    rows = room + len(held) + sum(len(each.times) * len(each.sites) for each in listed)
+    parts = np.zeros(layout.margin + layout.stride * sum(len(each.parts) for each in listed))
+    agenda = Agenda(
+        parts, held, np.full(layout.node_count, -1), np.empty((rows, 3 + widest)), np.empty((rows, 3))
+    )
+    agenda.dosed = int(events.dose_times.searchsorted(start))  # earlier ones are in the initial state
+    return agenda
+
+
+def settle(events: Events, agenda: Agenda, t: float, values: Floats, state: Floats) -> bool:
+    """Fire all that is due at t, and all that it sets off. Returns whether that went well.
+
+    An event reads and sets only its own node, so each round fires one at every node.
+    """
+    while agenda.dosed < len(events.doses) and events.dose_times[agenda.dosed] <= t:
+        event = events.doses[agenda.dosed]
+        for at in range(events.table[event, _NODES], events.table[event, _LAST_NODE]):
+            _enqueue(events, agenda, t, event, events.nodes[at])
+        agenda.dosed += 1
+    for _ in range(_MOST_ROUNDS + agenda.queued):
+        events.kernel(t, 0.0, values, state, state, agenda.parts, values, state, values)
+        _note_triggers(events, agenda, t)
+        if agenda.trouble or not _fire_one_at_each_node(events, agenda, t, state):
+            return not agenda.trouble
+    agenda.trouble = Trouble.CASCADE
+    return False
+
+
+def _note_triggers(events: Events, agenda: Agenda, t: float) -> None:
+    for event in range(len(events.table)):
+        row = events.table[event]
+        for at in range(row[_NODES], row[_LAST_NODE]):
+            node = events.nodes[at]
+            holds = float(agenda.parts[row[_PARTS] + node] != 0.0)
+            if holds > agenda.held[at]:
+                delay = agenda.parts[row[_PARTS] + _DELAY * events.stride + node]
+                if not delay >= 0.0:
+                    agenda.trouble, agenda.culprit = Trouble.BAD_DELAY, event
+                _enqueue(events, agenda, t + delay, event, node)
+            elif holds < agenda.held[at] and not row[_PERSISTENT]:
+                for place in range(agenda.queued):
+                    if agenda.queue[place, _EVENT] == event and agenda.queue[place, _NODE] == node:
+                        agenda.queue[place, _WHEN] = np.inf
+            agenda.held[at] = holds
+
+
+def _enqueue(events: Events, agenda: Agenda, when: float, event: int, node: int) -> None:
+    if agenda.queued + agenda.logged >= len(agenda.log):
+        agenda.trouble, agenda.culprit = Trouble.NO_ROOM, event
+        return
+    entry = agenda.queue[agenda.queued]
+    entry[_WHEN], entry[_EVENT], entry[_NODE] = when, event, node
+    _take_values(events, agenda, entry)
+    agenda.queued += 1
+
+
+def _take_values(events: Events, agenda: Agenda, entry: Floats) -> None:
+    row = events.table[int(entry[_EVENT])]
+    for number in range(row[_LAST_TARGET] - row[_TARGETS]):
+        entry[3 + number] = agenda.parts[row[_PARTS] + (_VALUES + number) * events.stride + int(entry[_NODE])]
+
+
+def _priority(events: Events, agenda: Agenda, entry: Floats) -> float:
+    return agenda.parts[
+        events.table[int(entry[_EVENT]), _PARTS] + _PRIORITY * events.stride + int(entry[_NODE])
+    ]
+
+
+def _fire_one_at_each_node(events: Events, agenda: Agenda, t: float, state: Floats) -> bool:
+    """That of the highest priority, and of those the first in the queue. Returns whether any was due."""
+    queue, logged, kept = agenda.queue, agenda.logged, 0
+    for place in range(agenda.queued):
+        if queue[place, _WHEN] <= t:
+            best = agenda.best[int(queue[place, _NODE])]
+            if best < 0 or _priority(events, agenda, queue[place]) > _priority(events, agenda, queue[best]):
+                agenda.best[int(queue[place, _NODE])] = place
+    agenda.next_time = np.inf
+    if agenda.dosed < len(events.doses):
+        agenda.next_time = events.dose_times[agenda.dosed]
+    for place in range(agenda.queued):
+        entry = queue[place]
+        if agenda.best[int(entry[_NODE])] == place:
+            agenda.best[int(entry[_NODE])] = -1
+            _fire(events, agenda, t, entry, state)
+        elif entry[_WHEN] < np.inf:
+            agenda.next_time = min(agenda.next_time, entry[_WHEN])
+            queue[kept][:] = entry
+            kept += 1
+    agenda.queued = kept
+    return agenda.logged > logged
+
+
+def _fire(events: Events, agenda: Agenda, t: float, entry: Floats, state: Floats) -> None:
+    row, agenda.culprit = events.table[int(entry[_EVENT])], int(entry[_EVENT])
+    if not row[_AT_TRIGGER]:
+        _take_values(events, agenda, entry)
+    for number in range(row[_LAST_TARGET] - row[_TARGETS]):
+        state[events.targets[row[_TARGETS] + number] + int(entry[_NODE])] = entry[3 + number]
+        if not abs(entry[3 + number]) < np.inf:
+            agenda.trouble = Trouble.BAD_VALUE
+    entry[_WHEN] = t
+    agenda.log[agenda.logged][:] = entry[:3]
+    agenda.logged += 1
