@@ -66,3 +66,16 @@ def test_the_enzyme_fit_finds_the_michaelis_constant_but_not_the_binding_rate(ex
     assert everything.unidentifiable == ["k_on"]
     limits = result.confidence_intervals().loc["K_m"]
     assert limits.low < 2.5 < limits.high
+
+
+def test_the_drug_model_is_recovered_from_repeated_doses(example, tmp_path):
+    study = example("repeated_doses")
+    assert dict(study.main(tmp_path / "doses.png").parameters) == pytest.approx(study.TRUTH, rel=0.1)
+
+
+def test_each_town_locks_down_in_its_own_time_and_lowers_its_peak(example, tmp_path):
+    without, run = example("town_lockdowns").main(tmp_path / "lockdowns.png")
+    firsts = run.events.query("name == 'lockdown'").groupby("node").time.min()
+    assert len(firsts) == 4
+    assert (np.diff(firsts) > 5).all()
+    assert run["I"].max() < without["I"].max() / 4
