@@ -27,7 +27,9 @@ def main(picture="town_lockdowns.png"):
     first, days = np.array([1e-3, 0, 0, 0]), np.arange(0, 240.1, 0.5)
     without, run = (cf.simulate(model, {"S": 1 - first, "I": first}, days) for model in (free, guarded))
     print(run.events.round(1).to_string(index=False))
-    print(f"At the peak {run['I'].max():.1%} of a town is ill, and {without['I'].max():.1%} without lockdowns.")
+    print(
+        f"At the peak {run['I'].max():.1%} of a town is ill, and {without['I'].max():.1%} without lockdowns."
+    )
 
     figure, axes = plt.subplots(len(first), figsize=(9, 6), sharex=True, sharey=True, layout="constrained")
     for town, ax in enumerate(axes):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow.codegen import NOTHING, UNUSED, IntRows, Kernel, Layout, Rows, Variant, kernel_of
+from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats, Ints
 
 # A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
@@ -13,6 +14,7 @@ _PARTS, _TARGETS, _LAST_TARGET, _NODES, _LAST_NODE, _PERSISTENT, _AT_TRIGGER = r
 _CONDITION, _DELAY, _PRIORITY, _VALUES = range(4)  # the rows of its parts
 _WHEN, _EVENT, _NODE = range(3)  # a row of the queue and of the log; in the queue, the values follow
 _MOST_ROUNDS = 10_000
+MOST_FIRINGS = 10_000_000
 
 
 class Trouble(enum.IntEnum):
@@ -94,6 +96,28 @@ def new_agenda(declared: Declaration, events: Events, start: float, room: int) -
     )
     agenda.dosed = int(events.dose_times.searchsorted(start))  # earlier ones are in the initial state
     return agenda
+
+
+def failure(declared: Declaration, agenda: Agenda, time: float) -> SimulationError:
+    problems: dict[int, str] = {
+        Trouble.NO_ROOM: f"has fired over {MOST_FIRINGS:,} times",
+        Trouble.BAD_DELAY: "has a delay that is negative or has no value",
+        Trouble.BAD_VALUE: "sets a value that is not finite",
+    }
+    endless = "fires again and again without time getting on. Make it undo its own condition by a margin"
+    name = list(declared.events)[agenda.culprit]
+    return SimulationError(f"At time {time:.9g}, the event {name!r} {problems.get(agenda.trouble, endless)}.")
+
+
+def has_changed(events: Events, agenda: Agenda, t: float, values: Floats, state: Floats) -> bool:
+    """Whether any condition differs from what it was when the events were last settled."""
+    events.kernel(t, 0.0, values, state, state, agenda.parts, values, state, values)
+    for event in range(len(events.table)):
+        row = events.table[event]
+        for at in range(row[_NODES], row[_LAST_NODE]):
+            if float(agenda.parts[row[_PARTS] + events.nodes[at]] != 0.0) != agenda.held[at]:
+                return True
+    return False
 
 
 def settle(events: Events, agenda: Agenda, t: float, values: Floats, state: Floats) -> bool:

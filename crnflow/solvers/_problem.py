@@ -38,6 +38,7 @@ _SOLVERS = {
     "langevin": "stochastic.solver:Leaping",
 }
 _BACKENDS = dict.fromkeys(["auto", "numpy", "numba"])
+_MOST_TANGENTS = 2000
 
 
 class Problem:
@@ -156,10 +157,12 @@ class Solution:
         problem = self.problem
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
         problem.require(keys)
+        records, direct = problem.outputs.transpose(weights)
+        if problem.declared.events and problem.solver.dt:
+            return self._by_tangents(keys, records, direct)
         if self._trace is None:
             self.record(set(), traced=True)
         assert self._trace is not None
-        records, direct = problem.outputs.transpose(weights)
         parameters = frozenset(name for name in problem.declared.parameters if name in keys)
         bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
@@ -167,16 +170,37 @@ class Solution:
             pulled[parameter] += slope * (problem.binding.collect(species, bars) + direct.get(species, 0))
         return {key: flat[: problem.inputs[key].given] for key, flat in pulled.items()}
 
+    def _by_tangents(
+        self, keys: list[Hashable], weights: Records, direct: Mapping[Hashable, Floats]
+    ) -> dict[Hashable, Floats]:
+        """Events have no transpose, so each number takes a tangent of its own."""
+        problem = self.problem
+        pulled = {key: np.zeros(problem.inputs[key].given) for key in keys}
+        if (count := sum(map(len, pulled.values()))) > _MOST_TANGENTS:
+            raise ModelError(
+                f"With events, a gradient takes two runs for each number, and {count:,} are too many. "
+                f"Name at most {_MOST_TANGENTS:,} in wrt."
+            )
+        for key, flat in pulled.items():
+            for number in range(len(flat)):
+                move = self._with_formulas({key: 1.0 * (np.arange(len(self.numbers[key])) == number)})
+                (change,) = problem.solver.tangents(self.buffers, [problem.binding.fill(move)], weights)
+                flat[number] = sum(np.vdot(weights[name], change[name]) for name in weights) + sum(
+                    np.vdot(direct[name], move[name]) for name in direct.keys() & move.keys()
+                )
+        return pulled
+
+    def _with_formulas(self, move: dict[Hashable, Floats]) -> dict[Hashable, Floats]:
+        for species, parameter, slope in self._formulas.slopes(self.numbers, move):
+            move[species] = move.get(species, 0) + slope * move[parameter]
+        return move
+
     def pushforward(
         self, directions: Sequence[Mapping[Hashable, Any]], outputs: Iterable[Key] = ()
     ) -> list["Derivative"]:
         """The derivative of the outputs when the inputs move in each direction."""
-        problem, moves = self.problem, []
-        for direction in directions:
-            move = problem.flatten(direction, derivative=True)
-            for species, parameter, slope in self._formulas.slopes(self.numbers, move):
-                move[species] = move.get(species, 0) + slope * move[parameter]
-            moves.append(move)
+        problem = self.problem
+        moves = [self._with_formulas(problem.flatten(each, derivative=True)) for each in directions]
         wanted = problem.outputs.records_for(outputs) | {"states"}
         found = problem.solver.tangents(self.buffers, [problem.binding.fill(move) for move in moves], wanted)
         return [Derivative(self, move, records) for move, records in zip(moves, found, strict=True)]
@@ -258,10 +282,6 @@ def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], 
     elif options.method == "auto" and declared.derived(_is_discrete):
         options = replace(options, method="euler", rtol=None, atol=None)
     kind = _solver_class(options.method)
-    if declared.events and options.method != "auto":
-        raise ModelError(
-            f"The method {options.method!r} cannot fire events, such as {next(iter(declared.events))!r}. Use 'auto'."
-        )
     for option in ("dt", "rtol", "atol", "seed", "runs", "executor"):
         if getattr(options, option) is not None and option not in kind.takes:
             raise ModelError(f"The method {options.method!r} takes no {option}.")

@@ -80,19 +80,19 @@ class Run:
 
     @property
     def events(self) -> "pd.DataFrame":
-        """A row for each firing of a dose or an event: its time, name and node."""
+        """A row for each firing of a dose or an event: its time, name and node, and with ``runs=`` its run."""
         import pandas as pd
 
         solution = self._solution.solution if isinstance(self._solution, Derivative) else self._solution
         if self._declared.events and "firings" not in solution.records:
             solution.record({"states"})
-        times, events, nodes = solution.records.get("firings", np.zeros((0, 3))).T
+        times, events, nodes, *runs = solution.records.get("firings", np.zeros((0, 3))).T
         names, labels = list(self._declared.events), self._declared.compartments.nodes
         columns = {
             "name": [names[int(each)] for each in events],
             "node": [labels[int(each)] for each in nodes],
         }
-        return pd.DataFrame({"time": times, **columns})
+        return pd.DataFrame({"time": times, **columns} | ({"run": runs[0].astype(int)} if runs else {}))
 
     @property
     def expressions(self) -> tuple[str, ...]:

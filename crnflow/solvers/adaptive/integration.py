@@ -1,6 +1,5 @@
 """Running the time loop to the end: the choice of method, and pauses for an interrupt."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,21 +9,16 @@ from crnflow.codegen import (
     NO_ROWS,
     NOTHING,
     UNUSED,
-    Layout,
-    Variant,
     aligned_rows,
-    has_work,
-    kernel_of,
     runnable,
 )
-from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats
 from crnflow.solvers._equations import Equations
-from crnflow.solvers._events import Agenda, Events, Trouble, events_of, new_agenda
+from crnflow.solvers._events import MOST_FIRINGS, Agenda, Events, Trouble, failure, new_agenda
 from crnflow.solvers.adaptive import explicit, implicit
 from crnflow.solvers.adaptive.control import Control, Progress, Y
 from crnflow.solvers.adaptive.linear import Linear, Pattern
-from crnflow.solvers.adaptive.locating import STATE_ROWS, Watch
+from crnflow.solvers.adaptive.locating import Watch, warn_if_unsure, watch_of
 from crnflow.solvers.adaptive.sparsity import linear_of
 from crnflow.solvers.adaptive.switches import Switches
 from crnflow.solvers.adaptive.time_loop import Outcome, integrate
@@ -32,16 +26,7 @@ from crnflow.solvers.adaptive.time_loop import Outcome, integrate
 _WORK_PER_CALL = 2_000_000  # unknowns times steps; Ctrl-C is noticed only between calls
 _ROWS = max(explicit.ROWS, implicit.ROWS)
 
-_ROOMS = (1000, 30_000, 1_000_000, 10_000_000)  # firings; a run that needs more starts again
-_TROUBLES: dict[int, str] = {
-    Trouble.NO_ROOM: f"has fired over {_ROOMS[-1]:,} times",
-    Trouble.BAD_DELAY: "has a delay that is negative or has no value",
-    Trouble.BAD_VALUE: "sets a value that is not finite",
-}
-_UNSURE = (
-    "Two sides of a condition stayed too close to rule out a brief switch, which the run may have missed. "
-    "If they are meant to be equal, compare their difference with a small number."
-)
+_ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs more starts again
 
 _NONE = np.zeros(0, dtype=np.int64)
 #: A model that is not stiff never has its Jacobian generated.
@@ -81,7 +66,10 @@ class Task:
 
 def solve_through(task: Task, start: Floats) -> tuple[Floats, Floats]:
     """y at each of the times, and a row for each firing: its time, its event and its node."""
-    watch = _watch_of(task) if task.declared.derived(Switches).may_switch else _NO_WATCH
+    watch = _NO_WATCH
+    if task.declared.derived(Switches).may_switch:
+        watch = watch_of(task.declared, task.varying, task.compiled, task.equations.values, len(start))
+        watch = watch if watch.has_time or watch.has_state or task.declared.events else _NO_WATCH
     for room in _ROOMS:
         agenda = (
             new_agenda(task.declared, watch.events, task.times[0], room)
@@ -90,7 +78,7 @@ def solve_through(task: Task, start: Floats) -> tuple[Floats, Floats]:
         )
         if (found := _solve(task, start, watch, agenda)) is not None:
             return found, agenda.log[: agenda.logged].copy()
-    raise _trouble(task, agenda, agenda.log[agenda.logged - 1, 0])
+    raise failure(task.declared, agenda, agenda.log[agenda.logged - 1, 0])
 
 
 def _solve(task: Task, start: Floats, watch: Watch, agenda: Agenda) -> Floats | None:
@@ -112,8 +100,7 @@ def _solve(task: Task, start: Floats, watch: Watch, agenda: Agenda) -> Floats | 
             equations, task.control, linear, watch, agenda, progress, work, task.knots, times, found, budget
         )
         if outcome == Outcome.FINISHED:
-            if progress.unsure:
-                warnings.warn(_UNSURE, RuntimeWarning, stacklevel=2)
+            warn_if_unsure(progress)
             return found
         now = progress.origin + progress.elapsed
         if agenda.trouble == Trouble.NO_ROOM:
@@ -123,7 +110,7 @@ def _solve(task: Task, start: Floats, watch: Watch, agenda: Agenda) -> Floats | 
             and agenda.logged
             and agenda.log[agenda.logged - 1, 0] > progress.calm_since
         ):
-            raise _trouble(task, agenda, now)
+            raise failure(task.declared, agenda, now)
         if outcome == Outcome.CHATTERS or (outcome == Outcome.STALLED and stiff):
             raise Stalled(now, work[Y], outcome == Outcome.CHATTERS)
         if outcome != Outcome.PAUSED:
@@ -132,39 +119,3 @@ def _solve(task: Task, start: Floats, watch: Watch, agenda: Agenda) -> Floats | 
             stiff, progress.step = not stiff, 0.0
             linear = linear_of(task.declared, task.compiled) if linear is _NO_LINEAR else linear
         tick("time", progress.row / len(times))
-
-
-def _watch_of(task: Task) -> Watch:
-    layout, equations = task.declared.derived(Layout), task.equations
-    kinds = [
-        Variant(stepped=False, derivative=kind, wrt=task.varying)
-        for kind in ("time switches", "state switches")
-    ]
-    wanted = [has_work(layout, each) for each in kinds]
-    if not any(wanted) and not task.declared.events:
-        return _NO_WATCH
-    in_time, in_state = (
-        kernel_of(layout, each, task.compiled) if there else UNUSED
-        for each, there in zip(kinds, wanted, strict=True)
-    )
-    states = aligned_rows(STATE_ROWS, equations.copies * equations.width)
-    return Watch(
-        in_time,
-        in_state,
-        wanted[0],
-        wanted[1],
-        task.declared.derived(Switches).has_corners,
-        events_of(task.declared, task.compiled),
-        np.array([equations.values] * 2),
-        states,
-    )
-
-
-def _trouble(task: Task, agenda: Agenda, time: float) -> SimulationError:
-    problem = _TROUBLES.get(
-        agenda.trouble,
-        "fires again and again without time getting on. Make it undo its own condition by a margin",
-    )
-    return SimulationError(
-        f"At time {time:.9g}, the event {list(task.declared.events)[agenda.culprit]!r} {problem}."
-    )

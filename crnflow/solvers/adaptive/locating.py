@@ -1,24 +1,34 @@
 """Finding the first switch of any law or condition, by halving until interval arithmetic rules one out."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.codegen import CERTAIN, Kernel, Rows, VectorRows
-from crnflow.model import Floats
-from crnflow.solvers._equations import Equations
-from crnflow.solvers._events import Events
-from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
+from crnflow.codegen import (
+    CERTAIN,
+    UNUSED,
+    Kernel,
+    Layout,
+    Rows,
+    Variant,
+    VectorRows,
+    aligned_rows,
+    has_work,
+    kernel_of,
+)
+from crnflow.model import Declaration, Floats
+from crnflow.solvers._events import Events, events_of
+from crnflow.solvers._forcing import Forcing, apply_clamps, interpolate_inputs
 from crnflow.solvers.adaptive.control import Progress
 from crnflow.solvers.adaptive.explicit import explicit_state
 from crnflow.solvers.adaptive.implicit import implicit_state
+from crnflow.solvers.adaptive.switches import Switches
 
 #: The rows of a watch's ``states``.
-START, _EARLIER, _LATER, _STRAYS, _BEND, _MIDDLE, STATE_ROWS = range(7)
-_MOST_IN_TIME, _MOST_IN_A_STEP = (
-    200_000,
-    3000,
-)  # open questions, beyond which only the ends of a stretch are compared
+START, _EARLIER, _LATER, _STRAYS, _BEND, _MIDDLE, _STATE_ROWS = range(7)
+#: Open questions, beyond which only the ends of a stretch are compared.
+_MOST_IN_TIME, _MOST_IN_A_STEP = 200_000, 3000
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,43 @@ class Watch:
     states: VectorRows
 
 
+def watch_of(
+    declared: Declaration, varying: frozenset[str], compiled: bool, values: Floats, width: int
+) -> Watch:
+    layout = declared.derived(Layout)
+    kinds = [
+        Variant(stepped=False, derivative=kind, wrt=varying) for kind in ("time switches", "state switches")
+    ]
+    in_time, in_state = (
+        kernel_of(layout, each, compiled) if has_work(layout, each) else UNUSED for each in kinds
+    )
+    return Watch(
+        in_time,
+        in_state,
+        in_time is not UNUSED,
+        in_state is not UNUSED,
+        declared.derived(Switches).has_corners,
+        events_of(declared, compiled),
+        np.array([values] * 2),
+        aligned_rows(_STATE_ROWS, width),
+    )
+
+
+def hold_state(watch: Watch, values: Floats, state: Floats) -> None:
+    """For a search in which only time moves."""
+    watch.values[:], watch.states[_EARLIER], watch.states[_STRAYS] = values, state, 0.0
+
+
+def warn_if_unsure(progress: Progress) -> None:
+    if progress.unsure:
+        warnings.warn(
+            "Two sides of a condition stayed too close to rule out a brief switch, which the run may have missed. "
+            "If they are meant to be equal, compare their difference with a small number.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def state_at(progress: Progress, work: VectorRows, back: float, out: Floats, *, implicit: bool) -> None:
     if implicit:
         implicit_state(progress, work, back, out)
@@ -41,7 +88,7 @@ def state_at(progress: Progress, work: VectorRows, back: float, out: Floats, *, 
 
 
 def first_switch(
-    equations: Equations,
+    forcing: Forcing,
     watch: Watch,
     progress: Progress,
     work: VectorRows,
@@ -67,12 +114,12 @@ def first_switch(
     while start < stop:
         end = min(stop, start + width)
         middle = start + 0.5 * (end - start)
-        interpolate_inputs(watch.values[0], equations.forcing, origin + start, reached)
-        interpolate_inputs(watch.values[1], equations.forcing, origin + end, reached)
+        interpolate_inputs(watch.values[0], forcing, origin + start, reached)
+        interpolate_inputs(watch.values[1], forcing, origin + end, reached)
         earlier, later = states[_EARLIER], states[_LATER]
         if in_step:
             state_at(progress, work, progress.elapsed - end, later, implicit=implicit)
-            apply_clamps(later, watch.values[1], equations.forcing.held)
+            apply_clamps(later, watch.values[1], forcing.held)
             states[_STRAYS][:] = ((end - start) / progress.taken) ** 2 * states[_BEND]
             switches = watch.in_state(
                 origin + start,
@@ -87,7 +134,15 @@ def first_switch(
             )
         else:
             switches = watch.in_time(
-                start, end, watch.values[0], earlier, earlier, earlier, watch.values[1], later, later
+                start,
+                end,
+                watch.values[0],
+                earlier,
+                earlier,
+                earlier,
+                watch.values[1],
+                earlier,
+                states[_STRAYS],
             )
         asked += 0.0 < switches < CERTAIN
         gives_up, is_least = (

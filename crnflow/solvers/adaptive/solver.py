@@ -9,6 +9,7 @@ from crnflow.codegen import Buffers, Layout, runnable
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import Declaration, Floats, positive
 from crnflow.solvers._bounds import Bounds
+from crnflow.solvers._differences import by_differences, relative_size
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace
@@ -62,14 +63,18 @@ class ErrorControlled(Solver):
         self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
     ) -> list[Records]:
         # At the inputs' own sizes, a sensitivity is about as large as the state, and its tolerances fit.
-        sizes = [_relative_size(direction, buffers, self.setup.bounds) for direction in directions]
+        sizes = [relative_size(direction, buffers, self.setup.bounds) for direction in directions]
         scaled = [
             {name: part / size for name, part in each.items()}
             for each, size in zip(directions, sizes, strict=True)
         ]
         if any(map(self.setup.declared.derived(Switches).are_moved_by, scaled)):
             (records,) = self._solve([buffers], wanted, None)
-            changes = [self._by_differences(buffers, each, wanted) for each in scaled]
+            nudge = self._rtol ** (1 / 3) / 10
+            changes = [
+                by_differences(lambda near: self._solve([near], wanted, None)[0], buffers, each, nudge)
+                for each in scaled
+            ]
         else:
             records, *changes = self._solve([buffers, *scaled], wanted, None)
         if "fluxes" in wanted:
@@ -90,16 +95,6 @@ class ErrorControlled(Solver):
             setup.times,
             [each["states"] for each in records],
         )
-
-    def _by_differences(self, buffers: Buffers, direction: Buffers, wanted: Collection[str]) -> Records:
-        nudge = self._rtol ** (1 / 3) / 10
-        ahead, behind = (
-            self._solve(
-                [{name: part + step * direction[name] for name, part in buffers.items()}], wanted, None
-            )[0]
-            for step in (nudge, -nudge)
-        )
-        return {name: (ahead[name] - behind[name]) / (2 * nudge) for name in ahead}
 
     def _solve(self, buffers: list[Buffers], wanted: Collection[str], bounds: Bounds | None) -> list[Records]:
         setup, layout, size, copies = self.setup, self._layout, self._layout.sizes["state"], len(buffers)
@@ -214,12 +209,3 @@ def _regrowth(declared: Declaration) -> Floats:
             if term.name in makers and gain > 0:
                 makers[term.name].append(not flow.indices and vanishes_with(flow.rate, term.symbol))
     return np.array([_DEEPEST if each and all(each) else 1.0 for each in makers.values()])
-
-
-def _relative_size(direction: Buffers, buffers: Buffers, bounds: Bounds) -> float:
-    floors = {"state": bounds.scales.max(initial=1e-300), "values": 1.0, "table": 1.0}
-    shares = [
-        np.abs(direction[name]) / np.where(buffers[name] == 0, floor, np.abs(buffers[name]))
-        for name, floor in floors.items()
-    ]
-    return float(np.concatenate(shares).max(initial=0)) or 1.0

@@ -70,7 +70,14 @@ def integrate(
             return Outcome.STALLED
         if watched and watch.has_state:
             switch = first_switch(
-                equations, watch, progress, work, before, progress.elapsed, in_step=True, implicit=implicit
+                equations.forcing,
+                watch,
+                progress,
+                work,
+                before,
+                progress.elapsed,
+                in_step=True,
+                implicit=implicit,
             )
             progress.fresh = 0
             if watch.in_laws and _take_again(watch, progress, work, before, switch):
@@ -150,7 +157,9 @@ def _end_at_next_switch(
         if watch.has_time:
             progress.switch = min(
                 knot,
-                first_switch(equations, watch, progress, work, begin, knot, in_step=False, implicit=False),
+                first_switch(
+                    equations.forcing, watch, progress, work, begin, knot, in_step=False, implicit=False
+                ),
             )
     _enter_span(progress, begin, min(progress.switch, agenda.next_time))
 

@@ -23,9 +23,11 @@ from crnflow.codegen import (
 )
 from crnflow.model import Floats
 from crnflow.solvers._bounds import Limits
-from crnflow.solvers._forcing import Forcing
+from crnflow.solvers._forcing import Forcing, apply_clamps, interpolate_inputs
 from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._schedule import Schedule
 from crnflow.solvers.fixed.clock import Clock, pieces
+from crnflow.solvers.fixed.events import Cursor, march_to_event
 from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
 
 LEVEL_FLOATS = 16_000_000  # 128 MB for each level of checkpoints, and for the tape
@@ -143,6 +145,49 @@ class RegionPasses(Passes):
                 raise OutOfBounds(failed, state)
             if self._is_whole:
                 tick("time", stop / clock.steps)
+
+    def advance_through(self, schedule: Schedule, clock: Clock, state: Floats, records: Records) -> None:
+        """The whole run, with a pause for each event."""
+        work, stages = (
+            self._workspace(False, rated="fluxes" in records or "flux_sums" in records),
+            self._plan.stages,
+        )
+        instants, sums = (
+            Recorded(
+                *(
+                    records.get(name, NO_ROWS) if name.endswith("sums") == summed else NO_ROWS
+                    for name in RECORDS
+                )
+            )
+            for summed in (False, True)
+        )
+        part = Clock(clock.times.copy(), clock.step_sizes.copy(), clock.first_steps.copy())
+        tape, t, end = (
+            self._scratch.rows("spare", stages + 1, len(state)),
+            float(clock.times[0]),
+            float(clock.times[-1]),
+        )
+        cursor = Cursor(t, 0, 0, part, instants, sums, tape, state.copy())
+        run = runnable(march_to_event, self._plan.compiled, stages=stages)
+        interpolate_inputs(work.values, work.forcing, t, t)
+        apply_clamps(state, work.values, work.forcing.held)
+        schedule.settle(t, work.values, state)
+        while cursor.t < end:
+            pause = schedule.next_pause(cursor.t, end, work.values, state)
+            if not run(
+                clock,
+                work,
+                schedule.events,
+                schedule.agenda,
+                cursor,
+                state,
+                pause,
+                cursor.step + self._steps_per_call,
+            ):
+                raise OutOfBounds(cursor.step, state)
+            schedule.settle(cursor.t, work.values, state)
+            tick("time", cursor.step / clock.steps)
+        self.advance(clock, clock.steps - 1, clock.steps, state, records)
 
     def taped(self, clock: Clock, first: int, last: int, state: Floats) -> Floats:
         """The tape of some steps, which holds until the next call. ``state`` is used up."""

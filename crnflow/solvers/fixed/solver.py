@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from crnflow.codegen import Buffers, Layout
 from crnflow.errors import SimulationError
 from crnflow.model import positive
 from crnflow.solvers._bounds import Bounds
+from crnflow.solvers._differences import by_differences, relative_size
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers._step_limit import StepLimit, StepLimiter
@@ -19,6 +21,7 @@ from crnflow.solvers.fixed.time_loop import METHODS
 
 _STEPS_WHEN_UNLIMITED = 1000
 _HALVINGS = 10
+_NUDGE = 1e-6
 
 
 class FixedSteps(Solver):
@@ -28,6 +31,8 @@ class FixedSteps(Solver):
         super().__init__(setup)
         limiter, dt = StepLimiter(setup.declared, setup.inputs, setup.times), setup.options.dt
         self._limit = limiter.proven_limit(setup.bounds.most)
+        if setup.declared.events:  # which may leave the states that the proof covers
+            self._limit = replace(self._limit, proven=False)
         self._halvings = _HALVINGS if dt is None and not self._limit.proven else 0
         self._use(self._default_step(limiter) if dt is None else positive(dt, "dt"))
         _refuse_unstable(self._stepper.clock, self._limit)
@@ -59,6 +64,12 @@ class FixedSteps(Solver):
     def tangents(
         self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
     ) -> list[Records]:
+        if self.setup.declared.events:
+            nudges = [_NUDGE / relative_size(each, buffers, self.setup.bounds) for each in directions]
+            return [
+                by_differences(lambda near: self._stepper.forward(near, wanted), buffers, *each)
+                for each in zip(directions, nudges, strict=True)
+            ]
         return [self._stepper.tangent(buffers, direction, wanted) for direction in directions]
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:

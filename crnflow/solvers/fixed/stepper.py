@@ -12,6 +12,7 @@ from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import Records, new_records
 from crnflow.solvers._parallel import core_count, one_ahead
+from crnflow.solvers._schedule import Schedule
 from crnflow.solvers._solver import Trace
 from crnflow.solvers.fixed.clock import Clock, pieces
 from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses
@@ -26,6 +27,7 @@ class Stepper:
 
     def __init__(self, declared: Declaration, binding: Binding, clock: Clock, plan: Plan) -> None:
         self.clock, self._layout, self._binding, self._plan = clock, declared.derived(Layout), binding, plan
+        self._declared = declared
         self._work = plan.stages * clock.steps * self._layout.sizes["state"]
         tiled = plan.compiled and self._work > WORTH_TILING and clock.steps > 30
         self._tiling = declared.derived(tiling_of) if tiled else None
@@ -39,6 +41,13 @@ class Stepper:
     ) -> Records:
         """The wanted records. With ``limits``, every step is checked against them."""
         plan, clock = self._plan, self.clock
+        if self._declared.events:
+            records = new_records(self._layout, clock.times, wanted)
+            schedule = Schedule(self._declared, plan.compiled, float(clock.times[0]), buffers["values"])
+            self._whole(plan, buffers, limits).advance_through(
+                schedule, clock, buffers["state"].copy(), records
+            )
+            return records | {"firings": schedule.firings}
         if trace and self._work <= WHOLE_TAPE:
             records, state = new_records(self._layout, clock.times, wanted), buffers["state"].copy()
             trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))[::-1]

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow._progress import tick
-from crnflow.codegen import runnable
+from crnflow.codegen import NO_ROWS, runnable
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats
 from crnflow.solvers.stochastic.channels import Channels
+from crnflow.solvers.stochastic.events import Interventions, reads_counts
 from crnflow.solvers.stochastic.gillespie import Outcome, Walk, fire, new_tree
 from crnflow.solvers.stochastic.leaping import Leaps, leap
 from crnflow.solvers.stochastic.random_numbers import stream_of
 
 _EVENTS_PER_CALL = 2_000_000  # Ctrl-C is noticed only between calls
+_NO_LEAPS = Leaps(0.0, 0.0, NO_ROWS, NO_ROWS)
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,29 @@ class Ensemble:
     #: For leaps: the share by which a propensity may change in one, the longest, and whether firings are whole.
     leaping: tuple[float, float, bool] | None
 
-    def __call__(self, numbers: range, heartbeat: Callable[..., None]) -> tuple[Floats, Floats, Floats]:
-        """For each run, at each time: the concentrations, their integrals and the firings; the last two if wanted."""
+    def __call__(
+        self, numbers: range, heartbeat: Callable[..., None]
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """For each run, at each time: the concentrations, their integrals and the firings; the last two if wanted.
+
+        Then a row for each dose or event: its time, its number, its node and its run.
+        """
         channels, rows = self.declared.derived(Channels), len(self.times)
         states = np.empty((len(numbers), rows, channels.size))
         sums = np.zeros(states.shape if "state_sums" in self.wanted else (len(numbers), 0, 0))
         firings = np.zeros(
             (len(numbers), *((rows, channels.count) if "flux_sums" in self.wanted else (0, 0)))
         )
+        few, logs = (
+            channels.few and self.compiled and not (self.leaping or self.declared.events),
+            [np.zeros((0, 4))],
+        )
         for number, *records in zip(numbers, states, sums, firings, strict=True):
-            self._run(number, records, heartbeat, channels.few and self.compiled and not self.leaping)
-        return states, sums, firings
+            if len(log := self._run(number, records, heartbeat, few)):
+                logs.append(np.c_[log, np.full(len(log), number)])
+        return states, sums, firings, np.concatenate(logs)
 
-    def _run(self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool) -> None:
+    def _run(self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool) -> Floats:
         channels, times, z = self.declared.derived(Channels), self.times, self.start.copy()
         size, network = channels.size, channels.network(self.compiled, few)
         # Each run has a stream of its own, so no thread's timing can reach the result.
@@ -51,6 +63,7 @@ class Ensemble:
         held, since = np.flatnonzero(channels.held), np.full(size * bool(len(records[1])), times[0])
         (tree, leaves), (states, sums, firings) = new_tree(channels.count), records
         walk = Walk(stream, times[0], 0, 0, z, tree, leaves, times, states, sums, firings, since)
+        leaps, whole = _NO_LEAPS, True
         if self.leaping:
             share, longest, whole = self.leaping
             leaps = Leaps(share, longest, np.zeros((3, size)), np.zeros((2, channels.count)))
@@ -58,23 +71,25 @@ class Ensemble:
         else:
             run = functools.partial(runnable(fire, self.compiled, few=few), network, walk)
         budget = max(1, _EVENTS_PER_CALL // (1 + channels.count if self.leaping else 1))
+        events = Interventions(self.declared, self.compiled, walk, whole) if self.declared.events else None
+        if events and self.declared.derived(reads_counts):
+            run = functools.partial(events.walk, network, leaps, bool(self.leaping))
         for begin, end, values, reservoirs, factors in self.spans:
-            if len(since) and walk.row:
-                walk.state_sums[walk.row - 1] += z[:size] / z[size : 2 * size] * (begin - since)
-                since[:] = begin
+            _sum_up(walk)
             z[channels.first_value :] = values
             z[held] = reservoirs * z[size + held]
             if walk.row and times[walk.row - 1] == begin:
                 walk.states[walk.row - 1, held] = reservoirs
             outcome: int = Outcome.PAUSED
-            while outcome == Outcome.PAUSED:
+            while outcome == Outcome.PAUSED or (outcome == Outcome.SPAN_ENDED and walk.t < end):
                 heartbeat()
                 tick("time", walk.row / len(times))
-                outcome = run(factors, end, budget)
+                outcome = run(factors, _after_events(events, walk, end) if events else end, budget)
             if outcome != Outcome.SPAN_ENDED:
                 if few:  # the same run through the tree finds which channel it was
                     self._run(number, records, heartbeat, few=False)
                 raise self._fault(outcome, walk)
+        return events.schedule.firings if events else NO_ROWS
 
     def _fault(self, outcome: int, walk: Walk) -> SimulationError:
         channels = self.declared.derived(Channels)
@@ -87,3 +102,18 @@ class Ensemble:
             name = channels.names[int(lacking) // len(self.declared.compartments.nodes)]
             problem = f"fired without enough {name!r}. Its law must be zero when that runs out"
         return SimulationError(f"At time {walk.t:.9g}, {channels.describe(walk.channel)} {problem}.")
+
+
+def _after_events(events: Interventions, walk: Walk, end: float) -> float:
+    _sum_up(walk)
+    pause, size = events.settle(end), walk.states.shape[1]
+    if walk.row and walk.times[walk.row - 1] == walk.t:
+        walk.states[walk.row - 1] = walk.z[:size] / walk.z[size : 2 * size]
+    return pause
+
+
+def _sum_up(walk: Walk) -> None:
+    """Bring the integrals up to date, before counts are changed from outside."""
+    if (size := len(walk.since)) and walk.row:
+        walk.state_sums[walk.row - 1] += walk.z[:size] / walk.z[size : 2 * size] * (walk.t - walk.since)
+        walk.since[:] = walk.t

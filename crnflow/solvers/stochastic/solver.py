@@ -73,7 +73,7 @@ class Gillespie(Solver):
         batches = run_jobs(
             ensemble, itertools.starmap(range, itertools.pairwise(cuts)), executor, most_threads=len(cuts)
         )
-        states, sums, firings = map(np.concatenate, zip(*batches, strict=True))
+        states, sums, firings, log = map(np.concatenate, zip(*batches, strict=True))
 
         records = {
             "states": self._laid_out(states),
@@ -93,7 +93,8 @@ class Gillespie(Solver):
                 records["flux_sums"][..., layout.rate_slots(reaction.name)] = (
                     firings[..., span] / channels.volumes[span]
                 )
-        return {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
+        found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
+        return found | {"firings": log if setup.options.runs else log[:, :3]}
 
     def _laid_out(self, rows: Floats) -> Floats:
         """The species' part of each row, as a ``state``."""
