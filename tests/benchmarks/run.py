@@ -14,7 +14,7 @@ PARTS = {
     "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chains": "stepping",
     "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
     "epidemic": "kinetics", "cities": "cities",
-    "curated": "biomodels", "pattern": "kinetics", "leaping": "kinetics",
+    "curated": "biomodels", "pattern": "kinetics", "leaping": "kinetics", "doses": "events", "families": "events",
 }  # fmt: skip
 
 if __name__ == "__main__":

@@ -103,14 +103,15 @@ class Fit:
         return pd.concat(parts, ignore_index=True)
 
     def run(self, times: ArrayLike | None = None, experiment: int = 0) -> Run:
-        """The fitted model's run; by default at 200 times over the span of the data."""
+        """The fitted model's run; by default at 200 times over the span of the data, or 2,000 if it has events."""
         source = self._residuals
         if experiment not in range(len(source.experiments)):
             raise ModelError(
                 f"The fit has experiments 0 to {len(source.experiments) - 1}, not {experiment!r}."
             )
         given, span = source.experiments[experiment], source.tables[experiment][0]
-        moments = np.unique(np.linspace(span[0], span[-1], 200)) if times is None else times
+        count = 2000 if declaration(source.model).events else 200
+        moments = np.unique(np.linspace(span[0], span[-1], count)) if times is None else times
         problem = Problem(source.model, given.initial, moments, given.parameters, source.options)
         return Run(problem.solve(source.changes(self._variables, experiment)))
 

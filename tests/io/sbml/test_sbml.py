@@ -199,3 +199,50 @@ def test_a_bad_file_is_named(tmp_path, rules, change, message):
         path.write_text(path.read_text().replace(*change))
     with pytest.raises(cf.DataError, match=message):
         cf.io.read_sbml(path)
+
+
+def test_a_level_3_compartment_of_no_dimensions_has_its_size(tmp_path):
+    path = write(tmp_path, build=lambda model: model.getCompartment(0).setSpatialDimensions(0))
+    run = cf.simulate(cf.io.read_sbml(path), {}, [0, 2])
+    np.testing.assert_allclose(run.amount("S")[:, 0], [8, 8 / math.e])
+    assert run["S"][0, 0] == 4
+
+
+@pytest.mark.parametrize("value", [math.inf, -math.inf, math.nan])
+def test_a_value_that_is_not_finite_matters_only_if_it_is_used(tmp_path, value):
+    path = write(tmp_path, build=lambda model: add(model, "Parameter", Id="top", Value=value, Constant=True))
+    assert cf.simulate(cf.io.read_sbml(path), {}, [0, 2])["S"][1, 0] == pytest.approx(4 / math.e)
+    used = write(tmp_path, build=lambda model: model.getParameter(0).setValue(value))
+    with pytest.raises(cf.SimulationError, match="no finite value"):
+        cf.simulate(cf.io.read_sbml(used), {}, [0, 2])
+
+
+def test_a_package_that_is_only_declared_warns(tmp_path):
+    path = write(tmp_path)
+    declares = (
+        '<sbml xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true" '
+    )
+    path.write_text(path.read_text().replace("<sbml ", declares))
+    with pytest.warns(cf.DataWarning, match="'qual'"):
+        assert cf.io.read_sbml(path).species == ("S",)
+
+
+def test_a_submodel_is_read_from_the_models_folder_and_from_nowhere_else(tmp_path):
+    def composed(source):
+        document = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 1, "comp", 1))
+        document.setPackageRequired("comp", True)
+        add(document.getPlugin("comp"), "ExternalModelDefinition", Id="part", Source=source, ModelRef="decay")
+        add(document.createModel().getPlugin("comp"), "Submodel", Id="liver", ModelRef="part")
+        libsbml.writeSBMLToFile(document, str(folder / "whole.xml"))
+        return folder / "whole.xml"
+
+    (folder := tmp_path / "project").mkdir()
+    outside, _ = (
+        write(each, version=1, build=lambda model: model.setId("decay")) for each in (tmp_path, folder)
+    )
+    run = cf.simulate(cf.io.read_sbml(composed("model.xml")), {}, [0, 2])
+    assert run["liver__S"][1, 0] == pytest.approx(4 / math.e)
+    (folder / "link.xml").symlink_to(outside)
+    for source in ("../model.xml", str(outside), outside.as_uri(), "link.xml"):
+        with pytest.raises(cf.DataError, match="outside its folder"):
+            cf.io.read_sbml(composed(source))
