@@ -15,7 +15,7 @@ from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers.adaptive.control import Control
 from crnflow.solvers.adaptive.integration import Stalled, Task, solve_through
-from crnflow.solvers.adaptive.switches import Switches, with_ramps
+from crnflow.solvers.adaptive.switches import Switches, with_peaks, with_ramps
 from crnflow.symbolic import vanishes_with
 
 _SMALL, _SMALL_RTOL, _RTOL = 100, 1e-11, 1e-8  # accuracy is cheap in a small model
@@ -31,7 +31,8 @@ class ErrorControlled(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        options, self._layout = setup.options, setup.declared.derived(Layout)
+        options, self._declared = setup.options, setup.declared.derived(with_peaks)
+        self._layout, self._ramped = self._declared.derived(Layout), False
         self._unknowns = len(setup.declared.species) * self._layout.node_count
         default = _SMALL_RTOL if self._unknowns <= _SMALL else _RTOL
         self._rtol = default if options.rtol is None else positive(options.rtol, "rtol")
@@ -40,7 +41,6 @@ class ErrorControlled(Solver):
         self._longest = math.inf if options.dt is None else positive(options.dt, "dt")
         self._atol = None if options.atol is None else positive(options.atol, "atol")
         self._latest: tuple[Buffers, Floats] | None = None
-        self._declared = setup.declared  # or the same with ramps for its switches
 
     def forward(
         self,
@@ -119,10 +119,10 @@ class ErrorControlled(Solver):
         try:
             ys, firings = solve_through(task, start)
         except Stalled as stalled:
-            if not stalled.chatters or self._declared is not setup.declared:
+            if not stalled.chatters or self._ramped:
                 raise self._stall(stalled.time, stalled.y) from None
-            self._declared = with_ramps(setup.declared, float(setup.bounds.scales.min()))
-            self._layout = self._declared.derived(Layout)
+            self._declared = with_ramps(self._declared, float(setup.bounds.scales.min()))
+            self._layout, self._ramped = self._declared.derived(Layout), True
             return self._solve(buffers, wanted, bounds)
         ys = ys.reshape(len(ys), copies, -1)
         found = [{"states": ys[:, copy, :size]} for copy in range(copies)]

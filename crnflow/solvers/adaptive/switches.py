@@ -1,4 +1,4 @@
-"""What kinds of switch a model's laws have, and the model in which a state may slide along one."""
+"""What kinds of switch a model's laws have, and the same model with switches added or softened."""
 
 import functools
 from dataclasses import replace
@@ -42,6 +42,32 @@ class Switches:
         """Whether a change in this direction can shift a jump, which the sensitivity equations would not see."""
         by_series = len(self._values_read) and direction["table"].any()
         return bool(self._always_moved or by_series or direction["values"][self._values_read].any())
+
+
+def with_peaks(declared: Declaration) -> Declaration:
+    """A squared difference of the state in an exponent or a divisor gets a switch at zero, where a narrow pulse peaks."""
+
+    def is_square(part: Any) -> bool:
+        if not (part.is_Pow and part.exp.is_even and part.exp.is_positive):
+            return False
+        terms = (term for each in parts_of(part.base) if each.is_Add for term in each.args)
+        return any(term.could_extract_minus_sign() for term in terms) and any(
+            each.name in declared.species for each in references(part.base)
+        )
+
+    reactions = {}
+    for name, reaction in declared.reactions.items():
+        if not reaction.indices:
+            steep = [
+                each
+                for each in parts_of(reaction.rate)
+                if isinstance(each, sympy.exp) or (each.is_Pow and each.exp.is_Number and each.exp < 0)
+            ]
+            if squares := {
+                each: Max(each.base, -each.base) ** each.exp for each in parts_of(*steep) if is_square(each)
+            }:
+                reactions[name] = replace(reaction, rate=reaction.rate.xreplace(squares))
+    return replace(declared, reactions={**declared.reactions, **reactions}) if reactions else declared
 
 
 def with_ramps(declared: Declaration, scale: float) -> Declaration:

@@ -116,3 +116,15 @@ def test_a_slope_at_a_zero_divisor_is_its_limit_and_an_infinite_one_is_named():
     assert gradient("1 / (1 + K / A)")["A"] == pytest.approx(2)
     with pytest.warns(RuntimeWarning, match="derivative by 'A' is not finite"):
         gradient("K * sqrt(A)")
+
+
+@pytest.mark.parametrize(
+    ("law", "area"),
+    [("exp(-((C - 50) / w)^2)", np.sqrt(np.pi)), ("1 / (1 + ((50 - C) / w)^4)", np.pi / np.sqrt(2))],
+)
+@pytest.mark.parametrize("width", [1e-4, 1e-2])
+def test_a_smooth_pulse_in_the_state_has_its_exact_area(law, area, width):
+    model = cf.Model.from_text("-> C, 1", w=width)
+    model.add_species("A")
+    model.add_reaction("-> A", law=law)
+    assert cf.simulate(model, {}, [0, 100])["A"][1, 0] == pytest.approx(area * width, rel=1e-6)
