@@ -13,7 +13,7 @@ from crnflow.model._arrays import Ints
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
 from crnflow.model._inputs import Input
-from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
+from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 
 _Result = TypeVar("_Result")
 
@@ -127,6 +127,11 @@ class Declaration:
         return {
             (name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()
         }
+
+    @cached_property
+    def law_parts(self) -> list[sympy.Basic]:
+        """Every part of every flow, from one walk."""
+        return parts_of(*(flow.rate for flow in self.flows.values()))
 
     @cached_property
     def flows(self) -> dict[str, Reaction]:

@@ -16,10 +16,8 @@ from crnflow.model import (
     Declaration,
     Floats,
     Model,
-    Reference,
     declaration,
     model_of,
-    references,
 )
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas, initial_inputs
@@ -296,4 +294,4 @@ def _solver_class(method: str) -> type[Solver]:
 
 def _is_discrete(declared: Declaration) -> bool:
     """A law that reads ``dt`` describes a step, and no differential equation."""
-    return Reference(STEP) in references(*(flow.rate for flow in declared.flows.values()))
+    return any(part.is_Symbol and part.name == STEP for part in declared.law_parts)

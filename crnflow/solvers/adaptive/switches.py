@@ -18,7 +18,11 @@ class Switches:
     def __init__(self, declared: Declaration) -> None:
         layout, read = declared.derived(Layout), [np.zeros(0, dtype=np.int64)]
         flows = [flow for flow in declared.flows.values() if flow.equation.changes]
-        parts = parts_of(*(flow.rate for flow in flows))
+        parts = (
+            declared.law_parts
+            if len(flows) == len(declared.flows)
+            else parts_of(*(flow.rate for flow in flows))
+        )
         jumps = any(each.is_Relational or isinstance(each, Staircase) for each in parts)
         #: Whether a law may have a corner or a jump in the state, which a step has to pass over.
         self.has_corners = any(isinstance(each, (Min, Max, sympy.Abs)) for each in parts)
@@ -48,13 +52,15 @@ def with_peaks(declared: Declaration) -> Declaration:
     """A squared difference of the state in an exponent or a divisor gets a switch at zero, where a narrow pulse peaks."""
 
     def is_square(part: Any) -> bool:
-        if not (part.is_Pow and part.exp.is_even and part.exp.is_positive):
+        if not (part.is_Pow and part.exp.is_Integer and part.exp.p > 0 and part.exp.p % 2 == 0):
             return False
         terms = (term for each in parts_of(part.base) if each.is_Add for term in each.args)
         return any(term.could_extract_minus_sign() for term in terms) and any(
             each.name in declared.species for each in references(part.base)
         )
 
+    if not any(map(is_square, declared.law_parts)):
+        return declared
     reactions = {}
     for name, reaction in declared.reactions.items():
         if not reaction.indices:
