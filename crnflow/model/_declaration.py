@@ -12,6 +12,7 @@ from crnflow.model._algebra import product
 from crnflow.model._arrays import Ints
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
+from crnflow.model._functions import Max, Min
 from crnflow.model._inputs import Input
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 
@@ -127,6 +128,22 @@ class Declaration:
         return {
             (name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()
         }
+
+    @cached_property
+    def event_parts(self) -> tuple[tuple[sympy.Expr, ...], ...]:
+        """Each event's parts, and then a margin that is negative if it would take a species or free space below zero."""
+        return tuple((*event.parts, self._margin(event)) for event in self.events.values())
+
+    def _margin(self, event: Event) -> sympy.Expr:
+        gains = {name: value - Reference(name).symbol for name, value in event.assignments}
+        for name, space in self.free_spaces.items():
+            gains[name] = -sympy.Add(*(size * gains.get(species, 0) for species, size in space.sizes))
+        margin = sympy.S.Zero
+        for name, gain in () if event.values_at_trigger else gains.items():
+            if name not in self.signed and not (gain.is_Number and gain >= 0):
+                # An event that takes all that its condition found may take a rounding error more.
+                margin = Min(margin, Max(gain, Reference(name).symbol + (1 - 1e-6) * gain + 1e-9))
+        return margin
 
     @cached_property
     def law_parts(self) -> list[sympy.Basic]:

@@ -18,7 +18,7 @@ MOST_FIRINGS = 10_000_000
 
 
 class Trouble(enum.IntEnum):
-    NONE, NO_ROOM, CASCADE, BAD_DELAY, BAD_VALUE = range(5)
+    NONE, NO_ROOM, CASCADE, BAD_DELAY, BAD_VALUE, OVERSTEPS = range(6)
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Agenda:
     next_time: float = np.inf
     trouble: int = 0
     culprit: int = 0  # the event that was last dealt with
+    strict: int = 1  # or else events may overstep bounds, as the nudged runs of a derivative do
 
 
 def events_of(declared: Declaration, compiled: bool) -> Events:
@@ -57,7 +58,7 @@ def events_of(declared: Declaration, compiled: bool) -> Events:
         targets: list[int] = []
         nodes: list[int] = []
         table, parts = [], layout.margin
-        for event in declared.events.values():
+        for event, rows in zip(declared.events.values(), declared.event_parts, strict=True):
             ends = (
                 len(targets),
                 len(targets) + len(event.assignments),
@@ -67,7 +68,7 @@ def events_of(declared: Declaration, compiled: bool) -> Events:
             table.append((parts, *ends, event.persistent, event.values_at_trigger))
             targets += [layout.row(name).start for name, _ in event.assignments]
             nodes += event.sites.nodes[0].tolist()
-            parts += len(event.parts) * layout.stride
+            parts += len(rows) * layout.stride
         doses = sorted(
             (time, number) for number, event in enumerate(declared.events.values()) for time in event.times
         )
@@ -90,7 +91,7 @@ def new_agenda(declared: Declaration, events: Events, start: float, room: int) -
     widest = max((len(each.assignments) for each in listed), default=0)
     held = np.concatenate([NOTHING, *(np.full(len(each.sites), 1.0 - each.at_start) for each in listed)])
     rows = room + len(held) + sum(len(each.times) * len(each.sites) for each in listed)
-    parts = np.zeros(layout.margin + layout.stride * sum(len(each.parts) for each in listed))
+    parts = np.zeros(layout.margin + layout.stride * sum(map(len, declared.event_parts)))
     agenda = Agenda(
         parts, held, np.full(layout.node_count, -1), np.empty((rows, 3 + widest)), np.empty((rows, 3))
     )
@@ -103,6 +104,7 @@ def failure(declared: Declaration, agenda: Agenda, time: float) -> SimulationErr
         Trouble.NO_ROOM: f"has fired over {MOST_FIRINGS:,} times",
         Trouble.BAD_DELAY: "has a delay that is negative or has no value",
         Trouble.BAD_VALUE: "sets a value that is not finite",
+        Trouble.OVERSTEPS: "takes more than there is of a species or of free space",
     }
     endless = "fires again and again without time getting on. Make it undo its own condition by a margin"
     name = list(declared.events)[agenda.culprit]
@@ -204,6 +206,8 @@ def _fire_one_at_each_node(events: Events, agenda: Agenda, t: float, state: Floa
 
 
 def _fire(events: Events, agenda: Agenda, t: float, entry: Floats, state: Floats) -> None:
+    if agenda.trouble:  # the culprit must stay the one that caused it
+        return
     row, agenda.culprit = events.table[int(entry[_EVENT])], int(entry[_EVENT])
     if not row[_AT_TRIGGER]:
         _take_values(events, agenda, entry)
@@ -211,6 +215,9 @@ def _fire(events: Events, agenda: Agenda, t: float, entry: Floats, state: Floats
         state[events.targets[row[_TARGETS] + number] + int(entry[_NODE])] = entry[3 + number]
         if not abs(entry[3 + number]) < np.inf:
             agenda.trouble = Trouble.BAD_VALUE
+    last = _VALUES + row[_LAST_TARGET] - row[_TARGETS]
+    if agenda.strict and agenda.parts[row[_PARTS] + last * events.stride + int(entry[_NODE])] < 0.0:
+        agenda.trouble = Trouble.OVERSTEPS
     entry[_WHEN] = t
     agenda.log[agenda.logged][:] = entry[:3]
     agenda.logged += 1

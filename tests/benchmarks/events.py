@@ -46,5 +46,12 @@ def _towns(nodes, moments):
 
 
 def families():
-    for nodes, moments in ((1000, 1), (10_000, 1), (10_000, 100), (1000, 1000), (10_000, 1000)):
+    for nodes, moments in (
+        (1000, 1),
+        (10_000, 1),
+        (10_000, 100),
+        (1000, 1000),
+        (10_000, 1000),
+        (10_000, 10_000),
+    ):
         yield _towns(nodes, moments)

@@ -117,7 +117,7 @@ def test_a_tangent_passes_through_dose_sizes_event_times_and_thresholds(name):
     ("events", "message"),
     [
         (
-            [("A > 0", {"A": -1}), ("A < 0", {"A": 1}), ("t > 1", {"A": 1})],
+            [("A > 1", {"A": 0}), ("A < 1", {"A": 2}), ("t > 1", {"A": 2})],
             "At time 1, the event 'event [12]' fires again and again",
         ),
         ([("T > 1", {"T": "T - 1e-13"})], "'event 1' fires again and again"),

@@ -82,7 +82,7 @@ def test_a_stochastic_dose_takes_free_space_and_cannot_overfill():
     model.add_parameter("size", 7)
     model.add_dose("O", "size", at=0)
     assert cf.simulate(model, {}, [0, 99], "ssa", seed=0)["O"][:, 0].tolist() == [7, 10]
-    with pytest.raises(cf.SimulationError, match="'dose 1' leaves 'F' negative"):
+    with pytest.raises(cf.SimulationError, match="'dose 1' takes more than there is"):
         cf.simulate(model, {}, [0, 1], "ssa", seed=0, parameters={"size": 11})
 
 
@@ -93,3 +93,32 @@ def test_an_endless_cascade_is_stopped_by_name(method):
     model.add_event("A > 1", {"A": 0}, name="down")
     with pytest.raises(cf.SimulationError, match=r"'(up|down)' fires again and again"):
         cf.simulate(model, {}, [0, 50], method, **({"seed": 0} if method == "ssa" else {}))
+
+
+@pytest.mark.parametrize("method", ["auto", "euler"])
+def test_an_event_that_leaves_the_bounds_is_named_though_the_run_would_recover(method):
+    road = cf.traffic.road(1000, 50, max_speed=25, jam_density=0.15)
+    road.add_dose("O", 100, at=10, node=10, name="ferry")
+    with pytest.raises(cf.SimulationError, match="At time 10, the event 'ferry' takes more"):
+        cf.simulate(road, {"O": 0.03}, [0, 200], method)
+    model = cf.Model.from_text("-> A, 1", taken=2.0)
+    model.add_event("A >= 2", {"A": "A - taken"}, name="harvest")
+    assert cf.simulate(model, {}, [0, 7], method)["A"][1, 0] == pytest.approx(1)
+    with pytest.raises(cf.SimulationError, match="'harvest' takes more"):
+        cf.simulate(model, {}, [0, 7], method, parameters={"taken": 2.5})
+
+
+@pytest.mark.parametrize(("method", "options"), [("auto", {}), ("euler", {"dt": 1}), ("ssa", {"seed": 0})])
+def test_a_brief_step_of_a_time_series_sets_an_event_off(method, options):
+    model = cf.Model.from_text("-> A, k", k=1.0)
+    model.add_parameter("alarm", cf.TimeSeries([0, 2.5, 2.6], [0, 1, 0], "step"))
+    model.add_event("alarm > 0.5", {"k": 0})
+    assert cf.simulate(model, {}, [0, 5], method, **options).events.time.tolist() == [2.5]
+
+
+@pytest.mark.parametrize("method", ["auto", "ssprk3"])
+def test_a_dose_of_nothing_has_a_derivative(method):
+    model = cf.Model.from_text("A -> B, 0.5", size=0.0)
+    model.add_dose("A", "size", at=1)
+    change = cf.tangent(model, {}, np.linspace(0, 3, 31), {"size": 1}, method=method)[1]
+    assert change["A"][-1, 0] == pytest.approx(np.exp(-1), rel=1e-4)

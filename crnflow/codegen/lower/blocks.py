@@ -40,7 +40,7 @@ def outline_of(declared: Declaration) -> Outline:
     scalars = tuple(name for name, parameter in declared.parameters.items() if parameter.on is None)
     not_fields = {*declared.species, *declared.free_spaces, *scalars, TIME, STEP}
     blocks: list[Block] = []
-    events = tuple(event.parts for event in declared.events.values())
+    events = declared.event_parts
     for (indices, _), reactions in reactions_by_sites(declared).items():
         rates = [reaction.rate for reaction in reactions] + [
             part for parts in events if not blocks for part in parts

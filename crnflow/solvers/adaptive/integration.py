@@ -62,6 +62,7 @@ class Task:
     times: Floats
     varying: frozenset[str]  # the parameters that follow a time series
     compiled: bool
+    strict: bool  # as in an Agenda
 
 
 def solve_through(task: Task, start: Floats) -> tuple[Floats, Floats]:
@@ -76,6 +77,7 @@ def solve_through(task: Task, start: Floats) -> tuple[Floats, Floats]:
             if task.declared.events
             else replace(_NO_AGENDA)
         )
+        agenda.strict = int(task.strict)
         if (found := _solve(task, start, watch, agenda)) is not None:
             return found, agenda.log[: agenda.logged].copy()
     raise failure(task.declared, agenda, agenda.log[agenda.logged - 1, 0])

@@ -115,6 +115,7 @@ class ErrorControlled(Solver):
             setup.times,
             setup.binding.varying,
             self.compiled,
+            bounds is not None,
         )
         try:
             ys, firings = solve_through(task, start)

@@ -146,8 +146,10 @@ class RegionPasses(Passes):
             if self._is_whole:
                 tick("time", stop / clock.steps)
 
-    def advance_through(self, schedule: Schedule, clock: Clock, state: Floats, records: Records) -> None:
-        """The whole run, with a pause for each event."""
+    def advance_through(
+        self, schedule: Schedule, clock: Clock, knots: Floats, state: Floats, records: Records
+    ) -> None:
+        """The whole run, with a pause for each event and at each of the ``knots``."""
         work, stages = (
             self._workspace(False, rated="fluxes" in records or "flux_sums" in records),
             self._plan.stages,
@@ -167,13 +169,16 @@ class RegionPasses(Passes):
             float(clock.times[0]),
             float(clock.times[-1]),
         )
+        stops = np.unique(np.append(knots[knots < end], end))
         cursor = Cursor(t, 0, 0, part, instants, sums, tape, state.copy())
         run = runnable(march_to_event, self._plan.compiled, stages=stages)
         interpolate_inputs(work.values, work.forcing, t, t)
         apply_clamps(state, work.values, work.forcing.held)
         schedule.settle(t, work.values, state)
         while cursor.t < end:
-            pause = schedule.next_pause(cursor.t, end, work.values, state)
+            pause = schedule.next_pause(
+                cursor.t, float(stops[stops.searchsorted(cursor.t, "right")]), work.values, state
+            )
             if not run(
                 clock,
                 work,

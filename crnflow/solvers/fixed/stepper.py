@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from crnflow.codegen import Binding, Buffers, Layout, aligned_rows, tiling_of
-from crnflow.model import Declaration, Floats
+from crnflow.codegen import NOTHING, Binding, Buffers, Layout, aligned_rows, tiling_of
+from crnflow.model import Declaration, Floats, references
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import Records, new_records
@@ -43,9 +43,14 @@ class Stepper:
         plan, clock = self._plan, self.clock
         if self._declared.events:
             records = new_records(self._layout, clock.times, wanted)
+            tested = references(*(each.condition for each in self._declared.events.values()))
+            knots = (
+                self._binding.knots if any(each.name in self._binding.varying for each in tested) else NOTHING
+            )
             schedule = Schedule(self._declared, plan.compiled, float(clock.times[0]), buffers["values"])
+            schedule.agenda.strict = int(limits is not None)
             self._whole(plan, buffers, limits).advance_through(
-                schedule, clock, buffers["state"].copy(), records
+                schedule, clock, knots, buffers["state"].copy(), records
             )
             return records | {"firings": schedule.firings}
         if trace and self._work <= WHOLE_TAPE:
