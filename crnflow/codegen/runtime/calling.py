@@ -99,13 +99,13 @@ def _packing_of(kind: type) -> _Packing:
 
 
 def _packed(record: Any, changing: list[tuple[Any, Any]]) -> Any:
-    """A frozen record, which holds no others than frozen ones, is packed once."""
+    """A frozen record is packed once, unless it holds a changing one, whose memory lasts for one call."""
     fields = vars(record)
     if "_packed" in fields:
         return fields["_packed"]
-    packing = _packing_of(record.__class__)
+    packing, before = _packing_of(record.__class__), len(changing)
     memory = packing.pack([fields[name] for name in packing.names], changing)
-    if record.__dataclass_params__.frozen:
+    if record.__dataclass_params__.frozen and len(changing) == before:
         return fields.setdefault("_packed", memory)
     changing.append((record, memory))
     return memory

@@ -40,6 +40,16 @@ def mixed(tally: Tally, x: Floats, rows: Rows, *, scale: int) -> float:
     return np.sum(rows[1] * x) + np.max(np.abs(rows[2])) * WEIGHTS[low % 3] + (high if scale > 1 else -high)
 
 
+@dataclass(frozen=True)
+class Holder:
+    tally: Tally
+
+
+def count_through(holder: Holder) -> int:
+    holder.tally.count += 1
+    return holder.tally.count
+
+
 def unsupported(x: Floats) -> int:
     return len([each for each in x])  # noqa: C416
 
@@ -67,6 +77,13 @@ def test_a_nan_in_any_lane_reaches_the_largest_value(place):
 def test_an_array_that_would_be_misread_is_refused(x):
     with pytest.raises(TypeError, match="contiguous floats"):
         runnable(mixed, True, scale=1)(Tally(0, 0.0, np.zeros(4, dtype=np.int64)), x, np.ones((3, 4)))
+
+
+def test_a_changing_record_inside_a_frozen_one_is_current_at_every_call():
+    holder = Holder(Tally(0, 0.0, np.zeros(1, dtype=np.int64)))
+    for start in (0, 10, 20):
+        holder.tally.count = start
+        assert runnable(count_through, True)(holder) == holder.tally.count == start + 1
 
 
 def test_other_python_is_refused_by_name():
