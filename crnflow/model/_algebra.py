@@ -89,3 +89,9 @@ def _can_build_directly() -> bool:
         )
     except (AttributeError, TypeError):
         return False
+
+
+def truth_of(number: sympy.Expr) -> sympy.Basic | None:
+    """The comparison, if the number is 1 where one holds and 0 elsewhere."""
+    is_test = number.is_Piecewise and [piece.expr for piece in number.args] == [1, 0]
+    return number.args[0].cond if is_test else None

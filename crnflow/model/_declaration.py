@@ -89,9 +89,8 @@ class Declaration:
     signed: Mapping[str, None] = field(default_factory=dict)  # species that may be negative
     sizes: Mapping[str, str] = field(default_factory=dict)  # what else than the volume makes an amount
     events: Mapping[str, Event] = field(default_factory=dict)
-    settable: Mapping[str, None] = field(
-        default_factory=dict
-    )  # parameters that events set, which are among the species
+    #: Parameters that events set, which are among the species.
+    settable: Mapping[str, None] = field(default_factory=dict)
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import sympy
 
 from crnflow._words import counted
+from crnflow.model._algebra import truth_of
 from crnflow.model._declaration import Declaration
 from crnflow.model._inputs import Input
 
@@ -107,11 +108,11 @@ def _events(declared: Declaration) -> list[Sequence[object]]:
     rows: list[Sequence[object]] = []
     for name, event in declared.events.items():
         holds, times = event.condition, [f"{each:g}" for each in event.times]
-        is_test = holds.is_Piecewise and [piece.expr for piece in holds.args] == [1, 0]
+        test = truth_of(holds)
         when = (
             f"at {', '.join(times if len(times) < 6 else [*times[:3], '...', times[-1]])}"
             if times
-            else f"when {readable(holds.args[0].cond if is_test else holds)}"
+            else f"when {readable(holds if test is None else test)}"
         )
         sets = ", ".join(f"{target} = {readable(value)}" for target, value in event.assignments)
         rows.append((name, when + f", after {readable(event.delay)}" * (event.delay != 0), sets))

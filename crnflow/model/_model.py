@@ -158,10 +158,8 @@ class Model:
         ``size`` is as for a species, and serves ``Run.amount``.
         """
         self._check_new(name)
-        try:
+        with located(f"In the expression {name!r}"):
             named = build_expression(self._declared, name, expression)
-        except ModelError as error:
-            raise ModelError(f"In the expression {name!r}: {error}") from None
         self._extend(expressions={name: named}, sizes=self._sizes([name], size))
 
     def add_free_space(
@@ -274,10 +272,8 @@ class Model:
         known = self._declared.reactions
         labels = (f"reaction {number}" for number in itertools.count(len(known) + 1))
         label = name or next(each for each in labels if each not in known and f"{each} forward" not in known)
-        try:
+        with located(f"In the reaction {equation!r:.200}"):
             reactions = build_reactions(self._declared, label, equation, constant, law, where, max_step)
-        except ModelError as error:
-            raise ModelError(f"In the reaction {equation!r:.200}: {error}") from None
         self._extend(reactions={reaction.name: reaction for reaction in reactions})
 
     def remove_reaction(self, name: str) -> None:

@@ -71,9 +71,8 @@ class Variant:
     events: bool = False
     #: Its laws are ready to be differentiated where they divide by zero.
     nudged: bool = False
-    derivative: str = (
-        ""  # "tangent", "adjoint" or "jacobian"; or what watches for "time switches" or "state switches"
-    )
+    #: "tangent", "adjoint" or "jacobian"; or what watches for "time switches" or "state switches".
+    derivative: str = ""
     #: The parameters by which an adjoint differentiates, or that vary between the moments of a watch.
     wrt: frozenset[str] = frozenset()
 

@@ -25,6 +25,7 @@ from crnflow.model import (
     Reaction,
     Reference,
     references,
+    truth_of,
 )
 from crnflow.solvers import initial_inputs
 from crnflow.symbolic import runs_backward, without_free_space
@@ -235,9 +236,9 @@ class _Exporter:
         node = int(event.sites.nodes[0, site])
         here = Reaction(event.name, Equation((), ()), (), event.condition, None, None, event.sites)
         holds = self._at(here, site, event.condition)
-        is_test = holds.is_Piecewise and [piece.expr for piece in holds.args] == [1, 0]
+        truth = truth_of(holds)
         tests = [sympy.Ge(_T, time) for time in event.times] or [
-            holds.args[0].cond if is_test else sympy.Ne(holds, 0)
+            sympy.Ne(holds, 0) if truth is None else truth
         ]
         for number, test in enumerate(tests):
             made = self._target.createEvent()

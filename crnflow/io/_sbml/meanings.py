@@ -73,16 +73,12 @@ class Elements:
                 raise DataError(
                     f"the species {species!r} is in the compartment {name!r}, which is not declared."
                 )
-            is_point = self.compartments[name].getSpatialDimensionsAsDouble() == 0
-            self._size_names[species] = (
-                None
-                if is_point
-                and not (
-                    self.model.getLevel() > 2
-                    and (self.compartments[name].isSetSize() or name in {*self.assigned, *self.started})
-                )
-                else name
+            compartment = self.compartments[name]
+            has_size = compartment.getSpatialDimensionsAsDouble() != 0 or (
+                self.model.getLevel() > 2
+                and (compartment.isSetSize() or name in self.assigned or name in self.started)
             )
+            self._size_names[species] = name if has_size else None
         return self._size_names[species]
 
     def means_amount(self, species: str) -> bool:

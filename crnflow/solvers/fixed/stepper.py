@@ -28,6 +28,10 @@ class Stepper:
     def __init__(self, declared: Declaration, binding: Binding, clock: Clock, plan: Plan) -> None:
         self.clock, self._layout, self._binding, self._plan = clock, declared.derived(Layout), binding, plan
         self._declared = declared
+        tested = references(*(each.condition for each in declared.events.values()))
+        self._tested_knots = (
+            binding.knots if any(each.name in binding.varying for each in tested) else NOTHING
+        )
         self._work = plan.stages * clock.steps * self._layout.sizes["state"]
         tiled = plan.compiled and self._work > WORTH_TILING and clock.steps > 30
         self._tiling = declared.derived(tiling_of) if tiled else None
@@ -43,14 +47,10 @@ class Stepper:
         plan, clock = self._plan, self.clock
         if self._declared.events:
             records = new_records(self._layout, clock.times, wanted)
-            tested = references(*(each.condition for each in self._declared.events.values()))
-            knots = (
-                self._binding.knots if any(each.name in self._binding.varying for each in tested) else NOTHING
-            )
             schedule = Schedule(self._declared, plan.compiled, float(clock.times[0]), buffers["values"])
             schedule.agenda.strict = int(limits is not None)
             self._whole(plan, buffers, limits).advance_through(
-                schedule, clock, knots, buffers["state"].copy(), records
+                schedule, clock, self._tested_knots, buffers["state"].copy(), records
             )
             return records | {"firings": schedule.firings}
         if trace and self._work <= WHOLE_TAPE:

@@ -12,7 +12,7 @@ from crnflow.errors import SimulationError
 from crnflow.model import Declaration, Floats
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.events import Interventions, reads_counts
-from crnflow.solvers.stochastic.gillespie import Outcome, Walk, fire, new_tree
+from crnflow.solvers.stochastic.gillespie import Outcome, Walk, fire, new_tree, sum_up, write_state
 from crnflow.solvers.stochastic.leaping import Leaps, leap
 from crnflow.solvers.stochastic.random_numbers import stream_of
 
@@ -46,10 +46,8 @@ class Ensemble:
         firings = np.zeros(
             (len(numbers), *((rows, channels.count) if "flux_sums" in self.wanted else (0, 0)))
         )
-        few, logs = (
-            channels.few and self.compiled and not (self.leaping or self.declared.events),
-            [np.zeros((0, 4))],
-        )
+        few = channels.few and self.compiled and not (self.leaping or self.declared.events)
+        logs = [np.zeros((0, 4))]
         for number, *records in zip(numbers, states, sums, firings, strict=True):
             if len(log := self._run(number, records, heartbeat, few)):
                 logs.append(np.c_[log, np.full(len(log), number)])
@@ -75,7 +73,7 @@ class Ensemble:
         if events and self.declared.derived(reads_counts):
             run = functools.partial(events.walk, network, leaps, bool(self.leaping))
         for begin, end, values, reservoirs, factors in self.spans:
-            _sum_up(walk)
+            sum_up(walk, walk.t)
             z[channels.first_value :] = values
             z[held] = reservoirs * z[size + held]
             if walk.row and times[walk.row - 1] == begin:
@@ -105,15 +103,8 @@ class Ensemble:
 
 
 def _after_events(events: Interventions, walk: Walk, end: float) -> float:
-    _sum_up(walk)
-    pause, size = events.settle(end), walk.states.shape[1]
+    sum_up(walk, walk.t)
+    pause = events.settle(end)
     if walk.row and walk.times[walk.row - 1] == walk.t:
-        walk.states[walk.row - 1] = walk.z[:size] / walk.z[size : 2 * size]
+        write_state(walk, walk.row - 1)
     return pause
-
-
-def _sum_up(walk: Walk) -> None:
-    """Bring the integrals up to date, before counts are changed from outside."""
-    if (size := len(walk.since)) and walk.row:
-        walk.state_sums[walk.row - 1] += walk.z[:size] / walk.z[size : 2 * size] * (walk.t - walk.since)
-        walk.since[:] = walk.t

@@ -107,14 +107,23 @@ def fire(network: Network, walk: Walk, factors: Floats, end: float, budget: int,
 
 
 def record(walk: Walk, until: float) -> None:
-    size = len(walk.states[0])
-    counts, volumes = walk.z[:size], walk.z[size : 2 * size]
     while walk.row < len(walk.times) and walk.times[walk.row] <= until:
-        walk.states[walk.row][:] = counts / volumes
-        if len(walk.since) and walk.row:
-            walk.state_sums[walk.row - 1][:] += counts / volumes * (walk.times[walk.row] - walk.since)
-            walk.since[:] = walk.times[walk.row]
+        write_state(walk, walk.row)
+        sum_up(walk, walk.times[walk.row])
         walk.row += 1
+
+
+def write_state(walk: Walk, row: int) -> None:
+    size = len(walk.states[0])
+    walk.states[row][:] = walk.z[:size] / walk.z[size : 2 * size]
+
+
+def sum_up(walk: Walk, until: float) -> None:
+    """Bring the integrals of the concentrations up to date, if they are kept."""
+    size = len(walk.since)
+    if size and walk.row:
+        walk.state_sums[walk.row - 1][:] += walk.z[:size] / walk.z[size : 2 * size] * (until - walk.since)
+        walk.since[:] = until
 
 
 def _tally(network: Network, walk: Walk, fired: int, t: float) -> None:
