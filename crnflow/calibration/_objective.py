@@ -159,7 +159,7 @@ class Objective:
         gradient = evaluation.pull(np.zeros_like(evaluation.value))
         for number in range(len(gradient)):
             change = evaluation.push(np.eye(1, len(gradient), number)[0])
-            (derivative,) = solution.pushforward([dict.fromkeys(evaluation.unknown.keys, change)], weights)
+            derivative = solution.pushforward(dict.fromkeys(evaluation.unknown.keys, change), weights)
             gradient[number] += sum(np.sum(weight * derivative[key]) for key, weight in weights.items())
         return gradient
 

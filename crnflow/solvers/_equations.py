@@ -1,6 +1,5 @@
 """The rate equations dy/dt = f(t, y) with their sensitivities, and the routines that evaluate them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +17,14 @@ from crnflow.codegen import (
     runnable,
 )
 from crnflow.model import Floats
-from crnflow.solvers._forcing import Forcing, apply_clamps, forcing_of, interpolate_inputs
+from crnflow.solvers._forcing import (
+    Forcing,
+    apply_clamps,
+    forcing_of,
+    interpolate_inputs,
+    interpolate_inputs_adjoint,
+)
+from crnflow.solvers._tape import NO_ADJOINT, Adjoint, read_state
 
 
 @dataclass(frozen=True)
@@ -35,25 +41,33 @@ class Equations:
     size: int
     width: int
     copies: int
+    dt: float = 0.0  # for laws that read it
+    adjoint: Adjoint = NO_ADJOINT
 
 
 def equations_of(
-    layout: Layout, binding: Binding, buffers: Sequence[Buffers], compiled: bool, rated: bool = False
+    layout: Layout, binding: Binding, buffers: Buffers, compiled: bool, rated: bool = False
 ) -> Equations:
-    """About the first buffers, in the direction of each further one. It serves one thread."""
-    size, copies = layout.sizes["state"], len(buffers)
+    """The buffers may have rows: their own numbers, and then each direction of a tangent. It serves one thread."""
+    size, copies = layout.sizes["state"], len(np.atleast_2d(buffers["state"]))
     width = padded(2 * size + layout.sizes["rates"]) if rated else size
     # Only time series write to ``values``.
     shared = copies == 1 and not len(binding.feeds)
-    joined = (
-        buffers[0]
-        if shared
-        else {name: np.concatenate([each[name] for each in buffers]) for name in ("values", "table")}
-    )
+    joined = {
+        name: buffers[name].ravel() if shared else buffers[name].flatten() for name in ("values", "table")
+    }
     change = kernel_of(layout, variant := Variant(stepped=False, rated=rated), compiled)
     tangent = kernel_of(layout, replace(variant, derivative="tangent"), compiled) if copies > 1 else UNUSED
     forcing = forcing_of(layout, binding, joined["table"], copies, width)
     return Equations(change, tangent, forcing, joined["values"], size, width, copies)
+
+
+def first_copy(equations: Equations) -> Equations:
+    """Without the derivatives, on the same memory."""
+    forcing, copies = equations.forcing, equations.copies
+    feeds, held = (each[: len(each) // copies] for each in (forcing.feeds, forcing.held))
+    values = equations.values[: len(equations.values) // copies]
+    return replace(equations, forcing=replace(forcing, feeds=feeds, held=held), values=values, copies=1)
 
 
 def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Floats) -> None:
@@ -61,7 +75,7 @@ def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Flo
     values, held, size, width = equations.values, equations.forcing.held, equations.size, equations.width
     interpolate_inputs(values, equations.forcing, t, reached)
     apply_clamps(y, values, held)
-    equations.change(t, 0.0, values, y, out, out[2 * size :], values, y, values)
+    equations.change(t, equations.dt, values, y, out, out[2 * size :], values, y, values)
     for copy in range(1, equations.copies):
         part, moved = out[copy * width :], values[copy * (len(values) // equations.copies) :]
         equations.tangent(t, 0.0, values, y, part, part[2 * size :], moved, y[copy * width :], values)
@@ -71,29 +85,69 @@ def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Flo
         out[copy * width + size : copy * width + 2 * size] = y[copy * width : copy * width + size]
 
 
+def evaluate_adjoint(
+    equations: Equations, t: float, reached: float, origin: float, elapsed: float, y: Floats, out: Floats
+) -> None:
+    """The rate at which the adjoint y changes as t falls. The tape is read at the adjoint's own time."""
+    adjoint, values, held, size = equations.adjoint, equations.values, equations.forcing.held, equations.size
+    read_state(adjoint.tape, origin, elapsed)
+    interpolate_inputs(values, equations.forcing, t, reached)
+    apply_clamps(adjoint.tape.state, values, held)
+    adjoint.by_state(t, 0.0, values, adjoint.tape.state, out, adjoint.sums_bar[size:], values, y, values)
+    if not np.max(np.abs(out)) < np.inf:  # a root at zero; see ``Adjoint.steep``
+        for slot in range(size):
+            out[slot] = out[slot] if abs(out[slot]) < np.inf else 0.0
+    if len(adjoint.sums_bar):
+        out[:] += adjoint.sums_bar[:size]
+    for row in range(len(held)):
+        out[held[row, 0]] = 0.0
+
+
 def evaluate_each(equations: Equations, times: Floats, ys: Rows, outs: Rows) -> None:
     for row in range(len(times)):
         evaluate(equations, times[row], times[row], ys[row], outs[row])
 
 
-def read_fluxes(
-    layout: Layout,
-    binding: Binding,
-    buffers: Sequence[Buffers],
-    compiled: bool,
-    times: Floats,
-    states: Sequence[Floats],
-) -> Floats:
-    """Copies × times × rates: the record "fluxes" and its derivatives, from the record "states" and its derivatives."""
-    equations = equations_of(layout, binding, buffers, compiled, rated=True)
-    size, found = equations.size, np.empty((len(buffers), len(times), layout.sizes["rates"]))
-    batch = max(1, 1_000_000 // (len(buffers) * equations.width))
+def read_fluxes(equations: Equations, count: int, compiled: bool, times: Floats, states: Floats) -> Floats:
+    """Copies × times × ``count`` rates: the record "fluxes" and its derivatives, from "states" and its derivatives."""
+    size, found = equations.size, np.empty((len(states), len(times), count))
+    batch = max(1, 1_000_000 // (len(states) * equations.width))
     for rows in (slice(start, start + batch) for start in range(0, len(times), batch)):
-        ys, outs = np.zeros((2, len(times[rows]), len(buffers), equations.width))
-        for copy, each in enumerate(states):
-            ys[:, copy, :size] = each[rows]
+        ys, outs = np.zeros((2, len(times[rows]), len(states), equations.width))
+        ys[..., :size] = states[:, rows].swapaxes(0, 1)
         runnable(evaluate_each, compiled)(
             equations, times[rows], ys.reshape(len(ys), -1), outs.reshape(len(ys), -1)
         )
-        found[:, rows] = outs[..., 2 * size :][..., : found.shape[2]].swapaxes(0, 1)
+        found[:, rows] = outs[..., 2 * size :][..., :count].swapaxes(0, 1)
     return found
+
+
+def pull_rates(
+    equations: Equations, kernel: Kernel, times: Floats, states: Floats, weights: Floats, compiled: bool
+) -> Floats:
+    """The transpose of ``read_fluxes``: returns the weights on the states, and adds to the adjoint's gradient."""
+    pulled, padded_weights = np.zeros(states.shape), np.pad(weights, ((0, 0), (0, equations.size)))
+    runnable(_pull_each, compiled)(
+        equations, kernel, times, states, padded_weights, np.zeros(equations.size), pulled
+    )
+    return pulled
+
+
+def _pull_each(
+    equations: Equations,
+    kernel: Kernel,
+    times: Floats,
+    states: Rows,
+    weights: Rows,
+    zeros: Floats,
+    pulled: Rows,
+) -> None:
+    adjoint, values = equations.adjoint, equations.values
+    for row in range(len(times)):
+        interpolate_inputs(values, equations.forcing, times[row], times[row])
+        kernel(
+            times[row], 0.0, values, states[row], pulled[row], weights[row], adjoint.values_bar, zeros, values
+        )
+        interpolate_inputs_adjoint(
+            adjoint.values_bar, adjoint.table_bar, equations.forcing, times[row], times[row]
+        )

@@ -12,8 +12,10 @@ from crnflow.model import Declaration, Floats, Ints
 # A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
 _PARTS, _TARGETS, _LAST_TARGET, _NODES, _LAST_NODE, _PERSISTENT, _AT_TRIGGER = range(7)
 _CONDITION, _DELAY, _PRIORITY, _VALUES = range(4)  # the rows of its parts
-_WHEN, _EVENT, _NODE = range(3)  # a row of the queue and of the log; in the queue, the values follow
-_MOST_ROUNDS = 10_000
+_WHEN, EVENT, NODE, TICKET, LOGGED = range(
+    5
+)  # a row of the queue and of the log; in the queue, the values follow
+MOST_ROUNDS = 10_000
 MOST_FIRINGS = 10_000_000
 
 
@@ -33,6 +35,10 @@ class Events:
     dose_times: Floats
     doses: Ints  # the event at each of those
 
+    def event_at(self, place: int) -> int:
+        """The event that a place in ``nodes`` belongs to."""
+        return int(self.table[:, _LAST_NODE].searchsorted(place, "right"))
+
 
 @dataclass
 class Agenda:
@@ -49,7 +55,7 @@ class Agenda:
     next_time: float = np.inf
     trouble: int = 0
     culprit: int = 0  # the event that was last dealt with
-    strict: int = 1  # or else events may overstep bounds, as the nudged runs of a derivative do
+    tickets: int = 0  # entries that were ever queued
 
 
 def events_of(declared: Declaration, compiled: bool) -> Events:
@@ -93,10 +99,19 @@ def new_agenda(declared: Declaration, events: Events, start: float, room: int) -
     rows = room + len(held) + sum(len(each.times) * len(each.sites) for each in listed)
     parts = np.zeros(layout.margin + layout.stride * sum(map(len, declared.event_parts)))
     agenda = Agenda(
-        parts, held, np.full(layout.node_count, -1), np.empty((rows, 3 + widest)), np.empty((rows, 3))
+        parts,
+        held,
+        np.full(layout.node_count, -1),
+        np.empty((rows, LOGGED + widest)),
+        np.empty((rows, LOGGED)),
     )
     agenda.dosed = int(events.dose_times.searchsorted(start))  # earlier ones are in the initial state
     return agenda
+
+
+def firings_of(agenda: Agenda) -> Floats:
+    """A row for each: its time, its event and its node."""
+    return agenda.log[: agenda.logged, :TICKET].copy()
 
 
 def failure(declared: Declaration, agenda: Agenda, time: float) -> SimulationError:
@@ -123,22 +138,24 @@ def has_changed(events: Events, agenda: Agenda, t: float, values: Floats, state:
 
 
 def settle(events: Events, agenda: Agenda, t: float, values: Floats, state: Floats) -> bool:
-    """Fire all that is due at t, and all that it sets off. Returns whether that went well.
+    """Fire all that is due at t, and all that it sets off. Returns whether that went well."""
+    for _ in range(MOST_ROUNDS + agenda.queued + len(events.doses)):
+        if not settle_round(events, agenda, t, values, state):
+            return not agenda.trouble
+    agenda.trouble = Trouble.CASCADE
+    return False
 
-    An event reads and sets only its own node, so each round fires one at every node.
-    """
+
+def settle_round(events: Events, agenda: Agenda, t: float, values: Floats, state: Floats) -> bool:
+    """An event reads and sets only its own node, so a round fires one at every node. Returns whether any fired."""
+    events.kernel(t, 0.0, values, state, state, agenda.parts, values, state, values)
     while agenda.dosed < len(events.doses) and events.dose_times[agenda.dosed] <= t:
         event = events.doses[agenda.dosed]
         for at in range(events.table[event, _NODES], events.table[event, _LAST_NODE]):
             _enqueue(events, agenda, t, event, events.nodes[at])
         agenda.dosed += 1
-    for _ in range(_MOST_ROUNDS + agenda.queued):
-        events.kernel(t, 0.0, values, state, state, agenda.parts, values, state, values)
-        _note_triggers(events, agenda, t)
-        if agenda.trouble or not _fire_one_at_each_node(events, agenda, t, state):
-            return not agenda.trouble
-    agenda.trouble = Trouble.CASCADE
-    return False
+    _note_triggers(events, agenda, t)
+    return not agenda.trouble and _fire_one_at_each_node(events, agenda, t, state)
 
 
 def _note_triggers(events: Events, agenda: Agenda, t: float) -> None:
@@ -154,7 +171,7 @@ def _note_triggers(events: Events, agenda: Agenda, t: float) -> None:
                 _enqueue(events, agenda, t + delay, event, node)
             elif holds < agenda.held[at] and not row[_PERSISTENT]:
                 for place in range(agenda.queued):
-                    if agenda.queue[place, _EVENT] == event and agenda.queue[place, _NODE] == node:
+                    if agenda.queue[place, EVENT] == event and agenda.queue[place, NODE] == node:
                         agenda.queue[place, _WHEN] = np.inf
             agenda.held[at] = holds
 
@@ -164,20 +181,22 @@ def _enqueue(events: Events, agenda: Agenda, when: float, event: int, node: int)
         agenda.trouble, agenda.culprit = Trouble.NO_ROOM, event
         return
     entry = agenda.queue[agenda.queued]
-    entry[_WHEN], entry[_EVENT], entry[_NODE] = when, event, node
+    entry[_WHEN], entry[EVENT], entry[NODE], entry[TICKET] = when, event, node, agenda.tickets
     _take_values(events, agenda, entry)
-    agenda.queued += 1
+    agenda.queued, agenda.tickets = agenda.queued + 1, agenda.tickets + 1
 
 
 def _take_values(events: Events, agenda: Agenda, entry: Floats) -> None:
-    row = events.table[int(entry[_EVENT])]
+    row = events.table[int(entry[EVENT])]
     for number in range(row[_LAST_TARGET] - row[_TARGETS]):
-        entry[3 + number] = agenda.parts[row[_PARTS] + (_VALUES + number) * events.stride + int(entry[_NODE])]
+        entry[LOGGED + number] = agenda.parts[
+            row[_PARTS] + (_VALUES + number) * events.stride + int(entry[NODE])
+        ]
 
 
 def _priority(events: Events, agenda: Agenda, entry: Floats) -> float:
     return agenda.parts[
-        events.table[int(entry[_EVENT]), _PARTS] + _PRIORITY * events.stride + int(entry[_NODE])
+        events.table[int(entry[EVENT]), _PARTS] + _PRIORITY * events.stride + int(entry[NODE])
     ]
 
 
@@ -186,16 +205,16 @@ def _fire_one_at_each_node(events: Events, agenda: Agenda, t: float, state: Floa
     queue, logged, kept = agenda.queue, agenda.logged, 0
     for place in range(agenda.queued):
         if queue[place, _WHEN] <= t:
-            best = agenda.best[int(queue[place, _NODE])]
+            best = agenda.best[int(queue[place, NODE])]
             if best < 0 or _priority(events, agenda, queue[place]) > _priority(events, agenda, queue[best]):
-                agenda.best[int(queue[place, _NODE])] = place
+                agenda.best[int(queue[place, NODE])] = place
     agenda.next_time = np.inf
     if agenda.dosed < len(events.doses):
         agenda.next_time = events.dose_times[agenda.dosed]
     for place in range(agenda.queued):
         entry = queue[place]
-        if agenda.best[int(entry[_NODE])] == place:
-            agenda.best[int(entry[_NODE])] = -1
+        if agenda.best[int(entry[NODE])] == place:
+            agenda.best[int(entry[NODE])] = -1
             _fire(events, agenda, t, entry, state)
         elif entry[_WHEN] < np.inf:
             agenda.next_time = min(agenda.next_time, entry[_WHEN])
@@ -208,16 +227,16 @@ def _fire_one_at_each_node(events: Events, agenda: Agenda, t: float, state: Floa
 def _fire(events: Events, agenda: Agenda, t: float, entry: Floats, state: Floats) -> None:
     if agenda.trouble:  # the culprit must stay the one that caused it
         return
-    row, agenda.culprit = events.table[int(entry[_EVENT])], int(entry[_EVENT])
+    row, agenda.culprit = events.table[int(entry[EVENT])], int(entry[EVENT])
     if not row[_AT_TRIGGER]:
         _take_values(events, agenda, entry)
     for number in range(row[_LAST_TARGET] - row[_TARGETS]):
-        state[events.targets[row[_TARGETS] + number] + int(entry[_NODE])] = entry[3 + number]
-        if not abs(entry[3 + number]) < np.inf:
+        state[events.targets[row[_TARGETS] + number] + int(entry[NODE])] = entry[LOGGED + number]
+        if not abs(entry[LOGGED + number]) < np.inf:
             agenda.trouble = Trouble.BAD_VALUE
     last = _VALUES + row[_LAST_TARGET] - row[_TARGETS]
-    if agenda.strict and agenda.parts[row[_PARTS] + last * events.stride + int(entry[_NODE])] < 0.0:
+    if agenda.parts[row[_PARTS] + last * events.stride + int(entry[NODE])] < 0.0:
         agenda.trouble = Trouble.OVERSTEPS
     entry[_WHEN] = t
-    agenda.log[agenda.logged][:] = entry[:3]
+    agenda.log[agenda.logged][:] = entry[:LOGGED]
     agenda.logged += 1

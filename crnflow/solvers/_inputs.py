@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
+
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import VOLUME, Declaration, Floats, Input, finite_array, read_input
 
@@ -46,7 +48,13 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
 
 
 def read_times(times: Any) -> Floats:
-    array = finite_array(times, "the times")
+    """The last may be infinite, for a steady state."""
+    rests = _ends_at_infinity(times)
+    array = (
+        np.append(finite_array(times[:-1], "the times"), np.inf)
+        if rests
+        else finite_array(times, "the times")
+    )
     if array.ndim != 1 or not array.size:
         raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
     if (backward := (array[1:] <= array[:-1]).nonzero()[0]).size:
@@ -54,6 +62,13 @@ def read_times(times: Any) -> Floats:
             f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}."
         )
     return array
+
+
+def _ends_at_infinity(times: Any) -> bool:
+    try:
+        return len(times) > 1 and bool(np.asarray(times)[-1] == np.inf)
+    except (TypeError, ValueError):
+        return False
 
 
 def _items(mapping: Any, what: str) -> Any:

@@ -18,6 +18,10 @@ Records = dict[str, Floats]
 Numbers = Mapping[Hashable, Floats]
 
 
+def has_sums(records: Iterable[str]) -> bool:
+    return any(name.endswith("sums") for name in records)
+
+
 def new_records(layout: Layout, times: Floats, wanted: Iterable[str], copies: int = 1) -> Records:
     return {name: np.zeros((len(times), copies * layout.sizes[RECORDS[name]])) for name in wanted}
 
@@ -89,7 +93,7 @@ class Outputs:
             total = total[..., :-1, :] / self._lengths
         if isinstance(output.capacity, str):
             if output.capacity in numbers:
-                return total + numbers[output.capacity][self._inputs[output.capacity].positions]
+                return total + numbers[output.capacity][..., None, self._inputs[output.capacity].positions]
         elif output.capacity and not derivative:
             return total + output.capacity
         return total
@@ -144,6 +148,8 @@ class Outputs:
     def _output(self, key: Key) -> _Output:
         declared, layout = self._declared, self._layout
         name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
+        if averaged and self._times[-1] == np.inf:
+            raise ModelError("A run to a steady state has no averages.")
         if name in declared.reactions or name in declared.expressions:
             slots = layout.rate_slots(name)
             return _Output("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))

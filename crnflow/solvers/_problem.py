@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +36,6 @@ _SOLVERS = {
     "langevin": "stochastic.solver:Leaping",
 }
 _BACKENDS = dict.fromkeys(["auto", "numpy", "numba"])
-_MOST_TANGENTS = 2000
 
 
 class Problem:
@@ -60,6 +59,8 @@ class Problem:
         self.declared = declaration(model)
         kind, self.options = _solver_for(self.declared, options)
         self.times = read_times(times)
+        if self.times[-1] == np.inf and self.options.method != "auto":
+            raise ModelError("Only the method 'auto' can run to a steady state, at time inf.")
         own = not by_site and all(
             each is None or (isinstance(each, dict) and not each) for each in (initial, parameters)
         )
@@ -156,8 +157,6 @@ class Solution:
         keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
         problem.require(keys)
         records, direct = problem.outputs.transpose(weights)
-        if problem.declared.events and problem.solver.dt:
-            return self._by_tangents(keys, records, direct)
         if self._trace is None:
             self.record(set(), traced=True)
         assert self._trace is not None
@@ -168,40 +167,27 @@ class Solution:
             pulled[parameter] += slope * (problem.binding.collect(species, bars) + direct.get(species, 0))
         return {key: flat[: problem.inputs[key].given] for key, flat in pulled.items()}
 
-    def _by_tangents(
-        self, keys: list[Hashable], weights: Records, direct: Mapping[Hashable, Floats]
-    ) -> dict[Hashable, Floats]:
-        """Events have no transpose, so each number takes a tangent of its own."""
-        problem = self.problem
-        pulled = {key: np.zeros(problem.inputs[key].given) for key in keys}
-        if (count := sum(map(len, pulled.values()))) > _MOST_TANGENTS:
-            raise ModelError(
-                f"With events, a gradient takes two runs for each number, and {count:,} are too many. "
-                f"Name at most {_MOST_TANGENTS:,} in wrt."
-            )
-        for key, flat in pulled.items():
-            for number in range(len(flat)):
-                move = self._with_formulas({key: 1.0 * (np.arange(len(self.numbers[key])) == number)})
-                (change,) = problem.solver.tangents(self.buffers, [problem.binding.fill(move)], weights)
-                flat[number] = sum(np.vdot(weights[name], change[name]) for name in weights) + sum(
-                    np.vdot(direct[name], move[name]) for name in direct.keys() & move.keys()
-                )
-        return pulled
+    def pushforward(self, direction: Mapping[Hashable, Any], outputs: Iterable[Key] = ()) -> "Derivative":
+        """The derivative of the outputs when the inputs move in a direction."""
+        moves = {key: flat[None] for key, flat in self.problem.flatten(direction, derivative=True).items()}
+        moves, records = self._tangents(moves, 1, outputs)
+        return Derivative(self, *({key: each[0] for key, each in part.items()} for part in (moves, records)))
 
-    def _with_formulas(self, move: dict[Hashable, Floats]) -> dict[Hashable, Floats]:
-        for species, parameter, slope in self._formulas.slopes(self.numbers, move):
-            move[species] = move.get(species, 0) + slope * move[parameter]
-        return move
+    def jacobian(
+        self, moves: dict[Hashable, Floats], count: int, outputs: Iterable[Key]
+    ) -> dict[Key, Floats]:
+        """Each output's derivatives. They and the moves of the flat numbers have a row for each of ``count`` directions."""
+        moves, records = self._tangents(dict(moves), count, outputs)
+        return {key: self.problem.outputs.read(key, records, moves, derivative=True) for key in outputs}
 
-    def pushforward(
-        self, directions: Sequence[Mapping[Hashable, Any]], outputs: Iterable[Key] = ()
-    ) -> list["Derivative"]:
-        """The derivative of the outputs when the inputs move in each direction."""
+    def _tangents(
+        self, moves: dict[Hashable, Floats], count: int, outputs: Iterable[Key]
+    ) -> tuple[Any, Records]:
         problem = self.problem
-        moves = [self._with_formulas(problem.flatten(each, derivative=True)) for each in directions]
+        for species, parameter, slope in self._formulas.slopes(self.numbers, moves):
+            moves[species] = moves.get(species, 0) + slope * moves[parameter]
         wanted = problem.outputs.records_for(outputs) | {"states"}
-        found = problem.solver.tangents(self.buffers, [problem.binding.fill(move) for move in moves], wanted)
-        return [Derivative(self, move, records) for move, records in zip(moves, found, strict=True)]
+        return moves, problem.solver.tangents(self.buffers, problem.binding.fill(moves, None, count), wanted)
 
 
 class Derivative:
@@ -214,8 +200,9 @@ class Derivative:
     def __getitem__(self, key: Key) -> Floats:
         problem = self.problem
         if missing := problem.outputs.records_for([key]) - self.records.keys():
-            direction = problem.binding.fill(self.direction)
-            self.records |= problem.solver.tangents(self.solution.buffers, [direction], missing)[0]
+            direction = problem.binding.fill(self.direction, None, 1)
+            found = problem.solver.tangents(self.solution.buffers, direction, missing)
+            self.records |= {name: each[0] for name, each in found.items()}
         return problem.outputs.read(key, self.records, self.direction, derivative=True)
 
 

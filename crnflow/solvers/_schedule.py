@@ -6,7 +6,7 @@ import numpy as np
 
 from crnflow.codegen import NO_ROWS, NOTHING, Layout, runnable
 from crnflow.model import Declaration, Floats
-from crnflow.solvers._events import MOST_FIRINGS, Trouble, failure, new_agenda, settle
+from crnflow.solvers._events import MOST_FIRINGS, Trouble, failure, firings_of, new_agenda, settle
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers.adaptive.control import Progress
 from crnflow.solvers.adaptive.locating import first_switch, hold_state, warn_if_unsure, watch_of
@@ -29,13 +29,16 @@ class Schedule:
 
     @property
     def firings(self) -> Floats:
-        """A row for each: its time, its event and its node."""
-        return self.agenda.log[: self.agenda.logged].copy()
+        return firings_of(self.agenda)
 
-    def settle(self, t: float, values: Floats, state: Floats) -> None:
+    def make_room(self) -> None:
         agenda = self.agenda
         if agenda.queued + agenda.logged + self._room > len(agenda.log) < MOST_FIRINGS:
             agenda.queue, agenda.log = (np.concatenate([each, each]) for each in (agenda.queue, agenda.log))
+
+    def settle(self, t: float, values: Floats, state: Floats) -> None:
+        agenda = self.agenda
+        self.make_room()
         if t - self._calm_since > 1e-9 * abs(t):
             self._calm_since, self._pauses = t, 0
         self._pauses += 1

@@ -41,6 +41,8 @@ def simulate(
     initial
         For each species a number, an array in node order or a dict by node. A species left out
         starts at the model's own initial value, or 0.
+    times
+        With ``"auto"`` the last may be ``inf``, for the steady state that the run settles in.
     method
         ``"auto"`` controls the error, for stiff models too. ``"euler"`` and ``"ssprk3"`` take fixed steps.
         ``"ssa"`` fires single reactions at random; ``"tau-leap"`` and ``"langevin"`` fire many at once.
@@ -86,8 +88,10 @@ def adjoint(
     *,
     method: str = "euler",
     wrt: Iterable[Hashable] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> tuple[Run, Callable[[Mapping[Key, Any]], dict[Any, Any]]]:
-    """A run and its pullback, the exact transpose of the discrete steps.
+    """A run and its pullback, whose cost does not grow with the number of inputs.
 
     ``pullback({"A": weights})`` is the gradient of ``sum(weights * run["A"])``, and takes any keys
     that a run does. It returns a dict with each parameter, each species (its initial value) and
@@ -95,11 +99,14 @@ def adjoint(
 
     Parameters
     ----------
+    method
+        With fixed steps, the pullback is their exact transpose. With ``"auto"``, it solves the adjoint
+        equations under error control, for stiff models too.
     wrt
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
-    choose("method for an adjoint", method, METHODS)
-    problem = Problem(model, initial, times, parameters, Options(method, dt, backend))
+    choose("method for an adjoint", method, dict.fromkeys(["auto", *METHODS]))
+    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol))
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
@@ -143,7 +150,7 @@ def tangent(
     ]
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol), by_site)
     solution = problem.solve()
-    (derivative,) = solution.pushforward([direction])
+    derivative = solution.pushforward(direction)
     _warn_unless_finite(dict.fromkeys(direction, derivative.records["states"]))
     return Run(solution), Run(derivative)
 

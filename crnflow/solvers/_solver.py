@@ -1,7 +1,7 @@
 """What every solver is given, and what it must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +46,7 @@ class Trace:
 
     tape: Floats | None = None
     checkpoints: dict[tuple[int, int], Floats] = field(default_factory=dict)
+    course: Any = None  # the run itself, if it is error-controlled
 
 
 class Solver(ABC):
@@ -71,12 +72,12 @@ class Solver(ABC):
     ) -> Records:
         """The wanted records. ``bounds`` comes with buffers that are not the setup's own."""
 
-    def tangents(
-        self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
-    ) -> list[Records]:
-        """The derivative of the wanted records in each direction."""
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
+        """The derivative of the wanted records. Both they and the directions have a first axis for each of those."""
         raise ModelError(f"The method {self.setup.options.method!r} has no tangent.")
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
         """The gradient by each buffer of the weighted sum of the records."""
-        raise ModelError(f"The method {self.setup.options.method!r} has no adjoint. Use 'euler' or 'ssprk3'.")
+        raise ModelError(
+            f"The method {self.setup.options.method!r} has no adjoint. Use 'auto', 'euler' or 'ssprk3'."
+        )

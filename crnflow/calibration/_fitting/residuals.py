@@ -124,7 +124,9 @@ class Residuals:
                     }
             block = np.zeros((sum(len(each.values) for each in table[1].values()), len(slopes)))
             for column, change in zip(
-                directions, solution.pushforward([*directions.values()], table[1]), strict=True
+                directions,
+                (solution.pushforward(each, table[1]) for each in directions.values()),
+                strict=True,
             ):
                 block[:, column] = self._read(change, table)
             blocks.append(block)

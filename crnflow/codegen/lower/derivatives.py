@@ -71,6 +71,14 @@ def transpose(loops: list[Loop], outline: Outline, wrt: frozenset[str]) -> list[
             is_state = array.buffer == "state"
             target = array._replace(buffer="out" if is_state else "values_d", name=f"{array.name}_bar")
             stores.append(Store(target.node, at, total(weights), adds=not is_state or at is not loop.counter))
+        if not loop.stop.data:  # the other loops add to what this one sets
+            unread = set(range(len(outline.species))) - {
+                each.pointer.data.number for each in stores if not each.adds
+            }
+            stores += [
+                Store(Array("out", "species", row, f"{outline.species[row]}_bar").node, loop.counter, ZERO)
+                for row in sorted(unread)
+            ]
         transposed.append(loop._replace(body=stores))
     return transposed
 

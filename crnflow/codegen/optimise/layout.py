@@ -242,11 +242,11 @@ class Layout(Region):
         block, row = self._reactions[reaction]
         return self.start(Array("rates", "rate", row, "", block)) + self.slots[block]
 
-    def value_slots(self, reaction: str, parameter: Reference) -> Ints | int:
-        """The slot in ``values`` from which each of a reaction's sites reads a parameter."""
+    def value_slots(self, reaction: str | None, parameter: Reference) -> Ints | int:
+        """The slot in ``values`` from which each of a reaction's sites, or else each node, reads a parameter."""
         if parameter.name in self._scalars:
             return self._scalars[parameter.name]
-        block, _ = self._reactions[reaction]
+        block = 0 if reaction is None else self._reactions[reaction][0]
         row = self.outline.blocks[block].fields.index(parameter)
         return self.start(Array("values", "field", row, "", block)) + self.slots[block]
 

@@ -66,14 +66,14 @@ class Binding:
             feeds += self._add_series(np.frombuffer(times), stepwise, groups, read)
         self.feeds: Ints = np.array(feeds, dtype=np.int64).reshape(-1, 8)
 
-    def fill(self, numbers: Mapping[Hashable, Floats], base: Buffers | None = None) -> Buffers:
-        """Buffers with these inputs' numbers, and ``base`` or zero elsewhere."""
-        buffers = {name: aligned_zeros(size) for name, size in self.sizes.items()}
+    def fill(self, numbers: Mapping[Hashable, Floats], base: Buffers | None = None, *rows: int) -> Buffers:
+        """Buffers with these inputs' numbers, and ``base`` or zero elsewhere. Both may have ``rows``."""
+        buffers = {name: aligned_zeros(*rows, size) for name, size in self.sizes.items()}
         for name, buffer in (base or {}).items():
             buffers[name][:] = buffer
         for key, flat in numbers.items():
             for copy in self._copies[key]:
-                buffers[copy.buffer][copy.target] = flat[copy.source]
+                buffers[copy.buffer][..., copy.target] = flat[..., copy.source]
         return buffers
 
     def collect(self, key: Hashable, bars: Buffers) -> Floats:

@@ -9,7 +9,7 @@ import sympy
 
 from crnflow._imports import without_collecting
 from crnflow.codegen.backends.numpy import Printed, numpy_expressions, numpy_function, numpy_module
-from crnflow.codegen.ir.expressions import ZERO, Node
+from crnflow.codegen.ir.expressions import BOOL, FLOAT, ZERO, Node
 from crnflow.codegen.ir.statements import Function, Loop
 from crnflow.codegen.lower.blocks import Outline
 from crnflow.codegen.lower.derivatives import Entry, jacobian, tangent, transpose
@@ -102,11 +102,19 @@ def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
 
 @functools.lru_cache(maxsize=4096)
 def array_function(
-    expressions: tuple[sympy.Expr, ...], symbols: tuple[sympy.Symbol, ...], slopes: bool = False
+    expressions: tuple[sympy.Expr, ...], symbols: tuple[sympy.Basic, ...], slopes: bool = False
 ) -> Callable[..., Any]:
-    """From an array for each symbol to each expression's value; with ``slopes``, then the first's by each symbol."""
-    arguments = {symbol: Node("argument", data=f"x{number}") for number, symbol in enumerate(symbols)}
-    results = [*map(LawReader(arguments.__getitem__), expressions)]
+    """From an array for each symbol to each expression's value; with ``slopes``, then the first's by each symbol.
+
+    Any part of the expressions may stand among the symbols.
+    """
+    arguments = {
+        symbol: Node("argument", (), BOOL if symbol.is_Relational else FLOAT, f"x{number}")
+        for number, symbol in enumerate(symbols)
+    }
+    reader = LawReader(arguments.__getitem__)
+    reader.assume(arguments)
+    results = [*map(reader, expressions)]
     if slopes:
         found = Slopes(lambda _: True)(results[0])
         results += [found.get(each, ZERO) for each in arguments.values()]

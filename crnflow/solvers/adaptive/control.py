@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow.model import Floats
-from crnflow.solvers._equations import Equations, evaluate
+from crnflow.solvers._equations import Equations, evaluate, evaluate_adjoint
 
 #: The first rows of a run's work array. Each method has its own after them.
 Y, WEIGHTS, SLOPE, TRIAL, SPARE, OWN = range(6)
@@ -19,6 +19,9 @@ class Control:
     longest_step: float
     most_steps: int  # between two requested times
     implicit_cost: float  # about how many explicit steps an implicit one costs
+    settles_from: int = (
+        0  # if not 0, the run ends at the first row after this one that repeats the row before it
+    )
 
 
 @dataclass
@@ -30,6 +33,7 @@ class Progress:
 
     origin: float
     end: float  # of the span, in which no input jumps or bends
+    begin: float = 0.0  # of the span
     earliest: float = 0.0  # the span's ends, just inside
     latest: float = 0.0
     elapsed: float = 0.0
@@ -48,6 +52,8 @@ class Progress:
     calm_since: float = -np.inf
     restarts: int = 0  # since then
     unsure: int = 0  # stretches in which a switch could not be ruled out
+    pauses: int = 0  # 1 if the caller passes each span's end itself, and 2 once it has
+    taped: int = 0  # steps
     # The implicit method's:
     order: int = 1
     wait: int = 0  # steps until the order and the step may change
@@ -56,8 +62,26 @@ class Progress:
     contraction: float = 1.0  # of Newton's iteration
 
 
-def slope_at(equations: Equations, progress: Progress, ahead: float, y: Floats, out: Floats) -> None:
-    evaluate(equations, time_at(progress, ahead), 0.5 * (progress.earliest + progress.latest), y, out)
+def slope_at(
+    equations: Equations, progress: Progress, ahead: float, y: Floats, out: Floats, *, backward: bool
+) -> None:
+    t, reached = time_at(progress, ahead), 0.5 * (progress.earliest + progress.latest)
+    if backward:
+        evaluate_adjoint(equations, -t, -reached, progress.origin, progress.elapsed + ahead, y, out)
+    else:
+        evaluate(equations, t, reached, y, out)
+
+
+def enter_span(progress: Progress, begin: float, end: float) -> None:
+    inside = min(1e-15 * max(abs(begin), abs(end)), (end - begin) / 4)
+    progress.origin, progress.begin, progress.end = begin, begin, end
+    progress.earliest, progress.latest = begin + inside, end - inside if end - inside < end else begin
+    progress.elapsed, progress.started, progress.fresh, progress.again = 0.0, 0, 1, 0
+
+
+def move_origin(progress: Progress) -> None:
+    origin = progress.origin + progress.elapsed
+    progress.elapsed, progress.origin = progress.elapsed - (origin - progress.origin), origin
 
 
 def time_at(progress: Progress, ahead: float) -> float:

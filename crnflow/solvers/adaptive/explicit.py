@@ -36,7 +36,9 @@ _D1, _D3, _D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763
 _D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
 
 
-def explicit_step(equations: Equations, control: Control, progress: Progress, work: VectorRows) -> bool:
+def explicit_step(
+    equations: Equations, control: Control, progress: Progress, work: VectorRows, *, backward: bool
+) -> bool:
     """Whether it took one. The slope at the start is in ``SLOPE``, and so is that at the end."""
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
     last = work[SLOPE]
@@ -55,9 +57,9 @@ def explicit_step(equations: Equations, control: Control, progress: Progress, wo
                     + a[3] * k[min(4, number - 1)]
                     + a[4] * k[number - 1]
                 )
-            slope_at(equations, progress, _NODES[number - 2] * h, stage, k[number])
+            slope_at(equations, progress, _NODES[number - 2] * h, stage, k[number], backward=backward)
         new[:] = y + h * (_B1 * k[1] + _B3 * k[3] + _B4 * k[4] + _B5 * k[5] + _B6 * k[6])
-        slope_at(equations, progress, h, new, last)
+        slope_at(equations, progress, h, new, last, backward=backward)
         weights[:] = 1.0 / (control.absolute + control.relative * np.maximum(np.abs(y), np.abs(new)))
         error = h * np.max(
             weights * np.abs(_E1 * k[1] + _E3 * k[3] + _E4 * k[4] + _E5 * k[5] + _E6 * k[6] + _E7 * last)
@@ -89,6 +91,22 @@ def explicit_state(progress: Progress, work: VectorRows, back: float, out: Float
         first * work[OWN] + (of_step * _B3 + of_d * _D3) * work[OWN + 2] + (of_step * _B4 + of_d * _D4) * work[OWN + 3]
         + (of_step * _B5 + of_d * _D5) * work[OWN + 4] + (of_step * _B6 + of_d * _D6) * work[OWN + 5] + last * work[SLOPE]
     )  # fmt: skip
+
+
+def explicit_terms(progress: Progress, work: VectorRows, terms: VectorRows) -> None:
+    """The same interpolant, by powers of the time after the step's end, in steps."""
+    h, size, k = progress.taken, len(terms[0]), work[OWN - 1 :]
+    terms[0][:] = work[Y, :size]
+    terms[1][:] = h * work[SLOPE, :size]
+    terms[5][:] = h * (
+        _B1 * k[1, :size] + _B3 * k[3, :size] + _B4 * k[4, :size] + _B5 * k[5, :size] + _B6 * k[6, :size]
+    )
+    terms[4][:] = _D7 * terms[1] + h * (
+        _D1 * k[1, :size] + _D3 * k[3, :size] + _D4 * k[4, :size] + _D5 * k[5, :size] + _D6 * k[6, :size]
+    )
+    terms[3][:] = 2.0 * (terms[4] - terms[5]) + h * k[1, :size] + terms[1]
+    terms[2][:] = terms[3] - terms[4] - terms[5] + terms[1]
+    terms[5][:] = 0.0
 
 
 def _test_stiffness(control: Control, progress: Progress, work: VectorRows) -> None:

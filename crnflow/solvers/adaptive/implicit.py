@@ -61,6 +61,7 @@ def implicit_step(
     work: VectorRows,
     *,
     krylov: bool,
+    backward: bool,
 ) -> bool:
     """Whether it took one."""
     y, weights, correction = work[Y], work[WEIGHTS], work[_CORRECTION]
@@ -70,7 +71,10 @@ def implicit_step(
         shares = _SHARES[(order - 1) * (_HIGHEST + 1) :]
         _predict(progress, work, h)
         allowed = (order + 1) / shares[0]  # the correction that an error of one tolerance needs
-        error = _correct(equations, linear, progress, work, shares[0], allowed, krylov=krylov) / allowed
+        error = (
+            _correct(equations, linear, progress, work, shares[0], allowed, krylov=krylov, backward=backward)
+            / allowed
+        )
         if 0.0 <= error <= 1.0:
             for row in range(order + 1):
                 work[_HISTORY + row if row else Y][:] = work[_PREDICTED + row] + shares[row] * correction
@@ -94,7 +98,7 @@ def implicit_step(
         elif failures < 2:
             progress.step = h * max(0.1, _growth(error, order + 1, 1.25))
         else:  # the history misleads, as after a jump
-            slope_at(equations, progress, 0.0, y, work[SLOPE])
+            slope_at(equations, progress, 0.0, y, work[SLOPE], backward=backward)
             progress.step = 0.1 * h
             start_implicit(progress, work)
     return False
@@ -104,6 +108,12 @@ def implicit_state(progress: Progress, work: VectorRows, back: float, out: Float
     """y at a time within the last step, ``back`` before its end."""
     x, z = -back / progress.taken, work[_HISTORY:]
     out[:] = work[Y] + x * (z[1] + x * (z[2] + x * (z[3] + x * (z[4] + x * z[5]))))
+
+
+def implicit_terms(work: VectorRows, terms: VectorRows) -> None:
+    """The same interpolant, by powers of the time after the step's end, in steps."""
+    for row in range(_HIGHEST + 1):
+        terms[row][:] = work[_HISTORY + row if row else Y, : len(terms[0])]
 
 
 def _predict(progress: Progress, work: VectorRows, h: float) -> None:
@@ -131,6 +141,7 @@ def _correct(
     allowed: float,
     *,
     krylov: bool,
+    backward: bool,
 ) -> float:
     """The norm of the correction that makes step × slope agree with the history, or -1 if none is found."""
     trial, change, correction = work[TRIAL], work[SPARE], work[_CORRECTION]
@@ -139,12 +150,16 @@ def _correct(
     correction[:] = 0.0
     for iteration in range(4):
         trial[:] = work[_PREDICTED] + share * correction
-        slope_at(equations, progress, h, trial, change)
+        slope_at(equations, progress, h, trial, change, backward=backward)
         if iteration == 0 and (
             progress.age >= 20 or abs(share * h - progress.factorised) > 0.2 * progress.factorised
         ):
             progress.age, progress.factorised, progress.contraction = 0, share * h, 0.7
-            if not factorise(linear, time_at(progress, h), equations.values, trial, share * h):
+            t, point = (
+                -time_at(progress, h) if backward else time_at(progress, h),
+                equations.adjoint.tape.state if backward else trial,
+            )
+            if not factorise(linear, t, equations.values, point, share * h):
                 break
         change[:] = h * change - work[_PREDICTED + 1] - correction
         for copy in range(

@@ -1,7 +1,8 @@
 """The method "auto"."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +10,25 @@ from crnflow.codegen import Buffers, Layout, runnable
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import Declaration, Floats, positive
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._differences import by_differences, relative_size
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
-from crnflow.solvers._outputs import Records
+from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers.adaptive.control import Control
-from crnflow.solvers.adaptive.integration import Stalled, Task, solve_through
+from crnflow.solvers.adaptive.integration import Course, Stalled, Task, solve_through
 from crnflow.solvers.adaptive.switches import Switches, with_peaks, with_ramps
+from crnflow.solvers.steady.relaxing import push_to_rest
 from crnflow.symbolic import vanishes_with
 
 _SMALL, _SMALL_RTOL, _RTOL = 100, 1e-11, 1e-8  # accuracy is cheap in a small model
 _TIGHTEST = 1e-13
 _ATOL_SHARE = 1e-3  # of rtol times a species' scale
 _DEEPEST = 1e-100
+#: The width of the ramp that stands for a jump, as a share of what is compared; and that for a derivative.
+_RAMP, _WIDE_RAMP = 1e-9, 1e-6
+_DECADES, _MOST_TO_SETTLE = (
+    10.0 ** np.arange(3, 22),
+    300_000,
+)  # the times at which a steady state is looked for
 _SLACK = 1000  # tolerances by which a result may pass its bounds, since errors add up over the steps
 _FEW_NODES, _IMPLICIT_COST = 8, 8.0  # on a larger graph explicit steps are vectors, and implicit ones are not
 
@@ -32,7 +39,12 @@ class ErrorControlled(Solver):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         options, self._declared = setup.options, setup.declared.derived(with_peaks)
-        self._layout, self._ramped = self._declared.derived(Layout), False
+        self._layout, self._times = self._declared.derived(Layout), setup.times
+        self._rests = bool(setup.times[-1] == np.inf)
+        if self._rests:
+            doses = [time for event in setup.declared.events.values() for time in event.times]
+            last = max([setup.times[-2], *doses, *setup.binding.knots])
+            self._times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
         self._unknowns = len(setup.declared.species) * self._layout.node_count
         default = _SMALL_RTOL if self._unknowns <= _SMALL else _RTOL
         self._rtol = default if options.rtol is None else positive(options.rtol, "rtol")
@@ -49,92 +61,122 @@ class ErrorControlled(Solver):
         bounds: Bounds | None = None,
         trace: Trace | None = None,
     ) -> Records:
-        latest = self._latest
+        latest, rows = self._latest, {name: each[None] for name, each in buffers.items()}
         if latest and latest[0] is buffers and set(wanted) == {"fluxes"}:
             records = {"states": latest[1]}
         else:
-            (records,) = self._solve([buffers], wanted, bounds or self.setup.bounds)
+            found, course = self._solve(rows, wanted, bounds or self.setup.bounds, taped=trace is not None)
+            records = {name: each[0] for name, each in found.items()}
             self._latest = buffers, records["states"]
+            records |= {"firings": course.firings} if course else {}
+            if trace:
+                trace.course = course
         if "fluxes" in wanted:
-            (records["fluxes"],) = self._fluxes([buffers], [records])
+            (records["fluxes"],) = self._fluxes(rows, records["states"][None])
         return records
 
-    def tangents(
-        self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
-    ) -> list[Records]:
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
         # At the inputs' own sizes, a sensitivity is about as large as the state, and its tolerances fit.
-        sizes = [relative_size(direction, buffers, self.setup.bounds) for direction in directions]
-        scaled = [
-            {name: part / size for name, part in each.items()}
-            for each, size in zip(directions, sizes, strict=True)
-        ]
-        if any(map(self.setup.declared.derived(Switches).are_moved_by, scaled)):
-            (records,) = self._solve([buffers], wanted, None)
-            nudge = self._rtol ** (1 / 3) / 10
-            changes = [
-                by_differences(lambda near: self._solve([near], wanted, None)[0], buffers, each, nudge)
-                for each in scaled
-            ]
-        else:
-            records, *changes = self._solve([buffers, *scaled], wanted, None)
+        sizes = self._relative_sizes(directions, buffers)[:, None]
+        rows = {name: np.vstack([each, directions[name] / sizes]) for name, each in buffers.items()}
+        found, _ = self._solve(rows, wanted, None)
         if "fluxes" in wanted:
-            fluxes = self._fluxes([buffers, *scaled], [records, *changes])[1:]
-            changes = [change | {"fluxes": flux} for change, flux in zip(changes, fluxes, strict=True)]
-        return [
-            {name: size * each for name, each in change.items()}
-            for change, size in zip(changes, sizes, strict=True)
-        ]
+            found["fluxes"] = self._fluxes(rows, found["states"])
+        return {name: sizes[:, None] * each[1:] for name, each in found.items()}
 
-    def _fluxes(self, buffers: list[Buffers], records: list[Records]) -> Floats:
-        setup = self.setup
-        return read_fluxes(
-            self._layout,
-            setup.binding,
-            buffers,
-            self.compiled,
-            setup.times,
-            [each["states"] for each in records],
-        )
+    def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
+        from crnflow.solvers.adaptive.adjoint import Retreat
 
-    def _solve(self, buffers: list[Buffers], wanted: Collection[str], bounds: Bounds | None) -> list[Records]:
-        setup, layout, size, copies = self.setup, self._layout, self._layout.sizes["state"], len(buffers)
-        summed = "state_sums" in wanted or "flux_sums" in wanted
-        if not self._unknowns and not summed and not setup.declared.events:
-            return [{"states": np.zeros((len(setup.times), size))} for _ in buffers]
-        equations = equations_of(layout, setup.binding, buffers, self.compiled, rated=summed)
-        parts = [each["state"] for each in buffers]
-        start = np.concatenate(
-            [np.pad(each, (0, equations.width - size)) for each in parts] if summed else parts
-        )
-        errors = self._absolute_errors(equations, start)
-        task = Task(
-            self._declared,
-            equations,
-            self._control(equations, errors),
-            self._knots(),
-            setup.times,
-            setup.binding.varying,
-            self.compiled,
-            bounds is not None,
-        )
+        course, size = trace.course, self._layout.sizes["state"]
+        if not course or (has_sums(weights) and course.task.equations.width == size):
+            _, course = self._solve(
+                {name: each[None] for name, each in buffers.items()}, weights, None, taped=True
+            )
+            trace.course = course
+        scales = np.ones(size)
+        self._layout.by_species(scales)[:] = self.setup.bounds.scales[:, None]
         try:
-            ys, firings = solve_through(task, start)
+            return Retreat(course, self._rows(course)[:, :size].copy(), weights, wrt, scales).gradient(
+                self._rests
+            )
         except Stalled as stalled:
-            if not stalled.chatters or self._ramped:
-                raise self._stall(stalled.time, stalled.y) from None
-            self._declared = with_ramps(self._declared, float(setup.bounds.scales.min()))
-            self._layout, self._ramped = self._declared.derived(Layout), True
-            return self._solve(buffers, wanted, bounds)
-        ys = ys.reshape(len(ys), copies, -1)
-        found = [{"states": ys[:, copy, :size]} for copy in range(copies)]
-        for copy, records in enumerate(found if summed else ()):
-            sums = np.diff(ys[:, copy, size:], axis=0, append=ys[-1:, copy, size:])
-            records |= {"state_sums": sums[:, :size], "flux_sums": sums[:, size:][:, : layout.sizes["rates"]]}
-        if bounds:
-            found[0]["firings"] = firings
+            raise SimulationError(
+                f"At time {-stalled.time:.9g} the adjoint's error can no longer be controlled. The run may be too "
+                "sensitive to its inputs, as a chaotic one is. If not, try another rtol."
+            ) from None
+
+    def _relative_sizes(self, directions: Buffers, buffers: Buffers) -> Floats:
+        floors = {"state": self.setup.bounds.scales.max(initial=1e-300), "values": 1.0, "table": 1.0}
+        shares = [
+            np.abs(directions[name]) / np.where(buffers[name] == 0, floor, np.abs(buffers[name]))
+            for name, floor in floors.items()
+        ]
+        sizes = np.hstack(shares).max(axis=1, initial=0)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _fluxes(self, buffers: Buffers, states: Floats) -> Floats:
+        equations = equations_of(self._layout, self.setup.binding, buffers, self.compiled, rated=True)
+        times = np.minimum(self.setup.times, self._times[-1])
+        return read_fluxes(equations, self._layout.sizes["rates"], self.compiled, times, states)
+
+    def _solve(
+        self, buffers: Buffers, wanted: Collection[str], bounds: Bounds | None, taped: bool = False
+    ) -> tuple[Records, Any]:
+        """Buffers and records have a row for the run, and one for each direction. Also gives the ``Course``."""
+        setup, layout, (copies, size) = self.setup, self._layout, buffers["state"].shape
+        summed = has_sums(wanted)
+        if not (self._unknowns or summed or taped or setup.declared.events):
+            return {"states": np.zeros((copies, len(setup.times), size))}, None
+        equations = equations_of(layout, setup.binding, buffers, self.compiled, rated=summed)
+        start = (
+            np.pad(buffers["state"], ((0, 0), (0, equations.width - size))) if summed else buffers["state"]
+        ).ravel()
+        errors = self._absolute_errors(equations, start)
+        declared, derives = self._declared, taped or copies > 1
+        for ramped in (False, True):
+            control = self._control(equations, errors)
+            if ramped:  # a sensitivity's rate leaps at the ramp's edge
+                least = 0.1 * _WIDE_RAMP * setup.bounds.scales.max()
+                control.absolute[equations.width :] = np.maximum(control.absolute[equations.width :], least)
+            task = Task(
+                declared, equations, control, self._knots(), self._times, setup.binding.varying, self.compiled
+            )
+            try:
+                course = solve_through(task, start, taped)
+                break
+            except Stalled as stalled:
+                if not stalled.chatters or ramped:
+                    raise self._stall(stalled.time, stalled.y) from None
+            # A derivative needs the state to stay on the ramp between the steps too.
+            width = max(_WIDE_RAMP, _SLACK * self._rtol) if derives else _RAMP
+            declared = with_ramps(declared, float(setup.bounds.scales.min()), width)
+            equations = equations_of(
+                declared.derived(Layout), setup.binding, buffers, self.compiled, rated=summed
+            )
+        ys = self._rows(course)
+        if self._rests and course.rows == len(self._times):
+            raise self._stall(self._times[-1], ys[-1])
+        if self._rests and copies > 1:
+            push_to_rest(declared, equations, self._times[course.rows - 1], ys[-1], self.compiled)
+        ys = ys.reshape(len(ys), copies, -1).swapaxes(0, 1)
+        found = {"states": ys[..., :size]}
+        if summed:
+            sums = np.diff(ys[..., size:], axis=1, append=ys[:, -1:, size:])
+            found |= {
+                "state_sums": sums[..., :size],
+                "flux_sums": sums[..., size:][..., : layout.sizes["rates"]],
+            }
         if bounds and self._unknowns:
-            self._check(layout.by_species(found[0]["states"]), bounds, errors)
-        return found
+            self._check(layout.by_species(found["states"][0]), bounds, errors)
+        return found, course
+
+    def _rows(self, course: Course) -> Floats:
+        """y at the requested times."""
+        return (
+            course.found[[*range(len(self.setup.times) - 1), course.rows - 1]]
+            if self._rests
+            else course.found
+        )
 
     def _control(self, equations: Equations, usual: Floats) -> Control:
         absolute = np.full((equations.copies, equations.width), self._atol or usual.min(initial=self._rtol))
@@ -144,18 +186,20 @@ class ErrorControlled(Solver):
         cost = 1.0 if self._layout.node_count <= _FEW_NODES else _IMPLICIT_COST
         # The error of a step over a corner is about ten times its estimate.
         share = max(0.1, _TIGHTEST / self._rtol) if self.setup.declared.derived(Switches).has_corners else 1.0
+        most_steps, settles_from = self.setup.options.most_steps, self._rests * (len(self.setup.times) - 1)
+        most_steps = min(most_steps, _MOST_TO_SETTLE) if self._rests else most_steps
         return Control(
-            share * self._rtol, share * absolute.ravel(), self._longest, self.setup.options.most_steps, cost
+            share * self._rtol, share * absolute.ravel(), self._longest, most_steps, cost, settles_from
         )
 
     def _knots(self) -> Floats:
         """The times at which an input jumps or bends, and the last."""
-        times, knots = self.setup.times, self.setup.binding.knots
+        times, knots = self._times, self.setup.binding.knots
         return np.unique(np.append(knots[knots < times[-1]], times[-1])) if len(knots) else times[-1:]
 
     def _absolute_errors(self, equations: Equations, start: Floats) -> Floats:
         """For each species. One that starts at zero is taken to be as scarce as the scarcest that does not."""
-        scales, times = self.setup.bounds.given_scales, self.setup.times
+        scales, times = self.setup.bounds.given_scales, self._times[: len(self.setup.times)]
         if self._atol is not None or not len(scales):
             return np.full(len(scales), self._atol or 0.0)
         if scales.any():
@@ -185,6 +229,11 @@ class ErrorControlled(Solver):
 
     def _stall(self, time: float, y: Floats) -> SimulationError:
         state, declared = self._layout.by_species(y), self.setup.declared
+        if self._rests and time > self.setup.times[-2]:
+            return SimulationError(
+                f"The run has not settled by time {time:.3g}, so it has no steady state to give at time inf. "
+                "It may oscillate, or grow without bound."
+            )
         if not state.size:
             return SimulationError(
                 f"At time {time:.9g} an expression has no finite value, and so no average."

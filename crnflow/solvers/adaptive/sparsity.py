@@ -1,6 +1,7 @@
 """The order of the unknowns and the pattern of the LU factors, from the places of the Jacobian's entries."""
 
 import heapq
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -15,14 +16,27 @@ _NARROW = 20  # a band whose factors cost less than a few iterations, at any siz
 _MOST_SEARCHED = 5e6  # operations of the factors; beyond it, the search itself takes long
 
 
-def linear_of(declared: Declaration, compiled: bool) -> Linear:
+def linear_of(declared: Declaration, compiled: bool, transposed: bool = False) -> Linear:
     """It serves one thread."""
-    pattern = declared.derived(pattern_of)
+    pattern = declared.derived(_transposed_pattern if transposed else pattern_of)
     matrix = np.zeros(len(pattern.columns))
     jacobian = kernel_of(declared.derived(Layout), Variant(stepped=False, derivative="jacobian"), compiled)
     factors = matrix if pattern.complete else matrix.copy()
     scratch = np.zeros((SCRATCH_ROWS, len(pattern.order)))
     return Linear(jacobian, pattern, np.zeros(pattern.slope_count), matrix, factors, scratch, [])
+
+
+def _transposed_pattern(declared: Declaration) -> Pattern:
+    """The forward one, mirrored."""
+    pattern = declared.derived(pattern_of)
+    size = len(pattern.order)
+    mirrored = pattern.columns * size + np.arange(size).repeat(np.diff(pattern.starts))
+    entries = np.sort(mirrored)
+    starts, diagonal, places = (
+        entries.searchsorted(each)
+        for each in (np.arange(size + 1) * size, np.arange(size) * (size + 1), mirrored[pattern.places])
+    )
+    return replace(pattern, starts=starts, columns=entries % size, diagonal=diagonal, places=places)
 
 
 def pattern_of(declared: Declaration) -> Pattern:

@@ -4,19 +4,14 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import sympy
 
-from crnflow.codegen import Buffers, Layout
 from crnflow.model import TIME, Declaration, Max, Min, Staircase, applied, branches, parts_of, references
 from crnflow.symbolic import conditions
-
-_WIDTH = 1e-9  # of the ramp that stands for a jump, as a share of what is compared
 
 
 class Switches:
     def __init__(self, declared: Declaration) -> None:
-        layout, read = declared.derived(Layout), [np.zeros(0, dtype=np.int64)]
         flows = [flow for flow in declared.flows.values() if flow.equation.changes]
         parts = (
             declared.law_parts
@@ -33,19 +28,10 @@ class Switches:
             or bool(declared.events)
             or any(each.is_Symbol and each.name == TIME for each in parts)
         )
-        self._always_moved = bool(declared.events)
-        for flow in flows if jumps else ():
-            for each in references(*conditions(flow.rate)):
-                if each.name in declared.species or each.name in declared.free_spaces:
-                    self._always_moved = self.has_corners = True
-                elif each.name != TIME:
-                    read.append(np.atleast_1d(layout.value_slots(flow.name, each)))
-        self._values_read = np.concatenate(read)
-
-    def are_moved_by(self, direction: Buffers) -> bool:
-        """Whether a change in this direction can shift a jump, which the sensitivity equations would not see."""
-        by_series = len(self._values_read) and direction["table"].any()
-        return bool(self._always_moved or by_series or direction["values"][self._values_read].any())
+        self.has_corners |= jumps and any(
+            each.name in declared.species or each.name in declared.free_spaces
+            for each in references(*conditions(*(flow.rate for flow in flows)))
+        )
 
 
 def with_peaks(declared: Declaration) -> Declaration:
@@ -76,8 +62,8 @@ def with_peaks(declared: Declaration) -> Declaration:
     return replace(declared, reactions={**declared.reactions, **reactions}) if reactions else declared
 
 
-def with_ramps(declared: Declaration, scale: float) -> Declaration:
-    """Each comparison of the state in a law becomes a steep ramp.
+def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declaration:
+    """Each comparison of the state in a law becomes a steep ramp, as wide as a share of what is compared.
 
     A state that both branches push towards the switch then rests on the ramp, as in Filippov's solution.
     """
@@ -96,7 +82,9 @@ def with_ramps(declared: Declaration, scale: float) -> Declaration:
         )
         if not (moving and hasattr(test, "gts")):
             return sympy.Piecewise((1, test), (0, True))
-        width = _WIDTH * (scale + sympy.Abs(test.gts, evaluate=False) + sympy.Abs(test.lts, evaluate=False))
+        width = share_wide * (
+            scale + sympy.Abs(test.gts, evaluate=False) + sympy.Abs(test.lts, evaluate=False)
+        )
         return Min(1, Max(0, (test.gts - test.lts) / width + int("=" in test.rel_op)))
 
     def blended(*pieces: Any) -> sympy.Expr:

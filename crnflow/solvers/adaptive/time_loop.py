@@ -10,6 +10,7 @@ from crnflow.model import Floats
 from crnflow.solvers._equations import Equations
 from crnflow.solvers._events import Agenda, settle
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
+from crnflow.solvers._tape import BEGIN, LENGTH, OFFSET, ORIGIN, TERMS, Tape
 from crnflow.solvers.adaptive.control import (
     SLOPE,
     SPARE,
@@ -18,23 +19,25 @@ from crnflow.solvers.adaptive.control import (
     Control,
     Progress,
     Y,
+    enter_span,
+    move_origin,
     norm,
     slope_at,
 )
-from crnflow.solvers.adaptive.explicit import explicit_step
-from crnflow.solvers.adaptive.implicit import implicit_step, start_implicit
+from crnflow.solvers.adaptive.explicit import explicit_step, explicit_terms
+from crnflow.solvers.adaptive.implicit import implicit_step, implicit_terms, start_implicit
 from crnflow.solvers.adaptive.linear import Linear
 from crnflow.solvers.adaptive.locating import START, Watch, first_switch, state_at
 
 
 class Outcome(enum.IntEnum):
-    FINISHED, PAUSED, OTHER_METHOD, STALLED, CHATTERS, TROUBLED = range(6)
+    FINISHED, PAUSED, OTHER_METHOD, STALLED, CHATTERS, TROUBLED, MOMENT = range(7)
 
 
 def integrate(
     equations: Equations, control: Control, linear: Linear, watch: Watch, agenda: Agenda, progress: Progress,
-    work: VectorRows, knots: Floats, times: Floats, found: VectorRows, budget: int,
-    *, implicit: bool, krylov: bool, watched: bool,
+    work: VectorRows, knots: Floats, times: Floats, found: VectorRows, tape: Tape, budget: int,
+    *, implicit: bool, krylov: bool, watched: bool, taped: bool,
 ) -> int:  # fmt: skip
     """Take up to ``budget`` steps, and put y at ``times`` into ``found``. The last of the ``knots`` is the last time.
 
@@ -42,6 +45,10 @@ def integrate(
     """
     for _ in range(budget):
         if progress.elapsed >= progress.end - progress.origin:
+            if watched and progress.pauses:
+                progress.pauses = 3 - progress.pauses
+                if progress.pauses == 2:
+                    return Outcome.MOMENT
             if watched and not _fire_events(equations, watch, agenda, progress, work[Y], times[0]):
                 return Outcome.TROUBLED if agenda.trouble else Outcome.CHATTERS
             while times[progress.row] <= progress.end:
@@ -50,21 +57,20 @@ def integrate(
                     return Outcome.FINISHED
             while knots[progress.knot] <= progress.end:
                 progress.knot += 1
-            _enter_span(progress, progress.end, knots[progress.knot])
+            enter_span(progress, progress.end, knots[progress.knot])
             if watched:
                 _end_at_next_switch(equations, watch, agenda, progress, work, knots[progress.knot])
         elif abs(progress.elapsed) > 1e8 * progress.step and progress.started:
-            origin = progress.origin + progress.elapsed
-            progress.elapsed, progress.origin = progress.elapsed - (origin - progress.origin), origin
+            move_origin(progress)
         if not progress.started:
-            _start(equations, control, progress, work, implicit=implicit)
+            start_method(equations, control, progress, work, implicit=implicit, backward=False)
         before, switch = progress.elapsed, np.inf
         if watched and watch.has_state:
             watch.states[START][:] = work[Y]
         if implicit:
-            took = implicit_step(equations, control, linear, progress, work, krylov=krylov)
+            took = implicit_step(equations, control, linear, progress, work, krylov=krylov, backward=False)
         else:
-            took = explicit_step(equations, control, progress, work)
+            took = explicit_step(equations, control, progress, work, backward=False)
         progress.steps += 1
         if not took or progress.steps > control.most_steps or not progress.step > 1e-290:
             return Outcome.STALLED
@@ -82,6 +88,8 @@ def integrate(
             progress.fresh = 0
             if watch.in_laws and _take_again(watch, progress, work, before, switch):
                 switch = np.inf
+        if taped and progress.started:
+            _note_step(progress, work, tape, before, implicit=implicit)
         while times[progress.row] - progress.origin < min(progress.elapsed, switch):
             state_at(
                 progress,
@@ -90,7 +98,9 @@ def integrate(
                 found[progress.row],
                 implicit=implicit,
             )
-            if _finish_row(equations, progress, times, found):
+            if _finish_row(equations, progress, times, found) or (
+                progress.end == times[len(times) - 1] and _has_settled(equations, control, progress, found)
+            ):
                 return Outcome.FINISHED
         if watched and switch < np.inf:
             state_at(progress, work, progress.elapsed - switch, work[Y], implicit=implicit)
@@ -112,7 +122,7 @@ def _take_again(watch: Watch, progress: Progress, work: VectorRows, before: floa
     if progress.again or not (1e-6 * progress.taken < switch - before < np.inf and begin < end):
         return False
     work[Y][:] = watch.states[START]
-    _enter_span(progress, begin, end)
+    enter_span(progress, begin, end)
     progress.again = 1
     return True
 
@@ -126,11 +136,29 @@ def _finish_row(equations: Equations, progress: Progress, times: Floats, found: 
     return progress.row == len(times)
 
 
-def _enter_span(progress: Progress, begin: float, end: float) -> None:
-    inside = min(1e-15 * max(abs(begin), abs(end)), (end - begin) / 4)
-    progress.origin, progress.end = begin, end
-    progress.earliest, progress.latest = begin + inside, end - inside if end - inside < end else begin
-    progress.elapsed, progress.started, progress.fresh, progress.again = 0.0, 0, 1, 0
+def _has_settled(equations: Equations, control: Control, progress: Progress, found: VectorRows) -> bool:
+    """Whether the last two rows agree. A known switch or event that is still to come would end the span."""
+    row, size = progress.row - 1, equations.size
+    if not 0 < control.settles_from < row:
+        return False
+    later, earlier = found[row, :size], found[row - 1, :size]
+    change = np.max(np.abs(later - earlier) / (control.absolute[:size] + control.relative * np.abs(later)))
+    return float(change) <= max(100.0, 1e-7 / control.relative)
+
+
+def _note_step(progress: Progress, work: VectorRows, tape: Tape, before: float, *, implicit: bool) -> None:
+    step, terms = tape.steps[progress.taped], tape.terms[TERMS * progress.taped :]
+    step[ORIGIN], step[OFFSET], step[LENGTH], step[BEGIN] = (
+        progress.origin,
+        before,
+        progress.taken,
+        progress.begin,
+    )
+    if implicit:
+        implicit_terms(work, terms)
+    else:
+        explicit_terms(progress, work, terms)
+    progress.taped += 1
 
 
 def _fire_events(
@@ -161,22 +189,28 @@ def _end_at_next_switch(
                     equations.forcing, watch, progress, work, begin, knot, in_step=False, implicit=False
                 ),
             )
-    _enter_span(progress, begin, min(progress.switch, agenda.next_time))
+    enter_span(progress, begin, min(progress.switch, agenda.next_time))
 
 
-def _start(
-    equations: Equations, control: Control, progress: Progress, work: VectorRows, *, implicit: bool
+def start_method(
+    equations: Equations,
+    control: Control,
+    progress: Progress,
+    work: VectorRows,
+    *,
+    implicit: bool,
+    backward: bool,
 ) -> None:
     """The first step is that over which the slope's change, found by a short trial, makes half a tolerance."""
     y, weights, slope, trial, later = work[Y], work[WEIGHTS], work[SLOPE], work[TRIAL], work[SPARE]
-    slope_at(equations, progress, 0.0, y, slope)
+    slope_at(equations, progress, 0.0, y, slope, backward=backward)
     progress.started = 1
     if implicit or not progress.step:  # the explicit method keeps its step from span to span
         weights[:] = 1.0 / (control.absolute + control.relative * np.abs(y))
         left, speed = progress.end - progress.origin - progress.elapsed, norm(slope, weights)
         short = min(1e-4 * left, 0.01 * max(norm(y, weights), 1.0) / speed if speed > 0.0 else left)
         trial[:] = y + short * slope
-        slope_at(equations, progress, short, trial, later)
+        slope_at(equations, progress, short, trial, later, backward=backward)
         later[:] -= slope
         bend = norm(later, weights)
         progress.step = min(100.0 * short, math.sqrt(short / bend) if bend > 0.0 else left)

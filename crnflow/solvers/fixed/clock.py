@@ -8,8 +8,6 @@ import numpy as np
 from crnflow.errors import SimulationError
 from crnflow.model import Floats, Ints
 
-MAX_STEPS = 10**12
-
 
 @dataclass(frozen=True, eq=False)
 class Clock:
@@ -23,15 +21,16 @@ class Clock:
     first_steps: Ints
 
     @classmethod
-    def of(cls, times: Floats, dt: float) -> "Clock":
+    def of(cls, times: Floats, dt: float, most_steps: int) -> "Clock":
         """With the fewest equal steps of at most ``dt`` in each interval."""
         lengths = np.diff(times)
         # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
         slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
         counts = np.maximum(1, np.ceil((lengths - slack) / dt))
-        if counts.sum() > MAX_STEPS:
+        if counts.sum() > most_steps:
             raise SimulationError(
-                f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {MAX_STEPS:.0e}."
+                f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {most_steps:.0e}. "
+                "The model may be stiff: use method='auto', which chooses its own steps."
             )
         sizes = lengths / counts
         firsts = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)

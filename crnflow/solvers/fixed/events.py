@@ -9,6 +9,7 @@ from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
 from crnflow.solvers.fixed.clock import Clock
 from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
 
+SLIVER = 1e-6  # of a step
 _HALVINGS = 44  # of a step, which leaves an event's time exact to rounding
 
 
@@ -24,6 +25,8 @@ class Cursor:
     sums: Recorded
     tape: Rows
     trial: Floats
+    began: float  # the last step that was no sliver
+    earlier: Floats  # the state then
 
 
 def march_to_event(
@@ -56,6 +59,9 @@ def march_to_event(
                 break
         if changed or len(cursor.sums.state_sums) or len(cursor.sums.flux_sums):
             _try(clock, work, cursor, cursor.sums, state, reach, stages=stages)
+        if reach - cursor.t > SLIVER * clock.step_sizes[interval]:
+            cursor.began = cursor.t
+            cursor.earlier[:] = state
         state[:] = cursor.trial
         cursor.t = reach
         if reach >= end:
@@ -76,7 +82,9 @@ def _try(
     """One step from ``state`` into the cursor's trial. Only a part that opens its interval is that interval's step 0."""
     part, interval, length = cursor.part, cursor.interval, end - cursor.t
     first = int(cursor.t > clock.times[interval])
-    part.times[interval], part.step_sizes[interval] = cursor.t - first * length, length
+    # Rounding must not take the part's start back before the switch at which it was cut.
+    part.times[interval] = cursor.t + first * (4e-16 * max(abs(cursor.t), length) - length)
+    part.step_sizes[interval] = length
     part.first_steps[interval], part.first_steps[interval + 1] = 0, 2
     cursor.trial[:] = state
     failed = march(

@@ -23,14 +23,11 @@ from crnflow.codegen import (
 )
 from crnflow.model import Floats
 from crnflow.solvers._bounds import Limits
-from crnflow.solvers._forcing import Forcing, apply_clamps, interpolate_inputs
+from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, Records
-from crnflow.solvers._schedule import Schedule
+from crnflow.solvers._reversing import LEVEL_FLOATS
 from crnflow.solvers.fixed.clock import Clock, pieces
-from crnflow.solvers.fixed.events import Cursor, march_to_event
 from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
-
-LEVEL_FLOATS = 16_000_000  # 128 MB for each level of checkpoints, and for the tape
 
 _WORK_PER_CALL = 100_000_000  # sites times steps; Ctrl-C is noticed only between calls
 _CACHED_TAPE = 500_000  # floats; a shorter tape gains less in the cache than it loses in calls
@@ -125,7 +122,7 @@ class RegionPasses(Passes):
         self._scratch, self._is_whole = scratch or Scratch(len(forcing.table)), scratch is None
         self._workspaces: dict[tuple[bool, bool], Workspace] = {}
         work = plan.stages * (region.sizes["state"] + region.sizes["rates"] + 30)
-        self._steps_per_call = max(1, _WORK_PER_CALL // work // (1 if plan.compiled else 100))
+        self.steps_per_call = max(1, _WORK_PER_CALL // work // (1 if plan.compiled else 100))
         # The root of the steps makes tape plus checkpoints least.
         row = plan.stages * region.sizes["state"]
         self.reach = max(1, _CACHED_TAPE // row, min(math.isqrt(steps), LEVEL_FLOATS // row))
@@ -135,7 +132,7 @@ class RegionPasses(Passes):
     ) -> None:
         """A ``tape`` takes every stage, and has one row more."""
         stages = self._plan.stages
-        for start, stop in pieces(first, last, self._steps_per_call):
+        for start, stop in pieces(first, last, self.steps_per_call):
             rows = (
                 self._scratch.rows("spare", stages + 1, len(state))
                 if tape is None
@@ -145,54 +142,6 @@ class RegionPasses(Passes):
                 raise OutOfBounds(failed, state)
             if self._is_whole:
                 tick("time", stop / clock.steps)
-
-    def advance_through(
-        self, schedule: Schedule, clock: Clock, knots: Floats, state: Floats, records: Records
-    ) -> None:
-        """The whole run, with a pause for each event and at each of the ``knots``."""
-        work, stages = (
-            self._workspace(False, rated="fluxes" in records or "flux_sums" in records),
-            self._plan.stages,
-        )
-        instants, sums = (
-            Recorded(
-                *(
-                    records.get(name, NO_ROWS) if name.endswith("sums") == summed else NO_ROWS
-                    for name in RECORDS
-                )
-            )
-            for summed in (False, True)
-        )
-        part = Clock(clock.times.copy(), clock.step_sizes.copy(), clock.first_steps.copy())
-        tape, t, end = (
-            self._scratch.rows("spare", stages + 1, len(state)),
-            float(clock.times[0]),
-            float(clock.times[-1]),
-        )
-        stops = np.unique(np.append(knots[knots < end], end))
-        cursor = Cursor(t, 0, 0, part, instants, sums, tape, state.copy())
-        run = runnable(march_to_event, self._plan.compiled, stages=stages)
-        interpolate_inputs(work.values, work.forcing, t, t)
-        apply_clamps(state, work.values, work.forcing.held)
-        schedule.settle(t, work.values, state)
-        while cursor.t < end:
-            pause = schedule.next_pause(
-                cursor.t, float(stops[stops.searchsorted(cursor.t, "right")]), work.values, state
-            )
-            if not run(
-                clock,
-                work,
-                schedule.events,
-                schedule.agenda,
-                cursor,
-                state,
-                pause,
-                cursor.step + self._steps_per_call,
-            ):
-                raise OutOfBounds(cursor.step, state)
-            schedule.settle(cursor.t, work.values, state)
-            tick("time", cursor.step / clock.steps)
-        self.advance(clock, clock.steps - 1, clock.steps, state, records)
 
     def taped(self, clock: Clock, first: int, last: int, state: Floats) -> Floats:
         """The tape of some steps, which holds until the next call. ``state`` is used up."""
@@ -206,7 +155,7 @@ class RegionPasses(Passes):
     ) -> None:
         """As ``retreat``, with every state already on the tape."""
         bars = self._scratch.rows("spare", 3, len(state_bar))
-        for start, stop in reversed(pieces(first, last, self._steps_per_call)):
+        for start, stop in reversed(pieces(first, last, self.steps_per_call)):
             self._march(
                 clock, start, stop, state_bar, weights, tape[self._plan.stages * (start - first) :], bars
             )
@@ -228,14 +177,14 @@ class RegionPasses(Passes):
     ) -> int:
         plan, backward = self._plan, bars is not NO_ROWS
         recorded = Recorded(*(records.get(name, NO_ROWS) for name in RECORDS)) if records else _NOT_RECORDED
-        work = self._workspace(backward, rated="fluxes" in records or "flux_sums" in records)
+        work = self.workspace(backward, rated="fluxes" in records or "flux_sums" in records)
         plain, interval = records.keys() <= {"states"}, clock.interval(last - 1 if backward else first)
         run = runnable(
             march, plan.compiled, stages=plan.stages, backward=backward, doubled=plan.doubled, plain=plain
         )
         return run(clock, work, recorded, first, last, interval, state, tape, bars)
 
-    def _workspace(self, backward: bool, rated: bool) -> Workspace:
+    def workspace(self, backward: bool, rated: bool) -> Workspace:
         if (backward, rated) not in self._workspaces:
             region, plan = self._region, self._plan
             variant = (

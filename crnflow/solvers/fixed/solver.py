@@ -1,7 +1,7 @@
 """Euler and SSPRK3 as solvers: choosing the step, and refusing one that breaks the CFL condition."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,6 @@ from crnflow.codegen import Buffers, Layout
 from crnflow.errors import SimulationError
 from crnflow.model import positive
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._differences import by_differences, relative_size
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace
 from crnflow.solvers._step_limit import StepLimit, StepLimiter
@@ -21,7 +20,7 @@ from crnflow.solvers.fixed.time_loop import METHODS
 
 _STEPS_WHEN_UNLIMITED = 1000
 _HALVINGS = 10
-_NUDGE = 1e-6
+_MOST_STEPS, _MOST_DEFAULT_STEPS = 10**11, 5 * 10**8  # about an hour of the smallest model, and ten seconds
 
 
 class FixedSteps(Solver):
@@ -61,16 +60,12 @@ class FixedSteps(Solver):
                 return records
             checked = True  # an overflow: run again to find where it began
 
-    def tangents(
-        self, buffers: Buffers, directions: Sequence[Buffers], wanted: Collection[str]
-    ) -> list[Records]:
-        if self.setup.declared.events:
-            nudges = [_NUDGE / relative_size(each, buffers, self.setup.bounds) for each in directions]
-            return [
-                by_differences(lambda near: self._stepper.forward(near, wanted), buffers, *each)
-                for each in zip(directions, nudges, strict=True)
-            ]
-        return [self._stepper.tangent(buffers, direction, wanted) for direction in directions]
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
+        found = [*self._stepper.tangents(buffers, directions, wanted)]
+        return {
+            name: np.stack([each[name] for each in found]) if found[1:] else found[0][name][None]
+            for name in wanted
+        }
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
         return self._stepper.backward(buffers, trace, weights, wrt)
@@ -89,7 +84,10 @@ class FixedSteps(Solver):
         return float(np.ptp(self.setup.times)) / _STEPS_WHEN_UNLIMITED or 1.0
 
     def _use(self, dt: float) -> None:
-        setup, clock = self.setup, Clock.of(self.setup.times, dt)
+        setup, clock = (
+            self.setup,
+            Clock.of(self.setup.times, dt, _MOST_STEPS if self.setup.options.dt else _MOST_DEFAULT_STEPS),
+        )
         self.dt = float(clock.step_sizes.max())
         self._stepper = Stepper(
             setup.declared, setup.binding, clock, Plan(self.compiled, METHODS[setup.options.method])

@@ -1,22 +1,25 @@
 """Fixed steps through a whole run: forward, with a tangent, and backward from checkpoints."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crnflow.codegen import NOTHING, Binding, Buffers, Layout, aligned_rows, tiling_of
-from crnflow.model import Declaration, Floats, references
+from crnflow.codegen import Binding, Buffers, Layout, aligned_rows, tiling_of
+from crnflow.model import Declaration, Floats
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import Records, new_records
 from crnflow.solvers._parallel import core_count, one_ahead
-from crnflow.solvers._schedule import Schedule
 from crnflow.solvers._solver import Trace
 from crnflow.solvers.fixed.clock import Clock, pieces
 from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses
 from crnflow.solvers.fixed.tiles import TiledPasses
+
+if TYPE_CHECKING:
+    from crnflow.solvers.fixed.eventful import EventfulRun
 
 WHOLE_TAPE = 2_000_000  # floats; beyond the cache, recomputing states is faster than reading them back
 WORTH_TILING = 20_000_000  # states times steps
@@ -28,10 +31,6 @@ class Stepper:
     def __init__(self, declared: Declaration, binding: Binding, clock: Clock, plan: Plan) -> None:
         self.clock, self._layout, self._binding, self._plan = clock, declared.derived(Layout), binding, plan
         self._declared = declared
-        tested = references(*(each.condition for each in declared.events.values()))
-        self._tested_knots = (
-            binding.knots if any(each.name in binding.varying for each in tested) else NOTHING
-        )
         self._work = plan.stages * clock.steps * self._layout.sizes["state"]
         tiled = plan.compiled and self._work > WORTH_TILING and clock.steps > 30
         self._tiling = declared.derived(tiling_of) if tiled else None
@@ -47,12 +46,7 @@ class Stepper:
         plan, clock = self._plan, self.clock
         if self._declared.events:
             records = new_records(self._layout, clock.times, wanted)
-            schedule = Schedule(self._declared, plan.compiled, float(clock.times[0]), buffers["values"])
-            schedule.agenda.strict = int(limits is not None)
-            self._whole(plan, buffers, limits).advance_through(
-                schedule, clock, self._tested_knots, buffers["state"].copy(), records
-            )
-            return records | {"firings": schedule.firings}
+            return records | {"firings": self._eventful(plan, buffers).forward(records, limits)}
         if trace and self._work <= WHOLE_TAPE:
             records, state = new_records(self._layout, clock.times, wanted), buffers["state"].copy()
             trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))[::-1]
@@ -66,8 +60,14 @@ class Stepper:
                 )
         return self._forward(self._whole(plan, buffers, limits), buffers, wanted, trace)
 
-    def tangent(self, buffers: Buffers, direction: Buffers, wanted: Iterable[str]) -> Records:
-        """The derivative of the wanted records."""
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Iterable[str]) -> Iterator[Records]:
+        """The derivative of the wanted records, for each row of the directions."""
+        if self._declared.events:
+            return self._eventful(self._plan, buffers).tangent(directions, set(wanted))
+        rows = (dict(zip(directions, each, strict=True)) for each in zip(*directions.values(), strict=True))
+        return (self._tangent(buffers, each, wanted) for each in rows)
+
+    def _tangent(self, buffers: Buffers, direction: Buffers, wanted: Iterable[str]) -> Records:
         records = new_records(self._layout, self.clock.times, wanted, copies=2)
         both = {name: np.concatenate([buffer, direction[name]]) for name, buffer in buffers.items()}
         self._whole(replace(self._plan, doubled=True), both).advance(
@@ -78,6 +78,8 @@ class Stepper:
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
         """The gradient by each buffer of the weighted sum of the records."""
         plan = replace(self._plan, wrt=wrt)
+        if self._declared.events:
+            return self._eventful(plan, buffers).backward(weights)
         if trace.tape is not None:
             passes, state_bar = self._whole(plan, buffers), np.zeros(len(buffers["state"]))
             passes.unwind(self.clock, 0, self.clock.steps, trace.tape, state_bar, weights)
@@ -129,6 +131,13 @@ class Stepper:
         for span, tape in zip(spans, one_ahead(tape_of, len(spans)), strict=True):
             passes.unwind(self.clock, *span, tape, state_bar, weights)
         return {"state": state_bar, **passes.bars()}
+
+    def _eventful(self, plan: Plan, buffers: Buffers) -> "EventfulRun":
+        from crnflow.solvers.fixed.eventful import (
+            EventfulRun,  # which a model without events need not wait for
+        )
+
+        return EventfulRun(self._declared, self._binding, self.clock, plan, buffers)
 
     def _whole(self, plan: Plan, buffers: Buffers, limits: Limits | None = None) -> RegionPasses:
         forcing = forcing_of(self._layout, self._binding, buffers["table"], 1 + plan.doubled)

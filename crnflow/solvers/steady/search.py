@@ -16,8 +16,8 @@ from crnflow.solvers._equations import equations_of, evaluate_each
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options
-from crnflow.solvers.adaptive.linear import assemble
 from crnflow.solvers.adaptive.sparsity import linear_of
+from crnflow.solvers.steady.relaxing import jacobian_at
 from crnflow.symbolic import left_null_space, structure
 
 _ITERATIONS = 60
@@ -125,7 +125,7 @@ class _Search:
                 "A steady state needs laws that read neither t nor dt, and no time series, doses or events."
             )
         self._compiled, self._slots = problem.solver.compiled, self._layout.state_slots.ravel()
-        self._equations = equations_of(self._layout, problem.binding, [problem.buffers], self._compiled)
+        self._equations = equations_of(self._layout, problem.binding, problem.buffers, self._compiled)
         self._linear = linear_of(declared, self._compiled)
         self.start = problem.solve().records["states"][0, self._slots]
         self._scales = np.repeat(self._bounds.scales, self._layout.node_count)
@@ -201,13 +201,11 @@ class _Search:
         return self._evaluated(state)[1][self._slots]
 
     def _jacobian(self, state: Floats) -> Any:
-        linear, pattern = self._linear, self._linear.pattern
-        runnable(assemble, self._compiled)(
-            linear, 0.0, self._equations.values, self._evaluated(state)[0], 1.0
+        y = self._evaluated(state)[0]
+        *places, slopes = jacobian_at(self._linear, 0.0, self._equations.values, y, self._compiled)
+        return scipy.sparse.csc_array(
+            (slopes, tuple(map(self._slots.searchsorted, places))), shape=(len(state),) * 2
         )
-        order, entries = self._slots.searchsorted(pattern.order), np.flatnonzero(linear.matrix)
-        places = order.repeat(np.diff(pattern.starts))[entries], order[pattern.columns[entries]]
-        return scipy.sparse.csc_array((linear.matrix[entries], places), shape=(len(state),) * 2)
 
     def _bordered(self, state: Floats, shift: float = 0.0) -> Any:
         shifted = self._jacobian(state) - shift * scipy.sparse.eye_array(len(state))

@@ -10,7 +10,7 @@ from crnflow.codegen import Buffers, Layout, evaluated
 from crnflow.errors import ModelError
 from crnflow.model import Floats, Reference, positive, references, whole
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._equations import read_fluxes
+from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
 from crnflow.solvers._outputs import RECORDS, Records
 from crnflow.solvers._parallel import core_count, run_jobs
@@ -81,8 +81,9 @@ class Gillespie(Solver):
         }
         if "fluxes" in wanted:
             rows = records["states"].reshape(-1, layout.sizes["state"])
+            equations = equations_of(layout, setup.binding, buffers, self.compiled, rated=True)
             (fluxes,) = read_fluxes(
-                layout, setup.binding, [buffers], self.compiled, np.tile(times, self._runs), [rows]
+                equations, layout.sizes["rates"], self.compiled, np.tile(times, self._runs), rows[None]
             )
             records["fluxes"] = fluxes.reshape(self._runs, len(times), -1)
         if "flux_sums" in wanted:

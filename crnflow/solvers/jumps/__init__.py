@@ -1,0 +1,1 @@
+"""Derivatives through the moments at which an event fires or a law jumps."""
