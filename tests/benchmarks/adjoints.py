@@ -37,7 +37,7 @@ def _stiff_graph(name):
     ahead, behind = (
         cf.simulate(model, start, times, parameters={"k": rates + each})["A"] for each in (move, -move)
     )
-    np.testing.assert_allclose(gradient @ move, np.sum(weights["A"] * (ahead - behind)) / 2, rtol=1e-5)
+    np.testing.assert_allclose(gradient @ move, np.sum(weights["A"] * (ahead - behind)) / 2, rtol=1e-4)
     return (
         f"Stiff {name} of {len(graph):,} nodes: a run takes {forward:.2f} s, and one with its gradient "
         f"{both / forward:.2f} times that, in {peak:.0f} MB; target 5 and 1,000 MB"

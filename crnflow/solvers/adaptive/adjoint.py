@@ -15,11 +15,11 @@ from crnflow.codegen import (
     runnable,
 )
 from crnflow.model import Floats
-from crnflow.solvers._equations import pull_rates
+from crnflow.solvers._equations import first_copy, pull_rates
 from crnflow.solvers._forcing import apply_clamps_adjoint, interpolate_inputs_adjoint
 from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._tape import BEGIN, OFFSET, ORIGIN, TERMS, Adjoint
-from crnflow.solvers.adaptive.control import Y, enter_span
+from crnflow.solvers.adaptive.control import Progress, Y, enter_span
 from crnflow.solvers.adaptive.integration import Course, Stepping
 from crnflow.solvers.adaptive.retreating import retreat
 from crnflow.solvers.adaptive.time_loop import Outcome
@@ -27,17 +27,28 @@ from crnflow.solvers.jumps.maps import Registers
 from crnflow.solvers.steady.relaxing import pull_to_rest
 
 _TIGHTEST = 1e-11  # the tape's polynomials are no smoother than about this
-_FLOOR = 0.03  # of rtol times the weighted outputs: how much an absolute error may change the gradient by a species
+_FLOOR = (
+    0.3  # of rtol times the weighted outputs: how much an absolute error may change the gradient by a species
+)
 
 
 class Retreat:
-    """The gradient of a weighted sum of a finished course's records. ``scales`` is each slot's usual size."""
+    """The gradient of a weighted sum of a finished course's records. ``scales`` is each slot's usual size.
+
+    Its tolerance is ``slack`` times that of the course.
+    """
 
     def __init__(
-        self, course: Course, states: Floats, weights: Records, wrt: frozenset[str], scales: Floats
+        self,
+        course: Course,
+        states: Floats,
+        weights: Records,
+        wrt: frozenset[str],
+        scales: Floats,
+        slack: float,
     ) -> None:
         self._course, self._task, self._weights = course, course.task, weights
-        layout, forward = course.task.declared.derived(Layout), course.task.equations
+        layout, forward = course.task.declared.derived(Layout), first_copy(course.task.equations)
         size, self._summed = forward.size, has_sums(weights)
         by_state, by_all = (
             kernel_of(
@@ -62,7 +73,7 @@ class Retreat:
                 self._equations, kernel, times, states, weights["fluxes"], course.task.compiled
             )
         self._times = np.append(self._times[: len(states) - 1], self._times[-1])
-        relative = max(course.task.control.relative, _TIGHTEST)
+        relative = max(slack * course.task.control.relative, _TIGHTEST)
         absolute = (
             _FLOOR
             * relative
@@ -124,6 +135,9 @@ class Retreat:
         started = progress.started and not restarts
         enter_span(progress, -start, -stop)
         progress.started, progress.steps = int(started), 0
+        if restarts and stepping.stiff and self._control.implicit_cost > 1.0:
+            stepping.change_method()  # a jump sets off fast modes, which explicit steps follow more cheaply
+            progress.patience = Progress.patience
         if not self._summed and not stepping.work[Y].any():
             return
         while True:

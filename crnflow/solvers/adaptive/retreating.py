@@ -20,8 +20,15 @@ from crnflow.solvers.adaptive.linear import Linear
 from crnflow.solvers.adaptive.locating import state_at
 from crnflow.solvers.adaptive.time_loop import Outcome, start_method
 
-_GAUSS_POINTS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
-_GAUSS_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
+# Gauss's rules of two points and of three. Implicit steps are short enough for the first.
+_GAUSS_POINTS = (
+    0.5 - math.sqrt(1 / 12),
+    0.5 + math.sqrt(1 / 12),
+    0.5 - math.sqrt(0.15),
+    0.5,
+    0.5 + math.sqrt(0.15),
+)
+_GAUSS_WEIGHTS = (1 / 2, 1 / 2, 5 / 18, 8 / 18, 5 / 18)
 _REACH = 8  # forward steps; a backward step that passed many more could miss what made them short
 
 
@@ -54,7 +61,7 @@ def retreat(
             if step > tape.cursor[FIRST]:
                 until = min(until, since_start(tape, step, progress.origin, 0.0))
             if until > before:
-                _add_gradient(equations, progress, work, before, until - before, implicit=implicit)
+                _add_gradient(equations, control, progress, work, before, until - before, implicit=implicit)
             before, step = max(before, until), step - 1
         if progress.doubts >= (10 if implicit else 1) * progress.patience:
             return Outcome.OTHER_METHOD
@@ -62,12 +69,20 @@ def retreat(
 
 
 def _add_gradient(
-    equations: Equations, progress: Progress, work: VectorRows, start: float, length: float, *, implicit: bool
+    equations: Equations,
+    control: Control,
+    progress: Progress,
+    work: VectorRows,
+    start: float,
+    length: float,
+    *,
+    implicit: bool,
 ) -> None:
     adjoint, values, forcing, size = equations.adjoint, equations.values, equations.forcing, equations.size
     weights, pulled, rates_bar = adjoint.scratch[0, :size], adjoint.scratch[1, :size], adjoint.scratch[2]
     reached = -0.5 * (progress.earliest + progress.latest)
-    for point in range(3):
+    fine = not implicit and control.relative < 1e-7
+    for point in range(2 if fine else 0, 5 if fine else 2):
         elapsed, share = start + _GAUSS_POINTS[point] * length, _GAUSS_WEIGHTS[point] * length
         t = -time_at(progress, elapsed - progress.elapsed)
         read_state(adjoint.tape, progress.origin, elapsed)

@@ -8,7 +8,7 @@ import numpy as np
 
 from crnflow.codegen import Buffers, Layout, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import Declaration, Floats, positive
+from crnflow.model import TIME, Declaration, Floats, Ints, Reference, positive, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums
@@ -23,6 +23,7 @@ _SMALL, _SMALL_RTOL, _RTOL = 100, 1e-11, 1e-8  # accuracy is cheap in a small mo
 _TIGHTEST = 1e-13
 _ATOL_SHARE = 1e-3  # of rtol times a species' scale
 _DEEPEST = 1e-100
+_ADJOINT_SLACK = 1000.0  # by default, a gradient has three digits fewer than its run
 #: The width of the ramp that stands for a jump, as a share of what is compared; and that for a derivative.
 _RAMP, _WIDE_RAMP = 1e-9, 1e-6
 _DECADES, _MOST_TO_SETTLE = (
@@ -95,8 +96,9 @@ class ErrorControlled(Solver):
             trace.course = course
         scales = np.ones(size)
         self._layout.by_species(scales)[:] = self.setup.bounds.scales[:, None]
+        slack = _ADJOINT_SLACK if self.setup.options.rtol is None else 1.0
         try:
-            return Retreat(course, self._rows(course)[:, :size].copy(), weights, wrt, scales).gradient(
+            return Retreat(course, self._rows(course)[:, :size].copy(), weights, wrt, scales, slack).gradient(
                 self._rests
             )
         except Stalled as stalled:
@@ -123,6 +125,7 @@ class ErrorControlled(Solver):
         self, buffers: Buffers, wanted: Collection[str], bounds: Bounds | None, taped: bool = False
     ) -> tuple[Records, Any]:
         """Buffers and records have a row for the run, and one for each direction. Also gives the ``Course``."""
+        buffers = self._with_probe(buffers) if taped else buffers
         setup, layout, (copies, size) = self.setup, self._layout, buffers["state"].shape
         summed = has_sums(wanted)
         if not (self._unknowns or summed or taped or setup.declared.events):
@@ -169,6 +172,15 @@ class ErrorControlled(Solver):
         if bounds and self._unknowns:
             self._check(layout.by_species(found["states"][0]), bounds, errors)
         return found, course
+
+    def _with_probe(self, buffers: Buffers) -> Buffers:
+        """A parameter at zero may hide a function of time from the steps. A tangent by it makes them follow that."""
+        slots = self._declared.derived(_timed_slots)
+        if buffers["values"][0, slots].all():
+            return buffers
+        probed = {name: np.vstack([each, 0 * each]) for name, each in buffers.items()}
+        probed["values"][1, slots] = np.linspace(1, 1.7, len(slots)) * (buffers["values"][0, slots] == 0)
+        return probed
 
     def _rows(self, course: Course) -> Floats:
         """y at the requested times."""
@@ -246,6 +258,19 @@ class ErrorControlled(Solver):
             f"{state[row, node]:.6g} at node {declared.compartments.nodes[node]!r}. The solution may grow without bound, "
             "or a law may have no finite value or jump back and forth. If not, try another rtol."
         )
+
+
+def _timed_slots(declared: Declaration) -> Ints:
+    """Those in ``values`` that are read by a law that reads the time."""
+    layout, slots = declared.derived(Layout), [np.zeros(0, dtype=np.int64)]
+    for flow in declared.flows.values() if Reference(TIME).symbol in declared.law_parts else ():
+        if Reference(TIME) in (read := references(flow.rate)):
+            slots += [
+                np.ravel(layout.value_slots(flow.name, each))
+                for each in read
+                if each.name in declared.parameters
+            ]
+    return np.unique(np.concatenate(slots))
 
 
 def _regrowth(declared: Declaration) -> Floats:

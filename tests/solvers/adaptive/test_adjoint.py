@@ -51,6 +51,11 @@ def test_a_run_at_rest_still_has_its_gradient():
     )
 
 
+def test_a_forcing_of_zero_strength_has_its_gradient():
+    model = cf.Model.from_text("<-> A, law=1 + a * sin(40 * t)", a=0.0)
+    assert both_ways(model, [0, 10], "A", "a") == pytest.approx([(1 - np.cos(400)) / 40] * 2)
+
+
 @pytest.mark.parametrize("method", ["auto", "ssprk3"])
 def test_checkpoints_of_several_levels_give_the_same_gradient(monkeypatch, method):
     model = brusselator()
