@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.calibration._observations import Observation, Sensors
+from crnflow.calibration._observations import Observation, term_of
+from crnflow.calibration._problem.inverse import InverseProblem, Outcome
+from crnflow.calibration._problem.periods import Period
 from crnflow.calibration._unknowns import Evaluation, Unknown
-from crnflow.errors import ModelError, SimulationError, choose
+from crnflow.errors import ModelError, choose
 from crnflow.model import Floats, Model, finite_array
-from crnflow.solvers import Key, Options, Problem, Run, Solution
+from crnflow.solvers import Options, Problem, Run
+
+_DIRECTIONS = 8  # in one tangent run
 
 
 class Objective:
@@ -43,16 +47,15 @@ class Objective:
     ) -> None:
         self._by_adjoint = choose("gradient", gradient, {"adjoint": True, "tangent": False})
         self._problem = Problem(model, initial, times, parameters, Options(method, dt, backend))
-        self._set_observations(observations)
-        self._set_unknowns(unknowns)
+        self._set(observations, unknowns)
         self._problem.solve()  # settles a step that was left to the solver
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_sensors"}
+        return {name: value for name, value in self.__dict__.items() if name != "_inverse"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ |= state
-        self._set_observations(self.observations)
+        self._set(self.observations, self.unknowns)
 
     def __copy__(self) -> "Objective":
         other = object.__new__(Objective)
@@ -74,10 +77,10 @@ class Objective:
     ) -> "Objective":
         """The same prepared simulation with other observations or unknowns."""
         other = copy.copy(self)
-        if observations is not None:
-            other._set_observations(observations)
-        if unknowns is not None:
-            other._set_unknowns(unknowns)
+        other._set(
+            self.observations if observations is None else observations,
+            self.unknowns if unknowns is None else unknowns,
+        )
         return other
 
     def perturbed(self, random: np.random.Generator) -> "Objective":
@@ -93,42 +96,49 @@ class Objective:
 
     def run(self, variables: ArrayLike) -> Run:
         """The run with those values."""
-        return Run(self._problem.solve(self.inputs(variables), self._outputs))
+        return Run(self._outcome(self._evaluate(variables)).runs.solutions[0])
 
     def predict(self, variables: ArrayLike) -> list[Floats]:
         """What the sensors of each observation would read, gaps included."""
-        solution = self._problem.solve(self.inputs(variables), self._outputs)
-        return [sensors.read(solution)[0] for sensors in self._sensors]
+        return [each.value for each in self._outcome(self._evaluate(variables)).predictions]
 
     def value(self, variables: ArrayLike) -> float:
         """The value alone, which takes one forward run."""
         evaluations = self._evaluate(variables)
-        misfit, _ = self._misfit(self._problem.solve(_inputs(evaluations), self._outputs))
-        return misfit + sum(evaluation.cost for evaluation in evaluations)
+        return self._outcome(evaluations).misfit + sum(each.cost for each in evaluations)
 
     def __call__(self, variables: ArrayLike) -> tuple[float, Floats]:
         evaluations = self._evaluate(variables)
-        inputs = _inputs(evaluations)
-        solution = self._problem.solve(inputs, self._outputs, traced=self._by_adjoint)
-        misfit, weights = self._misfit(solution)
-        if self._by_adjoint:
-            pulled = solution.pullback(weights, inputs)
-            parts = [each.pull(_summed(each, pulled)) for each in evaluations]
-        else:
-            parts = [self._by_tangents(each, solution, weights) for each in evaluations]
-        return misfit + sum(evaluation.cost for evaluation in evaluations), np.concatenate(parts)
+        outcome = self._outcome(evaluations, traced=self._by_adjoint)
+        value = outcome.misfit + sum(each.cost for each in evaluations)
+        pulled = outcome.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
+        parts = [
+            each.pull(pulled[place].reshape(each.value.shape))
+            + (0.0 if self._by_adjoint else self._by_tangents(outcome, each, place))
+            for each, place in zip(evaluations, self._places, strict=True)
+        ]
+        return value, np.concatenate(parts)
 
-    def _set_observations(self, observations: Iterable[Observation]) -> None:
-        self.observations = tuple(observations)
-        self._sensors = [Sensors(observation, self._problem) for observation in self.observations]
-        self._outputs = [key for sensors in self._sensors for key in sensors.keys]
+    def _outcome(self, evaluations: list[Evaluation], traced: bool = False) -> Outcome:
+        values = np.concatenate([np.ravel(each.value) for each in evaluations])
+        return self._inverse.at(finite_array(values, "the unknown inputs"), traced)
 
-    def _set_unknowns(self, unknowns: Iterable[Unknown]) -> None:
-        self.unknowns = tuple(unknowns)
+    def _set(self, observations: Iterable[Observation], unknowns: Iterable[Unknown]) -> None:
+        self.observations, self.unknowns = tuple(observations), tuple(unknowns)
         keys = [key for unknown in self.unknowns for key in unknown.keys]
         if not keys or len(set(keys)) < len(keys):
             raise ModelError("A fit needs at least one unknown, and no input may be set by two.")
-        self._problem.flatten(self.inputs(self.start))
+        evaluations, links, end = self._evaluate(self.start), dict[Hashable, Any](), 0
+        self._problem.flatten(_inputs(evaluations))
+        self._places: list[slice] = []
+        for each in evaluations:
+            place = slice(end, end := end + np.size(each.value))
+            self._places.append(place)
+            for key in each.unknown.keys:
+                given = self._problem.inputs[key].given
+                links[key] = place if np.ndim(each.value) else np.full(given, place.start)
+        terms = [term_of(observation, self._problem) for observation in self.observations]
+        self._inverse = InverseProblem(end, [Period(self._problem, links)], terms)
 
     def _evaluate(self, variables: ArrayLike) -> list[Evaluation]:
         vector = finite_array(variables, "the variables")
@@ -140,37 +150,15 @@ class Objective:
             for unknown, part in zip(self.unknowns, np.split(vector, ends[:-1]), strict=True)
         ]
 
-    def _misfit(self, solution: Solution) -> tuple[float, dict[Key, Floats]]:
-        total = 0.0
-        weights: dict[Key, Floats] = {}
-        for observation, sensors in zip(self.observations, self._sensors, strict=True):
-            predicted, slopes = sensors.read(solution)
-            if not np.isfinite(predicted[~np.isnan(observation.values)]).all():
-                raise SimulationError(
-                    f"The observed quantity {observation.quantity!r} is not finite in this run."
-                )
-            misfit, gradient = observation.misfit(predicted)
-            total += misfit
-            for key, weight in sensors.weights(slopes, gradient):
-                weights[key] = weights[key] + weight if key in weights else weight
-        return total, weights
-
-    def _by_tangents(self, evaluation: Evaluation, solution: Solution, weights: dict[Key, Floats]) -> Floats:
-        gradient = evaluation.pull(np.zeros_like(evaluation.value))
-        for number in range(len(gradient)):
-            change = evaluation.push(np.eye(1, len(gradient), number)[0])
-            derivative = solution.pushforward(dict.fromkeys(evaluation.unknown.keys, change), weights)
-            gradient[number] += sum(np.sum(weight * derivative[key]) for key, weight in weights.items())
-        return gradient
+    def _by_tangents(self, outcome: Outcome, evaluation: Evaluation, place: slice) -> Floats:
+        count, slopes = evaluation.unknown.start.size, []
+        for first in range(0, count, _DIRECTIONS):
+            moves = np.zeros((min(_DIRECTIONS, count - first), self._inverse.count))
+            for number, move in enumerate(moves, first):
+                move[place] = np.ravel(evaluation.push(np.eye(1, count, number)[0]))
+            slopes.append(outcome.slopes(moves))
+        return np.concatenate(slopes)
 
 
 def _inputs(evaluations: list[Evaluation]) -> dict[Hashable, Floats]:
     return {key: evaluation.value for evaluation in evaluations for key in evaluation.unknown.keys}
-
-
-def _summed(evaluation: Evaluation, pulled: dict[Hashable, Floats]) -> Floats:
-    """The gradient by an unknown's value, over all the inputs that it sets."""
-    value, parts = evaluation.value, [pulled[key] for key in evaluation.unknown.keys]
-    if not value.ndim:
-        return np.asarray(sum(part.sum() for part in parts))
-    return np.sum(parts, axis=0).reshape(value.shape)

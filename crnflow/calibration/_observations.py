@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse
 import sympy
 
-from crnflow.codegen import array_function
-from crnflow.errors import DataError, ModelError, suggestion
+from crnflow.calibration._problem.formulas import EachRow, Formula, Output
+from crnflow.calibration._problem.inverse import Term
+from crnflow.calibration._problem.likelihoods import LIKELIHOODS
+from crnflow.errors import DataError, ModelError, choose, suggestion
 from crnflow.model import Floats, Reference, positive, read_expression, references
-from crnflow.solvers import Average, Key, Problem, Solution
+from crnflow.solvers import Average, Key, Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Observation:
         The standard deviation of the error: a number, or an array that broadcasts to ``values``.
     robust
         Residuals beyond about this many standard deviations count linearly (the pseudo-Huber loss).
+    likelihood
+        As in ``crnflow.fit``, with ``noise`` as its scale.
     """
 
     quantity: Any
@@ -44,6 +48,7 @@ class Observation:
     average: bool = False
     noise: Any = 1.0
     robust: float | None = None
+    likelihood: str = "normal"
 
     def __post_init__(self) -> None:
         try:
@@ -63,6 +68,12 @@ class Observation:
             raise DataError(f"The noise of {self.quantity!r} must be positive.")
         if self.robust is not None:
             positive(self.robust, "robust")
+            choose("likelihood of a robust observation", self.likelihood, {"normal": None})
+        kind = choose("likelihood", self.likelihood, LIKELIHOODS)
+        if not kind.allows(values[~np.isnan(values)]).all():
+            raise DataError(
+                f"For the likelihood {self.likelihood!r}, each value of {self.quantity!r} must be {kind.needs}."
+            )
         object.__setattr__(self, "values", values)
         object.__setattr__(self, "noise", noise)
 
@@ -72,13 +83,21 @@ class Observation:
 
     def perturbed(self, random: np.random.Generator) -> "Observation":
         """The same with a draw of its noise added."""
-        return dataclasses.replace(
-            self, values=self.values + self.noise * random.normal(size=self.values.shape)
+        gaps = np.isnan(self.values)
+        drawn = LIKELIHOODS[self.likelihood].draw(
+            random, np.where(gaps, 1, self.values), np.where(gaps, 1, self.noise)
         )
+        return dataclasses.replace(self, values=np.where(gaps, np.nan, drawn))
 
     def misfit(self, predicted: Floats) -> tuple[float, Floats]:
-        """Half the sum of squared scaled residuals, or its robust form, and its gradient by ``predicted``."""
+        """The negative log-likelihood, and its gradient by ``predicted``.
+
+        For normal noise it is half the sum of squared scaled residuals, or its robust form.
+        """
         known = ~np.isnan(self.values)
+        if self.likelihood != "normal":
+            values, slopes, _ = LIKELIHOODS[self.likelihood].misfit(self.values, predicted, self.noise)
+            return float(np.sum(values, where=known)), np.where(known, slopes, 0.0)
         noise = np.where(known, self.noise, 1.0)
         residuals = np.where(known, predicted - self.values, 0.0) / noise
         if self.robust is None:
@@ -98,41 +117,23 @@ class Cost(Observation):
         return self
 
 
-class Sensors:
-    """An observation's quantity as a differentiable function of a problem's outputs."""
-
-    def __init__(self, observation: Observation, problem: Problem) -> None:
-        expression = _read_quantity(observation.quantity, problem)
-        read = references(expression)
-        if not read:
-            raise ModelError(f"The observed quantity {observation.quantity!r} names no species or reaction.")
-        self.keys: list[Key] = [Average(each.name) if observation.average else each.name for each in read]
-        self._matrices = [_weights(observation.at, each.name, problem) for each in read]
-        self._transposes = [matrix.T.tocsr() for matrix in self._matrices]
-        for key, matrix in zip(self.keys, self._matrices, strict=True):
-            expected = problem.outputs.shape(key)[0], matrix.shape[0]
-            if observation.values.shape != expected:
-                raise DataError(
-                    f"The values of {observation.quantity!r} have shape {observation.values.shape}, but there are "
-                    f"{expected[0]} {'intervals' if observation.average else 'times'} and {expected[1]} sensors."
-                )
-        self._evaluate = array_function((expression,), tuple(each.symbol for each in read), slopes=True)
-
-    def read(self, solution: Solution) -> tuple[Floats, list[Floats]]:
-        """The prediction, and its slope by each reading."""
-        readings = [
-            (matrix @ solution[key].T).T for key, matrix in zip(self.keys, self._matrices, strict=True)
-        ]
-        predicted, *slopes = self._evaluate(*readings)
-        return predicted, slopes
-
-    def weights(self, slopes: list[Floats], gradient: Floats) -> list[tuple[Key, Floats]]:
-        """A gradient by the prediction, as weights on the outputs."""
-        # At a gap the expression may be undefined, as is a speed on an empty road.
-        return [
-            (key, (transpose @ (np.where(gradient == 0, 0.0, slope) * gradient).T).T)
-            for key, transpose, slope in zip(self.keys, self._transposes, slopes, strict=True)
-        ]
+def term_of(observation: Observation, problem: Problem) -> Term:
+    expression = _read_quantity(observation.quantity, problem)
+    readers = {}
+    for each in references(expression):
+        key: Key = Average(each.name) if observation.average else each.name
+        matrix = _weights(observation.at, each.name, problem)
+        expected = problem.outputs.shape(key)[0], matrix.shape[0]
+        if observation.values.shape != expected:
+            raise DataError(
+                f"The values of {observation.quantity!r} have shape {observation.values.shape}, but there are "
+                f"{expected[0]} {'intervals' if observation.average else 'times'} and {expected[1]} sensors."
+            )
+        readers[each.symbol] = EachRow(Output(key), matrix)
+    if not readers:
+        raise ModelError(f"The observed quantity {observation.quantity!r} names no species or reaction.")
+    prediction = Formula(expression, readers, observation.values.shape)
+    return Term(observation.quantity, prediction, lambda predicted, _: (*observation.misfit(predicted), None))
 
 
 def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:

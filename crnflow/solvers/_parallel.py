@@ -37,10 +37,12 @@ def run_jobs(
     *,
     most_threads: int = _MOST_THREADS,
     done: Callable[[], object] | None = None,
+    interruptible: bool = False,
 ) -> list[_Result]:
     """``work(job, heartbeat)`` for each job, in order. ``heartbeat`` raises once the results are not wanted.
 
     For an executor in other processes, the work and the jobs must pickle. ``done`` is called here, for each result.
+    If the work is ``interruptible``, an interrupt gives the results so far, if there are any.
     """
     listed, abandoned, finished = list(jobs), threading.Event(), itertools.count(1)
 
@@ -55,19 +57,28 @@ def run_jobs(
         return result
 
     threads = min(core_count(), most_threads, len(listed))
-    if executor is None and threads < 2:
-        return [reported(work(job, heartbeat)) for job in listed]
-    pool = ThreadPoolExecutor(threads) if executor is None else _as_executor(executor)
-    futures = []
+    alone = executor is None and threads < 2
+    pool: Any = None if alone else ThreadPoolExecutor(threads) if executor is None else _as_executor(executor)
+    futures, results = [], []
     try:
         for job in listed:
-            futures.append(pool.submit(work, job, heartbeat if executor is None else _carry_on))
-        return [reported(future.result()) for future in futures]
+            if alone:
+                results.append(reported(work(job, heartbeat)))
+            else:
+                futures.append(pool.submit(work, job, heartbeat if executor is None else _carry_on))
+        return results + [reported(future.result()) for future in futures]
+    except KeyboardInterrupt:
+        results += [
+            each.result() for each in futures if each.done() and not each.cancelled() and not each.exception()
+        ]
+        if not (interruptible and results):
+            raise
+        return results
     finally:
         abandoned.set()
         for future in futures:
             future.cancel()
-        if executor is None:
+        if executor is None and pool:
             pool.shutdown()
 
 

@@ -93,7 +93,13 @@ class Problem:
         self, changes: Mapping[Hashable, Any] | None = None, outputs: Iterable[Key] = (), traced: bool = False
     ) -> "Solution":
         """Run it with some inputs' numbers replaced, recording ``outputs`` and, if ``traced``, for the adjoint."""
-        changed = self.flatten(changes or {})
+        return self.solve_flat(self.flatten(changes or {}), outputs, traced)
+
+    def solve_flat(
+        self, changes: Mapping[Hashable, Floats], outputs: Iterable[Key] = (), traced: bool = False
+    ) -> "Solution":
+        """The same from flat numbers, which are not checked."""
+        changed = self.completed(changes)
         formulas = self.formulas.without(changed)
         changed |= formulas.values(self.numbers | changed, changed) if changed else {}
         buffers = self.binding.fill(changed, self.buffers) if changed else self.buffers
@@ -111,12 +117,17 @@ class Problem:
     def flatten(self, values: Mapping[Hashable, Any], derivative: bool = False) -> dict[Hashable, Floats]:
         """Values shaped like the inputs, or their derivatives, as the inputs' flat numbers."""
         self.require(values)
-        flat = {}
-        for key, value in values.items():
-            given = self.inputs[key].flattened(value, repr(key))
-            default = self.numbers[key][len(given) :]
-            flat[key] = np.append(given, 0 * default if derivative else default) if len(default) else given
-        return flat
+        flat = {key: self.inputs[key].flattened(value, repr(key)) for key, value in values.items()}
+        return self.completed(flat, derivative)
+
+    def completed(self, flat: Mapping[Hashable, Floats], derivative: bool = False) -> dict[Hashable, Floats]:
+        """With a dict's default after the numbers that were given."""
+        whole = dict(flat)
+        for key, given in flat.items():
+            if given.shape[-1] < len(self.numbers[key]):
+                default = np.full((*given.shape[:-1], 1), 0.0 if derivative else self.numbers[key][-1])
+                whole[key] = np.concatenate([given, default], axis=-1)
+        return whole
 
     def require(self, keys: Iterable[Hashable]) -> None:
         _require(self.inputs, keys)
@@ -177,7 +188,7 @@ class Solution:
         self, moves: dict[Hashable, Floats], count: int, outputs: Iterable[Key]
     ) -> dict[Key, Floats]:
         """Each output's derivatives. They and the moves of the flat numbers have a row for each of ``count`` directions."""
-        moves, records = self._tangents(dict(moves), count, outputs)
+        moves, records = self._tangents(self.problem.completed(moves, derivative=True), count, outputs)
         return {key: self.problem.outputs.read(key, records, moves, derivative=True) for key in outputs}
 
     def _tangents(

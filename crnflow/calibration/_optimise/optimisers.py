@@ -20,16 +20,23 @@ Function = Callable[[Floats], tuple[float, Floats]]
 _TRIALS = 30
 _SUFFICIENT_DECREASE = 1e-4
 _PATIENCE = 5
+_ROUNDING = 1e-12
+_LEVEL = "the value no longer falls"
+_NO_DESCENT = "the line search failed: the gradient points downhill, but every step fails or leads no lower"
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where an optimiser stopped. ``history`` has the value at the start and after each iteration."""
+    """Where an optimiser stopped. ``history`` has the value at the start and after each iteration.
+
+    ``converged`` says whether that is a minimum, and ``reason`` why it stopped.
+    """
 
     variables: Floats
     value: float
     converged: bool
     history: tuple[float, ...]
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -120,10 +127,12 @@ def minimize(
     history, direction = [point.value], -point.gradient
     converged = not point.gradient.any()
     length = 0.0 if converged else 1 / float(np.abs(direction).max())
+    reason = _LEVEL if converged else "it reached its limit of iterations"
     for _ in range(0 if converged else whole(iterations, "iterations", least=0)):
         found = _search(objective, point, direction, length, rule.flatness)
         if found is None:
-            converged = True  # no step lowers the value any more
+            converged = _is_lowest(objective, point, max(tolerance, _ROUNDING), abs(history[0] - point.value))
+            reason = _LEVEL if converged else _NO_DESCENT
             break
         before, point = point, found
         history.append(point.value)
@@ -134,13 +143,26 @@ def minimize(
             point.value
         )
         if converged := stalled or _dot(point.gradient, point.gradient) == 0:
+            reason = _LEVEL
             break
         direction = rule.direction(before, point, direction)
         if not _dot(direction, point.gradient) < 0:
             direction = -point.gradient
         same_gain = _dot(before.gradient, point.x - before.x) / _dot(point.gradient, direction)
         length = 1.0 if rule.knows_its_length else same_gain
-    return Minimum(point.x, point.value, converged, tuple(history))
+    return Minimum(point.x, point.value, converged, tuple(history), reason)
+
+
+def _is_lowest(objective: Function, point: _Point, tolerance: float, gained: float) -> bool:
+    """After a failed search: whether the slope turns within a step that could gain next to nothing, as it also does at a corner."""
+    gain = tolerance * abs(point.value) + _ROUNDING * gained
+    steepness = math.sqrt(_dot(point.gradient, point.gradient))
+    step = max(gain / steepness, _ROUNDING * math.sqrt(_dot(point.x, point.x)))
+    try:
+        _, beyond = objective(point.x - step / steepness * point.gradient)
+    except SimulationError:
+        return False
+    return _dot(beyond, point.gradient) <= 0
 
 
 def _search(

@@ -1,0 +1,170 @@
+"""The misfit of some runs to measurements, as a function of the unknowns."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crnflow.calibration._problem.formulas import Formula, Linearised, Source
+from crnflow.calibration._problem.periods import ByKey, Period, Runs, tangents_over_adjoint
+from crnflow.errors import SimulationError
+from crnflow.model import Floats
+from crnflow.solvers import Key
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Some measurements. ``misfit`` takes their prediction and noise to a value, and its slopes by those two."""
+
+    name: Any
+    prediction: Formula
+    misfit: Callable[[Floats, Any], tuple[Any, Floats, Any]]
+    noise: Formula | None = None
+
+
+class InverseProblem:
+    def __init__(self, count: int, periods: Sequence[Period], terms: Sequence[Term]) -> None:
+        self.count, self.periods, self.terms = count, periods, terms
+        self.outputs: list[dict[Key, None]] = [{} for _ in periods]
+        for period in periods:
+            self.outputs[period.after or 0] |= dict.fromkeys(period.carried)
+        formulas = [each for term in terms for each in (term.prediction, term.noise) if each]
+        for source in dict.fromkeys(reader.source for each in formulas for reader in each.readers):
+            for number in source.periods if source else ():
+                self.outputs[number][source.key] = None  # type: ignore[union-attr]
+
+    @functools.cached_property
+    def tangents_over_adjoint(self) -> float:
+        return tangents_over_adjoint(self.periods, self.count)
+
+    def at(self, unknowns: Floats, traced: bool = False) -> "Outcome":
+        """With ``traced``, ready for the adjoint."""
+        return Outcome(self, unknowns, traced)
+
+    def value_and_gradient(self, unknowns: Floats) -> tuple[float, Floats]:
+        """By tangents or by the adjoint, whichever is cheaper."""
+        by_adjoint = self.tangents_over_adjoint > 1
+        outcome = self.at(unknowns, traced=by_adjoint)
+        value, gradient = outcome.misfit, np.full(self.count, np.nan)
+        if by_adjoint:
+            gradient = outcome.gradient()
+        # The adjoint also meets slopes that no unknown moves, such as that of a root of a species which stays at zero.
+        if not np.isfinite(gradient).all() and self.count <= 1000:
+            gradient = outcome.slopes(np.eye(self.count))
+        return value, finite(gradient)
+
+
+class Outcome:
+    """The problem at one value of its unknowns."""
+
+    def __init__(self, problem: InverseProblem, unknowns: Floats, traced: bool) -> None:
+        self._terms = problem.terms
+        self.runs = Runs(problem.periods, problem.outputs, unknowns, traced)
+        self._sources: dict[Source, Floats] = {None: np.append(unknowns, 0.0)[None]}
+        with np.errstate(all="ignore"):
+            self.predictions = [term.prediction.at(self._source) for term in self._terms]
+            self.noises = [term.noise.at(self._source) if term.noise else None for term in self._terms]
+
+    @functools.cached_property
+    def misfits(self) -> list[tuple[Any, Floats, Any]]:
+        with np.errstate(all="ignore"):
+            return [term.misfit(mean.value, noise and noise.value) for term, mean, noise in self._parts()]
+
+    @functools.cached_property
+    def misfit(self) -> float:
+        values = [float(np.sum(value)) for value, *_ in self.misfits]
+        for value, (term, mean, noise) in zip(values, self._parts(), strict=True):
+            if not math.isfinite(value):
+                raise SimulationError(_why_not_finite(term.name, mean, noise))
+        return sum(values)
+
+    def gradient(self) -> Floats:
+        """Of the misfit by the unknowns, from the adjoint."""
+        direct, weights = self._weights
+        return direct + self.runs.pull(weights)
+
+    def slopes(self, moves: Floats) -> Floats:
+        """Of the misfit along each row of ``moves``, from tangents."""
+        direct, weights = self._weights
+        total = moves @ direct
+        for (reaching, changes), weighted in zip(self.runs.push(moves), weights, strict=True):
+            for key, weight in weighted.items():
+                total[reaching] += np.einsum("dts,ts->d", changes[key], weight)
+        return total
+
+    def jacobians(self, moves: Floats) -> Iterator[tuple[Floats, Floats | None]]:
+        """For each term, the changes of its prediction, and of its noise if that moves, along each row of ``moves``."""
+        pushed, count = self.runs.push(moves), len(moves)
+
+        @functools.cache
+        def changes(source: Source) -> Floats:
+            if source is None:
+                return np.hstack([moves, np.zeros((count, 1))])[:, None]
+            whole = np.zeros((count, *self._source(source).shape))
+            for number, rows in self._rows(source):
+                whole[pushed[number][0], rows] = pushed[number][1][source.key]
+            return whole
+
+        for _, mean, noise in self._parts():
+            with np.errstate(all="ignore"):
+                found = (
+                    mean.push(changes, count),
+                    noise.push(changes, count) if noise and noise.slopes else None,
+                )
+            yield found
+
+    @functools.cached_property
+    def _weights(self) -> tuple[Floats, list[ByKey]]:
+        """The misfit's gradient by the unknowns that formulas read, and by each period's outputs."""
+        found: dict[Source, Floats] = {None: np.zeros(self._sources[None].shape)}
+        with np.errstate(all="ignore"):
+            for (_, mean, noise), (_, by_mean, by_noise) in zip(self._parts(), self.misfits, strict=True):
+                mean.pull(by_mean, self._source, found)
+                if noise:
+                    noise.pull(by_noise, self._source, found)
+        weights: list[ByKey] = [{} for _ in self.runs.solutions]
+        for source, weight in found.items():
+            for number, rows in self._rows(source) if source else ():
+                key = source.key  # type: ignore[union-attr]
+                if len(source.periods) == 1 or weight[rows].any():  # type: ignore[union-attr]
+                    weights[number][key] = weights[number].get(key, 0.0) + finite(weight[rows])
+        return found[None][0, :-1], weights
+
+    def _parts(self) -> Iterator[tuple[Term, Linearised, Linearised | None]]:
+        return zip(self._terms, self.predictions, self.noises, strict=True)
+
+    def _source(self, source: Any) -> Floats:
+        if source not in self._sources:
+            parts = [self.runs.solutions[number][source.key] for number in source.periods]
+            self._sources[source] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._sources[source]
+
+    def _rows(self, source: Any) -> Iterator[tuple[int, slice]]:
+        """Each of a source's periods, and its rows there."""
+        end = 0
+        for number in source.periods:
+            start, end = (
+                end,
+                end + len(self.runs.solutions[number].problem.times) - (not isinstance(source.key, str)),
+            )
+            yield number, slice(start, end)
+
+
+def finite(derivatives: Floats) -> Floats:
+    if not np.isfinite(derivatives).all():
+        raise SimulationError("A sensitivity is not finite. Does a law take a root or a log of zero?")
+    return derivatives
+
+
+def _why_not_finite(name: Any, mean: Linearised, noise: Linearised | None) -> str:
+    if noise and not (noise.value > 0).all():
+        return f"The noise of {name!r} is {noise.value[~(noise.value > 0)][0]:g} in this run, but must be positive."
+    if np.isfinite(mean.value).all() and mean.value.min() <= 0:
+        return (
+            f"The observed quantity {name!r} is {mean.value.min():g} in this run, which its likelihood does not allow. "
+            "Leave out those measurements, or add a background to the quantity."
+        )
+    return f"The observed quantity {name!r} is not finite in this run."
