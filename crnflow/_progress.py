@@ -14,8 +14,10 @@ class _Meter:
     def __init__(self, task: str, kind: str, delay: float) -> None:
         self.task, self.kind, self._due, self._lock = task, kind, time.monotonic() + delay, threading.Lock()
         self.bar: Any = None
+        self._share: float | None = None
 
     def show(self, share: float | None) -> None:
+        share = self._share = self._share if share is None else share
         if time.monotonic() < self._due:
             return
         with self._lock:

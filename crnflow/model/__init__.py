@@ -6,7 +6,7 @@ from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
 from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
-from crnflow.model._expressions import bounded_power, read_expression
+from crnflow.model._expressions import Parser, bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
 from crnflow.model._inputs import Input, Varying, read_input
 from crnflow.model._model import Model, declaration, model_of
@@ -30,6 +30,7 @@ __all__ = [
     "Max",
     "Min",
     "Model",
+    "Parser",
     "Reaction",
     "Reference",
     "Sites",

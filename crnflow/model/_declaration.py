@@ -150,6 +150,18 @@ class Declaration:
         return parts_of(*(flow.rate for flow in self.flows.values()))
 
     @cached_property
+    def read_by_runs(self) -> set[str]:
+        """The names on which the course of the species depends."""
+        laws = [each.rate for name, each in self.flows.items() if name not in self.expressions]
+        in_events = [part for each in self.events.values() for part in each.parts]
+        rooms = [each.capacity for each in self.free_spaces.values() if isinstance(each.capacity, str)]
+        return {
+            *self.species,
+            *rooms,
+            *(each.name for each in references(*laws, *in_events, *self.formulas.values())),
+        }
+
+    @cached_property
     def flows(self) -> dict[str, Reaction]:
         """The reactions and expressions as the rate equations need them.
 

@@ -20,11 +20,11 @@ MAX_NESTING = 40
 Resolver = Callable[[Reference], sympy.Expr]
 
 
-def read_expression(value: Any, resolve: Resolver) -> sympy.Expr:
+def read_expression(value: Any, resolve: Resolver, parser: "type[Parser] | None" = None) -> sympy.Expr:
     """A number, text or SymPy expression, with each name replaced by what ``resolve`` makes of it."""
     try:
         if isinstance(value, str):
-            return _Parser(value, resolve).parse()
+            return (parser or Parser)(value, resolve).parse()
         if isinstance(value, sympy.Expr):
             return _checked(_convert(value, resolve, {}))
         if isinstance(value, numbers.Real):
@@ -101,7 +101,7 @@ def _as_number(value: Any) -> sympy.Expr:
     return value if isinstance(value, sympy.Expr) else branches([(sympy.S.One, value)], sympy.S.Zero)
 
 
-class _Parser:
+class Parser:
     """Recursive descent with Python's precedence."""
 
     def __init__(self, text: str, resolve: Resolver) -> None:
@@ -185,9 +185,7 @@ class _Parser:
             raise ModelError(f"Unknown function {name!r}. {suggestion(name, known)}")
         if self.is_declared(name):
             raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
-        arguments = [self.either()]
-        while self.tokens.expect(",", ")") == ",":
-            arguments.append(self.either())
+        arguments = self.arguments()
         numbers = [*map(_as_number, arguments)]
         if name in EXTREMES:
             return EXTREMES[name](*numbers)
@@ -196,6 +194,12 @@ class _Parser:
         if name == "where":
             return sympy.Piecewise((numbers[1], self.condition(arguments[0], "where()")), (numbers[2], True))
         return (mod if name == "mod" else UNARY[name])(*numbers)
+
+    def arguments(self) -> list[Any]:
+        found = [self.either()]
+        while self.tokens.expect(",", ")") == ",":
+            found.append(self.either())
+        return found
 
     def is_declared(self, name: str) -> bool:
         try:

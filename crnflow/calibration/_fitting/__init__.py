@@ -1,1 +1,1 @@
-"""Least squares for a few parameters of any model: ``crnflow.fit``."""
+"""Fitting named parameters of any model to tables of measurements: ``crnflow.fit``, and what PEtab builds on."""

@@ -1,13 +1,15 @@
 """Tables of measurements, and where each value lies in a run."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow.errors import DataError, suggestion
-from crnflow.model import Declaration, Floats, Ints, positive
+from crnflow._words import counted
+from crnflow.errors import DataError, DataWarning, suggestion
+from crnflow.model import Declaration, Floats, positive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,28 +25,52 @@ class Experiment:
         Laid over those of the fit.
     free
         Unknowns of this experiment alone. In the result, the key of ``"A"`` in the second is ``("A", 1)``.
+    steady_start
+        In place of that of the fit.
     """
 
     data: "pd.DataFrame"
     initial: Mapping[str, Any] | None = None
     parameters: Mapping[Any, Any] | None = None
     free: Any = ()
+    steady_start: bool | Mapping[Any, Any] | None = None
 
 
-@dataclass(frozen=True)
-class Measured:
-    """The values of one column that are not missing."""
+def read_rows(
+    data: Any, declared: Declaration, start_time: float, noise: Any, counts: Mapping[str, str]
+) -> "pd.DataFrame":
+    """A row for each value that is not missing.
 
-    rows: Ints  # among the run's times
-    nodes: Ints
-    values: Floats
-    noise: float
+    Beside a study's columns it has ``sites``, the positions of its nodes; ``summed``; ``after``, the time from which
+    a count runs; and ``noise``, where that is known.
+    """
+    import pandas as pd
+
+    table = _as_table(data)
+    times = _numbers(table, "time", may_rest=True)
+    if np.isnan(times).any() or (times < start_time).any():
+        raise DataError(f"The data has a time that is missing, or before the start_time of {start_time:g}.")
+    places = _places(table, declared).assign(time=times)
+    texts = [
+        each for each in (noise.values() if isinstance(noise, Mapping) else [noise]) if isinstance(each, str)
+    ]
+    holding_noise = [each for each in texts if each not in counts and not declared.declares(each)]
+    parts = []
+    for name in table.columns.drop(["time", "node", *holding_noise], errors="ignore"):
+        _check_observable(name, counts.get(name, name), declared)
+        given = noise.get(name) if isinstance(noise, Mapping) else noise
+        is_known = given in holding_noise and given in table if isinstance(given, str) else given is not None
+        part = places.assign(
+            name=name, measured=_numbers(table, name), noise=_known_noise(name, given, table) if is_known else np.nan,
+            after=_intervals(places, start_time) if name in counts else np.nan,
+        )  # fmt: skip
+        parts.append(_usable(part[part["measured"].notna()], name, is_known))
+    if not sum(map(len, parts)):
+        raise DataError("The data has no measured values.")
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
-def read_measurements(
-    data: Any, declared: Declaration, start_time: float, noise: Mapping[str, float] | float | None
-) -> tuple[Floats, dict[str, Measured]]:
-    """The times of the run, and each observed column."""
+def _as_table(data: Any) -> "pd.DataFrame":
     import pandas as pd
 
     if not isinstance(data, pd.DataFrame | Mapping):
@@ -58,34 +84,68 @@ def read_measurements(
         raise DataError(
             f"The data needs a column 'time', but has {', '.join(map(repr, table.columns[:12]))}."
         )
-    moments = _numbers(table, "time")
-    if np.isnan(moments).any() or (moments < start_time).any():
-        raise DataError(f"The data has a time that is missing, or before the start_time of {start_time:g}.")
-    times, rows = np.unique(np.r_[start_time, moments], return_inverse=True)
-    nodes, readings = _nodes(table, declared), {}
+    return table
+
+
+def _check_observable(column: str, name: str, declared: Declaration) -> None:
     local = [
         name for name, each in declared.reactions.items() if each.sites is declared.compartments.sites(1)
     ]
     known = [*declared.species, *declared.free_spaces, *declared.expressions, *local]
-    for name in table.columns.drop(["time", "node"], errors="ignore"):
-        if name not in known:
-            raise DataError(
-                f"The data's column {name!r} is not a species or an expression. {suggestion(name, known)}"
-            )
-        if isinstance(noise, Mapping) and name not in noise:
-            raise DataError(f"'noise' has no standard deviation for the column {name!r}.")
-        sd = noise[name] if isinstance(noise, Mapping) else 1.0 if noise is None else noise
-        values = _numbers(table, name)
-        seen = ~np.isnan(values)
-        readings[name] = Measured(
-            rows[1:][seen], nodes[seen], values[seen], positive(sd, f"The noise of {name!r}")
+    if name in declared.reactions and name not in local:
+        raise DataError(
+            f"The reaction {name!r} does not run at every node, so it cannot be observed there. "
+            "Let it make a species of its own, and observe that."
         )
-    if not any(len(each.values) for each in readings.values()):
-        raise DataError("The data has no measured values.")
-    return times, readings
+    if name not in known:
+        what = f"The data's column {name!r}" if name == column else f"{name!r}, which {column!r} counts,"
+        raise DataError(f"{what} is not a species or an expression. {suggestion(name, known)}")
 
 
-def _numbers(table: "pd.DataFrame", name: str) -> Floats:
+def _known_noise(name: str, given: Any, table: "pd.DataFrame") -> Any:
+    if isinstance(given, str):
+        return _numbers(table, given)
+    if not np.ndim(given):
+        return positive(given, f"The noise of {name!r}")
+    if np.shape(given) != (len(table),):
+        raise DataError(
+            f"The noise of {name!r} has the shape {np.shape(given)}, but the data has {len(table)} rows."
+        )
+    return _numbers(table[[]].assign(noise=given), "noise")
+
+
+def _usable(rows: "pd.DataFrame", name: str, holds_noise: bool) -> "pd.DataFrame":
+    empty, unweighted = rows["after"] == rows["time"], ~(rows["noise"] > 0) & holds_noise
+    if unweighted.all() and len(rows):
+        raise DataError(f"The noise of {name!r} must be positive.")
+    if unweighted.any():
+        warnings.warn(
+            f"{name!r} is left out where its noise is missing or not positive: {counted(unweighted.sum(), 'value')}, "
+            f"the first at time {rows['time'][unweighted].iloc[0]:g}.", DataWarning, stacklevel=5,
+        )  # fmt: skip
+    if rows["measured"][empty].any():
+        warnings.warn(
+            f"The count of {name!r} at the start is left out, since it was made before the run. "
+            "To use it, give an earlier start_time.", DataWarning, stacklevel=5,
+        )  # fmt: skip
+    return rows[~(empty | unweighted)]
+
+
+def _intervals(places: "pd.DataFrame", start_time: float) -> Floats:
+    """Each count runs from the time before it at its place. The first interval is as long as the second."""
+    after, times = np.empty(len(places)), places["time"].to_numpy()
+    if np.isinf(times).any():
+        raise DataError(
+            "A table of counts cannot have the time inf. Put the steady state in a table of its own."
+        )
+    for members in places.groupby(["sites", "summed"], sort=False).indices.values():
+        ends, which = np.unique(times[members], return_inverse=True)
+        first = max(start_time, 2 * ends[0] - ends[1]) if len(ends) > 1 else start_time
+        after[members] = np.append(first, ends[:-1])[which]
+    return after
+
+
+def _numbers(table: "pd.DataFrame", name: str, may_rest: bool = False) -> Floats:
     try:
         if table[name].dtype.kind in "Mm":
             raise TypeError
@@ -94,23 +154,35 @@ def _numbers(table: "pd.DataFrame", name: str) -> Floats:
         raise DataError(
             f"The data's column {name!r} must hold numbers, with NaN where one is missing."
         ) from None
-    if np.isinf(values).any():
+    if np.isinf(values).any() and not may_rest:
         raise DataError(f"The data's column {name!r} holds an infinite value.")
     return values
 
 
-def _nodes(table: "pd.DataFrame", declared: Declaration) -> Ints:
-    compartments = declared.compartments
-    if "node" not in table and len(compartments.nodes) > 1:
-        raise DataError("The model has several nodes, so the data needs a column 'node'.")
-    if "node" not in table or compartments.well_mixed:
-        return np.zeros(len(table), dtype=np.int64)
-    by_text = {
-        str(node): [position] for position, node in enumerate(compartments.nodes)
-    }  # as a file spells them
-    found = [compartments.find("nodes", node) or by_text.get(str(node)) for node in table["node"]]
-    if not all(found):
+def _places(table: "pd.DataFrame", declared: Declaration) -> "pd.DataFrame":
+    import pandas as pd
+
+    compartments, nodes = declared.compartments, declared.compartments.nodes
+    if "node" not in table and len(nodes) > 1:
         raise DataError(
-            f"The data's node {table['node'].iloc[found.index(None)]!r} is not among the graph's nodes."
+            "The model has several nodes, so the data needs a column 'node'. For totals, fill it with 'all'."
         )
-    return np.array(found, dtype=np.int64).ravel()
+    by_text = {str(node): [position] for position, node in enumerate(nodes)}  # as a file spells them
+    everywhere = tuple(range(len(nodes)))
+
+    def position(node: Any) -> int:
+        if found := compartments.find("nodes", node) or by_text.get(str(node)):
+            return found[0]
+        raise DataError(f"The data's node {node!r} is not among the graph's nodes.")
+
+    def place(node: Any) -> tuple[Any, tuple[int, ...], bool]:
+        if isinstance(node, list | set | frozenset):
+            sites = tuple(sorted({*map(position, node)}))
+            return " + ".join(str(nodes[each]) for each in sites), sites, True
+        if isinstance(node, str) and node == "all" and node not in by_text:
+            return node, everywhere, True
+        return nodes[position(node)], (position(node),), False
+
+    alone = "node" not in table or compartments.well_mixed
+    found = [(nodes[0], (0,), False)] * len(table) if alone else [*map(place, table["node"])]
+    return pd.DataFrame(found, columns=["node", "sites", "summed"])

@@ -1,23 +1,18 @@
 """Fitting a model's parameters and initial values to measurements."""
 
-import functools
-import math
-import warnings
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 from crnflow.calibration._fitting.experiments import Experiment
-from crnflow.calibration._fitting.residuals import Residuals
+from crnflow.calibration._fitting.multistart import MOST_STEPS, best_fit
 from crnflow.calibration._fitting.result import Fit
-from crnflow.errors import DataError, FitWarning, SimulationError, choose
-from crnflow.model import Floats, Model, finite_array, whole
-from crnflow.solvers import Options, run_jobs
+from crnflow.calibration._fitting.tables import TableStudy
+from crnflow.errors import DataError, choose
+from crnflow.model import Model, finite_array
+from crnflow.solvers import Options
 
-_RTOL, _MOST_STEPS = 1e-9, 100_000
-_DECADES = 2  # on each side of the start, where no bound says otherwise
+_RTOL = 1e-9
 
 
 def fit(
@@ -28,7 +23,11 @@ def fit(
     *,
     parameters: Mapping[Any, Any] | None = None,
     log: bool | Collection[Hashable] | None = None,
-    noise: Mapping[str, float] | float | None = None,
+    likelihood: str | Mapping[str, str] = "normal",
+    noise: Any = None,
+    counts: Mapping[str, str] | Collection[str] | None = None,
+    priors: Mapping[Hashable, Any] | None = None,
+    steady_start: bool | Mapping[Any, Any] = False,
     start_time: float = 0.0,
     starts: int = 1,
     seed: int = 0,
@@ -38,28 +37,41 @@ def fit(
     backend: str = "auto",
     executor: Executor | None = None,
 ) -> Fit:
-    """Find the parameters and initial values with the least sum of squares, using exact sensitivities.
+    """Find the parameters and initial values that make the data most likely, using exact derivatives.
 
     Parameters
     ----------
     data
         A DataFrame with ``time``, on a graph ``node``, and a column for each observed species or
-        expression; NaN is missing. Or a list of them or of ``Experiment``.
+        expression; NaN is missing. Or a list of them or of ``Experiment``. The time inf is the steady state.
+        The node ``"all"``, or a list of nodes, is the total amount there.
     initial, parameters
         As in ``simulate``. They also say where the search starts. The initial state is that at ``start_time``.
     free
-        The parameters, species (their initial values) and clamps to fit: a list, or a dict to
-        ``(low, high)``. Without bounds, one that starts positive stays so.
+        The parameters, species (their initial values) and clamps to fit, and ``"volume"`` or ``("volume", node)``:
+        a list, or a dict to ``(low, high)``. Without bounds, one that starts positive stays so.
     log
         Which of them to fit on a log scale: all, none or a list. By default, those that stay positive.
+    likelihood
+        ``"normal"``, ``"log-normal"``, ``"laplace"``, ``"log-laplace"``, ``"poisson"`` or ``"negative-binomial"``,
+        for all columns or as a dict by column.
     noise
-        The standard deviation of all columns, or of each. Without it, one is estimated from the residuals.
+        For all columns or as a dict by column: a number; a number for each row, or the column that holds those;
+        ``"estimated"``; or a formula, in which the column's name is its prediction. Without it, least squares
+        estimates one noise for all columns, and any other fit one for each.
+    counts
+        Columns that count what happened since the time before: a dict from each to the reaction that it counts,
+        or to a species whose growth it is. A list will do if they are named alike.
+    priors
+        A distribution of ``scipy.stats`` for some of what is free. The fit is then the most probable one.
+    steady_start
+        Whether the model first comes to rest from ``initial``. A dict gives the parameters that differ until then.
     starts, seed
-        Further searches start at random, within the bounds or else within a factor of 100.
+        Further searches start at random, from the priors, within the bounds, or else within a factor of 100.
     method, dt, rtol, backend
         As in ``simulate``; ``rtol`` is 1e-9.
     executor
-        Runs the searches: a ``concurrent.futures`` executor or a Dask client.
+        Runs the searches, in place of local threads: a ``concurrent.futures`` executor or a Dask client.
 
     Warns
     -----
@@ -84,27 +96,19 @@ def fit(
     if not given:
         raise DataError("The list of experiments is empty.")
     experiments = [
-        Experiment(each.data, _over(initial, each.initial), _over(parameters, each.parameters), each.free)
+        Experiment(
+            each.data, _over(initial, each.initial), _over(parameters, each.parameters), each.free,
+            steady_start if each.steady_start is None else each.steady_start,
+        )
         for each in given
-    ]
+    ]  # fmt: skip
     tolerance = _RTOL if rtol is None and method == "auto" else rtol
-    options = Options(method, dt, backend, tolerance, most_steps=_MOST_STEPS)
-    residuals = Residuals(
-        model, experiments, free, log, noise, float(finite_array(start_time, "start_time")), options
-    )
-    points = _starting_points(residuals, whole(starts, "starts"), seed)
-    found = sorted(
-        run_jobs(functools.partial(_search, residuals), points, executor, most_threads=1),
-        key=lambda each: each[1],
-    )
-    variables, least, converged = found[0]
-    if not math.isfinite(least):
-        residuals.jacobian(points[0])  # raises the model's own error, if it has one
-        raise SimulationError("An observed value is not finite at the start. Try other starting values.")
-    result = Fit(residuals, variables, residuals.jacobian(variables), [each[1] for each in found], converged)
-    for doubt in result.warnings:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
-    return result
+    study = TableStudy(
+        model, experiments, Options(method, dt, backend, tolerance, most_steps=MOST_STEPS), free=free, log=log,
+        noise=dict(noise.items()) if hasattr(noise, "items") else noise, likelihood=likelihood, counts=counts,
+        priors=priors, start_time=float(finite_array(start_time, "start_time")),
+    )  # fmt: skip
+    return best_fit(study, starts, seed, executor)
 
 
 def _over(shared: Any, own: Any) -> Any:
@@ -115,24 +119,3 @@ def _over(shared: Any, own: Any) -> Any:
         if own is None
         else own
     )
-
-
-def _search(
-    residuals: Residuals, start: Floats, heartbeat: Callable[..., None]
-) -> tuple[Floats, float, bool]:
-    try:
-        return residuals.minimise(start)
-    except SimulationError:
-        return start, math.inf, False
-
-
-def _starting_points(residuals: Residuals, count: int, seed: int) -> list[Floats]:
-    """The given start, and then a Latin hypercube."""
-    centre, random = residuals.variables(residuals.starts), np.random.default_rng(seed)
-    reach = np.where(residuals.logs, _DECADES * math.log(10), 10.0)
-    low, high = (
-        np.where(np.isfinite(bound), bound, centre + sign * reach)
-        for sign, bound in zip((-1, 1), residuals.bounds, strict=True)
-    )
-    strata = random.permuted(np.tile(np.arange(count - 1), (len(centre), 1)), axis=1).T
-    return [centre, *(low + (high - low) * (strata + random.random(strata.shape)) / max(1, count - 1))]

@@ -1,10 +1,11 @@
-"""Profile likelihood: the least sum of squares with one unknown held at other values."""
+"""Profile likelihood: the least cost with one unknown held at other values."""
 
 import math
 
 import numpy as np
 
-from crnflow.calibration._fitting.residuals import Residuals
+from crnflow.calibration._fitting.search import minimise
+from crnflow.calibration._fitting.study import Study
 from crnflow.model import Floats
 
 _POINTS = 25
@@ -13,23 +14,24 @@ _REFINEMENTS = 4
 
 
 def profile_side(
-    residuals: Residuals, best: Floats, least: float, column: int, first_step: float, rise: float
+    study: Study, best: Floats, least: float, column: int, first_step: float, rise: float
 ) -> tuple[list[tuple[float, float]], float]:
-    """Walk out until the sum has risen by ``rise``. Returns the points, and the variable there or its bound."""
-    bound = residuals.bounds[first_step > 0][column]
-    reach = min(abs(bound - best[column]), _FARTHEST[bool(residuals.logs[column])])
+    """Walk out until the cost has risen by ``rise``. Returns the points, and the variable there or its bound."""
+    bounds = study.variables.bounds
+    bound = bounds[first_step > 0][column]
+    reach = min(abs(bound - best[column]), _FARTHEST[bool(study.variables.logs[column])])
     points: list[tuple[float, float]] = []
     inner, inner_level, near, drift, step = 0.0, 0.0, best, 0 * best, abs(first_step)
 
     def visit(distance: float) -> tuple[Floats, float]:
         """The refit at a distance, and the root of its share of the rise, which is about linear in the distance."""
-        start = np.clip(near + drift * (distance - inner), *residuals.bounds)  # the others follow the valley
+        start = np.clip(near + drift * (distance - inner), *bounds)  # the others follow the valley
         start[column] = np.clip(
-            best[column] + math.copysign(distance, first_step), *(each[column] for each in residuals.bounds)
+            best[column] + math.copysign(distance, first_step), *(each[column] for each in bounds)
         )
-        variables, squares, _ = residuals.minimise(start, fixed=column)
-        points.append((float(start[column]), squares))
-        return variables, math.sqrt(max(0.0, squares - least) / rise)
+        variables, cost, _ = minimise(study, start, fixed=column)
+        points.append((float(start[column]), cost))
+        return variables, math.sqrt(max(0.0, cost - least) / rise)
 
     for _ in range(_POINTS):
         outer = min(inner + step, reach)

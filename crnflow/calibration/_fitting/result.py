@@ -3,23 +3,27 @@
 import html
 import math
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
+from crnflow.calibration._fitting.bands import PLACE, bands
+from crnflow.calibration._fitting.precision import Precision
 from crnflow.calibration._fitting.profiles import profile_side
-from crnflow.calibration._fitting.residuals import Residuals
-from crnflow.errors import ModelError, suggestion
-from crnflow.model import Floats, declaration, html_table
-from crnflow.solvers import Problem, Run
+from crnflow.calibration._fitting.search import Point, square_root
+from crnflow.calibration._fitting.study import Study
+from crnflow.errors import ModelError, SimulationError, suggestion
+from crnflow.model import Floats, html_table
+from crnflow.solvers import Run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FLAT = 1e-7  # of the largest singular value of the Jacobian, with its columns scaled alike
-_VAGUE = 2.0  # a standard error over its estimate
+_MOST_UNASKED = 500  # unknowns, whose errors are worked out with the fit
+_MOST_WITH_ERRORS = 5000
+_SAME_LIKELIHOOD = 0.01  # in its log
 
 
 class Fit:
@@ -29,91 +33,88 @@ class Fit:
     ----------
     parameters
         The fitted value of each free input, shaped as it was given.
-    sum_of_squares
-        Of the residuals, each over its ``noise`` if that was given.
     converged
-        Whether the best search ended at a minimum, and not at its limit of steps.
+        Whether the best search ended at a minimum.
+    criterion
+        What was made least: ``"sum_of_squares"``, ``"negative_log_likelihood"``, or with priors ``"negative_log_posterior"``.
     starts
-        The sum of squares that each start led to, least first.
-    unidentifiable
-        The unknowns that the data do not determine.
+        Its value at the end of each search, least first. It is infinite if the model could not be run from that start.
     warnings
         What the fit warned of.
     """
 
     def __init__(
-        self, residuals: Residuals, variables: Floats, jacobian: Floats, starts: list[float], converged: bool
-    ) -> None:
-        self._residuals, self._variables, self._jacobian = residuals, variables, jacobian
-        self.starts, self.sum_of_squares, self.converged = starts, starts[0], converged
-        self.parameters: dict[Hashable, Any] = {
-            each.label: _plain(residuals.changes(variables, each.experiments[0])[each.key])
-            for each in residuals.free
-        }
-        self._values = residuals.values(variables)
-        lengths = np.linalg.norm(jacobian, axis=0)
-        lengths = np.where(lengths > 1e-12 * lengths.max(), lengths, np.inf)
-        padded = np.vstack(
-            [jacobian / lengths, np.zeros((max(0, len(variables) - len(jacobian)), len(variables)))]
-        )
-        _, singular, directions = np.linalg.svd(padded, full_matrices=False)
-        flat = singular <= _FLAT * singular[0]
-        self._freedom = len(jacobian) - int(np.sum(~flat))
-        self._noise_is_known = residuals.arguments["noise"] is not None
-        self._variance = (
-            1.0
-            if self._noise_is_known
-            else self.sum_of_squares / self._freedom
-            if self._freedom
-            else math.inf
-        )
-        spread = np.linalg.norm(directions[~flat] / singular[~flat, None], axis=0) / lengths
-        free_to_move = np.linalg.norm(directions[flat], axis=0) > 1e-3
-        self._errors = np.where(
-            free_to_move | math.isinf(self._variance), np.inf, math.sqrt(min(self._variance, 1e300)) * spread
-        )
-        # On a linear scale an estimate near zero can be well known, so there only a flat direction counts.
-        vague = free_to_move | (residuals.logs & (self._errors > _VAGUE) & math.isfinite(self._variance))
-        self.unidentifiable = [name for name, each in zip(residuals.names, vague, strict=True) if each]
+        self, study: Study, variables: Floats, root: Floats | None, starts: list[float], converged: bool, unfinished: int = 0
+    ) -> None:  # fmt: skip
+        self._study, self._variables, self._root, self._unfinished = study, variables, root, unfinished
+        self.starts, self.converged = starts, converged
+        self.criterion = (
+            "sum_of_squares" if study.is_least_squares
+            else f"negative_log_{'posterior' if study.variables.priors else 'likelihood'}"
+        )  # fmt: skip
+        self._values = study.variables.values(variables)
+        self.parameters: dict[Hashable, Any] = study.estimates(self._values)
         self.warnings = self._doubts()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_point"}
+
+    @property
+    def sum_of_squares(self) -> float:
+        """Of the residuals, each over its noise if the fit has one."""
+        return self.starts[0] if self._study.is_least_squares else float(np.sum(self._point.residuals**2))
+
+    @property
+    def log_likelihood(self) -> float:
+        """Without the priors. A fit that was given no noise takes the most likely one."""
+        if self._study.pools_noise:
+            count = len(self._study.rows)
+            return -count / 2 * (math.log(2 * math.pi * max(self.sum_of_squares / count, 1e-300)) + 1)
+        return -sum(float(np.sum(likelihood.misfit(*rest)[0])) for likelihood, *rest in self._point.parts)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Of models for the same data, that with the least is to be preferred."""
+        return 2 * (len(self._variables) + self._study.pools_noise - self.log_likelihood)
+
+    @property
+    def unidentifiable(self) -> list[str]:
+        """The unknowns that the data do not determine."""
+        return [
+            name
+            for name, each in zip(self._study.variables.names, self._precision.vague, strict=True)
+            if each
+        ]
 
     @property
     def residuals(self) -> "pd.DataFrame":
-        """A row for each measured value: where it lies, the value, the fit's, and their difference."""
-        import pandas as pd
+        """A row for each value: where it lies, ``measured``, ``fitted``, their difference, and that ``scaled`` by the noise."""
+        study, parts = self._study, self._point.parts
+        fitted = study.comparison.by_row([predicted for _, _, predicted, _ in parts])
+        scaled = study.comparison.by_row([likelihood.residuals(*rest) for likelihood, *rest in parts])
+        pooled = math.sqrt(self.sum_of_squares / len(scaled)) if study.pools_noise else 1.0
+        return study.rows[[*PLACE, "measured"]].assign(
+            fitted=fitted, residual=study.rows["measured"] - fitted, scaled=scaled / (pooled or 1.0)
+        )
 
-        source, parts = self._residuals, []
-        nodes = pd.Series(declaration(source.model).compartments.nodes)
-        for number, (solution, (times, table)) in enumerate(
-            zip(source.solve(self._variables), source.tables, strict=True)
-        ):
-            for name, each in table.items():
-                fitted = solution[name][each.rows, each.nodes]
-                where = {
-                    "experiment": number,
-                    "time": times[each.rows],
-                    "node": nodes.to_numpy()[each.nodes],
-                    "name": name,
-                }
-                parts.append(
-                    pd.DataFrame(
-                        where | {"measured": each.values, "fitted": fitted, "residual": each.values - fitted}
-                    )
-                )
-        return pd.concat(parts, ignore_index=True)
+    def bands(self, level: float = 0.95, times: ArrayLike | None = None) -> "pd.DataFrame":
+        """Each measured quantity over time, with a number for each ``series``.
 
-    def run(self, times: ArrayLike | None = None, experiment: int = 0) -> Run:
-        """The fitted model's run; by default at 200 times over the span of the data, or 2,000 if it has events."""
-        source = self._residuals
-        if experiment not in range(len(source.experiments)):
-            raise ModelError(
-                f"The fit has experiments 0 to {len(source.experiments) - 1}, not {experiment!r}."
-            )
-        given, span = source.experiments[experiment], source.tables[experiment][0]
-        count = 2000 if declaration(source.model).events else 200
-        moments = np.unique(np.linspace(span[0], span[-1], count)) if times is None else times
-        problem = Problem(source.model, given.initial, moments, given.parameters, source.options)
-        return Run(problem.solve(source.changes(self._variables, experiment)))
+        The true curve lies between ``low`` and ``high``, about the ``fitted`` one, and a new measurement between
+        ``measured_low`` and ``measured_high``. Counts over intervals stay at the data's times.
+        """
+        return bands(self._study, self._variables, self._precision, level, times)
+
+    def run(self, times: ArrayLike | None = None, experiment: Hashable = 0) -> Run:
+        """The fitted model's run; by default at 200 times over the span of the data, or 2,000 if it has events.
+
+        ``experiment`` is its position, or its name in a PEtab problem.
+        """
+        study, label = self._study, self._experiment(experiment)
+        count = 2000 if study.has_events else 200
+        return study.run(
+            self._values, np.unique(np.linspace(*study.span(label), count)) if times is None else times, label
+        )
 
     def confidence_intervals(self, level: float = 0.95, *, profile: bool = False) -> "pd.DataFrame":
         """For each unknown: ``estimate``, ``standard_error``, ``low`` and ``high``.
@@ -123,112 +124,139 @@ class Fit:
         """
         import pandas as pd
 
-        source, width = self._residuals, self._quantile(level) * self._errors
+        scales, errors = self._study.variables, self._precision.errors
+        width = self._precision.quantile(level) * errors
         ends = np.array([self._variables - width, self._variables + width])
         if profile:
             ends = np.transpose(
                 [[end for _, end in self._profile(column, level)] for column in range(len(width))]
             )
-        low, high = (source.values(np.clip(end, *source.bounds)) for end in ends)
-        errors = self._errors * np.where(source.logs, self._values, source.units)
-        columns = {"estimate": self._values, "standard_error": errors, "low": low, "high": high}
-        return pd.DataFrame(columns, index=pd.Index(source.names, name="unknown"))
+        low, high = (scales.values(np.clip(end, *scales.bounds)) for end in ends)
+        columns = {
+            "estimate": self._values, "standard_error": errors * scales.slopes(self._variables), "low": low, "high": high,
+        }  # fmt: skip
+        return pd.DataFrame(columns, index=pd.Index(scales.names, name="unknown"))
 
     def profile(self, name: str, level: float = 0.95) -> "pd.DataFrame":
-        """The least ``sum_of_squares`` at each ``value`` of one unknown, out to its confidence limits.
+        """The least of the ``criterion``, in a column of its name, at each ``value`` of one unknown, out to its confidence limits.
 
         The table's ``attrs`` hold the ``threshold`` for those limits and the ``interval`` between them.
         """
         import pandas as pd
 
-        source = self._residuals
-        if name not in source.names:
-            raise ModelError(f"{name!r} is not one of the fit's unknowns. {suggestion(name, source.names)}")
-        column = source.names.index(name)
+        scales = self._study.variables
+        if name not in scales.names:
+            raise ModelError(f"{name!r} is not one of the fit's unknowns. {suggestion(name, scales.names)}")
+        column = scales.names.index(name)
         sides = self._profile(column, level)
-        points = sorted([(self._variables[column], self.sum_of_squares), *sides[0][0], *sides[1][0]])
-
-        def value(variable: float) -> float:
-            return float(source.values(np.full(len(source.names), variable))[column])
-
-        table = pd.DataFrame(
-            [(value(at), squares) for at, squares in points], columns=["value", "sum_of_squares"]
+        at, costs = np.transpose(
+            sorted([(self._variables[column], self.starts[0]), *sides[0][0], *sides[1][0]])
         )
+        table = pd.DataFrame({"value": scales.values(at, column), self.criterion: costs})
         table.attrs = {
-            "threshold": self.sum_of_squares + self._rise(level),
-            "interval": tuple(value(end) for _, end in sides),
+            "threshold": self.starts[0] + self._precision.rise(level),
+            "interval": tuple(float(scales.values(end, column)) for _, end in sides),
         }
         return table
 
     def summary(self) -> str:
         """The estimates with their 95% confidence intervals, and any warnings, as text."""
-        table = self.confidence_intervals().rename(
-            columns={"low": "2.5%", "high": "97.5%", "standard_error": "standard error"}
+        table = (
+            self._table().rename_axis(None).to_string(float_format="{:.5g}".format, max_rows=_MOST_UNASKED)
         )
-        return "\n".join(
-            [
-                self._headline(),
-                table.rename_axis(None).to_string(float_format="{:.5g}".format),
-                *self.warnings,
-            ]
-        )
+        return "\n".join([self._headline(), table, *self.warnings])
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        rows = [
-            [name, *(f"{each:.5g}" for each in numbers)]
-            for name, *numbers in self.confidence_intervals().itertuples()
-        ]
+        table = self._table().head(_MOST_UNASKED)
+        rows = [[name, *(f"{each:.5g}" for each in numbers)] for name, *numbers in table.itertuples()]
         first, *doubts = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
-        return (
-            first
-            + html_table(["unknown", "estimate", "standard error", "2.5%", "97.5%"], rows)
-            + "".join(doubts)
+        return first + html_table(["unknown", *table.columns], rows) + "".join(doubts)
+
+    @cached_property
+    def _point(self) -> Point:
+        return Point(self._study, self._variables)
+
+    @cached_property
+    def _precision(self) -> Precision:
+        if len(self._variables) > _MOST_WITH_ERRORS:
+            raise ModelError(
+                f"Errors are worked out for up to {_MOST_WITH_ERRORS:,} unknowns, and this fit has {len(self._variables):,}. "
+                "For larger fields, see crnflow.calibration."
+            )
+        if self._root is None:
+            self._root = square_root(self._point.linearised(expected=True)[1])
+        return Precision(self._study, self._root, self.starts[0])
+
+    def _experiment(self, given: Any) -> Hashable:
+        labels = self._study.experiments
+        if given in labels or given in range(len(labels)):
+            return given if given in labels else labels[given]
+        named = f", or by name {', '.join(map(repr, labels[:8]))}" * isinstance(labels[0], str)
+        raise ModelError(f"The fit has experiments 0 to {len(labels) - 1}{named}, not {given!r}.")
+
+    def _table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        if self._root is None:
+            return pd.DataFrame(
+                {"estimate": self._values}, index=pd.Index(self._study.variables.names, name="unknown")
+            )
+        return self.confidence_intervals().rename(
+            columns={"low": "2.5%", "high": "97.5%", "standard_error": "standard error"}
         )
+
+    def _reached(self) -> int:
+        """How many searches ended at the best."""
+        if not self._study.is_least_squares:
+            return int(np.sum(np.array(self.starts) <= self.starts[0] + _SAME_LIKELIHOOD))
+        size = sum(np.sum((measured / noise) ** 2) for _, measured, _, noise in self._point.parts)
+        return int(np.isclose(self.starts, self.starts[0], rtol=1e-4, atol=1e-12 * size).sum())
 
     def _headline(self) -> str:
-        text = f"Sum of squares {self.sum_of_squares:.6g}, from {len(self._jacobian):,} values"
-        best = np.isclose(
-            self.starts, self.sum_of_squares, rtol=1e-4, atol=1e-12 * np.sum(self._residuals.observed**2)
-        )
-        return text + f"; {best.sum()} of {len(self.starts)} starts reached it" * (len(self.starts) > 1)
-
-    def _quantile(self, level: float) -> float:
-        if not 0 < level < 1:
-            raise ModelError(f"The level must lie between 0 and 1, not {level!r}.")
-        if self._noise_is_known or not self._freedom:
-            return float(scipy.special.ndtri((1 + level) / 2))
-        return float(scipy.special.stdtrit(self._freedom, (1 + level) / 2))
-
-    def _rise(self, level: float) -> float:
-        # Data without noise would give no room at all, so allow for the solver's own error.
-        return self._quantile(level) ** 2 * max(
-            self._variance, 1e-14 * float(np.mean(self._residuals.observed**2)), 1e-300
+        text = (
+            f"Sum of squares {self.sum_of_squares:.6g}" if self._study.is_least_squares
+            else f"Log-likelihood {self.log_likelihood:.7g} and AIC {self.aic:.7g}"
+        ) + f", from {len(self._study.rows):,} values"  # fmt: skip
+        if len(self.starts) == 1:
+            return text
+        failed = sum(map(math.isinf, self.starts))
+        return (
+            f"{text}; {self._reached()} of {len(self.starts)} starts reached it"
+            + f", and {failed} failed" * bool(failed)
         )
 
     def _profile(self, column: int, level: float) -> list[tuple[list[tuple[float, float]], float]]:
-        step = float(np.clip(self._errors[column] / 2, 1e-8, 0.5))
-        arguments = self._residuals, self._variables, self.sum_of_squares, column
-        return [profile_side(*arguments, sign * step, self._rise(level)) for sign in (-1, 1)]
+        step, rise = (
+            float(np.clip(self._precision.errors[column] / 2, 1e-8, 0.5)),
+            self._precision.rise(level),
+        )
+        return [
+            profile_side(self._study, self._variables, self.starts[0], column, sign * step, rise)
+            for sign in (-1, 1)
+        ]
 
     def _doubts(self) -> list[str]:
-        source, doubts = self._residuals, []
-        if self.unidentifiable:
-            doubts.append(
-                f"The data cannot identify {', '.join(self.unidentifiable)}: other values fit about as well. "
-                "Fix one of them, or measure more."
-            )
-        bound = np.isclose(self._variables, source.bounds, rtol=0, atol=1e-6).any(axis=0)
+        scales, doubts = self._study.variables, []
+        try:
+            if len(scales) <= _MOST_UNASKED and self.unidentifiable:
+                doubts.append(
+                    f"The data cannot identify {', '.join(self.unidentifiable)}: other values fit about as well. "
+                    "Fix one of them, or measure more."
+                )
+        except SimulationError as error:
+            doubts.append(f"The fit has no errors, since its sensitivities failed: {error}")
+        bound = np.isclose(self._variables, scales.bounds, rtol=0, atol=1e-6).any(axis=0) & ~scales.noises
         if bound.any():
-            doubts.append(f"The fit of {', '.join(np.array(source.names)[bound])} sits on a bound.")
+            doubts.append(f"The fit of {', '.join(np.array(scales.names)[bound][:50])} sits on a bound.")
         if not self.converged:
             doubts.append(
-                "The search stopped at its limit of steps. Try other starting values, or several starts."
+                "The search stopped short of a minimum. Try other starting values, or several starts."
+            )
+        if self._unfinished:
+            doubts.append(
+                f"It was interrupted after {len(self.starts)} of {len(self.starts) + self._unfinished} starts."
             )
         return doubts
-
-
-def _plain(value: Any) -> Any:
-    return float(value) if isinstance(value, np.floating) else value

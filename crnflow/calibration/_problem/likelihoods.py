@@ -43,6 +43,14 @@ class Likelihood(ABC):
     @abstractmethod
     def draw(self, random: np.random.Generator, predicted: Floats, noise: Floats) -> Floats: ...
 
+    @abstractmethod
+    def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
+        """Between which a new measurement falls with the chance ``level``, if the prediction is within ``margin`` with it."""
+
+    def around(self, predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
+        """The prediction's own limits."""
+        return predicted - margin, predicted + margin
+
     def likely_noise(self, measured: Floats, predicted: Floats) -> float:
         """A start for a search."""
         return math.sqrt(np.mean(self.residuals(measured, predicted, np.ones(len(measured))) ** 2))
@@ -67,6 +75,9 @@ class Normal(Likelihood):
     def draw(self, random: np.random.Generator, predicted: Floats, noise: Floats) -> Floats:
         return predicted + noise * random.normal(size=predicted.shape)
 
+    def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
+        return self.around(predicted, np.hypot(margin, noise * _normal_quantile(level)))
+
 
 class Laplace(Normal):
     """The noise is the mean absolute error."""
@@ -85,6 +96,9 @@ class Laplace(Normal):
 
     def draw(self, random: np.random.Generator, predicted: Floats, noise: Floats) -> Floats:
         return predicted + noise * random.laplace(size=predicted.shape)
+
+    def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
+        return self.around(predicted, np.hypot(margin, noise * math.log(1 - level)))
 
 
 class OfLogarithms(Likelihood):
@@ -117,6 +131,13 @@ class OfLogarithms(Likelihood):
     def draw(self, random: np.random.Generator, predicted: Floats, noise: Floats) -> Floats:
         return predicted * np.exp(self._inner.draw(random, np.zeros(predicted.shape), noise))
 
+    def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
+        low, high = self._inner.limits(np.log(predicted), margin / predicted, noise, level)
+        return np.exp(low), np.exp(high)
+
+    def around(self, predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
+        return _by_factors(predicted, margin)
+
 
 class Poisson(Likelihood):
     has_noise, needs = False, "a count, and not negative"
@@ -141,6 +162,18 @@ class Poisson(Likelihood):
 
     def draw(self, random: np.random.Generator, predicted: Floats, noise: Floats) -> Floats:
         return random.poisson(np.minimum(_mean(predicted), 1e18)).astype(float)
+
+    def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
+        """Those of a count whose mean has a gamma law."""
+        import scipy.stats
+
+        mean = _mean(predicted)
+        size = 1 / ((margin / _normal_quantile(level) / mean) ** 2 + self.has_noise * noise**2 + 1e-8)
+        low, high = scipy.stats.nbinom.interval(level, size, size / (size + mean))
+        return low, high
+
+    def around(self, predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
+        return _by_factors(_mean(predicted), margin)
 
 
 class NegativeBinomial(Poisson):
@@ -172,6 +205,14 @@ class NegativeBinomial(Poisson):
 
     def likely_noise(self, measured: Floats, predicted: Floats) -> float:
         return 0.5
+
+
+def _normal_quantile(level: float) -> float:
+    return float(scipy.special.ndtri((1 + level) / 2))
+
+
+def _by_factors(predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
+    return predicted * np.exp(-margin / predicted), predicted * np.exp(margin / predicted)
 
 
 def _mean(predicted: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Period:
     Parameters
     ----------
     links
-        For some inputs, which unknown each of their numbers is.
+        For some inputs, which unknown each of their numbers is; -1 where it is none.
     after, carried
         An earlier period, and the species that start from its last state.
     """
@@ -34,6 +35,11 @@ class Period:
     links: Mapping[Hashable, slice | Ints] = field(default_factory=dict)
     after: int | None = None
     carried: Sequence[str] = ()
+
+    @cached_property
+    def unlinked(self) -> dict[Hashable, Ints]:
+        arrays = {key: link for key, link in self.links.items() if not isinstance(link, slice)}
+        return {key: np.flatnonzero(link < 0) for key, link in arrays.items() if (link < 0).any()}
 
 
 class Runs:
@@ -46,6 +52,8 @@ class Runs:
         self.solutions: list[Solution] = []
         for period, wanted in zip(periods, outputs, strict=True):
             changes = {key: unknowns[link] for key, link in period.links.items()}
+            for key, unlinked in period.unlinked.items():
+                changes[key][unlinked] = period.problem.numbers[key][unlinked]
             for name in period.carried:
                 state = self.solutions[period.after or 0][name][-1]
                 changes[name] = state if name in period.problem.declared.signed else np.maximum(state, 0)
@@ -78,6 +86,8 @@ class Runs:
         found: list[tuple[Ints, ByKey]] = []
         for period, solution, wanted in zip(self._periods, self.solutions, self._outputs, strict=True):
             inputs = {key: moves[:, link] for key, link in period.links.items()}
+            for key, unlinked in period.unlinked.items():
+                inputs[key][:, unlinked] = 0
             for name in period.carried:
                 reaching, changes = found[period.after or 0]
                 inputs[name] = np.zeros((len(moves), changes[name].shape[-1]))
@@ -114,4 +124,4 @@ def _add_at(total: Floats, link: slice | Ints, values: Floats) -> None:
     if isinstance(link, slice):
         total[link] += values
     else:
-        np.add.at(total, link, values)
+        np.add.at(total, link[link >= 0], values[link >= 0])

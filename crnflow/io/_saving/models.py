@@ -25,6 +25,7 @@ from crnflow.model import (
     branches,
     model_of,
 )  # fmt: skip
+from crnflow.solvers import Options
 
 _FUNCTIONS = {kind.__name__: kind for kind in [*FROM_SYMPY.values(), sympy.Pow] if isinstance(kind, type)}
 _GRAPHS = {kind.__name__: kind for kind in (nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph)}
@@ -246,3 +247,8 @@ def _unpack_expression(packed: Any) -> Any:
     if packed[0] == "Piecewise":
         return branches(arguments[:-1], arguments[-1][0])
     return bounded_power(*arguments) if packed[0] == "Pow" else _FUNCTIONS[packed[0]](*arguments)
+
+
+def unpack_options(packed: dict[str, Any]) -> Options:
+    """Older files also hold an estimate of the work, by which a back end was chosen."""
+    return Options(**{name: value for name, value in packed.items() if name != "solves"})

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from crnflow import traffic
-from crnflow.calibration._fitting.experiments import Experiment
-from crnflow.calibration._fitting.residuals import Residuals
 from crnflow.calibration._fitting.result import Fit
 from crnflow.errors import DataError
-from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model
+from crnflow.io._saving.fits import pack_fit, unpack_fit
+from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model, unpack_options
 from crnflow.model import Model, declaration
-from crnflow.solvers import Average, Options, Run, RunContents
+from crnflow.solvers import Average, Run, RunContents
 from crnflow.traffic._data.chainage import Chainage
 
 _RECORDS = {
@@ -59,38 +58,11 @@ def _unpack_run(packed: dict[str, Any]) -> Run:
     contents = RunContents(
         declaration(unpack_model(packed["model"])),
         {key: unpack_input(each) for key, each in packed["inputs"].items()},
-        _unpack_options(packed["options"]),
+        unpack_options(packed["options"]),
         packed["direction"],
         {Average(name) if averaged else name: values for name, averaged, values in packed["outputs"]},
     )
     return Run._restored(contents, packed["times"], packed["backend"])
-
-
-def _unpack_options(packed: dict[str, Any]) -> Options:
-    """Older files also hold an estimate of the work, by which a back end was chosen."""
-    return Options(**{name: value for name, value in packed.items() if name != "solves"})
-
-
-def _pack_fit(result: Fit) -> dict[str, Any]:
-    source = result._residuals
-    return {
-        "model": pack_model(declaration(source.model)),
-        "experiments": [[each.data, each.initial, each.parameters, each.free] for each in source.experiments],
-        "arguments": source.arguments,
-        "options": dataclasses.asdict(source.options),
-        "found": [result._variables, result._jacobian, result.starts, result.converged],
-    }
-
-
-def _unpack_fit(packed: dict[str, Any]) -> Fit:
-    experiments, options = (
-        [Experiment(*each) for each in packed["experiments"]],
-        _unpack_options(packed["options"]),
-    )
-    return Fit(
-        Residuals(unpack_model(packed["model"]), experiments, options=options, **packed["arguments"]),
-        *packed["found"],
-    )
 
 
 def _pack_detectors(detectors: traffic.Detectors) -> dict[str, Any]:
@@ -130,7 +102,7 @@ def _record_unpacker(kind: type) -> Callable[[dict[str, Any]], Any]:
 _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[str, Any]], Any]]] = {
     "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
     "Run": (Run, _pack_run, _unpack_run),
-    "Fit": (Fit, _pack_fit, _unpack_fit),
+    "Fit": (Fit, pack_fit, unpack_fit),
     "Detectors": (traffic.Detectors, _pack_detectors, _unpack_detectors),
     **{name: (kind, _pack_record, _record_unpacker(kind)) for name, kind in _RECORDS.items()},
 }

@@ -1,7 +1,8 @@
 """SBML, through python-libsbml, which is imported only when it is needed."""
 
+import contextlib
 import importlib.util
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import networkx as nx
@@ -11,6 +12,10 @@ from crnflow.errors import DataError, ModelError
 from crnflow.io._files.text import PathLike
 from crnflow.io._files.writing import staged_file
 from crnflow.model import Model, declaration
+
+
+class PlacedError(DataError):
+    """It names its own file, which is not the model's."""
 
 
 @without_collecting()
@@ -26,19 +31,29 @@ def read_sbml(path: PathLike, graph: nx.Graph | None = None) -> Model:
     graph
         The model runs at each of its nodes. Add transfers between them with ``add_reaction``.
     """
-    _require_libsbml()
+    require_libsbml()
     from crnflow.io._sbml.document import read_document
     from crnflow.io._sbml.importing import Importer
+    from crnflow.io._sbml.meanings import Elements, Meanings
 
     document = read_document(path)
     model = Model(graph)
+    with blaming(path):
+        Importer(Meanings(Elements(document.getModel()))).declare(model)
+    return model
+
+
+@contextlib.contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """A fault that names no place of its own lies in this file."""
     try:
-        Importer(document.getModel()).declare(model)
+        yield
+    except PlacedError:
+        raise
     except (DataError, ModelError) as error:
         raise DataError(f"{path}: {error}") from None
     except RecursionError:
         raise DataError(f"{path}: its rules and functions nest too deeply.") from None
-    return model
 
 
 def write_sbml(
@@ -60,7 +75,7 @@ def write_sbml(
     level
         1, 2 or 3; each in its last version. A model that a lower level cannot hold is refused.
     """
-    _require_libsbml()
+    require_libsbml()
     from crnflow.io._sbml.exporting import sbml_text
 
     text = sbml_text(declaration(model), initial, parameters, level)
@@ -68,6 +83,6 @@ def write_sbml(
         draft.write_text(text, encoding="utf-8")
 
 
-def _require_libsbml() -> None:
+def require_libsbml() -> None:
     if importlib.util.find_spec("libsbml") is None:
         raise DataError("SBML needs python-libsbml. Install it with: pip install python-libsbml")

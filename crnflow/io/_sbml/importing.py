@@ -5,15 +5,15 @@ from typing import Any
 import sympy
 
 from crnflow.errors import DataError
-from crnflow.io._sbml.meanings import Elements, Meanings, RunningMeanings, assignments_of, rescaled
+from crnflow.io._sbml.meanings import Meanings, RunningMeanings, assignments_of, rescaled
 from crnflow.model import MAX_COEFFICIENT, Model, Reference, product
 
 
 class Importer:
-    def __init__(self, source: Any) -> None:
-        self._elements = elements = Elements(source)
-        self._start = Meanings(elements)
-        self._now = RunningMeanings(self._start)
+    def __init__(self, start: Meanings) -> None:
+        self._elements = elements = start.elements
+        self._start = start
+        self.now = RunningMeanings(self._start)
         #: For each stored species: its initial value and its size. For each expression: its value and its size.
         self._stored: dict[str, tuple[sympy.Expr, str | None]] = {}
         self._expressions: dict[str, tuple[sympy.Expr, str | None]] = {}
@@ -32,7 +32,7 @@ class Importer:
         fixed = {
             name: each
             for name, each in self._expressions.items()
-            if not self._now.varies(each[0]) and not each[1]
+            if not self.now.varies(each[0]) and not each[1]
         }
         for name, (value, _) in fixed.items():
             model.add_expression(name, value)
@@ -48,7 +48,7 @@ class Importer:
             model.add_event(**options)
         if not self._stored and not self._expressions:
             model.add_expression(
-                self._elements.new_name("time"), self._now.time
+                self._elements.new_name("time"), self.now.time
             )  # so that there is a run to make
 
     def _read_value(self, name: str) -> None:
@@ -56,16 +56,16 @@ class Importer:
         if name in elements.moving:
             self._stored[name] = self._start.value(name), None
             if name in elements.rated:
-                self._add_rate(name, name, self._now.formula(elements.rated[name]))
+                self._add_rate(name, name, self.now.formula(elements.rated[name]))
             return
         has_value = (
             name in elements.assigned or name in elements.started or elements.stated_value(name) is not None
         )
-        if has_value and (value := self._now.value(name)) != Reference(name).symbol:
+        if has_value and (value := self.now.value(name)) != Reference(name).symbol:
             self._expressions[name] = value, None
 
     def _read_species(self, name: str) -> None:
-        elements, now = self._elements, self._now
+        elements, now = self._elements, self.now
         size, means_amount = elements.size_name(name), elements.means_amount(name)
         stored, is_amount = ("", False) if name in elements.assigned else now.stored(name)
         if stored != name:
@@ -83,7 +83,7 @@ class Importer:
             self._add_rate(name, stored, product(*sizes, now.formula(elements.rated[name])))
 
     def _read_event(self, event: Any, number: int) -> dict[str, Any]:
-        elements, now, trigger = self._elements, self._now, event.getTrigger()
+        elements, now, trigger = self._elements, self.now, event.getTrigger()
         values = {each.getVariable(): now.formula(each.getMath()) for each in assignments_of(event)}
         if ruled := values.keys() & elements.assigned:
             raise DataError(f"{min(ruled)!r} is set by both a rule and an event.")
@@ -113,16 +113,16 @@ class Importer:
         self._reactions[self._elements.new_name(label, "rate")] = f"0 <-> {species}", law
 
     def _read_reaction(self, name: str) -> None:
-        elements, law = self._elements, self._now.value(name)
+        elements, law = self._elements, self.now.value(name)
         sides: dict[int, list[str]] = {-1: [], 1: []}
         uneven: dict[str, sympy.Expr] = {}
         for term, sign in elements.sides[name]:
-            gain, label = self._now.gain(term), term.getSpecies()
+            gain, label = self.now.gain(term), term.getSpecies()
             if elements.species[label].getBoundaryCondition() or elements.species[label].getConstant():
                 continue
             if label in elements.assigned or label in elements.rated:
                 raise DataError(f"the species {label!r} is changed by both a rule and the reaction {name!r}.")
-            stored, _ = self._now.stored(label)
+            stored, _ = self.now.stored(label)
             if gain.is_number and 0 < abs(count := float(gain)) <= MAX_COEFFICIENT:
                 sides[sign if count > 0 else -sign].append(
                     stored if abs(count) == 1 else f"{abs(count)!r} {stored}"

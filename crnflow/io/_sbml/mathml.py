@@ -100,6 +100,15 @@ _ON_TRUTHS: dict[int, Callable[..., Any]] = {
 }
 
 
+def function_named(name: str) -> Callable[..., Any] | None:
+    """One of MathML's functions of one number."""
+    return (
+        _ON_NUMBERS[_kind("FUNCTION", name)]
+        if name in _SAME or name.removeprefix("arc") in _RECIPROCAL
+        else None
+    )
+
+
 class Scope(Protocol):
     """What the names in a formula mean."""
 
@@ -142,17 +151,18 @@ def from_mathml(tree: Any, scope: Scope, local: Mapping[str, sympy.Expr]) -> sym
             return convert(definition.getBody(), dict(zip(names, parts, strict=True)), (*calling, name))
         if kind == libsbml.AST_FUNCTION_PIECEWISE:
             pieces = [
-                (_number(value), _truth(test)) for value, test in zip(parts[::2], parts[1::2], strict=False)
+                (as_number(value), as_truth(test))
+                for value, test in zip(parts[::2], parts[1::2], strict=False)
             ]
-            return branches(pieces, _number(parts[-1]) if len(parts) % 2 else scope.number(math.nan))
+            return branches(pieces, as_number(parts[-1]) if len(parts) % 2 else scope.number(math.nan))
         if kind in _ON_TRUTHS:
-            return _ON_TRUTHS[kind](*map(_truth, parts))
+            return _ON_TRUTHS[kind](*map(as_truth, parts))
         if kind in _ON_NUMBERS:
-            return _ON_NUMBERS[kind](*map(_number, parts))
+            return _ON_NUMBERS[kind](*map(as_number, parts))
         raise DataError(f"the mathematics {libsbml.formulaToL3String(node):.80} is not supported.")
 
     try:
-        return _number(convert(tree, local, ()))
+        return as_number(convert(tree, local, ()))
     except (DataError, ModelError):
         raise
     except (ArithmeticError, TypeError, ValueError):
@@ -163,11 +173,11 @@ def _is_truth(part: Any) -> bool:
     return not isinstance(part, sympy.Expr)
 
 
-def _number(part: Any) -> sympy.Expr:
+def as_number(part: Any) -> sympy.Expr:
     return branches([(sympy.S.One, part)], sympy.S.Zero) if _is_truth(part) else part
 
 
-def _truth(part: Any) -> Any:
+def as_truth(part: Any) -> Any:
     return part if _is_truth(part) else applied(sympy.Ne, part, sympy.S.Zero)
 
 

@@ -1,7 +1,7 @@
 """What each id of an SBML model stands for: at the start, and during a run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import sympy
@@ -48,12 +48,18 @@ class Elements:
             *(each.getVariable() for event in self.events for each in assignments_of(event)),
         }
         self.constants: dict[str, float] = {}
-        self._taken = {*self.compartments, *self.species, *self.parameters, *self.reactions, *self.terms}
+        self.ids = {*self.compartments, *self.species, *self.parameters, *self.reactions, *self.terms}
+        self._taken = set(self.ids)
         self._new_names: dict[tuple[str, ...], str] = {}
         if unknown := {*self.assigned, *self.moving, *self.started} - (self._taken - self.reactions.keys()):
             raise DataError(
                 f"a rule, an event or an initial assignment sets {min(unknown)!r}, which is not declared."
             )
+
+    def reserve(self, names: Iterable[str]) -> None:
+        """Take in ids that are declared outside the model."""
+        self.ids |= set(names)
+        self._taken |= self.ids
 
     def new_name(self, *words: str) -> str:
         """The words as one name that no id has."""
@@ -140,7 +146,7 @@ class Meanings:
                 sympy.Integer(int(value)) if value == int(value) and abs(value) < 1e15 else sympy.Float(value)
             )
         # A declared number must be finite, so these are worked out in the run.
-        zero = self._constant(self.elements.new_name("zero"), 0.0)
+        zero = self.constant(self.elements.new_name("zero"), 0.0)
         return sympy.log(zero - 1) if math.isnan(value) else math.copysign(1, value) / zero
 
     def value(self, name: str) -> sympy.Expr:
@@ -198,9 +204,9 @@ class Meanings:
             return value
         if name in elements.moving or name in elements.terms:
             return self.number(float(value))
-        return self._constant(name, float(value))
+        return self.constant(name, float(value))
 
-    def _constant(self, name: str, value: float) -> sympy.Expr:
+    def constant(self, name: str, value: float) -> sympy.Expr:
         if not math.isfinite(value):
             return self.number(value)
         self.elements.constants[name] = value
@@ -226,7 +232,7 @@ class Meanings:
         for each in map(law.getParameter, range(law.getNumParameters())):
             if not each.isSetValue():
                 raise DataError(f"the parameter {each.getId()!r} of the reaction {name!r} has no value.")
-            local[each.getId()] = self._constant(self.elements.new_name(name, each.getId()), each.getValue())
+            local[each.getId()] = self.constant(self.elements.new_name(name, each.getId()), each.getValue())
         return self.formula(law.getMath(), local)
 
     def _rate_of(self, name: str) -> sympy.Expr:

@@ -12,7 +12,14 @@ from crnflow.io._tables.table import Table, Wanted, column_key
 __all__ = ["Table", "Wanted", "column_key", "read_table"]
 
 
-def read_table(source: Any, wanted: Wanted, decimal: str | None = None, sheet: str | None = None) -> Table:
+def read_table(
+    source: Any,
+    wanted: Wanted,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    *,
+    may_be_empty: bool = False,
+) -> Table:
     """A DataFrame, or a file, whose first bytes tell its kind."""
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
@@ -27,6 +34,6 @@ def read_table(source: Any, wanted: Wanted, decimal: str | None = None, sheet: s
             table = read_workbook(source, wanted, sheet)
         else:
             table = read_parquet(source, wanted) if head == b"PAR1" else read_delimited(source, wanted)
-    if not len(table):
+    if not len(table) and not may_be_empty:
         raise DataError(f"{table.source} has a header but no rows.")
     return replace(table, given_mark=decimal, notes=wanted.notes)

@@ -1,0 +1,54 @@
+"""The fitted curves with their uncertainty, from the sensitivities at the fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crnflow.calibration._fitting.precision import Precision
+from crnflow.calibration._fitting.study import Comparison, Study
+from crnflow.errors import ModelError
+from crnflow.model import Floats, finite_array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PLACE = ["experiment", "time", "node", "name"]
+
+
+def bands(study: Study, variables: Floats, precision: Precision, level: float, times: Any) -> "pd.DataFrame":
+    import scipy.special
+
+    rows, quantile = _along_curves(study, times), precision.quantile(level)
+    comparison = Comparison(study, rows)
+    outcome = comparison.problem.at(study.variables.values(variables))
+    changes = outcome.jacobians(precision.moves * study.variables.slopes(variables))
+    widening = np.sqrt(precision.variance) * quantile / scipy.special.ndtri((1 + level) / 2)
+    columns = []
+    with np.errstate(all="ignore"):
+        for (likelihood, _, fitted, noise), (change, _) in zip(
+            comparison.parts(outcome), changes, strict=True
+        ):
+            margin = quantile * np.linalg.norm(change, axis=0)
+            limits = likelihood.limits(fitted, margin, noise * widening, level)
+            columns.append(np.array([fitted, *likelihood.around(fitted, margin), *limits]))
+    names = "fitted", "low", "high", "measured_low", "measured_high"
+    return rows[[*PLACE, "series"]].assign(**dict(zip(names, comparison.by_row(columns), strict=True)))
+
+
+def _along_curves(study: Study, times: Any) -> "pd.DataFrame":
+    """Rows at more times, each otherwise like the next measurement of its series."""
+    rows = study.rows.sort_values("time", kind="stable").drop_duplicates(["series", "time"])
+    wanted = None if times is None else np.unique(finite_array(times, "the times"))
+    positions, moments, measured_at = [], [], rows["time"].to_numpy()
+    for members in rows.groupby("series").indices.values():
+        first, own = rows.iloc[members[0]], measured_at[members]
+        if np.isnan(first["since"]):
+            grid = own
+        elif wanted is None:
+            last = study.span(first["experiment"])[1]
+            grid = np.union1d(np.linspace(first["since"], last, 400 if study.has_events else 100), own)
+        elif (grid := wanted).min(initial=np.inf) < first["since"]:
+            raise ModelError(f"The time {grid[0]:g} is before the start, at {first['since']:g}.")
+        positions.append(members[np.minimum(own.searchsorted(grid), len(own) - 1)])
+        moments.append(grid)
+    return rows.iloc[np.concatenate(positions)].assign(time=np.concatenate(moments)).reset_index(drop=True)

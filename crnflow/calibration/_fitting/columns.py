@@ -1,0 +1,75 @@
+"""How each column of the data scatters: its likelihood, and what sets its noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import sympy
+
+from crnflow.calibration._problem.likelihoods import LIKELIHOODS, Likelihood
+from crnflow.errors import DataError, ModelError, choose, suggestion
+from crnflow.model import TIME, Declaration, Reference, read_expression
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: In a formula for the noise, the column's own prediction.
+PREDICTION = sympy.Symbol("<prediction>", real=True)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where its rows have no noise, that is a ``formula``, or is ``estimated``, or else is 1."""
+
+    likelihood: Likelihood
+    formula: sympy.Expr | None = None
+    estimated: bool = False
+
+
+def read_columns(
+    rows: "pd.DataFrame", declared: Declaration, likelihood: Any, noise: Any, pools_noise: bool
+) -> dict[str, Column]:
+    columns = {}
+    for name, own in rows.groupby("name", sort=False):
+        label = likelihood.get(name, "normal") if isinstance(likelihood, Mapping) else likelihood
+        law, given = (
+            choose("likelihood", label, LIKELIHOODS),
+            noise.get(name) if isinstance(noise, Mapping) else noise,
+        )
+        if len(ruled_out := own[~law.allows(own["measured"].to_numpy())]):
+            raise DataError(
+                f"{name!r} is {ruled_out['measured'].iloc[0]:g} at time {ruled_out['time'].iloc[0]:g}, but under the "
+                f"{label} likelihood each value must be {law.needs}. Put NaN there, or choose another likelihood."
+            )
+        if not law.has_noise and isinstance(noise, Mapping) and given is not None:
+            raise ModelError(
+                f"The {label} likelihood of {name!r} has no noise. For more scatter, use 'negative-binomial'."
+            )
+        if label == "normal" and isinstance(noise, Mapping) and given is None:
+            raise DataError(
+                f"'noise' has no standard deviation for the column {name!r}. Give one, or 'estimated'."
+            )
+        if not law.has_noise or pools_noise or own["noise"].notna().all():
+            columns[name] = Column(law)
+        elif given is None or given == "estimated":
+            columns[name] = Column(law, estimated=True)
+        else:
+            columns[name] = Column(law, _read_formula(name, given, declared))
+    return columns
+
+
+def _read_formula(column: str, text: str, declared: Declaration) -> sympy.Expr:
+    def resolve(reference: Reference) -> sympy.Expr:
+        if reference == Reference(column):
+            return PREDICTION
+        if declared.declares(reference.name) and not reference.indices:
+            return reference.symbol
+        if reference == Reference("t"):
+            return Reference(TIME).symbol
+        known = [*declared.parameters, *declared.species, *declared.expressions, "estimated"]
+        raise ModelError(
+            f"The noise of {column!r} reads {str(reference)!r}, which is neither a column of every table nor declared in the "
+            f"model. {suggestion(reference.name, known)} To fit it, add it with add_parameter, and name it in 'free'."
+        )
+
+    return read_expression(text, resolve)

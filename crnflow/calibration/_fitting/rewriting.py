@@ -1,0 +1,106 @@
+"""A model as a fit needs it: with more read-outs, with volumes as parameters, or at rest before its start."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from crnflow.model import (
+    TIME,
+    VOLUME,
+    Declaration,
+    Equation,
+    Floats,
+    Input,
+    Reaction,
+    Reference,
+    product,
+    references,
+)
+
+_JUST_BEFORE = 1e-9
+
+
+def with_read_outs(declared: Declaration, read_outs: Mapping[str, sympy.Expr]) -> Declaration:
+    sites = declared.compartments.sites(1)
+    added = {
+        name: Reaction(name, Equation((), ()), (), each, None, None, sites)
+        for name, each in read_outs.items()
+    }
+    return declared.extended({"expressions": added}) if added else declared
+
+
+def amount_of(declared: Declaration, name: str) -> sympy.Expr:
+    """At a node, of a species or an expression; of a reaction, in a unit of time."""
+    value = (
+        declared.reactions[name].rate if name in declared.reactions else declared.written_out(Reference(name))
+    )
+    return product(value, declared.size(Reference(name)), Reference(VOLUME).symbol)
+
+
+def with_volumes(declared: Declaration, volumes: Floats) -> Declaration:
+    compartments = copy.copy(declared.compartments)
+    compartments.volumes = volumes
+    return replace(declared, compartments=compartments)
+
+
+def with_free_volumes(declared: Declaration, name: str) -> Declaration:
+    """The same rate equations, with the volumes as a parameter at the nodes."""
+
+    def by_parameter(law: sympy.Expr) -> sympy.Expr:
+        read = [each for each in references(law) if each.name == VOLUME]
+        return law.xreplace({each.symbol: Reference(name, each.indices).symbol for each in read})
+
+    renamed, reactions = _with_laws(declared, by_parameter), {}
+    for label, reaction in renamed.reactions.items():
+        reactions |= {} if reaction.indices else {label: reaction}
+        # A transfer moves an amount, so each of its ends changes by its own volume.
+        for index in dict.fromkeys(term.indices for term in reaction.equation.changes if term.indices):
+            volume, part = Reference(name, index).symbol, f"{label} at {index[0]}"
+            reactions[part] = replace(
+                reaction, name=part, equation=reaction.equation.only(lambda term, at=index: term.indices == at),
+                rate=product(reaction.rate, over=[volume]), constant=None,
+            )  # fmt: skip
+    parameters = {**declared.parameters, name: declared.parameter(VOLUME)}
+    ones = np.ones(len(declared.compartments.nodes))
+    return with_volumes(replace(renamed, reactions=reactions, parameters=parameters), ones)
+
+
+def at_rest(declared: Declaration, start_time: float) -> Declaration:
+    """Without doses and events, and with its laws as they are just before the start."""
+    time = {Reference(TIME).symbol: sympy.Float(_before(start_time))}
+    return _with_laws(replace(declared, events={}), lambda law: law.xreplace(time))
+
+
+def held_series(inputs: Mapping[Hashable, Input], start_time: float) -> dict[Hashable, Input]:
+    """Those inputs that vary in time, as they are just before the start."""
+    held = {}
+    for key, given in inputs.items():
+        if given.varying:
+            values = given.at(np.array([_before(start_time)]), given.numbers)[0]
+            held[key] = Input(given.on, values, np.arange(len(values)), values.shape if given.on else ())
+    return held
+
+
+def _before(time: float) -> float:
+    return time - _JUST_BEFORE * max(1.0, abs(time))
+
+
+def _with_laws(declared: Declaration, change: Callable[[sympy.Expr], sympy.Expr]) -> Declaration:
+    def changed(reaction: Reaction) -> Reaction:
+        laws = {part: getattr(reaction, part) for part in ("rate", "constant", "max_step")}
+        return replace(reaction, **{part: change(law) for part, law in laws.items() if law is not None})
+
+    events = {
+        name: replace(
+            each, condition=change(each.condition), delay=change(each.delay), priority=change(each.priority),
+            assignments=tuple((target, change(value)) for target, value in each.assignments),
+        )
+        for name, each in declared.events.items()
+    }  # fmt: skip
+    return replace(
+        declared, events=events, reactions={name: changed(each) for name, each in declared.reactions.items()},
+        expressions={name: changed(each) for name, each in declared.expressions.items()},
+    )  # fmt: skip

@@ -1,0 +1,193 @@
+"""Local searches for the least cost: the sum of squares, or else the negative log of likelihood × priors."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from crnflow._progress import tick
+from crnflow.calibration._fitting.study import Study
+from crnflow.calibration._problem.inverse import finite
+from crnflow.errors import ModelError, SimulationError
+from crnflow.model import Floats
+
+_EVALUATIONS, _FOR_EACH = 300, 30  # at least, and for each variable
+_SMALL_GAIN = 1e-8  # in a log-likelihood
+#: Steps that know the curvature are about this many times fewer, so tangents may cost as many adjoints.
+_WORTH_OF_CURVATURE = 50
+_LARGEST_JACOBIAN = 50_000_000
+
+
+class Found(NamedTuple):
+    variables: Floats
+    cost: float
+    converged: bool
+
+
+class Point:
+    """A study at one value of its variables."""
+
+    def __init__(self, study: Study, variables: Floats, traced: bool = False) -> None:
+        self._study, self.variables = study, variables
+        self.outcome = study.comparison.problem.at(study.variables.values(variables), traced)
+        self.parts = study.comparison.parts(self.outcome)
+        self._penalty = study.variables.penalty(variables)
+        self._factor = 2 if study.is_least_squares else 1
+        self.cost = self._factor * self.outcome.misfit + self._penalty[0]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Measured minus predicted, over the scatter, group by group."""
+        return np.concatenate([likelihood.residuals(*rest) for likelihood, *rest in self.parts])
+
+    def gradient(self) -> Floats:
+        """From the adjoint."""
+        slopes = self._study.variables.slopes(self.variables)
+        return self._factor * finite(self.outcome.gradient()) * slopes + self._penalty[1]
+
+    def linearised(self, expected: bool) -> tuple[Floats, Floats]:
+        """From tangents: the gradient, and a matrix whose square is Fisher's information, or else what a search takes for it."""
+        gradient, blocks = self._penalty[1].copy(), []
+        jacobians = self.outcome.jacobians(np.diag(self._study.variables.slopes(self.variables)))
+        for changes, (_, *slopes), (likelihood, measured, *fitted) in zip(
+            jacobians, self.outcome.misfits, self.parts, strict=True
+        ):
+            roots = likelihood.information(*fitted) if expected else likelihood.curvature(measured, *fitted)
+            for change, slope, root in zip(changes, slopes, roots, strict=True):
+                if change is not None:
+                    gradient += self._factor * change @ slope
+                    blocks.append(change * root)
+        if self._study.variables.priors:
+            blocks.append(np.diag(np.sqrt(self._penalty[2])))
+        return finite(gradient), finite(np.hstack(blocks).T)
+
+
+def minimise(
+    study: Study, start: Floats, fixed: int | None = None, heartbeat: Callable[[], None] = lambda: None
+) -> Found:
+    """From a start at which the model cannot be run, the cost is infinite."""
+    problem, search = study.comparison.problem, _Search(study, start, fixed, heartbeat)
+    by_adjoint = (
+        problem.tangents_over_adjoint > _WORTH_OF_CURVATURE
+        or len(start) * len(study.rows) > _LARGEST_JACOBIAN
+    )
+    with np.errstate(all="ignore"):
+        if not search.at(search.origin, by_adjoint) or not len(search.origin):
+            return search.best._replace(converged=math.isfinite(search.best.cost))
+        try:
+            converged = (
+                search.by_adjoint()
+                if by_adjoint
+                else search.by_squares()
+                if study.is_least_squares
+                else search.by_scoring()
+            )
+        except (SimulationError, np.linalg.LinAlgError):  # the derivatives failed where the run did not
+            converged = False
+    return search.best._replace(converged=converged)
+
+
+class _Search:
+    """It works on steps from the start, since SciPy takes the start's length for its first trust radius."""
+
+    def __init__(self, study: Study, start: Floats, fixed: int | None, heartbeat: Callable[[], None]) -> None:
+        self._study, self._start, self._heartbeat = study, start, heartbeat
+        self._moving = np.arange(len(start)) != fixed
+        self._bounds = [(bound - start)[self._moving] for bound in study.variables.bounds]
+        self.origin, self.best = np.zeros(self._moving.sum()), Found(start, math.inf, False)
+        self._latest: Point | None = None
+
+    def at(self, steps: Floats, traced: bool = False) -> Point | None:
+        """None where the model cannot be run, so that a search backs away."""
+        variables = self._start.copy()
+        variables[self._moving] += steps
+        if self._latest is None or not np.array_equal(variables, self._latest.variables):
+            self._heartbeat()
+            tick("jobs", task="Fitting")
+            try:
+                self._latest = point = Point(self._study, variables, traced)
+            except (ModelError, SimulationError):
+                return None
+            if point.cost < self.best.cost:
+                self.best = Found(variables, point.cost, False)
+        return self._latest if math.isfinite(self._latest.cost) else None
+
+    def by_squares(self) -> bool:
+        size = math.sqrt(self.best.cost) or 1.0  # so that the tolerances do not depend on the data's unit
+
+        def jacobian(point: Point) -> Floats:
+            return -point.linearised(expected=True)[1][:, self._moving] / size
+
+        return self._trust_region(
+            lambda point: point.residuals / size, len(self._study.rows), jacobian, 1e-10
+        )
+
+    def by_scoring(self) -> bool:
+        """Fisher's scoring, put as least squares: one residual carries the cost and its gradient, and rows with none the curvature."""
+        lift, count = 100.0 * (len(self._study.rows) + 10) - min(self.best.cost, 0), len(self.origin)
+
+        def residuals(point: Point) -> Floats:
+            return np.append(math.sqrt(2 * max(point.cost + lift, 1.0)), np.zeros(count))
+
+        def jacobian(point: Point) -> Floats:
+            gradient, root = point.linearised(expected=False)
+            return np.vstack(
+                [gradient[self._moving] / residuals(point)[0], square_root(root[:, self._moving])]
+            )
+
+        return self._trust_region(residuals, count + 1, jacobian, _SMALL_GAIN / lift)
+
+    def by_adjoint(self) -> bool:
+        first = self.best.cost
+        size = (first or 1.0) if self._study.is_least_squares else 1.0
+
+        def cost_and_gradient(steps: Floats) -> tuple[float, Floats]:
+            if point := self.at(steps, traced=True):
+                return point.cost / size, point.gradient()[self._moving] / size
+            return (first + abs(first)) / size + 1, 0 * steps  # its line search cannot take an infinity
+
+        options = {"maxiter": 10 * _EVALUATIONS, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-10}
+        found = scipy.optimize.minimize(
+            cost_and_gradient, self.origin, jac=True, method="L-BFGS-B", bounds=scipy.optimize.Bounds(*self._bounds),
+            options=options,
+        )  # fmt: skip
+        # A line search also fails at a minimum, where the solver's own error is all that is left.
+        inside = np.clip(found.x - found.jac, *self._bounds) - found.x
+        return found.status == 0 or (
+            found.status == 2 and np.abs(inside).max() < 1e-5 * max(1, abs(found.fun))
+        )
+
+    def _trust_region(
+        self,
+        residuals: Callable[[Point], Floats],
+        count: int,
+        jacobian: Callable[[Point], Floats],
+        small_share: float,
+    ) -> bool:
+        def required(steps: Floats) -> Point:
+            if point := self.at(steps):
+                return point
+            raise SimulationError("The model cannot be run next to the start.")
+
+        def checked(steps: Floats) -> Floats:
+            # SciPy moves a start off its bounds, and takes no infinity there.
+            point = self.at(steps) if next(calls) else required(steps)
+            return residuals(point) if point else np.full(count, np.inf)
+
+        calls = itertools.count()
+        found = scipy.optimize.least_squares(
+            checked, self.origin, lambda steps: jacobian(required(steps)), self._bounds, ftol=small_share, xtol=1e-9,
+            gtol=1e-14, max_nfev=max(_EVALUATIONS, _FOR_EACH * len(self.origin)),
+        )  # fmt: skip
+        return bool(found.status > 0)
+
+
+def square_root(matrix: Floats) -> Floats:
+    """A square matrix whose own square, AᵀA, is that of a tall one."""
+    count = matrix.shape[1]
+    upper = np.linalg.qr(matrix, mode="r")
+    return np.vstack([upper, np.zeros((count - len(upper), count))])

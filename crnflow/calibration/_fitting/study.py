@@ -1,0 +1,119 @@
+"""What a fit needs to know of a model and its measurements, wherever those come from."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crnflow.calibration._fitting.variables import Variables
+from crnflow.calibration._problem.formulas import Formula
+from crnflow.calibration._problem.inverse import InverseProblem, Outcome, Term
+from crnflow.calibration._problem.likelihoods import Likelihood
+from crnflow.calibration._problem.periods import Period
+from crnflow.model import Floats, Ints
+from crnflow.solvers import Options, Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Rows that share their formulas and their likelihood."""
+
+    name: str
+    rows: Ints
+    likelihood: Likelihood
+    prediction: Formula
+    noise: Formula
+
+
+class Study(ABC):
+    """Unknowns, and a row for each measured value.
+
+    Attributes
+    ----------
+    rows
+        ``experiment``, ``time``, ``node``, ``name`` and ``measured``. Rows of one ``series`` lie on one curve, which
+        begins at ``since``; that is NaN where there is no curve between them. A study may keep more columns.
+    is_least_squares
+        Whether the sum of squares is all that moves the likelihood.
+    pools_noise
+        Whether the noise is one number that is not known, and that the residuals tell afterwards.
+    """
+
+    variables: Variables
+    rows: "pd.DataFrame"
+    experiments: Sequence[Hashable]
+    has_events: bool
+    options: Options
+    is_least_squares = pools_noise = False
+
+    @abstractmethod
+    def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
+        """The runs that some rows need, and how each is read from those."""
+
+    @abstractmethod
+    def estimates(self, values: Floats) -> dict[Hashable, Any]: ...
+
+    @abstractmethod
+    def span(self, experiment: Any) -> tuple[float, float]:
+        """Its start, and its last time that is finite."""
+
+    @abstractmethod
+    def run(self, values: Floats, times: Any, experiment: Any) -> Run: ...
+
+    def settled(self, start: Floats) -> Floats:
+        """A starting point, with what can be worked out from the rest of it."""
+        return start
+
+    @cached_property
+    def comparison(self) -> "Comparison":
+        return Comparison(self, self.rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It is compiled where it arrives."""
+        return {name: value for name, value in vars(self).items() if name != "comparison"}
+
+
+class Comparison:
+    """Rows of a study, ready to be set against runs."""
+
+    def __init__(self, study: Study, rows: "pd.DataFrame") -> None:
+        periods, self.groups = study.describe(rows)
+        self._count, measured = len(rows), rows["measured"].to_numpy(dtype=float)
+        self.measured = [measured[group.rows] for group in self.groups]
+        terms = [
+            Term(
+                group.name, group.prediction,
+                partial(_half_squares if study.is_least_squares else group.likelihood.misfit, values), group.noise,
+            )
+            for group, values in zip(self.groups, self.measured, strict=True)
+        ]  # fmt: skip
+        self.problem = InverseProblem(len(study.variables), periods, terms)
+
+    def parts(self, outcome: Outcome) -> list[tuple[Likelihood, Floats, Floats, Floats]]:
+        """For each group: its likelihood, measurements, predictions and noises."""
+        return [
+            (group.likelihood, measured, prediction.value, noise.value)  # type: ignore[union-attr]
+            for group, measured, prediction, noise in zip(
+                self.groups, self.measured, outcome.predictions, outcome.noises, strict=True
+            )
+        ]
+
+    def by_row(self, parts: Sequence[Floats]) -> Floats:
+        """An array for each group, as one in the order of the rows, which is its last axis."""
+        whole = np.full((*parts[0].shape[:-1], self._count), math.nan)
+        for group, part in zip(self.groups, parts, strict=True):
+            whole[..., group.rows] = part
+        return whole
+
+
+def _half_squares(measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Any]:
+    """Without the normal law's constant, in whose rounding the squares of small numbers would be lost."""
+    scaled = (predicted - measured) / noise
+    return scaled * scaled / 2, scaled / noise, 0.0 * scaled

@@ -1,0 +1,127 @@
+"""The numbers that a search moves, their bounds, and what is believed of them beforehand."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crnflow.model import Floats
+
+_DECADES = 2  # on each side of the start, where no bound says otherwise
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A frozen ``scipy.stats`` distribution of a value, or of its logarithm to a ``base``."""
+
+    distribution: Any
+    base: float | None = None
+
+    def cost(self, values: Floats) -> Floats:
+        return -self.distribution.logpdf(
+            values if self.base is None else np.log(values) / math.log(self.base)
+        )
+
+    def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
+        """Of its part between two values."""
+        with np.errstate(divide="ignore"):
+            ends = np.log([max(low, 0), high]) / math.log(self.base) if self.base else [low, high]
+        first, last = self.distribution.cdf(ends)
+        found = self.distribution.ppf(first + (last - first) * shares)
+        return np.clip(found if self.base is None else self.base**found, low, high)
+
+    def support(self) -> tuple[float, float]:
+        low, high = self.distribution.support()
+        return (low, high) if self.base is None else (self.base**low, self.base**high)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One number. ``origin`` is what random starts are drawn from, if not from its bounds."""
+
+    name: str
+    start: float
+    low: float
+    high: float
+    is_log: bool
+    is_noise: bool = False
+    prior: Belief | None = None
+    origin: Belief | None = None
+
+
+class Variables:
+    """A variable is the log of a value over its start, or that ratio."""
+
+    def __init__(self, listed: Sequence[Variable]) -> None:
+        self.names = [each.name for each in listed]
+        self.starts, self.lows, self.highs = (
+            np.array([getattr(each, part) for each in listed], dtype=float)
+            for part in ("start", "low", "high")
+        )
+        self.logs = np.array([each.is_log for each in listed], dtype=bool)
+        self.noises = np.array([each.is_noise for each in listed], dtype=bool)
+        self.priors: Mapping[int, Belief] = {n: each.prior for n, each in enumerate(listed) if each.prior}
+        self._origins = {n: each.origin for n, each in enumerate(listed) if each.origin}
+        widths = np.where(np.isfinite(self.highs - self.lows), self.highs - self.lows, 1.0)
+        self._units = np.where(self.starts != 0, np.abs(self.starts), widths)
+        self.bounds = self.of(self.lows), self.of(self.highs)
+        self._steps = {number: self._step_for(number, prior) for number, prior in self.priors.items()}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def of(self, values: Floats, which: Any = slice(None)) -> Floats:
+        ratios, logs = values / self._units[which], self.logs[which]
+        with np.errstate(divide="ignore"):
+            return np.where(logs, np.log(np.where(logs, ratios, 1.0)), ratios)
+
+    def values(self, variables: Any, which: Any = slice(None)) -> Floats:
+        logs = self.logs[which]
+        with np.errstate(over="ignore"):
+            return self._units[which] * np.where(logs, np.exp(np.where(logs, variables, 0.0)), variables)
+
+    def slopes(self, variables: Floats) -> Floats:
+        """Of each value by its variable."""
+        return np.where(self.logs, self.values(variables), self._units)
+
+    def penalty(self, variables: Floats) -> tuple[float, Floats, Floats]:
+        """The priors' negative log-density, with its slopes and its curvatures that are positive, from differences."""
+        total, slopes, curvatures = 0.0, np.zeros(len(self)), np.zeros(len(self))
+        for number, prior in self.priors.items():
+            here, step = variables[number], self._steps[number]
+            middle = np.clip(here, self.bounds[0][number] + 2 * step, self.bounds[1][number] - 2 * step)
+            own, below, at, above = prior.cost(
+                self.values(np.array([here, middle - step, middle, middle + step]), number)
+            )
+            total += own
+            slopes[number] = (above - below) / (2 * step)
+            curvatures[number] = max(0.0, (above - 2 * at + below) / step**2)
+        return float(total), slopes, curvatures
+
+    def drawn(self, count: int, seed: int) -> Floats:
+        """Starting points, as a Latin hypercube."""
+        centre, random = self.of(self.starts), np.random.default_rng(seed)
+        reach = np.where(self.logs, _DECADES * math.log(10), 10.0)
+        low, high = (
+            np.where(np.isfinite(bound), bound, centre + sign * reach)
+            for sign, bound in zip((-1, 1), self.bounds, strict=True)
+        )
+        strata = random.permuted(np.tile(np.arange(count), (len(centre), 1)), axis=1).T
+        shares = (strata + random.random(strata.shape)) / max(1, count)
+        points = low + (high - low) * shares
+        for number, origin in self._origins.items():
+            drawn = self.of(
+                origin.quantiles(shares[:, number], self.lows[number], self.highs[number]), number
+            )
+            points[:, number] = np.where(np.isfinite(drawn), drawn, points[:, number])
+        return points
+
+    def _step_for(self, number: int, prior: Belief) -> float:
+        quartiles = self.of(
+            prior.quantiles(np.array([0.25, 0.75]), self.lows[number], self.highs[number]), number
+        )
+        with np.errstate(invalid="ignore"):
+            width = float(quartiles[1] - quartiles[0])
+        return 1e-3 * (width if 0 < width < 1 else 1.0)

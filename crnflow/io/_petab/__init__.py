@@ -1,0 +1,115 @@
+"""PEtab: a model, its experiments and their measurements, as a problem to fit."""
+
+import importlib.util
+import math
+import numbers
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+import numpy as np
+
+from crnflow._imports import without_collecting
+from crnflow.calibration._fitting.multistart import MOST_STEPS, best_fit
+from crnflow.calibration._fitting.result import Fit
+from crnflow.calibration._problem.inverse import InverseProblem
+from crnflow.errors import DataError, ModelError, suggestion
+from crnflow.io._files.text import PathLike
+from crnflow.io._petab.files import read_files
+from crnflow.io._petab.study import PetabStudy
+from crnflow.io._sbml import blaming
+from crnflow.model import Floats
+from crnflow.solvers import Options
+
+
+@without_collecting()
+def read_petab(path: PathLike, *, rtol: float = 1e-8, atol: float | None = None) -> "PetabProblem":
+    """Read a PEtab problem of version 1 or 2 with an SBML model, from its YAML file or the folder of that.
+
+    Parameters
+    ----------
+    rtol, atol
+        The tolerances of its runs, as in ``simulate``.
+    """
+    if not all(map(importlib.util.find_spec, ("petab", "libsbml"))):
+        raise DataError("PEtab needs the petab library. Install it with: pip install petab")
+    from crnflow.io._sbml.document import read_document
+
+    tables, model = read_files(path)
+    document = read_document(model)
+    with blaming(model):
+        return PetabProblem(
+            PetabStudy(tables, document, Options("auto", rtol=rtol, atol=atol, most_steps=MOST_STEPS))
+        )
+
+
+class PetabProblem:
+    """What ``read_petab`` returns. Parameters are dicts by id, on the linear scale. Those left out are nominal."""
+
+    def __init__(self, study: PetabStudy) -> None:
+        self._study = study
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        """The estimated parameters. One without a nominal value has the middle of its bounds."""
+        return {name: self._study.parameters[name].nominal for name in self._study.variables.names}
+
+    def log_likelihood(self, parameters: Mapping[str, float] | None = None) -> float:
+        """Of all measurements, without the priors."""
+        problem, values = self._at(parameters)
+        return -problem.at(values).misfit
+
+    def gradient(self, parameters: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Of the log-likelihood, by each estimated parameter."""
+        problem, values = self._at(parameters)
+        slopes = 0.0 - problem.value_and_gradient(values)[1] if len(values) else values
+        return dict(zip(self._study.variables.names, slopes.tolist(), strict=True))
+
+    def fit(
+        self, starts: int = 1, *, seed: int = 0, from_nominal: bool = True, executor: Executor | None = None
+    ) -> Fit:
+        """Find the most likely parameters, or the most probable if they have priors.
+
+        Parameters
+        ----------
+        starts, seed, executor
+            As in ``crnflow.fit``.
+        from_nominal
+            Whether the first search starts at the nominal values. The others start at random.
+        """
+        if not len(self._study.variables):
+            raise DataError(
+                "The problem estimates no parameter. Set 'estimate' for some in its table of parameters."
+            )
+        return best_fit(self._study, starts, seed, executor, from_nominal)
+
+    def __repr__(self) -> str:
+        study = self._study
+        return (
+            f"<PEtab problem: {len(study.variables)} estimated parameters, {len(study.rows):,} measurements, "
+            f"{len(study.experiments)} experiments>"
+        )
+
+    def _at(self, parameters: Mapping[str, float] | None) -> tuple[InverseProblem, Floats]:
+        study, nominal = self._study, self.nominal
+        if parameters is not None and not hasattr(parameters, "items"):
+            raise ModelError(
+                f"The parameters must be a dict from ids to values, not a {type(parameters).__name__}."
+            )
+        given = {} if parameters is None else dict(parameters.items())
+        for name, value in given.items():
+            if name not in study.parameters:
+                raise ModelError(
+                    f"{name!r} is not in the table of parameters. {suggestion(name, study.parameters)}"
+                )
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ModelError(f"The value of {name!r} must be a finite number, not {value!r:.60}.")
+        fixed = {
+            name: float(value)
+            for name, value in given.items()
+            if name not in nominal and value != study.parameters[name].nominal
+        }
+        if fixed:
+            study = PetabStudy(study.tables, study.document, study.options, fixed)
+        return study.comparison.problem, np.array(
+            [given.get(name, value) for name, value in nominal.items()], dtype=float
+        )

@@ -1,0 +1,278 @@
+"""One model for all of a problem's experiments, in which a condition is only a choice of parameters' values.
+
+What a condition sets at the start becomes a parameter, and so does the choice between formulas. What it sets later
+becomes an event, whose time and values are parameters.
+"""
+
+import collections
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy
+
+from crnflow.errors import ModelError, suggestion
+from crnflow.io._petab.experiments import Change, Stage, rests, start_of
+from crnflow.io._petab.files import as_number
+from crnflow.io._petab.formulas import read_formula
+from crnflow.io._petab.parameters import Parameter
+from crnflow.io._sbml.importing import Importer
+from crnflow.io._sbml.meanings import Elements, Meanings, rescaled
+from crnflow.model import Model, branches, declaration, model_of
+
+_FIRST = 1e300  # a priority above that of the model's own events
+
+#: For some of the model's parameters: a number, or an id in the table of parameters.
+Settings = dict[str, float | str]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to run an experiment. With ``rest``, the species that are ``carried`` start from that steady state."""
+
+    start: float
+    settings: Settings
+    rest: Settings | None = None
+    carried: tuple[str, ...] = ()
+
+
+class Conditioned:
+    """``model`` runs from the start, and ``rested`` from a steady state."""
+
+    def __init__(
+        self, source: Any, parameters: Mapping[str, Parameter], aliases: Mapping[str, str],
+        experiments: Mapping[str, list[Stage]], version: int,
+    ) -> None:  # fmt: skip
+        self._elements = elements = Elements(source)
+        self._parameters, self._aliases, self.constants = parameters, aliases, elements.constants
+        self._check(experiments)
+        elements.reserve(aliases.get(name, name) for name in parameters)
+        resized = elements.compartments.keys() & {*elements.moving, *elements.assigned}
+        # In version 1 a run starts anew after its rest, which is cheaper than an event if nothing else can happen then.
+        self._restarts = version == 1 and not elements.events and not resized
+        self._reverts = version == 1
+        split = {name: self._split(stages) for name, stages in experiments.items()}
+        elements.moving |= {
+            target for _, later in split.values() for stage in later for target in stage.changes
+        }
+        openings = [stage for first, _ in split.values() for stage in first]
+        self._start = _Start(elements, parameters, aliases, openings, {*map(start_of, experiments.values())})
+        importer = Importer(self._start)
+        self._now = importer.now
+        self._events: dict[Any, dict[str, Any]] = {}
+        timed = {name: self._schedule(later) for name, (_, later) in split.items()}
+        self.model = Model()
+        importer.declare(self.model)
+        own = declaration(self.model).events
+        for options in self._events.values():
+            self.model.add_event(**options)
+        declared = declaration(self.model)
+        quiet = {name: replace(each, at_start=False) for name, each in own.items() if each.at_start}
+        self.rested = model_of(declared.extended({"events": quiet})) if quiet else self.model
+        self.plans = {
+            name: self._plan(stages, split[name][0], timed[name]) for name, stages in experiments.items()
+        }
+
+    def meaning(self, name: str) -> sympy.Expr:
+        """An id during a run, in terms of stored species, constants and time."""
+        return _meaning(self._now, self._aliases, name)
+
+    def setting(self, constant: str, settings: Settings) -> float | str:
+        return settings.get(constant, self._start.of_table.get(constant, self.constants[constant]))
+
+    def _check(self, experiments: Mapping[str, list[Stage]]) -> None:
+        elements = self._elements
+        known = [*elements.parameters, *elements.species, *elements.compartments, *elements.terms]
+        for name, parameter in self._parameters.items():
+            if self._aliases.get(name, name) in (*elements.assigned, *elements.species, *elements.reactions):
+                raise parameter.row.fault(
+                    f"{name!r} is a species, a reaction or set by a rule, so it cannot be a parameter. "
+                    "To estimate an initial value, give it another id, and let a condition set the species to that."
+                )
+        for stage in (stage for stages in experiments.values() for stage in stages):
+            for target, change in stage.changes.items():
+                if target in elements.assigned:
+                    raise change.row.fault(
+                        f"{target!r} follows a rule of the model, so no condition can set it. Set what the rule reads."
+                    )
+                if target not in known:
+                    raise change.row.fault(
+                        f"the model has no parameter, species or compartment {target!r}. {suggestion(target, known)}"
+                    )
+
+    def _split(self, stages: list[Stage]) -> tuple[list[Stage], list[Stage]]:
+        """Those that set up a run, and those that are events in it."""
+        if self._restarts:
+            return stages, []
+        if not (self._reverts and rests(stages)):
+            return stages[:1], [stage for stage in stages[1:] if stage.changes]
+        constants = stages[0].changes.keys() - self._elements.species.keys() - self._elements.moving
+        if target := min(constants - stages[1].changes.keys(), default=None):
+            raise (
+                stages[0]
+                .changes[target]
+                .row.fault(
+                    f"{target!r} is set for the steady state only, in a model with events. Give its value in the condition that follows too."
+                )
+            )
+        return stages[:1], stages[1:]
+
+    def _schedule(self, stages: list[Stage]) -> Settings:
+        """Stages that differ only in their time and in plain values share an event, but within an experiment."""
+        settings: Settings = {}
+        used = collections.Counter[Any]()
+        for stage in stages:
+            plain = {target: _plain(change, self._parameters) for target, change in stage.changes.items()}
+            shape = tuple((target, text if plain[target] is None else "") for target, text in stage.key)
+            used[shape] += 1
+            key = shape, used[shape]
+            name = f"period_{[*self._events, key].index(key) + 1}"
+            values = {"applies": 1.0, "time": stage.time} | {
+                f"sets_{target}": each for target, each in plain.items() if each is not None
+            }
+            slots = {part: self._elements.new_name(name, part) for part in values}
+            settings |= {slots[part]: value for part, value in values.items()}
+            if key not in self._events:
+                symbols = {part: self._start.constant(slot, 0.0) for part, slot in slots.items()}
+                new = {
+                    target: read_formula(*change, self.meaning)
+                    if plain[target] is None
+                    else symbols[f"sets_{target}"]
+                    for target, change in stage.changes.items()
+                }
+                due = sympy.And(symbols["applies"] > 0.5, self._now.time >= symbols["time"])
+                self._events[key] = {
+                    "condition": branches([(sympy.S.One, due)], sympy.S.Zero), "assignments": self._assignments(new),
+                    "name": self._elements.new_name(name), "priority": _FIRST, "at_start": True,
+                }  # fmt: skip
+        return settings
+
+    def _assignments(self, values: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+        """Unlike an SBML event, a new size leaves each species' own value as it is, be that an amount or a concentration."""
+        elements, now = self._elements, self._now
+        assignments = {name: value for name, value in values.items() if name not in elements.species}
+        for name in (name for name in elements.species if name not in elements.assigned):
+            size, (stored, is_amount) = elements.size_name(name), now.stored(name)
+            power = is_amount - elements.means_amount(name)
+            if name in values or (size in values and power):
+                assignments[stored] = rescaled(
+                    values.get(name, now.value(name)), values.get(str(size), now.size(name)), power
+                )
+        return assignments
+
+    def _plan(self, stages: list[Stage], openings: list[Stage], timed: Settings) -> Plan:
+        start = start_of(stages)
+        first, last = (self._start.settings(stage, start) for stage in (openings[0], openings[-1]))
+        if not rests(stages):
+            return Plan(start, first | timed)
+        anew = openings[-1].changes if self._restarts else {}
+        stored = {self._now.stored(name)[0] if name in self._elements.species else name for name in anew}
+        return Plan(
+            start, last | timed, first, tuple(name for name in self.model.species if name not in stored)
+        )
+
+
+class _Start(Meanings):
+    """The ids at the start, with those that the table of parameters or a condition sets."""
+
+    def __init__(
+        self, elements: Elements, parameters: Mapping[str, Parameter], aliases: Mapping[str, str], openings: list[Stage],
+        starts: set[float],
+    ) -> None:  # fmt: skip
+        super().__init__(elements)
+        self._parameters, self._aliases, self._openings = parameters, aliases, openings
+        self._ids = {aliases.get(name, name): name for name in parameters}
+        #: The id in the table of each constant that has one.
+        self.of_table: dict[str, str] = {}
+        #: For each target: the constant that holds its plain value, that which chooses, and the formulas to choose from.
+        self._slots: dict[str, tuple[str, str, list[str | None]]] = {}
+        self._targets = {target for stage in openings for target in stage.changes}
+        self._clock = elements.new_name("start", "time") if starts != {0} else ""
+        self.time = self.constant(self._clock, min(starts)) if self._clock else self.time
+        for target in sorted(self._targets):
+            self.value(target)
+
+    def settings(self, stage: Stage, start: float) -> Settings:
+        settings: Settings = {self._clock: start} if self._clock else {}
+        for target, (slot, choice, formulas) in self._slots.items():
+            change = stage.changes.get(target)
+            if change and (plain := _plain(change, self._parameters)) is not None:
+                settings[slot] = plain
+            if choice:
+                settings[choice] = float(formulas.index(self._kind(change)))
+        return settings
+
+    def _kind(self, change: Change | None) -> str | None:
+        """None where the model's own value holds, empty for a plain value, and else the formula."""
+        return None if change is None else change.text if _plain(change, self._parameters) is None else ""
+
+    def _value(self, name: str) -> sympy.Expr:
+        if name not in self._targets:
+            return self._own(name)
+        elements = self.elements
+        options = {
+            self._kind(change): change
+            for change in (stage.changes.get(name) for stage in reversed(self._openings))
+        }
+        is_constant = not any(
+            name in group
+            for group in (elements.species, elements.moving, elements.started, elements.terms, self._ids)
+        )
+        if (
+            is_constant
+            and options.keys() <= {None, ""}
+            and (stated := elements.stated_value(name)) is not None
+            and math.isfinite(stated)
+        ):
+            self._slots[name] = name, "", []
+            return self.constant(name, stated)
+        slot, choice = (
+            elements.new_name(name, "setting"),
+            elements.new_name(name, "choice") * (len(options) > 1),
+        )
+        self._slots[name], values = (slot, choice, [*options]), []
+        for kind, change in options.items():
+            if change is None:
+                values.append(self._own(name))
+            elif kind:
+                values.append(read_formula(*change, lambda each: _meaning(self, self._aliases, each)))
+            else:
+                plain: Any = _plain(change, self._parameters)
+                values.append(
+                    self.constant(slot, self._parameters[plain].nominal if isinstance(plain, str) else plain)
+                )
+        if not choice:
+            return values[0]
+        chosen = self.constant(choice, 0.0)
+        return branches(
+            [(value, chosen < number + 0.5) for number, value in enumerate(values[:-1])], values[-1]
+        )
+
+    def _own(self, name: str) -> sympy.Expr:
+        if name not in self._ids:
+            return super()._value(name)
+        changes = name in self.elements.moving or name in self._targets
+        constant = self.elements.new_name(name, "initial") if changes else name
+        self.of_table[constant] = self._ids[name]
+        return self.constant(constant, self._parameters[self._ids[name]].nominal)
+
+
+def _meaning(meanings: Meanings, aliases: Mapping[str, str], name: str) -> sympy.Expr:
+    name, ids = aliases.get(name, name), meanings.elements.ids
+    if name in ids:
+        return meanings.value(name)
+    if name in ("time", "t"):
+        return meanings.time
+    raise ModelError(
+        f"{name!r} is neither in the model nor in the table of parameters. {suggestion(name, ids)}"
+    )
+
+
+def _plain(change: Change, parameters: Mapping[str, Parameter]) -> float | str | None:
+    """A number, or a parameter's id. None for a formula."""
+    if change.text in parameters:
+        return change.text
+    if (number := as_number(change.text)) is not None and math.isinf(number):
+        raise change.row.fault(f"{change.column} is infinite. Use a large number.")
+    return number

@@ -1,0 +1,157 @@
+"""The tables of conditions, experiments and measurements, in one form for both versions."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
+
+from crnflow._words import counted
+from crnflow.errors import DataWarning, suggestion
+from crnflow.io._petab.files import Row, Tables
+from crnflow.io._sbml import PlacedError
+
+_Entry = TypeVar("_Entry")
+
+
+class Change(NamedTuple):
+    """The cell that holds a new value."""
+
+    row: Row
+    column: str
+
+    @property
+    def text(self) -> str:
+        return self.row.text(self.column)
+
+
+class Stage(NamedTuple):
+    """What changes at one time, by the model's id. At −inf, the model comes to rest."""
+
+    time: float
+    changes: Mapping[str, Change]
+
+    @property
+    def key(self) -> tuple[tuple[str, str], ...]:
+        return tuple(sorted((target, change.text) for target, change in self.changes.items()))
+
+
+class Measurement(NamedTuple):
+    row: Row
+    experiment: str
+    time: float
+    value: float
+
+
+def read_aliases(tables: Tables) -> dict[str, str]:
+    rows = [row for row in tables.rows("mapping") if row.text("modelEntityId")]
+    return {row.required("petabEntityId"): row.text("modelEntityId") for row in rows}
+
+
+def read_experiments(
+    tables: Tables, aliases: Mapping[str, str]
+) -> tuple[dict[str, list[Stage]], list[Measurement]]:
+    """Those that were measured. Each has a stage at a finite time, the first of which is its start."""
+    conditions = _read_conditions(tables, aliases)
+    declared = _read_stages(tables, conditions)
+    experiments: dict[str, list[Stage]] = {}
+    measurements, gaps = [], []
+    for row in tables.rows("measurement"):
+        if math.isnan(value := row.number("measurement", math.nan)):
+            gaps.append(row)
+            continue
+        if math.isinf(value):
+            raise row.fault("the measurement is infinite. Leave it empty.")
+        name = _label(row) if tables.version == 1 else row.text("experimentId")
+        if name not in experiments:
+            experiments[name] = (
+                _of_conditions(row, conditions)
+                if tables.version == 1
+                else _named(row, "experimentId", declared)
+            )
+        if (time := row.number("time")) < start_of(experiments[name]):
+            raise row.fault(
+                f"the time {time:g} is before the start, at {start_of(experiments[name]):g}. Correct it, or remove the row."
+            )
+        measurements.append(Measurement(row, name, time, value))
+    if not measurements:
+        raise PlacedError("The problem has no measurements. List a table of them under measurement_files.")
+    if gaps:
+        warnings.warn(
+            f"{gaps[0].place} has no measurement. Left out: {counted(len(gaps), 'row')}.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return experiments, measurements
+
+
+def start_of(stages: list[Stage]) -> float:
+    return stages[rests(stages)].time
+
+
+def rests(stages: list[Stage]) -> bool:
+    return stages[0].time == -math.inf
+
+
+def _read_conditions(tables: Tables, aliases: Mapping[str, str]) -> dict[str, dict[str, Change]]:
+    conditions: dict[str, dict[str, Change]] = {}
+    for row in tables.rows("condition"):
+        changes = conditions.setdefault(row.required("conditionId"), {})
+        if tables.version == 1:
+            own = {
+                name: Change(row, name)
+                for name in row.sheet.columns
+                if name not in ("conditionId", "conditionName")
+            }
+        else:
+            own = (
+                {row.required("targetId"): Change(row, "targetValue")}
+                if row.text("targetId") or row.text("targetValue")
+                else {}
+            )
+            if own:
+                row.required("targetValue")
+        _merge(changes, {aliases.get(name, name): each for name, each in own.items() if each.text})
+    return conditions
+
+
+def _read_stages(tables: Tables, conditions: Mapping[str, Mapping[str, Change]]) -> dict[str, list[Stage]]:
+    found: dict[str, dict[float, dict[str, Change]]] = {"": {}}
+    for row in tables.rows("experiment"):
+        if (time := row.number("time")) == math.inf:
+            raise row.fault("a period cannot start at inf. For a steady state before the start, write -inf.")
+        changes = found.setdefault(row.required("experimentId"), {}).setdefault(time, {})
+        _merge(changes, _named(row, "conditionId", conditions) if row.text("conditionId") else {})
+    for stages in found.values():
+        if not any(map(math.isfinite, stages)):
+            stages[0.0] = {}
+    return {name: [Stage(time, stages[time]) for time in sorted(stages)] for name, stages in found.items()}
+
+
+def _merge(changes: dict[str, Change], more: Mapping[str, Change]) -> None:
+    for target, change in more.items():
+        if changes.setdefault(target, change).text != change.text:
+            raise change.row.fault(
+                f"{target!r} is set at the same time by {changes[target].row.place}. Keep one of them."
+            )
+
+
+def _label(row: Row) -> str:
+    return " then ".join(
+        filter(None, [row.text("preequilibrationConditionId"), row.required("simulationConditionId")])
+    )
+
+
+def _of_conditions(row: Row, conditions: Mapping[str, Mapping[str, Change]]) -> list[Stage]:
+    columns = {-math.inf: "preequilibrationConditionId", 0.0: "simulationConditionId"}
+    return [
+        Stage(time, _named(row, column, conditions)) for time, column in columns.items() if row.text(column)
+    ]
+
+
+def _named(row: Row, column: str, known: Mapping[str, _Entry]) -> _Entry:
+    if (name := row.text(column)) not in known:
+        table = "experiments" if column == "experimentId" else "conditions"
+        raise row.fault(
+            f"the {column} {name!r} is not in the table of {table}. {suggestion(name, filter(None, known))}"
+        )
+    return known[name]

@@ -1,0 +1,215 @@
+"""A PEtab problem as a study to be fitted."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from crnflow.calibration._fitting.study import Group, Study
+from crnflow.calibration._fitting.variables import Variables
+from crnflow.calibration._problem.formulas import Formula, Output, Pick, Reader, known
+from crnflow.calibration._problem.periods import Period, Runs
+from crnflow.errors import DataError, ModelError
+from crnflow.io._petab.experiments import read_aliases, read_experiments
+from crnflow.io._petab.files import Sheet, Tables
+from crnflow.io._petab.parameters import read_parameters
+from crnflow.model import TIME, Floats, Ints, Model, declaration, references
+from crnflow.solvers import Options, Problem, Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class PetabStudy(Study):
+    """``fixed`` replaces the nominal values of parameters that are not estimated."""
+
+    def __init__(
+        self, tables: Tables, document: Any, options: Options, fixed: Mapping[str, float] | None = None
+    ) -> None:
+        import pandas as pd
+
+        from crnflow.io._petab.conditions import Conditioned
+        from crnflow.io._petab.observables import read_observables, read_overrides
+
+        self.tables, self.document, self.options = tables, document, options
+        self.parameters, aliases = read_parameters(tables), read_aliases(tables)
+        self.parameters |= {
+            name: dataclasses.replace(self.parameters[name], nominal=value)
+            for name, value in (fixed or {}).items()
+        }
+        stages, measurements = read_experiments(tables, aliases)
+        self.conditioned = Conditioned(document.getModel(), self.parameters, aliases, stages, tables.version)
+        self._observables = read_observables(tables, measurements, self.conditioned.meaning)
+        self._declared = declaration(self.conditioned.model)
+        self.experiments, self.has_events = list(stages), bool(self._declared.events)
+
+        # Measurements that fill their placeholders alike are of one variant.
+        self._overrides: list[dict[str, float | str]] = []
+        variants: dict[tuple[str, ...], int] = {}
+        records = []
+        for row, experiment, time, value in measurements:
+            key = name, scaling, _ = tuple(
+                map(row.text, ("observableId", "observableParameters", "noiseParameters"))
+            )
+            if key not in variants:
+                variants[key] = len(self._overrides)
+                self._overrides.append(read_overrides(row, self._observables[name], self.parameters))
+            records.append((experiment, time, 0, name, value, variants[key], scaling))
+        rows = pd.DataFrame(
+            records, columns=["experiment", "time", "node", "name", "measured", "variant", "scaling"]
+        )
+        series = rows.groupby(["experiment", "name", "scaling"], sort=False)
+        starts = rows["experiment"].map({name: plan.start for name, plan in self.conditioned.plans.items()})
+        self.rows = rows.assign(
+            series=series.ngroup(), since=starts.where(np.isfinite(series["time"].transform("min")))
+        )
+
+        self._moving = self._declared.read_by_runs
+        listed, noises = [each.variable for each in self.parameters.values() if each.variable], self._noises()
+        self.variables = Variables(
+            [dataclasses.replace(each, is_noise=each.name in noises) for each in listed]
+        )
+        self._positions = {name: position for position, name in enumerate(self.variables.names)}
+
+    def contents(self) -> dict[str, Any]:
+        """As plain values."""
+        import libsbml
+
+        sheets = {kind: [vars(each) for each in listed] for kind, listed in self.tables.sheets.items()}
+        return {
+            "version": self.tables.version,
+            "sheets": sheets,
+            "sbml": libsbml.writeSBMLToString(self.document),
+        }
+
+    @staticmethod
+    def restored(contents: dict[str, Any], options: Options) -> "PetabStudy":
+        from crnflow.io._sbml import require_libsbml
+
+        require_libsbml()
+        import libsbml
+
+        sheets = {kind: [Sheet(**each) for each in listed] for kind, listed in contents["sheets"].items()}
+        return PetabStudy(
+            Tables(contents["version"], sheets), libsbml.readSBMLFromString(contents["sbml"]), options
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PetabStudy.restored, (self.contents(), self.options)
+
+    def estimates(self, values: Floats) -> dict[Hashable, Any]:
+        return dict(zip(self.variables.names, values.tolist(), strict=True))
+
+    def span(self, experiment: str) -> tuple[float, float]:
+        start, times = (
+            self.conditioned.plans[experiment].start,
+            self.rows["time"][self.rows["experiment"] == experiment],
+        )
+        return start, max([start, *times[np.isfinite(times)]])
+
+    def run(self, values: Floats, times: Any, experiment: str) -> Run:
+        periods, _ = self._periods({experiment: times}, self._declared.parameters)
+        return Run(Runs(periods, [()] * len(periods), values, traced=False).solutions[-1])
+
+    def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
+        moments, plans = rows["time"].to_numpy(), self.conditioned.plans
+        members = rows.groupby("experiment", sort=False).indices
+        times = {name: np.unique(np.append(moments[own], plans[name].start)) for name, own in members.items()}
+        periods, numbers = self._periods(
+            times, [name for name in self._declared.parameters if name in self._moving]
+        )
+        which, positions, first = np.empty(len(rows), dtype=np.int64), np.empty(len(rows), dtype=np.int64), 0
+        for number, (name, own) in enumerate(members.items()):
+            which[own], positions[own] = number, first + times[name].searchsorted(moments[own])
+            first += len(times[name])
+        settings, variants = [plans[name].settings for name in members], rows["variant"].to_numpy()
+
+        def formula(expression: sympy.Expr, own: Ints, placeholders: list[str]) -> Formula:
+            readers: dict[sympy.Symbol, Reader] = {}
+            for each in references(expression):
+                if each.name in placeholders:
+                    used, choice = np.unique(variants[own], return_inverse=True)
+                    readers[each.symbol] = self._reader([self._overrides[n][each.name] for n in used], choice)
+                elif each.name == TIME:
+                    readers[each.symbol] = known(moments[own])
+                elif each.name in self._declared.species:
+                    readers[each.symbol] = Pick(Output(each.name, numbers), positions[own])
+                else:
+                    readers[each.symbol] = self._reader(
+                        [self.conditioned.setting(each.name, one) for one in settings], which[own]
+                    )
+            return Formula(expression, readers, own.shape)
+
+        groups = []
+        for name, own in rows.groupby("name", sort=False).indices.items():
+            observable = self._observables[name]
+            placeholders = [each for names in observable.placeholders for each in names]
+            parts = (formula(each, own, placeholders) for each in (observable.formula, observable.noise))
+            groups.append(Group(name, own, observable.likelihood, *parts))
+        return periods, groups
+
+    def _periods(
+        self, times: Mapping[str, Any], constants: Iterable[str]
+    ) -> tuple[list[Period], tuple[int, ...]]:
+        """With the number of each experiment's last. Those that rest alike share that period."""
+        periods: list[Period] = []
+        rests: dict[Any, int] = {}
+        numbers, conditioned = [], self.conditioned
+        for name, moments in times.items():
+            plan = conditioned.plans[name]
+            if plan.rest is None:
+                periods.append(self._period(conditioned.model, moments, plan.settings, constants))
+            else:
+                if (key := (plan.start, *plan.rest.items())) not in rests:
+                    rests[key] = len(periods)
+                    periods.append(
+                        self._period(conditioned.model, [plan.start, np.inf], plan.rest, constants)
+                    )
+                period = self._period(conditioned.rested, moments, plan.settings, constants)
+                periods.append(dataclasses.replace(period, after=rests[key], carried=plan.carried))
+            numbers.append(len(periods) - 1)
+        return periods, tuple(numbers)
+
+    def _period(
+        self, model: Model, times: Any, settings: dict[str, float | str], constants: Iterable[str]
+    ) -> Period:
+        found = {name: self.conditioned.setting(name, settings) for name in constants}
+        links: dict[Hashable, Any] = {
+            name: slice(self._positions[each], self._positions[each] + 1)
+            for name, each in found.items()
+            if each in self._positions
+        }
+        values = {
+            name: self._number(each) for name, each in settings.items() if name in self._declared.parameters
+        }
+        try:
+            return Period(Problem(model, None, times, values, self.options), links)
+        except ModelError as error:
+            raise DataError(f"Under the condition {values}: {error}") from None
+
+    def _reader(self, settings: list[float | str], choice: Ints) -> Pick:
+        positions = np.array([self._positions.get(each, -1) for each in settings])  # type: ignore[arg-type]
+        numbers = np.where(positions < 0, [*map(self._number, settings)], 0.0)
+        return Pick(None, positions[choice], numbers[choice])
+
+    def _number(self, setting: float | str) -> float:
+        return self.parameters[setting].nominal if isinstance(setting, str) else setting
+
+    def _noises(self) -> set[float | str]:
+        """The parameters that only the noise reads."""
+
+        def behind(names: set[str]) -> set[float | str]:
+            every = [
+                each for plan in self.conditioned.plans.values() for each in (plan.settings, plan.rest or {})
+            ]
+            filled = {each[name] for each in self._overrides for name in each.keys() & names}
+            constants = names & self.conditioned.constants.keys()
+            return filled | {self.conditioned.setting(name, each) for name in constants for each in every}
+
+        formulas, noises = (
+            {each.name for each in references(*(getattr(one, part) for one in self._observables.values()))}
+            for part in ("formula", "noise")
+        )
+        return behind(noises) - behind(formulas | self._moving)
