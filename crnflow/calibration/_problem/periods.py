@@ -93,7 +93,7 @@ class Runs:
                 inputs[name] = np.zeros((len(moves), changes[name].shape[-1]))
                 inputs[name][reaching] = changes[name][:, -1]
             reaching = np.flatnonzero(np.hstack([moves[:, :0], *inputs.values()]).any(axis=1))
-            size = max(1, _MOST_AT_ONCE // period.problem.layout.sizes["state"])
+            size = max(1, _MOST_AT_ONCE // (1 + period.problem.layout.sizes["state"]))
             parts = [
                 solution.jacobian({key: each[batch] for key, each in inputs.items()}, len(batch), wanted)
                 for batch in np.split(reaching, range(size, len(reaching), size))

@@ -121,6 +121,8 @@ def _take_again(watch: Watch, progress: Progress, work: VectorRows, before: floa
     begin, end = progress.origin + before, min(progress.end, progress.origin + switch)
     if progress.again or not (1e-6 * progress.taken < switch - before < np.inf and begin < end):
         return False
+    if progress.restarts > 4:  # it is within rounding of the switch, and shorter steps would never get there
+        return False
     work[Y][:] = watch.states[START]
     enter_span(progress, begin, end)
     progress.again = 1

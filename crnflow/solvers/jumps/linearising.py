@@ -94,13 +94,16 @@ class Lineariser:
             t, first, forcing = self._moment.time, self._first, self._equations.forcing
             after, rates = t + self._instant(), np.zeros(len(self._point))
             self._evaluate(self._equations, after, after, self._point[first:].copy(), rates[first:])
-            if self._laws and self._in_state:  # the state may lie exactly on a switch
-                self._evaluate(self._equations, after, after, self._nudged(rates)[first:], rates[first:])
             if len(forcing.feeds):
                 later, span = self._equations.values.copy(), 1e-6 * (t - self._start) + 1e6 * self._instant()
                 self._interpolate(later, forcing, after + span, after)
                 rates[VALUES:first] = (later - self._equations.values) / span
             rates[CLOCK], rates[first + forcing.held[:, 0]] = 1.0, rates[VALUES + forcing.held[:, 1]]
+            if self._laws:
+                self._later = self._nudged(rates)
+            if self._laws and self._in_state:  # the state may lie exactly on a switch, beyond which it may stop
+                self._evaluate(self._equations, after, after, self._later[first:].copy(), rates[first:])
+                rates[first + forcing.held[:, 0]] = rates[VALUES + forcing.held[:, 1]]
             self._known_rates = rates
         return self._known_rates
 
@@ -115,8 +118,8 @@ class Lineariser:
         return self._point + wait * np.nan_to_num(rates, posinf=0.0, neginf=0.0)
 
     def _read_levels(self) -> list[list[Floats]]:
-        later = self._nudged(self.rates())
-        return [[level.reading.value(later) for level in law.levels] for law in self._laws]
+        self.rates()  # which also finds the point a little later
+        return [[level.reading.value(self._later) for level in law.levels] for law in self._laws]
 
     def _flipped(self) -> list[tuple[JumpingLaw, list[tuple[Level, Ints, Floats]]]]:
         """For each law, each level that switched since the last moment, where, and the old rate less the new."""
