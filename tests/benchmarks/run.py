@@ -15,6 +15,7 @@ PARTS = {
     "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
     "epidemic": "kinetics", "cities": "cities",
     "curated": "biomodels", "pattern": "kinetics", "leaping": "kinetics", "doses": "events", "families": "events",
+    "stiff_gradients": "adjoints", "coverage": "fitting", "amici": "fitting", "multistart": "fitting",
 }  # fmt: skip
 
 if __name__ == "__main__":
