@@ -67,3 +67,34 @@ def ring(cells, k=1.0):
     model.add_free_space("F", capacity=1.0, occupied_by=["O"])
     model.add_reaction("O[i] + F[j] -> F[i] + O[j]", k, name="move")
     return model
+
+
+def fitted_to_daily_counts(likelihood, seed):
+    """SEIR on synthetic cases, made with SciPy's solver: whether each 95% interval holds the truth."""
+    import scipy.integrate
+
+    truth, people = {"beta": 0.6, "gamma": 0.2, "I": 20.0}, 1e5
+
+    def rates(_, y):
+        infections, onsets = truth["beta"] * y[0] * y[2] / people, 0.25 * y[1]
+        return -infections, infections - onsets, onsets - truth["gamma"] * y[2]
+
+    s, e, _ = scipy.integrate.solve_ivp(
+        rates, (0, 90), [people, 0, truth["I"]], t_eval=range(91), rtol=1e-10, atol=1e-8
+    ).y
+    means, random = -np.diff(s + e), np.random.default_rng(seed)
+    cases = (
+        random.poisson(means) if likelihood == "poisson" else random.negative_binomial(10, 10 / (10 + means))
+    )
+    model = cf.Model.from_text(
+        f"S + I -> E + I, beta / {people} \n onset: E -> I, 0.25 \n I -> R, gamma",
+        beta=1.0,
+        gamma=0.3,
+        S=people,
+        I=5,
+    )
+    data = {"time": range(1, 91), "cases": cases}
+    result = cf.fit(model, data, free=list(truth), likelihood=likelihood, counts={"cases": "onset"})
+    table = result.confidence_intervals()
+    true = table.index.map(truth | {"noise of cases": 10**-0.5})
+    return ((table.low <= true) & (true <= table.high)).astype(int)

@@ -208,6 +208,84 @@ def simulate(
 
 
 @app.command()
+def fit(
+    file: Annotated[Path, typer.Argument(help="A PEtab problem's YAML file, or an SBML model.")],
+    tables: Annotated[
+        list[Path] | None,
+        typer.Argument(help="For an SBML model: tables of time, with a column for each measured id."),
+    ] = None,
+    out: Out = Path("crnflow-fit"),
+    starts: Annotated[
+        int, typer.Option(min=1, help="Searches: the first from the given values, the others at random.")
+    ] = 1,
+    seed: Annotated[int, typer.Option(min=0, help="Another seed draws other starts.")] = 0,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Intervals from the profile likelihood: slower, and surer.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the starts on this Dask cluster.")
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        _for_sbml("A parameter or a species' initial value to fit. Repeatable.", metavar="ID[=LOW:HIGH]"),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        _for_sbml("A value in place of the model's own. Repeatable.", "--set", metavar="ID=VALUE"),
+    ] = None,
+    likelihood: Annotated[
+        list[str] | None,
+        _for_sbml(
+            "normal (the default), log-normal, laplace, poisson or negative-binomial.",
+            metavar="[COLUMN=]NAME",
+        ),
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        _for_sbml("A number, a column of them, a formula, or 'estimated'.", metavar="[COLUMN=]NOISE"),
+    ] = None,
+    counts: Annotated[
+        list[str] | None,
+        _for_sbml("A column that counts a reaction since the row before.", metavar="COLUMN[=ID]"),
+    ] = None,
+    start_time: Annotated[float | None, _for_sbml("The time of the initial state; by default 0.")] = None,
+    steady_start: Annotated[bool, _for_sbml("Let the model come to rest first.", "--steady-start")] = False,
+) -> None:
+    """Fit a PEtab problem, or an SBML model to tables, and write the estimates and a report.
+
+    Ctrl-C keeps the starts that have finished.
+    """
+    from crnflow.cli._fitting import Flags, petab_search, run_fit, table_search
+    from crnflow.cli._kinetics import is_sbml
+
+    if not file.is_dir() and is_sbml(file):
+        flags = Flags(
+            free or [],
+            settings or [],
+            likelihood or [],
+            noise or [],
+            counts or [],
+            start_time or 0.0,
+            steady_start,
+        )
+        search = table_search(file, tables or [], flags)
+    else:
+        if tables:
+            raise crnflow.DataError(
+                f"{file} is not an SBML model. Name the model first and then its tables, or a PEtab problem alone."
+            )
+        lists = {"free": free, "set": settings, "likelihood": likelihood, "noise": noise, "counts": counts}
+        _refuse(
+            "an SBML model",
+            start_time=start_time,
+            steady_start=steady_start or None,
+            **{name: each or None for name, each in lists.items()},
+        )
+        search = petab_search(file)
+    run_fit(search, f"Fit of {file.name}", out, starts, seed, profile, scheduler)
+
+
+@app.command()
 def explore(
     pages: Annotated[
         list[str] | None,

@@ -1,6 +1,5 @@
 """What ``crnflow estimate`` and ``crnflow demo`` do."""
 
-import contextlib
 import math
 import warnings
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from crnflow import io, plot, traffic
 from crnflow.cli import _terminal
+from crnflow.cli._cluster import cluster
 from crnflow.errors import DataError, FitWarning
 from crnflow.io._corridors import read_corridor
 from crnflow.io._files.writing import staged
@@ -22,7 +22,6 @@ _RESULTS = [
     "estimate.csv", "readings.csv", "estimate.npz", "summary.json", "report.html", "density.png",
     "fitted_speeds.png", "fundamental_diagram.png",
 ]  # fmt: skip
-_CONNECTING = 10  # s
 _DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
 
 
@@ -61,7 +60,7 @@ def run_estimate(
         raise DataError(f"The results would replace {clash[0]}. Choose another folder for --out.")
     ramps += [traffic.Ramp(position) for position in uncounted_ramps]
     # Staged first, so that a folder we cannot write to costs no wait.
-    with staged(out, _RESULTS) as scratch, _cluster(scheduler) as client:
+    with staged(out, _RESULTS) as scratch, cluster(scheduler) as client:
         state = _estimate(
             detectors,
             reading["lanes"],
@@ -107,19 +106,6 @@ def run_demo(out: Path, seed: int, method: str) -> None:
         detectors.to_pandas().to_csv(scratch / "synthetic_detectors.csv", index=False)
         (scratch / "truth_and_estimate.png").write_bytes(comparison_png(truth, state))
     _terminal.say(f"Look at {out / 'truth_and_estimate.png'} and {out / 'report.html'}")
-
-
-def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
-    if address is None:
-        return contextlib.nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise DataError("--scheduler needs Dask. Install it with: pip install distributed") from None
-    try:
-        return Client(address, timeout=_CONNECTING, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise DataError(f"No Dask scheduler answers at {address}: {error}") from None
 
 
 def _estimate(*arguments: Any, **options: Any) -> traffic.Estimate:

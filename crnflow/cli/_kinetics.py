@@ -1,6 +1,5 @@
 """What ``crnflow simulate`` does with an SBML model."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.figure import Figure
 
 from crnflow import io, plot
 from crnflow.cli import _terminal
-from crnflow.errors import DataError, DataWarning, suggestion
+from crnflow.errors import DataError, suggestion
 from crnflow.io._files.text import suffix_of
 from crnflow.io._files.writing import staged
 from crnflow.io._files.xml import root_of
@@ -31,14 +30,12 @@ def run_sbml(
     seed: int | None,
     settings: list[str],
 ) -> None:
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+    with _terminal.telling_warnings():
         model = io.read_sbml(file)
-    for warning in caught or ():
-        _terminal.say(str(warning.message), warning=True)
     step = positive(duration, "--duration") / _STEPS if interval is None else positive(interval, "--interval")
     if duration / step > _MOST_TIMES:
         raise DataError(f"The results would have over {_MOST_TIMES:,} rows. Use a longer --interval.")
-    initial, parameters = _read_settings(model, settings)
+    initial, parameters = read_settings(model, settings)
     with staged(out, ["simulation.csv", "simulation.png"]) as scratch:
         times = np.append(np.arange(0, duration * (1 - 1e-9), step), duration)
         run = simulate(model, initial, times, method, parameters=parameters, seed=seed)
@@ -58,7 +55,7 @@ def run_sbml(
     )
 
 
-def _read_settings(model: Model, settings: list[str]) -> tuple[dict[str, float], dict[str, float]]:
+def read_settings(model: Model, settings: list[str]) -> tuple[dict[str, float], dict[str, float]]:
     initial: dict[str, float] = {}
     parameters: dict[str, float] = {}
     known = [*model.species, *model.parameters, *model.expressions]

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import rich.box
@@ -9,6 +10,7 @@ import rich.console
 import rich.table
 
 from crnflow._progress import meter, tick
+from crnflow.errors import DataWarning
 
 
 def say(text: str, warning: bool = False) -> None:
@@ -29,6 +31,15 @@ def progress() -> Iterator[Callable[[str, float], None]]:
     """A bar on a terminal, for a command's own stages."""
     with meter("Starting", "stages", delay=0):
         yield lambda task, share: tick("stages", share, task)
+
+
+@contextlib.contextmanager
+def telling_warnings() -> Iterator[None]:
+    """Each once, without Python's file and line."""
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        yield
+    for message in dict.fromkeys(str(each.message) for each in caught or ()):
+        say(message, warning=True)
 
 
 def _console(stderr: bool = False) -> rich.console.Console:

@@ -3,9 +3,11 @@
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._tables import Wanted, column_key, read_table
-from crnflow.model import Model
+from crnflow.io._tables import Table, Wanted, column_key, read_table
+from crnflow.model import Floats, Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +19,7 @@ def read_measurements(
     """Read a table of ``time``, perhaps ``node``, and a column for each measured quantity, for ``crnflow.fit``.
 
     The numbers are taken as they stand, in the model's own units; -1 is a number here, and no gap.
+    The time may be inf, for a steady state.
 
     Parameters
     ----------
@@ -43,5 +46,21 @@ def read_measurements(
                 f"{table.source}: the column {name!r} holds text, and is left out.", DataWarning, stacklevel=2
             )
         elif name:
-            columns[name] = table.texts(column) if name == "node" else table.numbers(column)
+            columns[name] = (
+                table.texts(column)
+                if name == "node"
+                else _times(table, column)
+                if name == "time"
+                else table.numbers(column)
+            )
     return pd.DataFrame(columns).dropna(how="all", ignore_index=True)
+
+
+def _times(table: Table, column: int) -> Floats:
+    finite = np.array(
+        [text.lower().lstrip("+") not in ("inf", "infinity", "∞") for text in table.texts(column)]
+    )
+    times = np.full(len(table), np.inf)
+    if finite.any():
+        times[finite] = table.where(finite).numbers(column)
+    return times

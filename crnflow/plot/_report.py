@@ -1,12 +1,10 @@
 """An estimate's figures, and one self-contained page of them."""
 
 import functools
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from crnflow.io._files.text import PathLike
 from crnflow.plot._corridor import (
@@ -17,7 +15,7 @@ from crnflow.plot._corridor import (
     status_map,
     travel_time_curve,
 )
-from crnflow.plot._pages import write_page
+from crnflow.plot._pages import png_of, write_page
 from crnflow.plot._traffic import fundamental_diagram, traffic_map
 from crnflow.traffic import Detectors, Estimate, Field
 
@@ -39,7 +37,7 @@ def report(estimate: Estimate, path: PathLike, title: str = "Traffic estimate") 
         "delay": (functools.partial(delay_curve, estimate), 2.6),
         "health": (functools.partial(status_map, readings), min(1.2 + 0.14 * len(readings.positions), 30)),
     }
-    figures = {name: _png([draw], (10.5, height)) for name, (draw, height) in drawings.items()}
+    figures = {name: png_of([draw], (10.5, height)) for name, (draw, height) in drawings.items()}
     trips, first = estimate.travel_times(), detectors.clock.moments(estimate.times[:1])
     write_page(
         path, "report.html", title=title, estimate=estimate, readings=readings, scales=scales,
@@ -77,11 +75,11 @@ def _place(detectors: Detectors, column: int, scales: Scales) -> str:
 
 
 def map_png(field: Field, quantity: str) -> bytes:
-    return _png([lambda ax: traffic_map(field, quantity, ax)], (9, 3.4))
+    return png_of([lambda ax: traffic_map(field, quantity, ax)], (9, 3.4))
 
 
 def diagram_png(estimate: Estimate) -> bytes:
-    return _png([lambda ax: fundamental_diagram(estimate, ax=ax)], (6.5, 4.2))
+    return png_of([lambda ax: fundamental_diagram(estimate, ax=ax)], (6.5, 4.2))
 
 
 def comparison_png(truth: Field, estimate: Estimate) -> bytes:
@@ -92,29 +90,11 @@ def comparison_png(truth: Field, estimate: Estimate) -> bytes:
         return lambda ax: traffic_map(field, "density", ax, vmin=0, vmax=most).set_title(title)
 
     count = len(estimate.detectors.positions)
-    return _png(
+    return png_of(
         [panel(truth, "Synthetic truth"), panel(estimate, f"Estimate from {count} detectors (◀)")], (11, 3.6)
     )
 
 
 def _station_png(estimate: Estimate, column: int) -> bytes:
     panels = [functools.partial(station_curve, estimate, column, quantity) for quantity in ("speed", "flow")]
-    return _png(panels, (10.5, 1.8), {"left": 0.06, "right": 0.99, "bottom": 0.24, "top": 0.96})
-
-
-def _png(
-    panels: Sequence[Callable[[Any], object]],
-    size: tuple[float, float],
-    margins: dict[str, float] | None = None,
-) -> bytes:
-    """Fixed margins halve the time, which counts for fifty stations."""
-    figure = Figure(
-        figsize=size, layout=None if margins else "constrained"
-    )  # not pyplot, which may want a screen
-    if margins:
-        figure.subplots_adjust(**margins)
-    for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        draw(ax)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
+    return png_of(panels, (10.5, 1.8), {"left": 0.06, "right": 0.99, "bottom": 0.24, "top": 0.96})

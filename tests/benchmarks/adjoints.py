@@ -52,7 +52,10 @@ def _first_gradient(_):
     _, (again,) = fastest(
         lambda: cf.adjoint(model, {"A": 1}, [0, 40], method="auto")[1]({"A": [0, 1]}), seconds=1
     )
-    return f"Robertson's gradient, {gradient:.6g}: {first:.2f} s in a new process, and {1e3 * again:.2g} ms again; target 1 s"
+    return (
+        f"Robertson's gradient, {gradient:.6g}: {first:.2f} s in a new process, "
+        f"and {1e3 * again:.2g} ms again; target 1 s"
+    )
 
 
 def stiff_gradients():

@@ -18,7 +18,9 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 ARCHIVE = Path(__file__).resolve().parents[3] / "shared/data/petab/benchmarks.zip"
 PROBLEMS = "Boehm Zheng Crauste Elowitz Fiedler Fujita Brannmark Bachmann Lucarelli".split()  # noqa: SIM905
 RTOL, ATOL = 1e-8, 1e-12
-ONE_CORE = dict.fromkeys(["CRNFLOW_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "AMICI_PARALLEL_COMPILE"], "1")
+ONE_CORE = dict.fromkeys(
+    ["CRNFLOW_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "AMICI_PARALLEL_COMPILE"], "1"
+)
 
 
 def _our_gradient(file):
@@ -83,7 +85,9 @@ def _timed_starts(side, file):
 
         np.random.seed(0)  # noqa: NPY002 - which pyPESTO draws from
         problem, began = pypesto.petab.PetabImporter.from_yaml(file).create_problem(), time.perf_counter()
-        found = pypesto.optimize.minimize(problem, pypesto.optimize.FidesOptimizer(verbose=0), 50, progress_bar=False)
+        found = pypesto.optimize.minimize(
+            problem, pypesto.optimize.FidesOptimizer(verbose=0), 50, progress_bar=False
+        )
         costs = found.optimize_result.fval
     return {"seconds": time.perf_counter() - began, "costs": sorted(map(float, costs))}
 
@@ -95,7 +99,13 @@ def _on_both_sides(work, name):
         (file,) = Path(folder).glob(f"{name}*/*.yaml")
         settings = os.environ | ONE_CORE | {"CRNFLOW_CACHE_DIR": folder}
         runs = [
-            subprocess.run([sys.executable, __file__, work, side, file], capture_output=True, text=True, cwd=folder, env=settings)
+            subprocess.run(
+                [sys.executable, __file__, work, side, file],
+                capture_output=True,
+                text=True,
+                cwd=folder,
+                env=settings,
+            )
             for side in ("ours", "theirs")
         ]
     assert not any(each.returncode for each in runs), [each.stderr[-2000:] for each in runs]

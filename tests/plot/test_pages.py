@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from models import declared
 from optional import require
+from petab_problems import write_problem
 from random_models import draw_model
 from scoring import quiet_estimate
 
@@ -156,3 +157,20 @@ def test_the_report_shows_all_its_pictures(visit, tmp_path):
         assert page.get_by_role("row").count() == 4
         page.keyboard.press("End")
         page.wait_for_function("scrollY > 0")
+
+
+def test_the_report_of_a_fit_shows_its_estimates_and_pictures(visit, tmp_path):
+    name = "<img src=x onerror=alert(1)>$"
+    file = write_problem(tmp_path, conditions=("much", name), measurements=("much", name))
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            ["fit", str(file.rename(tmp_path / "<b>.yaml")), "--starts", "4", "--out", str(tmp_path / "out")]
+        )
+    result = cf.io.load(tmp_path / "out/fit.npz")
+    with visit(tmp_path / "out/report.html") as page:
+        assert page.inner_text("h1") == "Fit of <b>.yaml"
+        shown = page.locator("tr", has_text="scale").locator("td").all_inner_texts()
+        assert [*map(float, shown)] == pytest.approx(
+            result.confidence_intervals().loc["scale"].tolist(), rel=1e-4
+        )
+        assert page.evaluate("[...document.images].map(each => each.naturalWidth > 400)") == [True] * 3

@@ -35,6 +35,14 @@ def bands(study: Study, variables: Floats, precision: Precision, level: float, t
     return rows[[*PLACE, "series"]].assign(**dict(zip(names, comparison.by_row(columns), strict=True)))
 
 
+def curves(study: Study, variables: Floats) -> "pd.DataFrame":
+    """Without bands."""
+    rows = _along_curves(study, None)
+    comparison = Comparison(study, rows)
+    predictions = comparison.problem.at(study.variables.values(variables)).predictions
+    return rows[[*PLACE, "series"]].assign(fitted=comparison.by_row([each.value for each in predictions]))
+
+
 def _along_curves(study: Study, times: Any) -> "pd.DataFrame":
     """Rows at more times, each otherwise like the next measurement of its series."""
     rows = study.rows.sort_values("time", kind="stable").drop_duplicates(["series", "time"])
@@ -46,7 +54,7 @@ def _along_curves(study: Study, times: Any) -> "pd.DataFrame":
             grid = own
         elif wanted is None:
             last = study.span(first["experiment"])[1]
-            grid = np.union1d(np.linspace(first["since"], last, 400 if study.has_events else 100), own)
+            grid = np.union1d(np.linspace(first["since"], last, 400 if study.declared.events else 100), own)
         elif (grid := wanted).min(initial=np.inf) < first["since"]:
             raise ModelError(f"The time {grid[0]:g} is before the start, at {first['since']:g}.")
         positions.append(members[np.minimum(own.searchsorted(grid), len(own) - 1)])

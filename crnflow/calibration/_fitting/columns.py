@@ -68,8 +68,8 @@ def _read_formula(column: str, text: str, declared: Declaration) -> sympy.Expr:
             return Reference(TIME).symbol
         known = [*declared.parameters, *declared.species, *declared.expressions, "estimated"]
         raise ModelError(
-            f"The noise of {column!r} reads {str(reference)!r}, which is neither a column of every table nor declared in the "
-            f"model. {suggestion(reference.name, known)} To fit it, add it with add_parameter, and name it in 'free'."
+            f"The noise of {column!r} reads {str(reference)!r}, which is neither a column of every table nor declared "
+            f"in the model. {suggestion(reference.name, known)} To fit it, add it with add_parameter, and make it free."
         )
 
     return read_expression(text, resolve)

@@ -42,7 +42,7 @@ def read_free(
         raise ModelError("Say what to fit, as in free=['k1', 'k2'] or free={'k1': (low, high)}.")
     if not isinstance(log, bool | None) and (strangers := set(log) - {key for _, key, *_ in wanted}):
         raise ModelError(f"'log' names {strangers.pop()!r}, which is not free.")
-    beliefs = _read_priors(priors, [name for label, key, *_ in wanted for name in (label, key)])
+    beliefs = _read_priors(priors, [*{name: None for label, key, *_ in wanted for name in (label, key)}])
     found: list[Free] = []
     variables: list[Variable] = []
     for label, key, among, limits in wanted:

@@ -25,7 +25,7 @@ def best_fit(study: Study, starts: int, seed: int, executor: Any, from_given: bo
     given = [scales.of(scales.starts)] * from_given
     points = [*given, *scales.drawn(whole(starts, "starts") - len(given), seed)]
     # A fixed step that is left to the solver settles in the first run, which must not depend on which thread wins.
-    threads = (
+    threads: dict[str, Any] = (
         {} if all(each.problem.options.method == "auto" for each in problem.periods) else {"most_threads": 1}
     )
     with threadpoolctl.threadpool_limits(1 if len(points) > 1 else None, "blas"):

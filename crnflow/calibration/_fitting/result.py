@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.calibration._fitting.bands import PLACE, bands
+from crnflow._progress import meter, tick
+from crnflow.calibration._fitting.bands import PLACE, bands, curves
 from crnflow.calibration._fitting.precision import Precision
 from crnflow.calibration._fitting.profiles import profile_side
 from crnflow.calibration._fitting.search import Point, square_root
@@ -36,7 +37,8 @@ class Fit:
     converged
         Whether the best search ended at a minimum.
     criterion
-        What was made least: ``"sum_of_squares"``, ``"negative_log_likelihood"``, or with priors ``"negative_log_posterior"``.
+        What was made least: ``"sum_of_squares"``, ``"negative_log_likelihood"``, or with priors
+        ``"negative_log_posterior"``.
     starts
         Its value at the end of each search, least first. It is infinite if the model could not be run from that start.
     warnings
@@ -52,6 +54,7 @@ class Fit:
             "sum_of_squares" if study.is_least_squares
             else f"negative_log_{'posterior' if study.variables.priors else 'likelihood'}"
         )  # fmt: skip
+        self._profiles: dict[tuple[int, float], list[tuple[list[tuple[float, float]], float]]] = {}
         self._values = study.variables.values(variables)
         self.parameters: dict[Hashable, Any] = study.estimates(self._values)
         self.warnings = self._doubts()
@@ -88,7 +91,7 @@ class Fit:
 
     @property
     def residuals(self) -> "pd.DataFrame":
-        """A row for each value: where it lies, ``measured``, ``fitted``, their difference, and that ``scaled`` by the noise."""
+        """A row for each value: its place, ``measured``, ``fitted``, the ``residual``, and that ``scaled`` by the noise."""
         study, parts = self._study, self._point.parts
         fitted = study.comparison.by_row([predicted for _, _, predicted, _ in parts])
         scaled = study.comparison.by_row([likelihood.residuals(*rest) for likelihood, *rest in parts])
@@ -111,7 +114,7 @@ class Fit:
         ``experiment`` is its position, or its name in a PEtab problem.
         """
         study, label = self._study, self._experiment(experiment)
-        count = 2000 if study.has_events else 200
+        count = 2000 if study.declared.events else 200
         return study.run(
             self._values, np.unique(np.linspace(*study.span(label), count)) if times is None else times, label
         )
@@ -128,6 +131,10 @@ class Fit:
         width = self._precision.quantile(level) * errors
         ends = np.array([self._variables - width, self._variables + width])
         if profile:
+            with meter("Profiling", "profiles"):
+                for column in range(len(width)):
+                    tick("profiles", column / len(width))
+                    self._profile(column, level)
             ends = np.transpose(
                 [[end for _, end in self._profile(column, level)] for column in range(len(width))]
             )
@@ -138,8 +145,9 @@ class Fit:
         return pd.DataFrame(columns, index=pd.Index(scales.names, name="unknown"))
 
     def profile(self, name: str, level: float = 0.95) -> "pd.DataFrame":
-        """The least of the ``criterion``, in a column of its name, at each ``value`` of one unknown, out to its confidence limits.
+        """The least of the ``criterion`` at each ``value`` of one unknown, out to its confidence limits.
 
+        The column has the criterion's name.
         The table's ``attrs`` hold the ``threshold`` for those limits and the ``interval`` between them.
         """
         import pandas as pd
@@ -183,12 +191,15 @@ class Fit:
     def _precision(self) -> Precision:
         if len(self._variables) > _MOST_WITH_ERRORS:
             raise ModelError(
-                f"Errors are worked out for up to {_MOST_WITH_ERRORS:,} unknowns, and this fit has {len(self._variables):,}. "
+                f"Errors are worked out for up to {_MOST_WITH_ERRORS:,} unknowns, not {len(self._variables):,}. "
                 "For larger fields, see crnflow.calibration."
             )
         if self._root is None:
             self._root = square_root(self._point.linearised(expected=True)[1])
         return Precision(self._study, self._root, self.starts[0])
+
+    def _curves(self, level: float | None) -> "pd.DataFrame":
+        return self.bands(level) if level else curves(self._study, self._variables)
 
     def _experiment(self, given: Any) -> Hashable:
         labels = self._study.experiments
@@ -197,14 +208,14 @@ class Fit:
         named = f", or by name {', '.join(map(repr, labels[:8]))}" * isinstance(labels[0], str)
         raise ModelError(f"The fit has experiments 0 to {len(labels) - 1}{named}, not {given!r}.")
 
-    def _table(self) -> "pd.DataFrame":
+    def _table(self, profile: bool = False) -> "pd.DataFrame":
         import pandas as pd
 
         if self._root is None:
             return pd.DataFrame(
                 {"estimate": self._values}, index=pd.Index(self._study.variables.names, name="unknown")
             )
-        return self.confidence_intervals().rename(
+        return self.confidence_intervals(profile=profile).rename(
             columns={"low": "2.5%", "high": "97.5%", "standard_error": "standard error"}
         )
 
@@ -229,14 +240,16 @@ class Fit:
         )
 
     def _profile(self, column: int, level: float) -> list[tuple[list[tuple[float, float]], float]]:
-        step, rise = (
-            float(np.clip(self._precision.errors[column] / 2, 1e-8, 0.5)),
-            self._precision.rise(level),
-        )
-        return [
-            profile_side(self._study, self._variables, self.starts[0], column, sign * step, rise)
-            for sign in (-1, 1)
-        ]
+        if (column, level) not in self._profiles:
+            step, rise = (
+                float(np.clip(self._precision.errors[column] / 2, 1e-8, 0.5)),
+                self._precision.rise(level),
+            )
+            self._profiles[column, level] = [
+                profile_side(self._study, self._variables, self.starts[0], column, sign * step, rise)
+                for sign in (-1, 1)
+            ]
+        return self._profiles[column, level]
 
     def _doubts(self) -> list[str]:
         scales, doubts = self._study.variables, []

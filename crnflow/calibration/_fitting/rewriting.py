@@ -53,7 +53,7 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
         read = [each for each in references(law) if each.name == VOLUME]
         return law.xreplace({each.symbol: Reference(name, each.indices).symbol for each in read})
 
-    renamed, reactions = _with_laws(declared, by_parameter), {}
+    renamed, reactions = _with_laws(declared, by_parameter), dict[str, Reaction]()
     for label, reaction in renamed.reactions.items():
         reactions |= {} if reaction.indices else {label: reaction}
         # A transfer moves an amount, so each of its ends changes by its own volume.

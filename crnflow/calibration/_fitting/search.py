@@ -50,7 +50,7 @@ class Point:
         return self._factor * finite(self.outcome.gradient()) * slopes + self._penalty[1]
 
     def linearised(self, expected: bool) -> tuple[Floats, Floats]:
-        """From tangents: the gradient, and a matrix whose square is Fisher's information, or else what a search takes for it."""
+        """From tangents: the gradient, and a root of the ``expected`` information or else of a search's curvature."""
         gradient, blocks = self._penalty[1].copy(), []
         jacobians = self.outcome.jacobians(np.diag(self._study.variables.slopes(self.variables)))
         for changes, (_, *slopes), (likelihood, measured, *fitted) in zip(
@@ -127,7 +127,7 @@ class _Search:
         )
 
     def by_scoring(self) -> bool:
-        """Fisher's scoring, put as least squares: one residual carries the cost and its gradient, and rows with none the curvature."""
+        """Fisher's scoring as least squares: one residual carries the cost and its gradient, the rest the curvature."""
         lift, count = 100.0 * (len(self._study.rows) + 10) - min(self.best.cost, 0), len(self.origin)
 
         def residuals(point: Point) -> Floats:

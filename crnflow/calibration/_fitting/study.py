@@ -14,7 +14,7 @@ from crnflow.calibration._problem.formulas import Formula
 from crnflow.calibration._problem.inverse import InverseProblem, Outcome, Term
 from crnflow.calibration._problem.likelihoods import Likelihood
 from crnflow.calibration._problem.periods import Period
-from crnflow.model import Floats, Ints
+from crnflow.model import Declaration, Floats, Ints
 from crnflow.solvers import Options, Run
 
 if TYPE_CHECKING:
@@ -46,10 +46,10 @@ class Study(ABC):
         Whether the noise is one number that is not known, and that the residuals tell afterwards.
     """
 
+    declared: Declaration
     variables: Variables
     rows: "pd.DataFrame"
     experiments: Sequence[Hashable]
-    has_events: bool
     options: Options
     is_least_squares = pools_noise = False
 

@@ -45,7 +45,7 @@ class TableStudy(Study):
             "free": free, "log": log, "noise": noise, "start_time": start_time, "likelihood": likelihood,
             "counts": counts, "priors": priors,
         }  # fmt: skip
-        self.experiments, self.has_events = range(len(experiments)), bool(self.declared.events)
+        self.experiments = range(len(experiments))
         self._counts = _read_counts(counts)
         self.rows = self._read_rows(noise, {"likelihood": likelihood, "counts": self._counts})
         labels = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
@@ -138,7 +138,8 @@ class TableStudy(Study):
         for argument, given in by_column.items():
             if isinstance(given, Mapping) and (strangers := [name for name in given if name not in columns]):
                 raise DataError(
-                    f"'{argument}' names {strangers[0]!r}, which is no column of the data. {suggestion(strangers[0], columns)}"
+                    f"'{argument}' names {strangers[0]!r}, which is no column of the data. "
+                    f"{suggestion(strangers[0], columns)}"
                 )
         series = rows.groupby(["experiment", "name", "sites", "summed"], sort=False)
         has_curve = rows["after"].isna() & np.isfinite(series["time"].transform("min"))

@@ -154,7 +154,7 @@ def minimize(
 
 
 def _is_lowest(objective: Function, point: _Point, tolerance: float, gained: float) -> bool:
-    """After a failed search: whether the slope turns within a step that could gain next to nothing, as it also does at a corner."""
+    """After a failed search: whether the slope turns within a step that gains next to nothing, as at a corner too."""
     gain = tolerance * abs(point.value) + _ROUNDING * gained
     steepness = math.sqrt(_dot(point.gradient, point.gradient))
     step = max(gain / steepness, _ROUNDING * math.sqrt(_dot(point.x, point.x)))

@@ -53,7 +53,7 @@ class Pick(Reader):
 
     def spread(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         size = shape[0] * shape[1]
-        return np.bincount(self.positions % size, weights, size).reshape(shape)
+        return np.bincount(self.positions % size, weights, size).astype(float, copy=False).reshape(shape)
 
 
 def known(values: Floats) -> Pick:

@@ -45,7 +45,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
-        """Between which a new measurement falls with the chance ``level``, if the prediction is within ``margin`` with it."""
+        """Of a new measurement, at the ``level`` at which the prediction is known to within ``margin``."""
 
     def around(self, predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
         """The prediction's own limits."""

@@ -82,7 +82,7 @@ class Runs:
         return gradient
 
     def push(self, moves: Floats) -> list[tuple[Ints, ByKey]]:
-        """``moves`` is directions × unknowns. For each period: the directions that reach it, and its outputs' changes in those."""
+        """``moves`` is directions × unknowns. For each period: those that reach it, and its outputs' changes."""
         found: list[tuple[Ints, ByKey]] = []
         for period, solution, wanted in zip(self._periods, self.solutions, self._outputs, strict=True):
             inputs = {key: moves[:, link] for key, link in period.links.items()}

@@ -113,7 +113,8 @@ class Conditioned:
                 stages[0]
                 .changes[target]
                 .row.fault(
-                    f"{target!r} is set for the steady state only, in a model with events. Give its value in the condition that follows too."
+                    f"{target!r} is set for the steady state only, in a model with events. "
+                    "Give its value in the condition that follows too."
                 )
             )
         return stages[:1], stages[1:]

@@ -189,7 +189,8 @@ def _beside(listing: Path, name: str) -> Path:
         raise DataError(f"{listing} lists {name}, which is not fetched. Download it, and list its path.")
     if not (file := listing.parent / name.replace("\\", "/")).exists():
         raise DataError(
-            f"{listing} lists {name}, but {file} is not there. {suggestion(name, [each.name for each in listing.parent.iterdir()])}"
+            f"{listing} lists {name}, but {file} is not there. "
+            f"{suggestion(name, [each.name for each in listing.parent.iterdir()])}"
         )
     return file
 

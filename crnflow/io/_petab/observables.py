@@ -51,7 +51,7 @@ def read_observables(
             if name not in rows:
                 raise row.fault(f"{name!r} is not in the table of observables. {suggestion(name, rows)}")
             found[name] = _read_observable(rows[name], name, tables.version, meaning)
-        if found[name].likelihood.needs and not found[name].likelihood.allows(np.float64(value)):
+        if found[name].likelihood.needs and not found[name].likelihood.allows(np.array(value)):
             raise row.fault(
                 f"{name!r} is on a log scale, so it cannot be {value:g}. Leave the measurement empty, or change the scale."
             )
@@ -71,13 +71,15 @@ def read_overrides(
             )
         if texts and not names:
             warnings.warn(
-                f"{row.sheet.source}: the {column} of {row.text('observableId')!r} are not used, since its {kind}Formula has no placeholder.",
+                f"{row.sheet.source}: the {column} of {row.text('observableId')!r} are not used, "
+ f"since its {kind}Formula has no placeholder.",
                 DataWarning, stacklevel=2,
             )  # fmt: skip
         for name, text in zip(names, texts, strict=False):
             if (value := text if text in parameters else as_number(text)) is None:
                 raise row.fault(
-                    f"{text!r} under {column} is not a number, nor in the table of parameters. {suggestion(text, parameters)}"
+                    f"{text!r} under {column} is not a number, nor in the table of parameters. "
+                    f"{suggestion(text, parameters)}"
                 )
             found[name] = value
     return found

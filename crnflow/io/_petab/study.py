@@ -42,8 +42,8 @@ class PetabStudy(Study):
         stages, measurements = read_experiments(tables, aliases)
         self.conditioned = Conditioned(document.getModel(), self.parameters, aliases, stages, tables.version)
         self._observables = read_observables(tables, measurements, self.conditioned.meaning)
-        self._declared = declaration(self.conditioned.model)
-        self.experiments, self.has_events = list(stages), bool(self._declared.events)
+        self.declared = declaration(self.conditioned.model)
+        self.experiments = list(stages)
 
         # Measurements that fill their placeholders alike are of one variant.
         self._overrides: list[dict[str, float | str]] = []
@@ -66,7 +66,7 @@ class PetabStudy(Study):
             series=series.ngroup(), since=starts.where(np.isfinite(series["time"].transform("min")))
         )
 
-        self._moving = self._declared.read_by_runs
+        self._moving = self.declared.read_by_runs
         listed, noises = [each.variable for each in self.parameters.values() if each.variable], self._noises()
         self.variables = Variables(
             [dataclasses.replace(each, is_noise=each.name in noises) for each in listed]
@@ -110,7 +110,7 @@ class PetabStudy(Study):
         return start, max([start, *times[np.isfinite(times)]])
 
     def run(self, values: Floats, times: Any, experiment: str) -> Run:
-        periods, _ = self._periods({experiment: times}, self._declared.parameters)
+        periods, _ = self._periods({experiment: times}, self.declared.parameters)
         return Run(Runs(periods, [()] * len(periods), values, traced=False).solutions[-1])
 
     def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
@@ -118,7 +118,7 @@ class PetabStudy(Study):
         members = rows.groupby("experiment", sort=False).indices
         times = {name: np.unique(np.append(moments[own], plans[name].start)) for name, own in members.items()}
         periods, numbers = self._periods(
-            times, [name for name in self._declared.parameters if name in self._moving]
+            times, [name for name in self.declared.parameters if name in self._moving]
         )
         which, positions, first = np.empty(len(rows), dtype=np.int64), np.empty(len(rows), dtype=np.int64), 0
         for number, (name, own) in enumerate(members.items()):
@@ -134,7 +134,7 @@ class PetabStudy(Study):
                     readers[each.symbol] = self._reader([self._overrides[n][each.name] for n in used], choice)
                 elif each.name == TIME:
                     readers[each.symbol] = known(moments[own])
-                elif each.name in self._declared.species:
+                elif each.name in self.declared.species:
                     readers[each.symbol] = Pick(Output(each.name, numbers), positions[own])
                 else:
                     readers[each.symbol] = self._reader(
@@ -182,7 +182,7 @@ class PetabStudy(Study):
             if each in self._positions
         }
         values = {
-            name: self._number(each) for name, each in settings.items() if name in self._declared.parameters
+            name: self._number(each) for name, each in settings.items() if name in self.declared.parameters
         }
         try:
             return Period(Problem(model, None, times, values, self.options), links)

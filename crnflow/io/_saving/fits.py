@@ -44,11 +44,12 @@ def unpack_fit(packed: dict[str, Any]) -> Fit:
 def _pack_prior(key: Any, prior: Any) -> list[Any]:
     import scipy.stats
 
-    if type(getattr(scipy.stats, prior.dist.name, None)) is not type(prior.dist):
+    name = prior.dist.name
+    if type(getattr(scipy.stats, name, None)) is not type(prior.dist):
         raise DataError(
             f"The prior of {key!r} cannot be saved, since it is not one of those that scipy.stats names."
         )
-    return [prior.dist.name, list(prior.args), prior.kwds]
+    return [name, list(prior.args), prior.kwds]
 
 
 def _unpack_prior(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -101,7 +101,9 @@ class Lineariser:
             rates[CLOCK], rates[first + forcing.held[:, 0]] = 1.0, rates[VALUES + forcing.held[:, 1]]
             if self._laws:
                 self._later = self._nudged(rates)
-            if self._laws and self._in_state:  # the state may lie exactly on a switch, beyond which it may stop
+            if (
+                self._laws and self._in_state
+            ):  # the state may lie exactly on a switch, beyond which it may stop
                 self._evaluate(self._equations, after, after, self._later[first:].copy(), rates[first:])
                 rates[first + forcing.held[:, 0]] = rates[VALUES + forcing.held[:, 1]]
             self._known_rates = rates

@@ -1,0 +1,49 @@
+"""One self-contained page on a fit."""
+
+import functools
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+
+from crnflow.io._files.text import PathLike
+from crnflow.plot._axes import plain
+from crnflow.plot._fits import draw_series, fit_residuals, fit_starts, fitted_curves, measured_points
+from crnflow.plot._pages import png_of, write_page
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from crnflow.calibration._fitting.result import Fit
+
+_MOST_PICTURES, _MOST_ROWS = 80, 1000
+
+
+def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bool = False) -> None:
+    """Write one HTML page that needs no other file: the estimates, each quantity's curves, the residuals and the starts.
+
+    With ``profile``, the intervals are those of the profile likelihood.
+    """
+    points, curves = measured_points(result), fitted_curves(result, 0.95)
+    quantities = list(points.groupby("name", sort=False))
+    pictures = [
+        (name, png_of([functools.partial(_draw_quantity, name, rows, curves)], (5.2, 3.6)))
+        for name, rows in quantities[:_MOST_PICTURES]
+    ]
+    figures = {"residuals": png_of([functools.partial(fit_residuals, result)], (10.5, 3.6))}
+    if len(result.starts) > 1:
+        figures["starts"] = png_of([functools.partial(fit_starts, result)], (6, 3.8))
+    write_page(
+        path, "fit.html", title=title, result=result, headline=result._headline(), profile=profile, figures=figures,
+        estimates=result._table(profile).head(_MOST_ROWS), pictures=pictures, left_out=len(quantities) - len(pictures),
+        within=(points["scaled"].abs() <= 1.96).mean(),
+    )  # fmt: skip
+
+
+def _draw_quantity(name: str, points: "pd.DataFrame", curves: "pd.DataFrame", ax: Axes) -> None:
+    draw_series(
+        ax,
+        points,
+        curves,
+        [each for each in ("experiment", "node") if points[each].nunique() > 1] or ["name"],
+    )
+    ax.set(xlabel="time", title=plain(name)[:60])
