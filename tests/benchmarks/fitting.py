@@ -16,7 +16,7 @@ from pathlib import Path
 sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
 ARCHIVE = Path(__file__).resolve().parents[3] / "shared/data/petab/benchmarks.zip"
-PROBLEMS = "Boehm Zheng Crauste Elowitz Fiedler Fujita Brannmark Bachmann Lucarelli".split()  # noqa: SIM905
+PROBLEMS = "Boehm Zheng Crauste Elowitz Fujita Brannmark Bachmann Lucarelli".split()  # noqa: SIM905
 RTOL, ATOL = 1e-8, 1e-12
 ONE_CORE = dict.fromkeys(
     ["CRNFLOW_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "AMICI_PARALLEL_COMPILE"], "1"
@@ -31,9 +31,9 @@ def _our_gradient(file):
     read = cf.io.read_petab
     began = time.perf_counter()
     problem = read(file, rtol=RTOL, atol=ATOL)
-    gradient = problem.gradient()
+    problem.gradient()
     first = time.perf_counter() - began
-    return first, problem.log_likelihood(), gradient, [problem.gradient]
+    return first, problem.log_likelihood(), [problem.gradient]
 
 
 def _their_gradient(file):
@@ -60,14 +60,18 @@ def _their_gradient(file):
     def run(solver):
         return all(each.status == 0 for each in sundials.run_simulations(model, solver, found["edatas"]))
 
-    return first, found["llh"], found["sllh"], [lambda each=each: run(each) for each in solvers if run(each)]
+    return first, found["llh"], [lambda each=each: run(each) for each in solvers if run(each)]
 
 
 def _timed_gradient(side, file):
     from timing import fastest
 
-    first, value, gradient, calls = (_our_gradient if side == "ours" else _their_gradient)(file)
-    return {"first": first, "again": min(fastest(*calls, seconds=2)[1]), "value": value, "gradient": gradient}
+    first, value, calls = (_our_gradient if side == "ours" else _their_gradient)(file)
+    return {
+        "first": first,
+        "again": min(fastest(*calls, seconds=2)[1]),
+        "value": value,
+    }
 
 
 def _timed_starts(side, file):

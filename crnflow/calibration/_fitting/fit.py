@@ -67,7 +67,8 @@ def fit(
     steady_start
         Whether the model first comes to rest from ``initial``. A dict gives the parameters that differ until then.
     starts, seed
-        Further searches start at random, from the priors, within the bounds, or else within a factor of 100.
+        Each further search starts at the best of ten random points, drawn
+        from the priors, within the bounds, or else within a factor of 100.
     method, dt, rtol, backend
         As in ``simulate``; ``rtol`` is 1e-9.
     executor

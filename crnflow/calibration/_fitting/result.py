@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from crnflow._progress import meter, tick
 from crnflow.calibration._fitting.bands import PLACE, bands, curves
+from crnflow.calibration._fitting.curvature import square_root
 from crnflow.calibration._fitting.precision import Precision
 from crnflow.calibration._fitting.profiles import profile_side
-from crnflow.calibration._fitting.search import Point, square_root
+from crnflow.calibration._fitting.search import Point
 from crnflow.calibration._fitting.study import Study
 from crnflow.errors import ModelError, SimulationError, suggestion
 from crnflow.model import Floats, html_table

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.optimize
 
 from crnflow._progress import tick
+from crnflow.calibration._fitting.curvature import Curvature
 from crnflow.calibration._fitting.study import Study
 from crnflow.calibration._problem.inverse import finite
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import Floats
 
 _EVALUATIONS, _FOR_EACH = 300, 30  # at least, and for each variable
-_SMALL_GAIN = 1e-8  # in a log-likelihood
+_SMALL_GAIN = 1e-7  # in a log-likelihood
 #: Steps that know the curvature are about this many times fewer, so tangents may cost as many adjoints.
 _WORTH_OF_CURVATURE = 50
 _LARGEST_JACOBIAN = 50_000_000
@@ -134,11 +135,11 @@ class _Search:
             return np.append(math.sqrt(2 * max(point.cost + lift, 1.0)), np.zeros(count))
 
         def jacobian(point: Point) -> Floats:
-            gradient, root = point.linearised(expected=False)
-            return np.vstack(
-                [gradient[self._moving] / residuals(point)[0], square_root(root[:, self._moving])]
-            )
+            gradient, root = (each[..., self._moving] for each in point.linearised(expected=False))
+            root = curvature.root_at(point.variables[self._moving], point.cost, gradient, root)
+            return np.vstack([gradient / residuals(point)[0], root])
 
+        curvature = Curvature(count, all(each.likelihood.is_smooth for each in self._study.comparison.groups))
         return self._trust_region(residuals, count + 1, jacobian, _SMALL_GAIN / lift)
 
     def by_adjoint(self) -> bool:
@@ -184,10 +185,3 @@ class _Search:
             gtol=1e-14, max_nfev=max(_EVALUATIONS, _FOR_EACH * len(self.origin)),
         )  # fmt: skip
         return bool(found.status > 0)
-
-
-def square_root(matrix: Floats) -> Floats:
-    """A square matrix whose own square, AᵀA, is that of a tall one."""
-    count = matrix.shape[1]
-    upper = np.linalg.qr(matrix, mode="r")
-    return np.vstack([upper, np.zeros((count - len(upper), count))])

@@ -67,10 +67,6 @@ class Study(ABC):
     @abstractmethod
     def run(self, values: Floats, times: Any, experiment: Any) -> Run: ...
 
-    def settled(self, start: Floats) -> Floats:
-        """A starting point, with what can be worked out from the rest of it."""
-        return start
-
     @cached_property
     def comparison(self) -> "Comparison":
         return Comparison(self, self.rows)

@@ -17,7 +17,7 @@ from crnflow.calibration._fitting.variables import Variable, Variables
 from crnflow.calibration._problem.formulas import Combine, Formula, Output, Pick, Reader, known
 from crnflow.calibration._problem.likelihoods import NORMAL
 from crnflow.calibration._problem.periods import Period, Runs
-from crnflow.errors import DataError, ModelError, SimulationError, suggestion
+from crnflow.errors import DataError, ModelError, suggestion
 from crnflow.model import Declaration, Floats, Model, Reference, declaration, model_of, references, rms
 from crnflow.solvers import Average, Options, Problem, Run, initial_inputs
 
@@ -88,26 +88,6 @@ class TableStudy(Study):
         declared = rewriting.with_volumes(self.declared, volumes) if changed else self.declared
         periods = self._periods((declared, rewriting.at_rest(declared, self._start)), experiment, times, 0)
         return Run(Runs(periods, [()] * len(periods), values, traced=False).solutions[-1])
-
-    def settled(self, start: Floats) -> Floats:
-        """With each estimated noise at about the size of its residuals."""
-        if not self._noises:
-            return start
-        comparison, values = self.comparison, self.variables.values(start)
-        try:
-            fitted = comparison.by_row([each.value for each in comparison.problem.at(values).predictions])
-        except (ModelError, SimulationError):
-            return start
-        with np.errstate(all="ignore"):
-            for name, number in self._noises.items():
-                own = (self.rows["name"] == name).to_numpy()
-                likely = self._columns[name].likelihood.likely_noise(
-                    self.rows["measured"].to_numpy()[own], fitted[own]
-                )
-                values[number] = (
-                    max(likely, 10 * self.variables.lows[number]) if math.isfinite(likely) else 1.0
-                )
-        return np.where(np.arange(len(start)) >= min(self._noises.values()), self.variables.of(values), start)
 
     def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
         declared = self._with_read_outs()

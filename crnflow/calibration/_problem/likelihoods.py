@@ -16,7 +16,7 @@ _LEAST_MEAN = 1e-10
 class Likelihood(ABC):
     """``noise`` is its scale. All arguments have one shape."""
 
-    has_noise = True
+    has_noise = is_smooth = True
     least_noise = 0.0
     #: What every measurement must be, if not any number.
     needs = ""
@@ -82,6 +82,8 @@ class Normal(Likelihood):
 class Laplace(Normal):
     """The noise is the mean absolute error."""
 
+    is_smooth = False
+
     def misfit(self, measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Any]:
         scaled = (predicted - measured) / noise
         return np.abs(scaled) + np.log(2 * noise), np.sign(scaled) / noise, (1 - np.abs(scaled)) / noise
@@ -107,7 +109,7 @@ class OfLogarithms(Likelihood):
     needs = "positive"
 
     def __init__(self, inner: Likelihood) -> None:
-        self._inner = inner
+        self._inner, self.is_smooth = inner, inner.is_smooth
 
     def allows(self, measured: Floats) -> Any:
         return measured > 0

@@ -117,7 +117,7 @@ class Course(Stepping):
         self.found = np.empty((len(task.times), len(start)))
         self.moments: list[Moment] = []
         self.tape, self.checkpoints = NO_TAPE, Checkpoints[Any](self.work.size + 2 * self._agenda.held.size)
-        self._most_taped = max(16, LEVEL_FLOATS // (TERMS * equations.size))
+        self._most_taped = max(16, LEVEL_FLOATS // (TERMS * max(1, equations.size)))
         self._lineariser = None
         if (taped or equations.copies > 1) and watch is not _NO_WATCH and has_jumps(declared):
             self._lineariser = Lineariser(

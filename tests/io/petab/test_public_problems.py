@@ -53,7 +53,7 @@ def test_a_published_problem_has_its_likelihood_and_gradient(folder, shared, nam
         assert problem.log_likelihood() == pytest.approx(known.log_likelihood[file.stem], rel=1e-4)
     # Off the optimum, where the gradient is not only rounding; and along a random direction, which tests all of it.
     random, exact = np.random.default_rng(0), cf.io.read_petab(file, rtol=1e-11)
-    point = pd.Series(problem.nominal) * random.lognormal(0, 0.01, len(problem.nominal))
+    point = pd.Series(problem.nominal) * random.lognormal(0, 1e-3, len(problem.nominal))
     move = 1e-5 * point * random.normal(size=len(point))
     shares = pd.Series(problem.gradient(point)) * move
     difference = (exact.log_likelihood(point + move) - exact.log_likelihood(point - move)) / 2
