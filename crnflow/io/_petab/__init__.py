@@ -22,7 +22,7 @@ from crnflow.solvers import Options
 
 
 @without_collecting()
-def read_petab(path: PathLike, *, rtol: float = 1e-8, atol: float | None = None) -> "PetabProblem":
+def read_petab(path: PathLike, *, rtol: float | None = None, atol: float | None = None) -> "PetabProblem":
     """Read a PEtab problem of version 1 or 2 with an SBML model, from its YAML file or the folder of that.
 
     Parameters

@@ -12,7 +12,7 @@ from crnflow.io._files.text import PathLike, opened
 from crnflow.io._meaning.notes import Notes
 from crnflow.io._sbml import PlacedError
 from crnflow.io._tables import Wanted, column_key, read_table
-from crnflow.io._tables.numbers import parse
+from crnflow.io._tables.numbers import GAPS, parse
 
 #: Each kind of table, with the column by which its header is known.
 _KEYS = {
@@ -31,7 +31,6 @@ _KNOWN = """
     measurement time experimentId simulationConditionId preequilibrationConditionId observableParameters noiseParameters
     conditionId conditionName targetId targetValue petabEntityId modelEntityId
 """.split()  # noqa: SIM905
-_GAPS = {"", "nan", "na", "n/a", "#n/a"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Row(NamedTuple):
         raise self.fault(f"{column} is empty. Fill it in, or remove the row.")
 
     def number(self, column: str, default: float | None = None) -> float:
-        if default is not None and self.text(column).lower() in _GAPS:
+        if default is not None and self.text(column).lower() in GAPS:
             return default
         if (number := as_number(self.required(column))) is None:
             raise self.fault(

@@ -118,6 +118,16 @@ def test_what_version_3_stored_opens():
     np.testing.assert_allclose([run["A"][1, 0], run["k"][1, 0]], [4 / np.e, 0], atol=1e-9)
 
 
+def test_the_fits_that_version_3_stored_open():
+    counts, petab = (cf.io.load(STORED / f"{kind}_3.npz") for kind in ("fit", "petab_fit"))
+    assert counts.parameters["k"] == pytest.approx(
+        (12 + 4) / (3 + 0.5), rel=1e-4
+    )  # the mode of a gamma posterior
+    assert counts.profile("k").negative_log_posterior.min() == pytest.approx(counts.starts[0])
+    assert petab.log_likelihood == pytest.approx(-petab.starts[0])
+    assert petab.residuals.measured.tolist() == [1.9, 1.0, 4.7, 1.9, 1.4]
+
+
 def test_a_later_version_or_a_pickle_is_refused(tmp_path):
     np.savez(tmp_path / "later.npz", format_version=4)
     np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))

@@ -130,3 +130,22 @@ def test_a_steady_state_waits_for_the_last_event_and_an_oscillation_has_none():
             cf.simulate(endless, {"X": 1}, [0, np.inf])
     with pytest.raises(cf.ModelError, match="Only the method 'auto'"):
         cf.simulate(model, {}, [0, np.inf], "euler")
+
+
+@pytest.mark.parametrize("method", ["auto", "euler"])
+def test_a_law_that_stops_at_an_events_threshold_forgets_the_start(method):
+    model = cf.Model.from_text("-> A, law=where(A <= 500, 1, 0)")
+    model.add_event("A >= 500", {"A": "A + 1000"})
+    run, pullback = cf.adjoint(model, {"A": 10}, [0, 600], method=method)
+    assert run["A"][1, 0] == pytest.approx(1500)
+    assert pullback({"A": [0, 1]})["A"] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("method", ["auto", "euler"])
+def test_an_infusion_has_the_gradient_of_its_closed_form(method):
+    model = cf.Model.from_text("A -> , k", k=0.5, dose=3.0)
+    model.add_dose("A", "dose", at=0.31, duration=1.13)
+    _, pullback = cf.adjoint(model, {}, [0, 2], method=method, dt=1e-3)
+    assert pullback({"A": [0, 1]})["dose"] == pytest.approx(
+        (np.exp(-0.28) - np.exp(-0.845)) / 0.565, rel=1e-3
+    )
