@@ -3,7 +3,7 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
-  - Models: [declaring.md, solving.md, events.md, gradients.md, structure.md, fitting.md, calibration.md, sbml.md]
+  - Models: [declaring.md, solving.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
   - Traffic: [roads.md, estimation.md, faults.md, networks.md, formats.md, teaching.md]
   - Reference: [performance.md, clusters.md, architecture.md, api.md]
 validation:
