@@ -160,22 +160,35 @@ def _for_sbml(text: str, *names: str, metavar: str | None = None) -> Any:
 @app.command()
 def simulate(
     file: Annotated[
-        Path, typer.Argument(help="An SBML model; or a TNTP, SUMO or GraphML network, or a GMNS folder.")
+        Path,
+        typer.Argument(
+            help="An SBML model; or a TNTP, SUMO or GraphML network, a table of links, or a GMNS folder."
+        ),
     ],
     out: Out = Path("crnflow-results"),
     duration: Annotated[
-        float | None, typer.Option(help="By default 3600 s for a network, and 100 of an SBML model's unit.")
+        float | None,
+        typer.Option(
+            help="By default 3600 s or its routes' span for a network, and 100 of an SBML model's unit."
+        ),
     ] = None,
     interval: Annotated[
         float | None,
         typer.Option(help="Between results. By default 300 s, or a two-hundredth of an SBML run."),
     ] = None,
-    demand: Annotated[Path | None, _for_networks("Trips, link flows or inflows.", "FILE")] = None,
+    demand: Annotated[
+        Path | None,
+        _for_networks(
+            "Trips, SUMO routes, link flows or inflows. By default, those beside the network.", "FILE"
+        ),
+    ] = None,
     scale: Annotated[float | None, _for_networks("A factor on the demand.")] = None,
     scheme: Annotated[str | None, _for_networks("trm (the default), godunov, ctm or ctm-smooth.")] = None,
     length_unit: Annotated[
         str | None, _for_networks("m, km, ft or mi, if the file does not show it.")
     ] = None,
+    time_unit: Annotated[str | None, _for_networks("s, min or h, likewise.")] = None,
+    speed_unit: Annotated[str | None, _for_networks("km/h, mph or m/s, likewise.")] = None,
     method: Annotated[str | None, _for_sbml("auto (the default), or ssa for a stochastic run.")] = None,
     seed: Annotated[int | None, _for_sbml("For --method ssa.")] = None,
     settings: Annotated[
@@ -187,7 +200,15 @@ def simulate(
     from crnflow.cli._kinetics import is_sbml, run_sbml
 
     if is_sbml(file):
-        _refuse("a road network", demand=demand, scale=scale, scheme=scheme, length_unit=length_unit)
+        _refuse(
+            "a road network",
+            demand=demand,
+            scale=scale,
+            scheme=scheme,
+            length_unit=length_unit,
+            time_unit=time_unit,
+            speed_unit=speed_unit,
+        )
         run_sbml(
             file,
             out,
@@ -201,10 +222,9 @@ def simulate(
     from crnflow.cli._simulating import run_network
 
     _refuse("an SBML model", method=method, seed=seed, set=settings or None)
-    duration, interval = 3600.0 if duration is None else duration, 300.0 if interval is None else interval
-    run_network(
-        file, out, demand, 1.0 if scale is None else scale, duration, interval, scheme or "trm", length_unit
-    )
+    units = {"length_unit": length_unit, "time_unit": time_unit, "speed_unit": speed_unit}
+    scale, interval = 1.0 if scale is None else scale, 300.0 if interval is None else interval
+    run_network(file, out, demand, scale, duration, interval, scheme or "trm", units)
 
 
 @app.command()
@@ -220,8 +240,11 @@ def fit(
     ] = 1,
     seed: Annotated[int, typer.Option(min=0, help="Another seed draws other starts.")] = 0,
     profile: Annotated[
-        bool, typer.Option("--profile", help="Intervals from the profile likelihood: slower, and surer.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            help="Intervals from the profile likelihood: slower, and surer. By default where needed."
+        ),
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run the starts on this Dask cluster.")
     ] = None,

@@ -66,7 +66,7 @@ def run_fit(
     out: Path,
     starts: int,
     seed: int,
-    profile: bool,
+    profile: bool | None,
     scheduler: str | None,
 ) -> None:
     # Staged first, so that a folder we cannot write to costs no wait.
@@ -74,7 +74,7 @@ def run_fit(
         with _terminal.telling_warnings():
             warnings.simplefilter("ignore", FitWarning)  # they follow the table
             result = search(starts=starts, seed=seed, executor=client)
-        profile = profile and not result._unfinished
+        profile = False if result._unfinished else profile
         table = result._table(profile)
         rows = [
             [name, *(f"{each:.5g}" for each in numbers)]

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
@@ -11,58 +11,108 @@ from matplotlib.figure import Figure
 from crnflow import io, plot, traffic
 from crnflow._words import counted
 from crnflow.cli import _terminal
-from crnflow.errors import DataError, DataWarning
+from crnflow.errors import DataError
 from crnflow.io._files.writing import spreadsheet_text, staged
-from crnflow.io._networks.tntp import sibling
-from crnflow.model import positive
+from crnflow.io._networks import network_file
+from crnflow.io._networks.companions import companion
+from crnflow.model import TimeSeries, positive
+from crnflow.traffic._network.loads import overload
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_ROWS = 50_000_000
-_SYNTHETIC_INFLOW = 300 / 3600
+_SYNTHETIC_INFLOW, _SYNTHETIC_ENDS = 300 / 3600, 20
+_HOUR = 3600.0
+_ROOMY = 0.85  # of a link's capacity
+_JAMMED = 0.4  # of the speed in an empty network
 
 
 def run_network(
-    file: Path,
-    out: Path,
-    demand: Path | None,
-    scale: float,
-    duration: float,
-    interval: float,
-    scheme: str,
-    length_unit: str | None,
-) -> None:
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        roads = io.read_network(file, length_unit=length_unit)
-    for note in roads.graph["notes"]:
-        _terminal.say(note, warning=True)
-    if positive(duration, "--duration") / positive(interval, "--interval") * len(roads.edges) > _MOST_ROWS:
-        raise DataError(f"The results would have over {_MOST_ROWS:,} rows. Use a longer --interval.")
-    with staged(out, ["links.csv", "totals.csv", "map.png"]) as scratch, _terminal.progress() as progress:
+    file: Path, out: Path, demand: Path | None, scale: float, duration: float | None, interval: float, scheme: str,
+    units: dict[str, str | None],
+) -> None:  # fmt: skip
+    with _terminal.telling_warnings():
+        roads = io.read_network(file, **units)
+    with _terminal.telling_warnings():
+        routing = _demand(network_file(file), demand, roads, positive(scale, "--scale"))
+    times = _times(routing, duration, positive(interval, "--interval"), len(roads.edges))
+    mapped = any({"x", "y"} <= data.keys() for data in roads.nodes.values())
+    written = ["links.csv", "totals.csv", *["links.geojson"] * mapped, "map.png"]
+    with staged(out, written) as scratch, _terminal.telling_warnings(), _terminal.progress() as progress:
         progress("Building the network", 0)
-        model = traffic.network(roads, scheme, **_demand(file, demand, roads, positive(scale, "--scale")))
+        model = traffic.network(roads, scheme, **routing)
+        if "destinations" in routing:  # the demand is ours, and should not jam the network
+            model = _with_synthetic_demand(model, routing, scheme, scale)
         progress("Simulating", 0.4)
-        run = model.simulate(np.append(np.arange(0, duration * (1 - 1e-9), interval), duration))
+        run = model.simulate(times)
         progress("Writing", 0.8)
         table, totals = model.link_table(run), model.totals(run)
         figure = Figure(figsize=(9, 7), layout="constrained")
         plot.network_map(roads, table, ax=figure.subplots())
         figure.savefig(scratch / "map.png", dpi=150)
+        if mapped:
+            io.write_geojson(roads, table, scratch / "links.geojson")
+        speed = _judge(model, table, totals, scale)
         links = table.pop("link")
         for position, name in enumerate(["from", "to", "key"][: len(model.links[0])]):
             table.insert(1 + position, name, [spreadsheet_text(link[position]) for link in links])
+        if "link_id" in table:
+            table["link_id"] = table["link_id"].map(spreadsheet_text)
         table.round(4).to_csv(scratch / "links.csv", index=False)
         totals.round(4).to_csv(scratch / "totals.csv")
     last = totals.iloc[-1]
     _terminal.say(
         f"{counted(len(model.links), 'link')} in steps of {model.time_step:g} s, with "
         f"{counted(len(model.short_links), 'short one')} lengthened to one cell.\n"
-        f"After {duration:g} s: {last.arrived:,.0f} vehicles arrived, {last.on_links:,.0f} on the links "
-        f"and {last.waiting:,.0f} waiting to enter.\n"
-        f"Wrote links.csv, totals.csv and map.png to {out}"
+        f"After {times[-1] - times[0]:g} s: {last.arrived:,.0f} vehicles arrived, {last.on_links:,.0f} on the links "
+        f"and {last.waiting:,.0f} waiting to enter. Their mean speed on the links was {speed:.0f} km/h.\n"
+        f"Wrote {', '.join(written[:-1])} and {written[-1]} to {out}"
     )
 
 
+def _times(routing: dict[str, Any], duration: float | None, interval: float, links: int) -> np.ndarray:
+    """Demand that changes in time is run from its first departure, by default to its last, and for an hour at least."""
+    knots = [
+        time
+        for each in routing.get("demand", {}).values()
+        if isinstance(each, TimeSeries)
+        for time in each.times[[0, -1]]
+    ]
+    start = min(knots, default=0.0) // interval * interval
+    length = (
+        max(_HOUR, max(knots, default=0.0) - start) if duration is None else positive(duration, "--duration")
+    )
+    if length / interval * links > _MOST_ROWS:
+        raise DataError(f"The results would have over {_MOST_ROWS:,} rows. Use a longer --interval.")
+    return start + np.append(np.arange(0, length * (1 - 1e-9), interval), length)
+
+
+def _judge(model: traffic.Network, table: "pd.DataFrame", totals: "pd.DataFrame", scale: float) -> float:
+    """The mean speed in km/h, with a warning if the network has jammed or few have arrived."""
+    spans, last = np.diff(totals.index), totals.iloc[-1]
+    flows, densities = (
+        spans @ table[name].to_numpy().reshape(len(spans), -1) for name in ("flow_veh_h", "density_veh_km")
+    )
+    lengths, speeds = model._links.length, 3.6 * model._links.speed
+    present, vehicles = max(densities @ lengths, 1e-300), last.arrived + last.on_links + last.waiting
+    (factor, link), is_slow = overload(model), (flows / speeds) @ lengths < _JAMMED * present
+    if factor > 1 and (is_slow or last.waiting > 0.2 * vehicles):
+        cure = float(f"{_ROOMY * scale / factor:.2g}")
+        warnings.warn(
+            f"The network jams: on these fixed routes, link {link} would get {factor:.3g} times its capacity. Check that the "
+            f"demand is hourly, and the capacities. With --scale {cure:g} every link has room.", stacklevel=1,
+        )  # fmt: skip
+    elif last.arrived < 0.2 * vehicles:
+        warnings.warn(
+            f"Only {last.arrived / vehicles:.0%} have arrived, since trips outlast the run. Use a longer --duration.",
+            stacklevel=1,
+        )
+    return flows @ lengths / present
+
+
 def _demand(file: Path, demand: Path | None, roads: nx.DiGraph, scale: float) -> dict[str, Any]:
-    if path := demand or sibling(file, "trips") or sibling(file, "flow"):
+    if path := demand or companion(file, "trips") or companion(file, "flows"):
         _terminal.say(f"Demand from {path}")
         return io.read_demand(path, roads, scale)
     edge = [
@@ -73,9 +123,18 @@ def _demand(file: Path, demand: Path | None, roads: nx.DiGraph, scale: float) ->
         and len(roads.pred[node]) <= 1
     ]
     if not edge:
-        raise DataError(f"{file} has no dead ends to feed. Pass --demand.")
-    _terminal.say(
-        f"No --demand, so a synthetic {_SYNTHETIC_INFLOW * scale * 3600:g} veh/h enters at each of {len(edge)} ends.",
-        warning=True,
+        nodes = [node for node in roads if roads.out_degree(node)]
+        edge = nodes[:: -(-len(nodes) // _SYNTHETIC_ENDS)]
+    return {"demand": dict.fromkeys(edge, _SYNTHETIC_INFLOW), "destinations": edge}
+
+
+def _with_synthetic_demand(
+    model: traffic.Network, routing: dict[str, Any], scheme: str, scale: float
+) -> traffic.Network:
+    inflow = scale * _SYNTHETIC_INFLOW * min(1.0, _ROOMY / overload(model)[0])
+    warnings.warn(
+        f"No --demand, so a synthetic {3600 * inflow:.3g} veh/h enters at each of {len(routing['demand'])} ends.",
+        stacklevel=1,
     )
-    return {"demand": dict.fromkeys(edge, _SYNTHETIC_INFLOW * scale)}
+    routing["demand"] = dict.fromkeys(routing["demand"], inflow)
+    return model if inflow == _SYNTHETIC_INFLOW else traffic.network(model.roads, scheme, **routing)

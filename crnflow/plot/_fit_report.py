@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 _MOST_PICTURES, _MOST_ROWS = 80, 1000
 
 
-def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bool = False) -> None:
+def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bool | None = None) -> None:
     """Write one HTML page that needs no other file: the estimates, each quantity's curves, the residuals and the starts.
 
-    With ``profile``, the intervals are those of the profile likelihood.
+    ``profile`` is as in ``Fit.confidence_intervals``.
     """
     points, curves = measured_points(result), fitted_curves(result, 0.95)
     quantities = list(points.groupby("name", sort=False))
@@ -33,7 +33,7 @@ def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bo
     if len(result.starts) > 1:
         figures["starts"] = png_of([functools.partial(fit_starts, result)], (6, 3.8))
     write_page(
-        path, "fit.html", title=title, result=result, headline=result._headline(), profile=profile, figures=figures,
+        path, "fit.html", title=title, result=result, headline=result._headline(), profile=result._needs_profiles if profile is None else profile, figures=figures,
         estimates=result._table(profile).head(_MOST_ROWS), pictures=pictures, left_out=len(quantities) - len(pictures),
         within=(points["scaled"].abs() <= 1.96).mean(),
     )  # fmt: skip

@@ -14,16 +14,19 @@ if TYPE_CHECKING:
     from crnflow.traffic._estimation.congestion import Bottleneck
     from crnflow.traffic._estimation.estimate import estimate
     from crnflow.traffic._estimation.result import Estimate
-    from crnflow.traffic._network.fitting import NetworkFit, fit_network, optimize_controls
+    from crnflow.traffic._network.fitting import fit_network
+    from crnflow.traffic._network.found import NetworkFit
     from crnflow.traffic._network.network import Network, network
+    from crnflow.traffic._network.optimising import optimize_controls
     from crnflow.traffic._network.reactions import VehicleClass
+    from crnflow.traffic._network.signals import Signal
     from crnflow.traffic._road.calibrate import Calibration, calibrate
     from crnflow.traffic._road.road import road
     from crnflow.traffic._road.schemes import Scheme
 
 __all__ = [
     "Bottleneck", "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
-    "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
+    "Signal", "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
     "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
 ]  # fmt: skip
 
@@ -33,7 +36,8 @@ __getattr__ = on_first_use(__name__, {
     "_data.synthetic": "synthetic_jam", "_data.trajectories": "Trajectories",
     "_estimation.baselines": "adaptive_smoothing linear_interpolation", "_estimation.congestion": "Bottleneck",
     "_estimation.estimate": "estimate", "_estimation.result": "Estimate",
-    "_network.fitting": "NetworkFit fit_network optimize_controls", "_network.network": "Network network",
+    "_network.fitting": "fit_network", "_network.found": "NetworkFit", "_network.optimising": "optimize_controls",
+    "_network.signals": "Signal", "_network.network": "Network network",
     "_network.reactions": "VehicleClass", "_road.calibrate": "Calibration calibrate", "_road.road": "road",
     "_road.schemes": "Scheme",
 })  # fmt: skip

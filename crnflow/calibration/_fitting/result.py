@@ -15,6 +15,7 @@ from crnflow.calibration._fitting.curvature import square_root
 from crnflow.calibration._fitting.precision import Precision
 from crnflow.calibration._fitting.profiles import profile_side
 from crnflow.calibration._fitting.search import Point
+from crnflow.calibration._fitting.starting import with_likely_noise
 from crnflow.calibration._fitting.study import Study
 from crnflow.errors import ModelError, SimulationError, suggestion
 from crnflow.model import Floats, html_table
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_UNASKED = 500  # unknowns, whose errors are worked out with the fit
 _MOST_WITH_ERRORS = 5000
+_MOST_PROFILED = 10
 _SAME_LIKELIHOOD = 0.01  # in its log
 
 
@@ -120,18 +122,19 @@ class Fit:
             self._values, np.unique(np.linspace(*study.span(label), count)) if times is None else times, label
         )
 
-    def confidence_intervals(self, level: float = 0.95, *, profile: bool = False) -> "pd.DataFrame":
+    def confidence_intervals(self, level: float = 0.95, *, profile: bool | None = None) -> "pd.DataFrame":
         """For each unknown: ``estimate``, ``standard_error``, ``low`` and ``high``.
 
         The limits come from the curvature at the fit, on the scale that it was fitted on. With ``profile``
         they come from the profile likelihood, which takes many refits and holds for nonlinear models too.
+        By default a fit by likelihood of up to ten unknowns takes the profile if the curvature would mislead.
         """
         import pandas as pd
 
         scales, errors = self._study.variables, self._precision.errors
         width = self._precision.quantile(level) * errors
         ends = np.array([self._variables - width, self._variables + width])
-        if profile:
+        if self._needs_profiles if profile is None else profile:
             with meter("Profiling", "profiles"):
                 for column in range(len(width)):
                     tick("profiles", column / len(width))
@@ -199,6 +202,33 @@ class Fit:
             self._root = square_root(self._point.linearised(expected=True)[1])
         return Precision(self._study, self._root, self.starts[0])
 
+    @cached_property
+    def _needs_profiles(self) -> bool:
+        """Whether the cost, at some limit that the curvature gives, is far from that of a parabola."""
+        study, scales = self._study, self._study.variables
+        if study.is_least_squares or len(scales) > _MOST_PROFILED or self._root is None or self._unfinished:
+            return False
+        precision = self._precision
+        for column in np.flatnonzero(~scales.noises & np.isfinite(precision.errors) & (precision.errors > 0)):
+            move = (
+                precision.quantile(0.95)
+                * precision.moves[:, column]
+                @ precision.moves
+                / precision.errors[column]
+            )
+            for end in (self._variables - move, self._variables + move):
+                try:
+                    with np.errstate(all="ignore"):
+                        rise = (
+                            Point(study, with_likely_noise(study, np.clip(end, *scales.bounds))).cost
+                            - self.starts[0]
+                        )
+                except (ModelError, SimulationError):
+                    return True
+                if not 0.8 < rise / precision.rise(0.95) < 1.25:
+                    return True
+        return False
+
     def _curves(self, level: float | None) -> "pd.DataFrame":
         return self.bands(level) if level else curves(self._study, self._variables)
 
@@ -209,7 +239,7 @@ class Fit:
         named = f", or by name {', '.join(map(repr, labels[:8]))}" * isinstance(labels[0], str)
         raise ModelError(f"The fit has experiments 0 to {len(labels) - 1}{named}, not {given!r}.")
 
-    def _table(self, profile: bool = False) -> "pd.DataFrame":
+    def _table(self, profile: bool | None = None) -> "pd.DataFrame":
         import pandas as pd
 
         if self._root is None:

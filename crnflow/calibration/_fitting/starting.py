@@ -23,11 +23,11 @@ def best_start(study: Study, candidates: Floats, heartbeat: Callable[[], None]) 
         except (ModelError, SimulationError):
             return math.inf
 
-    starts = (_with_likely_noise(study, each) for each in candidates)
+    starts = (with_likely_noise(study, each) for each in candidates)
     return min(starts, key=cost) if len(candidates) > 1 else next(starts)
 
 
-def _with_likely_noise(study: Study, start: Floats) -> Floats:
+def with_likely_noise(study: Study, start: Floats) -> Floats:
     """Each variable that alone sets a noise is moved to about the size of its residuals."""
     scales, comparison = study.variables, study.comparison
     if not scales.noises.any():

@@ -7,22 +7,32 @@ from pathlib import Path
 import networkx as nx
 
 from crnflow.errors import DataError, DataWarning, choose
-from crnflow.io._files.text import PathLike, suffix_of
-from crnflow.io._meaning.units import LENGTH_UNITS
-from crnflow.io._networks import gmns, osm, sumo, tntp
+from crnflow.io._files.text import PathLike, read_text, suffix_of
+from crnflow.io._meaning.cures import asking_once
+from crnflow.io._networks import gmns, osm, plain, sumo, tntp
+from crnflow.io._networks.companions import named, networks_in
+from crnflow.io._networks.draft import Draft
+from crnflow.io._networks.units import LENGTHS, SPEEDS, TIMES, unit_named
 
 
-def read_network(source: PathLike | nx.Graph, *, length_unit: str | None = None) -> nx.DiGraph:
-    """Read a TNTP network, a GMNS folder, a SUMO ``.net.xml``, or an OSMnx graph or its GraphML.
+def read_network(
+    source: PathLike | nx.Graph,
+    *,
+    length_unit: str | None = None,
+    time_unit: str | None = None,
+    speed_unit: str | None = None,
+) -> nx.DiGraph:
+    """Read a TNTP network, a GMNS folder, a SUMO ``.net.xml``, an OSMnx graph or its GraphML, or a table of links.
 
-    Edges get ``length`` (m), ``max_speed`` (m/s), ``lanes`` and, where the file has one, ``capacity``
-    (veh/s). Roads closed to cars are left out, and banned turns are listed in the graph's attribute
-    ``banned_turns``. With parallel links, or from OSMnx, the result is a MultiDiGraph.
+    Edges get ``length`` (m), ``max_speed`` (m/s), ``lanes`` and, where the file has them, ``capacity`` (veh/s), ``id``
+    and ``shape``. Roads closed to cars are left out. The graph gets ``banned_turns`` and, where the file has them,
+    ``signals``, ``zones`` and ``crs``. With parallel links, or from OSMnx, the result is a MultiDiGraph.
 
     Parameters
     ----------
-    length_unit
-        ``"m"``, ``"km"``, ``"ft"`` or ``"mi"``, for a TNTP or GMNS file that does not show its own.
+    length_unit, time_unit, speed_unit
+        For a file that does not show its own: ``"m"``, ``"km"``, ``"ft"`` or ``"mi"``; ``"s"``, ``"min"`` or ``"h"``;
+        and ``"km/h"``, ``"mph"`` or ``"m/s"``.
 
     Warns
     -----
@@ -30,25 +40,58 @@ def read_network(source: PathLike | nx.Graph, *, length_unit: str | None = None)
         For each default that was filled in and each unit that was corrected. The graph's attribute
         ``notes`` keeps the same sentences.
     """
-    if length_unit is not None:
-        choose("length unit", length_unit, LENGTH_UNITS)
-    if isinstance(source, nx.Graph):
-        draft = osm.from_graph(source, "the OSMnx graph")
-    elif not os.path.exists(source):
-        raise DataError(f"Cannot read {source}: there is no such file.")
-    elif (path := Path(source)).is_dir() or path.name.lower() in ("link.csv", "node.csv", "config.csv"):
-        draft = gmns.read(path if path.is_dir() else path.parent, length_unit)
-    else:
-        readers = {
-            ".tntp": lambda: tntp.read(path, length_unit),
-            ".xml": lambda: sumo.read(path),
-            ".graphml": lambda: osm.read(path),
-        }
-        suffix = suffix_of(path)
-        if suffix not in readers:
-            raise DataError(f"{path} is not a .tntp, .net.xml or .graphml file, or a GMNS folder.")
-        draft = readers[suffix]()
-    graph = draft.graph()
+    options = {}
+    for name, unit, units in (
+        ("length", length_unit, LENGTHS),
+        ("time", time_unit, TIMES),
+        ("speed", speed_unit, SPEEDS),
+    ):
+        if unit is not None:
+            options[f"{name}_unit"] = unit_named(str(unit), units) or choose(f"{name} unit", unit, units)
+    graph = asking_once(lambda tried: _draft(source, tried).graph(), options)
     for note in graph.graph["notes"]:
         warnings.warn(note, DataWarning, stacklevel=2)
     return graph
+
+
+def _draft(source: PathLike | nx.Graph, options: dict[str, str]) -> Draft:
+    given = {name: options.get(f"{name}_unit") for name in ("length", "time", "speed")}
+    if isinstance(source, nx.Graph):
+        return osm.from_graph(source, "the OSMnx graph", given["length"])
+    if not os.path.exists(source):
+        raise DataError(f"Cannot read {source}: there is no such file.")
+    path = network_file(Path(source))
+    if path.is_dir():
+        return gmns.read(path, given)
+    readers = {
+        ".tntp": lambda: tntp.read(path, given),
+        ".xml": lambda: sumo.read(path),
+        ".graphml": lambda: osm.read(path, given["length"]),
+        **dict.fromkeys([".csv", ".tsv", ".xlsx", ".parquet"], lambda: plain.read(path, given)),
+    }
+    suffix = (
+        ".tntp"
+        if suffix_of(path) in (".txt", ".dat") and "<END OF METADATA>" in read_text(path)
+        else suffix_of(path)
+    )
+    if suffix not in readers:
+        raise DataError(
+            f"{path} is not a .tntp, .net.xml or .graphml file, a table of links, or a GMNS folder."
+        )
+    return readers[suffix]()
+
+
+def network_file(path: Path) -> Path:
+    """The folder of a GMNS table, and the one network in any other folder."""
+    if not path.is_dir():
+        return (
+            path.parent
+            if path.name.lower() in ("link.csv", "node.csv", "config.csv") and named(path.parent, "node")
+            else path
+        )
+    if named(path, "node") and named(path, "link"):
+        return path
+    found = networks_in(path)
+    if len(found) > 1:
+        raise DataError(f"{path} holds {len(found)} networks. Name one, such as {found[0]}")
+    return found[0] if found else path

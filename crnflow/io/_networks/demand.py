@@ -1,51 +1,101 @@
 """A network's demand from a file."""
 
+import itertools
 import re
+import warnings
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
-from crnflow.errors import DataError
-from crnflow.io._files.text import PathLike, read_text
+from crnflow._words import counted
+from crnflow.errors import DataError, DataWarning
+from crnflow.io._files.text import PathLike, read_text, suffix_of
+from crnflow.io._meaning.notes import Notes, are_few
 from crnflow.io._networks import tntp
+from crnflow.io._networks.companions import named
 from crnflow.io._networks.draft import node_name
+from crnflow.io._networks.sumo_routes import read_routes
 from crnflow.io._tables import Wanted, column_key, read_table
 
-#: The columns that name a row's place, and the argument of ``traffic.network`` that they make.
-_LAYOUTS = {("origin", "destination"): "trips", ("from", "to"): "flows", ("origin",): "demand"}
+#: The columns that name a row's place, and what they make. ``zones`` are trips between zones.
+_LAYOUTS = {
+    ("origin", "destination"): "trips", ("onodeid", "dnodeid"): "trips", ("ozoneid", "dzoneid"): "zones",
+    ("origtaz", "desttaz"): "zones", ("fromzoneid", "tozoneid"): "zones", ("from", "to"): "flows", ("origin",): "demand",
+}  # fmt: skip
+_HOURLY, _TOTALS = ("flowvehh",), ("volume", "total", "trips", "demand")
+_NODES_OF_A_ZONE = 5
 
 _Rows = list[tuple[int, list[str], float]]
 
 
 def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[str, Any]:
-    """Keyword arguments for ``crnflow.traffic.network``: ``trips``, ``flows`` or ``demand``, in veh/s.
+    """Keyword arguments for ``crnflow.traffic.network``: ``trips``, ``flows``, or ``demand`` and ``turns``, in veh/s.
 
-    The file is a TNTP ``_trips`` or ``_flow`` file, taken as hourly, or a table with ``flow_veh_h`` and
-    the columns ``origin`` and ``destination``, ``from`` and ``to``, or ``origin`` alone.
+    The file is a TNTP file of trips or flows, taken as hourly; SUMO's routes; a GMNS table of trips between zones; or a
+    table with ``flow_veh_h`` and the columns ``origin`` and ``destination``, ``from`` and ``to``, or ``origin`` alone.
     """
-    kind, rows = _tntp_rows(Path(path)) if ".tntp" in Path(path).suffixes else _table_rows(path)
-    nodes = {str(node): node for node in graph}
+    file, notes = Path(path), Notes()
+    if suffix_of(file) == ".xml":
+        return read_routes(file, graph, scale)
+    is_tntp = ".tntp" in file.suffixes or (
+        suffix_of(file) in (".txt", ".dat") and "<END OF METADATA>" in read_text(file)
+    )
+    kind, rows = _tntp_rows(file) if is_tntp else _table_rows(file, notes)
+    zoned = kind == "zones" and "zones" in graph.graph
+    places = _zones(graph) if zoned else {str(node): [node] for node in graph}
     rates: dict[Any, float] = {}
     parallel: dict[Any, int] = {}
+    faults, lost, twice, seen = [], dict[str, float](), [], set()
     for line, names, rate in rows:
-        if not rate >= 0:
-            raise DataError(f"{path}, line {line}: the flow must be a number of at least 0.")
-        if rate and (unknown := [name for name in names if name not in nodes]):
-            raise DataError(
-                f"{path}, line {line}: the network has no node {unknown[0]!r} that cars can reach."
-            )
-        key: Any = tuple(nodes.get(name) for name in names) if len(names) > 1 else nodes.get(names[0])
         if kind == "flows" and graph.is_multigraph():  # parallel links come in the network's order
-            parallel[key] = parallel.get(key, -1) + 1
-            key = (*key, parallel[key])
-        if rate and key in rates:
-            raise DataError(f"{path}, line {line}: {' to '.join(names)} is listed twice.")
-        if rate:
-            rates[key] = rate * scale / 3600
+            parallel[*names] = parallel.get((*names,), -1) + 1
+        key_part = (parallel[*names],) if parallel else ()
+        if not rate >= 0:
+            faults.append(f"{path}, line {line}: the flow must be a number of at least 0.")
+        elif rate and (unknown := [name for name in names if name not in places]):
+            lost[
+                f"line {line}: the network has no {'zone' if zoned else 'node'} {unknown[0]!r} that cars can reach"
+            ] = rate
+        elif rate:
+            twice += [line] * ((*names, *key_part) in seen)
+            seen.add((*names, *key_part))
+            keys = list(itertools.product(*(places[name] for name in names)))
+            for key in keys:
+                label = (*key, *key_part) if len(key) > 1 else key[0]
+                rates[label] = rates.get(label, 0.0) + rate * scale / 3600 / len(keys)
+    if not are_few(len(faults), len(rows)):
+        raise DataError(faults[0])
+    if sum(lost.values()) * scale / 3600 > sum(rates.values()):
+        raise DataError(
+            f"{path}, {next(iter(lost))}. Most of the demand is like that: is it for this network?"
+        )
     if not rates:
         raise DataError(f"{path} holds no demand.")
-    return {kind: rates}
+    remarks = [f"{each} {counted(len(faults), 'such row')} left out." for each in faults[:1]]
+    remarks += [
+        f"{path}, {each}. Left out: {counted(len(lost), 'such row')}, with {sum(lost.values()):,.4g} veh/h."
+        for each in list(lost)[:1]
+    ]
+    remarks += [
+        f"{path}, line {each} repeats an earlier row's places. Added up: {counted(len(twice), 'such row')}."
+        for each in twice[:1]
+    ]
+    for remark in [*notes, *remarks]:
+        warnings.warn(remark, DataWarning, stacklevel=2)
+    return {"trips" if kind == "zones" else kind: rates}
+
+
+def _zones(graph: nx.DiGraph) -> dict[str, list[Hashable]]:
+    """A few nodes of each, from which the most of the network can be reached and back."""
+    connected, zones = max(nx.strongly_connected_components(graph), key=len), {}
+    for zone, members in graph.graph["zones"].items():
+        present = [node for node in members if node in graph]
+        if nodes := [node for node in present if node in connected] or present:
+            zones[str(zone)] = nodes[:: -(-len(nodes) // _NODES_OF_A_ZONE)]
+    return zones
 
 
 def _tntp_rows(path: Path) -> tuple[str, _Rows]:
@@ -70,19 +120,44 @@ def _tntp_rows(path: Path) -> tuple[str, _Rows]:
     return "trips", rows
 
 
-def _table_rows(path: PathLike) -> tuple[str, _Rows]:
-    def layout(cells: list[str]) -> tuple[str, ...] | None:
+def _table_rows(path: Path, notes: Notes) -> tuple[str, _Rows]:
+    def layout(cells: list[str]) -> tuple[tuple[str, ...], str] | None:
         keys = set(map(column_key, cells))
-        return next((names for names in _LAYOUTS if keys >= {*names, "flowvehh"}), None)
+        return next(
+            ((names, each) for each in _HOURLY + _TOTALS for names in _LAYOUTS if keys >= {*names, each}),
+            None,
+        )
 
-    table = read_table(
-        path, Wanted("flow_veh_h and origin, or from and to", lambda cells: bool(layout(cells)))
+    wanted = Wanted(
+        "flow_veh_h or volume, by origin, by from and to, or by o_zone_id and d_zone_id",
+        lambda cells: bool(layout(cells)),
+        notes=notes,
     )
-    keys, names = [column_key(name) for name in table.header], layout(table.header) or ()
+    table = read_table(path, wanted)
+    keys, (names, amount) = [column_key(name) for name in table.header], layout(table.header) or ((), "")
     places = [
         [str(node_name(cell)) for cell in row]
         for row in zip(*(table.texts(keys.index(name)) for name in names), strict=True)
     ]
-    return _LAYOUTS[names], list(
-        zip(table.lines.tolist(), places, table.numbers(keys.index("flowvehh")).tolist(), strict=True)
-    )
+    rates = table.numbers(keys.index(amount))
+    if amount in _TOTALS:  # tables of zones leave a pair without trips empty
+        rates = np.nan_to_num(rates) / (hours := _hours_of_demand(path.parent))
+        notes.add(
+            f"{path}: the trips are taken to be those of {hours:g} h, and to go on at that rate. For another period, scale them."
+        )
+    return _LAYOUTS[names], list(zip(table.lines.tolist(), places, rates.tolist(), strict=True))
+
+
+def _hours_of_demand(folder: Path) -> float:
+    """DTALite's settings give its period as 0700_0900. Without exactly one, an hour."""
+    files = [each for each in (named(folder, "settings"), folder / "settings.yml") if each and each.is_file()]
+    periods = {
+        each
+        for file in files
+        for each in re.findall(r"\b([012]\d)([0-5]\d)[_-]([012]\d)([0-5]\d)\b", read_text(file))
+    }
+    lengths = [
+        int(hour) - int(first_hour) + (int(minute) - int(first_minute)) / 60
+        for first_hour, first_minute, hour, minute in periods
+    ]
+    return lengths[0] if len(lengths) == 1 and lengths[0] > 0 else 1.0

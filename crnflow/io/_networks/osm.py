@@ -10,8 +10,10 @@ import networkx as nx
 
 from crnflow.errors import DataError
 from crnflow.io._files.xml import read_xml_text
-from crnflow.io._meaning.units import LENGTH_UNITS
+from crnflow.io._networks.coordinates import read_line
 from crnflow.io._networks.draft import Draft, node_name
+from crnflow.io._networks.osm_limits import speed_limit
+from crnflow.io._networks.units import Column, settle
 
 #: For each kind of road: km/h, and lanes in each direction, where the tags give none.
 _ROADS = {
@@ -23,33 +25,26 @@ _NOT_FOR_CARS = {
     "footway", "cycleway", "path", "pedestrian", "steps", "bridleway", "corridor", "platform", "busway",
     "bus_guideway", "construction", "proposed", "abandoned", "elevator",
 }  # fmt: skip
-_SPEED_UNITS = {
-    "": 1 / 3.6,
-    "km/h": 1 / 3.6,
-    "kmh": 1 / 3.6,
-    "kph": 1 / 3.6,
-    "mph": LENGTH_UNITS["mi"] / 3600,
-    "knots": 1852 / 3600,
-}
 
 
-def read(path: Path) -> Draft:
+def read(path: Path, length_unit: str | None) -> Draft:
     text, _ = read_xml_text(path)
     try:
         graph = nx.parse_graphml(text, node_type=node_name, force_multigraph=True)
     except (ET.ParseError, nx.NetworkXError, KeyError, ValueError) as error:
         raise DataError(f"{path} is not valid GraphML: {error}.") from None
-    return from_graph(graph, str(path))
+    return from_graph(graph, str(path), length_unit)
 
 
-def from_graph(graph: nx.Graph, source: str) -> Draft:
+def from_graph(graph: nx.Graph, source: str, length_unit: str | None) -> Draft:
     if not graph.is_directed():
         raise DataError(f"{source} is undirected, so its one-way streets are lost. Use the MultiDiGraph.")
-    draft = Draft(source, keyed=True, geographic="4326" in str(graph.graph.get("crs", "")))
+    draft = Draft(source, keyed=True)
     draft.nodes = {
         node: {axis: _number(data[axis]) for axis in "xy" if axis in data}
         for node, data in graph.nodes(data=True)
     }
+    draft.place(str(graph.graph.get("crs", "")))
     for edge in graph.edges:
         tags = graph.edges[edge]
         kinds = _values(tags.get("highway"))
@@ -61,12 +56,12 @@ def from_graph(graph: nx.Graph, source: str) -> Draft:
             [],
         )
         if _NOT_FOR_CARS.intersection(kinds) or {"no", "private"}.intersection(access):
-            draft.remarks["left out, since cars may not use it"] += 1
+            draft.remark("left out, since cars may not use it")
             continue
         usual_speed, usual_lanes = _ROADS.get(kinds[0] if kinds else "", _OTHER_ROAD)
         speed, lanes = _speed(tags), _lanes(tags)
-        draft.remarks.update(["no speed, so one typical of the kind of road was used"] * (speed is None))
-        draft.remarks.update(["no lanes, so a number typical of the kind of road was used"] * (lanes is None))
+        draft.remark("no speed, so one typical of the kind of road was used", speed is None)
+        draft.remark("no lanes, so a number typical of the kind of road was used", lanes is None)
         draft.add(
             edge,
             edge[0],
@@ -75,11 +70,12 @@ def from_graph(graph: nx.Graph, source: str) -> Draft:
             length=_number(tags.get("length")),
             max_speed=speed or usual_speed / 3.6,
             lanes=lanes or usual_lanes,
+            **({"id": node_name(" ".join(ways))} if (ways := _values(tags.get("osmid"))) else {}),
+            **({"shape": shape} if (shape := read_line(str(tags.get("geometry", "")))) else {}),
         )
-    if draft.geographic and (fitting := draft.units_that_fit()) and "m" not in fitting:
-        metres = draft.settle_unit("m", fitting)
-        for _, _, attributes in draft.links.values():
-            attributes["length"] *= metres
+    draft.check()
+    lengths = draft.column("length")
+    draft.set_column("length", lengths * settle(draft, Column(lengths, length_unit, "m"))[0])
     draft.allowed = _allowed(graph, draft)
     return draft
 
@@ -107,23 +103,29 @@ def _number(value: Any) -> float:
 
 
 def _speed(tags: dict[str, Any]) -> float | None:
-    """The mean of the limits along the link; else the speed that OSMnx imputed."""
-    for key in ("maxspeed", "speed_kph"):
-        found = (re.fullmatch(r"(\d+\.?\d*)\s*(\S*)", value) for value in _values(tags.get(key)))
-        if speeds := [
-            float(each[1]) * _SPEED_UNITS[each[2]]
-            for each in found
-            if each and each[2] in _SPEED_UNITS and float(each[1])
-        ]:
+    """The mean of the limits along the link; else one that its kind implies; else the speed that OSMnx imputed."""
+    for key in (
+        f"maxspeed:{_side(tags)}",
+        "maxspeed",
+        "maxspeed:type",
+        "zone:maxspeed",
+        "source:maxspeed",
+        "zone:traffic",
+        "speed_kph",
+    ):
+        if speeds := [*filter(None, map(speed_limit, _values(tags.get(key))))]:
             return sum(speeds) / len(speeds)
     return None
 
 
+def _side(tags: dict[str, Any]) -> str:
+    return "backward" if _values(tags.get("reversed")) == ["true"] else "forward"
+
+
 def _lanes(tags: dict[str, Any]) -> int | None:
     """The fewest along the link, since those set its capacity. The tag counts both directions."""
-    side = "backward" if _values(tags.get("reversed")) == ["true"] else "forward"
     two_way = not {"true", "yes", "1", "-1"}.intersection(_values(tags.get("oneway")))
-    for key, directions in ((f"lanes:{side}", 1), ("lanes", 1 + two_way)):
+    for key, directions in ((f"lanes:{_side(tags)}", 1), ("lanes", 1 + two_way)):
         if counts := [count for count in map(_number, _values(tags.get(key))) if 1 <= count < 100]:
             return max(1, int(min(counts) // directions))
     return None

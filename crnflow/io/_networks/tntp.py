@@ -2,37 +2,30 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from crnflow.errors import DataError
 from crnflow.io._files.text import read_text
-from crnflow.io._meaning.units import LENGTH_UNITS
-from crnflow.io._networks.draft import DEFAULT_SPEED, Draft
+from crnflow.io._networks.companions import companion
+from crnflow.io._networks.draft import DEFAULT_SPEED, LEAST_CAPACITY, Draft
+from crnflow.io._networks.units import LENGTHS, SPEEDS, TIMES, Column, settle, unit_named
+from crnflow.io._tables import column_key
+from crnflow.model import Floats
 from crnflow.traffic._network.links import LANE_CAPACITY
 
-_UNIT_WORDS = {
-    "ft": "ft",
-    "feet": "ft",
-    "mi": "mi",
-    "mile": "mi",
-    "miles": "mi",
-    "km": "km",
-    "m": "m",
-    "meters": "m",
-}
-_TIME_WORDS = {
-    "h": 3600.0,
-    "hr": 3600.0,
-    "hour": 3600.0,
-    "hours": 3600.0,
-    "s": 1.0,
-    "sec": 1.0,
-    "seconds": 1.0,
-}
-_PLAUSIBLE_SPEEDS = 3.0, 45.0  # m/s, for the median link
+#: Each column's usual place, and its names.
+_COLUMNS = {
+    "capacity": (2, "capacity cap"), "length": (3, "length len distance"), "time": (4, "freeflowtime fftt ftime fft time"),
+    "b": (5, "b alpha"), "power": (6, "power beta"), "speed": (7, "speed speedlimit freeflowspeed ffspeed"),
+    "lanes": (None, "lanes numlanes nlanes"),
+}  # fmt: skip
+_USUAL_B = 0.15  # of the delay function, time × (1 + b × (flow / capacity) ^ power)
+_CAPACITIES = 100, 30_000  # veh/h, that such a function may show
+_BOUNDLESS_LANES = 10
 
 
 def rows(text: str, path: Path, least: int) -> Iterator[tuple[int, list[float]]]:
@@ -40,24 +33,27 @@ def rows(text: str, path: Path, least: int) -> Iterator[tuple[int, list[float]]]
     for line, content in enumerate(text.splitlines(), 1):
         cells = content.replace(";", " ").split()
         if cells and cells[0][0].isdigit():
-            try:
-                numbers = [float(cell) for cell in cells]
-            except ValueError:
-                numbers = []
-            if len(numbers) < least or not all(map(math.isfinite, numbers[:least])):
+            numbers = [*map(_number, cells)]
+            if (
+                len(numbers) < least
+                or not all(map(math.isfinite, numbers[: min(least, 4)]))
+                or math.isnan(numbers[least - 1])
+            ):
                 raise DataError(
                     f"{path}, line {line}: expected {least} or more numbers, but found {content.strip()[:60]!r}."
                 )
             yield line, numbers
 
 
-def sibling(path: Path, kind: str) -> Path | None:
-    """``X_node.tntp`` for ``X_net.tntp``, if it exists."""
-    other = path.with_name(re.sub(r"_net(?=\.)", f"_{kind}", path.name, flags=re.I))
-    return other if other != path and other.exists() else None
+def _number(cell: str) -> float:
+    """NaN for text, such as a street's name in a further column."""
+    try:
+        return float(cell)
+    except ValueError:
+        return math.nan
 
 
-def read(path: Path, length_unit: str | None) -> Draft:
+def read(path: Path, given: Mapping[str, str | None]) -> Draft:
     text, draft = read_text(path), Draft(str(path))
     metadata = {
         key.upper(): int(value) for key, value in re.findall(r"<([A-Za-z ]+)>[ \t]*(\d{1,12})\b", text)
@@ -68,84 +64,150 @@ def read(path: Path, length_unit: str | None) -> Draft:
             f"{path} declares {metadata.get('NUMBER OF LINKS', 'no')} links but lists {len(listed)}. "
             "Is it a whole _net file?"
         )
-    if coordinates := sibling(path, "node"):
-        draft.nodes = {
-            int(row[0]): {"x": row[1], "y": row[2]} for _, row in rows(read_text(coordinates), coordinates, 3)
-        }
-        points = np.array([[node["x"], node["y"]] for node in draft.nodes.values()]).reshape(-1, 2)
-        draft.geographic = bool(
-            len(points)
-            and (np.abs(points) <= [180, 90]).all()
-            and np.ptp(points, axis=0).max() < 5
-            and (points % 1).any()
-        )
-    open_rows = [(line, row) for line, row in listed if row[2] != 0]
-    draft.remarks.update(["left out, since its capacity is 0"] * (len(listed) - len(open_rows)))
-    for line, (tail, head, capacity, length, *_) in open_rows:
-        lanes = max(1, round(capacity / 3600 / LANE_CAPACITY))
+    if nodes := companion(path, "nodes"):
+        draft.nodes = {int(row[0]): {"x": row[1], "y": row[2]} for _, row in rows(read_text(nodes), nodes, 3)}
+        draft.place()
+    headers = [line for line in text.splitlines()[: listed[0][0]] if "~" in line]
+    table = _by_name(headers, [row for _, row in listed])
+    capacities, lanes = _capacities(draft, table, " ".join(headers))
+    for number, (line, (tail, head, *_)) in enumerate(listed):
+        if capacities[number] == 0:
+            draft.remark("left out, since its capacity is 0")
+            continue
+        attributes = {"length": table["length"][number].item(), "capacity": capacities[number].item() / 3600}
         draft.add(
-            line,
-            int(tail),
-            int(head),
-            f"{path}, line {line}",
-            length=length,
-            capacity=capacity / 3600,
-            lanes=lanes,
+            number, int(tail), int(head), f"{path}, line {line}", **attributes, lanes=int(lanes[number])
         )
         for node in (int(tail), int(head)):
             if node < metadata.get("FIRST THRU NODE", 1):
                 draft.nodes.setdefault(node, {})["through"] = False
-    draft.remarks["lanes follow from the capacity, at 1,800 veh/h each"] = len(open_rows)
-
-    lengths, times, stated = (
-        np.array([[row[3], row[4], row[7] if len(row) > 7 else 0] for _, row in open_rows]).reshape(-1, 3).T
-    )
-    word = re.search(r"(?:time|fftt)\s*\((\w+)\)", text, flags=re.I)
-    times = times * _TIME_WORDS.get(word[1].lower() if word else "", 60.0)
-    lengths = _metres(draft, text, lengths, times, length_unit)
-    timed = (times > 0) & (lengths > 0)
-    speeds = np.divide(lengths, times, out=np.full(len(times), DEFAULT_SPEED), where=timed)
-    if (both := timed & (stated > 0)).any():  # these show the unit of the speed column
-        speeds = np.where(~timed & (stated > 0), stated * np.median(speeds[both] / stated[both]), speeds)
-    draft.remarks.update(
-        ["no free-flow time, so the stated speed was used, or else 50 km/h"] * int((~timed).sum())
-    )
-    for (_, _, attributes), length, speed in zip(
-        draft.links.values(), lengths.tolist(), speeds.tolist(), strict=True
-    ):
-        attributes.update(length=length, max_speed=speed)
+    draft.check()
+    kept = np.array(list(draft.links))
+    _set_speeds(draft, {name: values[kept] for name, values in table.items()}, " ".join(headers), given)
     return draft
 
 
-def _metres(
-    draft: Draft, text: str, lengths: np.ndarray, times: np.ndarray, length_unit: str | None
-) -> np.ndarray:
-    if length_unit:
-        return lengths * LENGTH_UNITS[length_unit]
-    word = re.search(r"length\s*\((\w+)\)", text, flags=re.I)
-    declared = _UNIT_WORDS.get(word[1].lower()) if word else None
-    if declared is None and np.allclose(lengths * 60, times):
-        lines = draft.straight_lines()
-        mapped = draft.geographic and bool((lines > 0).all())
-        draft.notes.append(
-            f"The lengths only repeat the times, so they come from {'the coordinates' if mapped else 'a speed of 50 km/h'}."
-        )
-        return lines if mapped else times * DEFAULT_SPEED
-    timed = (times > 0) & (lengths > 0)
-    pace = float(np.median(lengths[timed] / times[timed])) if timed.any() else math.nan
-    plausible = [
-        unit
-        for unit, size in LENGTH_UNITS.items()
-        if not (pace * size < _PLAUSIBLE_SPEEDS[0] or pace * size > _PLAUSIBLE_SPEEDS[1])
+def _by_name(headers: list[str], listed: list[list[float]]) -> dict[str, Floats]:
+    """By the header's names where there is one for each column, and else by the usual order."""
+    width = max(map(len, listed))
+    table = np.array([row + [math.nan] * (width + 1 - len(row)) for row in listed]).T
+    line = re.sub(r"\([^)]*\)|;", "", headers[-1].partition("~")[2]) if headers else ""
+    names = [
+        column_key(each)
+        for each in (line.split("\t") if "\t" in line.strip() else line.split())
+        if each.strip()
     ]
-    fitting = draft.units_that_fit()
-    if fitting is not None and not draft.geographic:
-        # Plane coordinates are in metres or in feet; if neither fits, they are only a drawing.
-        either = [*fitting, *(draft.units_that_fit(LENGTH_UNITS["ft"]) or [])]
-        fitting = [unit for unit in dict.fromkeys(either) if unit in plausible] or None
-    if fitting is None and declared is None and len(plausible) == 1:
-        draft.notes.append(
-            f"The lengths have no unit. Only {plausible[0]} gives plausible speeds, and was used."
+    named = len(names) == width
+    columns = {}
+    for column, (usual, spellings) in _COLUMNS.items():
+        place = (
+            next((names.index(each) for each in spellings.split() if each in names), None) if named else None
         )
-        declared = plausible[0]
-    return lengths * draft.settle_unit(declared, fitting)
+        is_taken = (
+            named
+            and usual is not None
+            and usual < width
+            and any(names[usual] in each.split() for _, each in _COLUMNS.values())
+        )
+        columns[column] = table[
+            place if place is not None else width if usual is None or is_taken else min(usual, width)
+        ]
+    return columns
+
+
+def _capacities(draft: Draft, table: Mapping[str, Floats], headers: str) -> tuple[Floats, Floats]:
+    """In veh/h, with the lanes."""
+    capacities, has_lanes = table["capacity"], table["lanes"] >= 1
+    if re.search(r"capacity\W*(\([^)]*)?(per\W*lane|/\s*(lane|ln)|pl\b)", headers, flags=re.I):
+        capacities = capacities * np.where(has_lanes, table["lanes"], 1)
+        draft.notes.append(
+            "The capacities are for each lane" + ", but no column has the lanes" * (not has_lanes.any()) + "."
+        )
+    if (unset := (capacities > 0) & (capacities < 3600 * LEAST_CAPACITY)).sum() > len(capacities) / 2:
+        with np.errstate(all="ignore"):  # such files fold the capacity into the delay function's b
+            shown = capacities * (_USUAL_B / table["b"]) ** (1 / table["power"])
+        is_shown, is_free = (_CAPACITIES[0] < shown) & (shown < _CAPACITIES[1]), table["b"] == 0
+        usual = (
+            3600 * LANE_CAPACITY * np.where(has_lanes, table["lanes"], np.where(is_free, _BOUNDLESS_LANES, 1))
+        )
+        capacities = np.where(unset, np.where(is_shown, shown, usual), capacities)
+        placeholder = "the capacity is only a placeholder"
+        draft.remark(
+            f"{placeholder}, so it was worked out from b and power, for the usual b of {_USUAL_B}",
+            (unset & is_shown).sum(),
+        )
+        draft.remark(
+            f"{placeholder}, so 1,800 veh/h was used, or {_BOUNDLESS_LANES} times that where b is 0",
+            (unset & ~is_shown).sum(),
+        )
+    draft.remark(
+        "lanes follow from the capacity, at 1,800 veh/h each", (~has_lanes & (capacities != 0)).sum()
+    )
+    return capacities, np.where(
+        has_lanes, table["lanes"], np.maximum(1, np.rint(capacities / 3600 / LANE_CAPACITY))
+    )
+
+
+def _set_speeds(
+    draft: Draft, table: Mapping[str, Floats], headers: str, given: Mapping[str, str | None]
+) -> None:
+    def column(name: str, words: str, units: Mapping[str, float], **more: Any) -> Column:
+        found = (
+            unit_named(each, units)
+            for each in re.findall(rf"(?:{words})\s*[(\[]([^)\]]*)", headers, flags=re.I)
+        )
+        return Column(table[name], given[name], next(filter(None, found), None), **more)
+
+    lengths, stated = (
+        column("length", "length", LENGTHS, doubts={"ft": 0.5}),
+        column("speed", "speed|limit", SPEEDS),
+    )
+    times = column("time", "time|fftt", TIMES, doubts={"s": 1.5, "h": 1.5})
+    timed = (times.values > 0) & np.isfinite(times.values) & (lengths.values > 0)
+    is_unit = lengths.given or lengths.declared
+    if not is_unit and (
+        np.allclose(lengths.values, times.values)
+        or (len(timed) > 2 and np.ptp(lengths.values) == 0 < np.ptp(times.values))
+    ):
+        seconds, lines = times.values * TIMES[times.given or times.declared or "min"], draft.straight_lines()
+        mapped = draft.is_on_earth and bool((lines > 0).all())
+        draft.notes.append(
+            f"The lengths only repeat {'the times' if np.ptp(lengths.values) or len(timed) < 3 else 'one number'}, so they come from "
+            f"{'the coordinates' if mapped else 'a speed of 50 km/h'}."
+        )
+        metres = lines if mapped else np.maximum(seconds, 0) * DEFAULT_SPEED
+    elif not times.given and _are_not_times(
+        lengths.values[timed] / times.values[timed], stated.values[timed]
+    ):
+        draft.notes.append(
+            "The free-flow times do not go with the lengths, so the column of speeds was used."
+        )
+        metre, speed = settle(draft, lengths, speeds=stated)
+        draft.set_column("length", lengths.values * metre)
+        draft.set_column("max_speed", np.where(stated.values > 0, stated.values * speed, DEFAULT_SPEED))
+        draft.remark("no speed, so 50 km/h was used", (~(stated.values > 0)).sum())
+        return
+    else:
+        metre, second = settle(draft, lengths, times)
+        metres, seconds = lengths.values * metre, times.values * second
+    speeds = np.divide(metres, seconds, out=np.full(len(timed), DEFAULT_SPEED), where=timed)
+    if (both := timed & (stated.values > 0)).any():  # these show the unit of the speed column
+        speeds = np.where(
+            ~timed & (stated.values > 0),
+            stated.values * np.median(speeds[both] / stated.values[both]),
+            speeds,
+        )
+    draft.remark("no free-flow time, so the stated speed was used, or else 50 km/h", (~timed).sum())
+    draft.set_column("length", metres)
+    draft.set_column("max_speed", speeds)
+
+
+def _are_not_times(speeds: Floats, stated: Floats) -> bool:
+    """Whether the speeds that they give scatter far more than those that the file states."""
+    if (known := stated > 0).sum() < max(10, len(stated) / 2):
+        return False
+    scatter, own = (
+        np.ptp(np.quantile(np.log(each[known]), [0.1, 0.9]))
+        for each in (speeds / np.where(known, stated, 1), stated)
+    )
+    return bool(scatter > max(math.log(5), own))

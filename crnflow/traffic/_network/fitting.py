@@ -1,55 +1,41 @@
-"""Fitting a network to measurements on some links, and optimising its controls."""
+"""Fitting a network to measurements on some links."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import (
     Cost,
     Exponential,
     Gaussian,
-    Linear,
     Logistic,
+    Minimum,
     Objective,
     Observation,
     Shares,
     Unknown,
     minimize,
 )
-from crnflow.errors import DataError, ModelError, choose
-from crnflow.model import Floats, TimeSeries, declaration, finite_array
+from crnflow.errors import DataError, FitWarning, ModelError, choose
+from crnflow.model import Floats
 from crnflow.solvers import Run
+from crnflow.traffic._network.found import NetworkFit, by_link, copies
 from crnflow.traffic._network.links import Link
 from crnflow.traffic._network.network import Network
 from crnflow.traffic._network.results import link_means
 from crnflow.traffic._network.routing import EXIT
+from crnflow.traffic._network.turns import TO_BAY
 
 _DEMAND_SD, _TURN_SD = 0.5, 0.3  # of the logarithms
 _SPEED_HEADROOM = 1.5
-
-
-@dataclass(frozen=True)
-class NetworkFit:
-    """The result of ``fit_network`` or ``optimize_controls``.
-
-    Attributes
-    ----------
-    run
-        The run with the values that were found, for ``link_table`` and ``totals``.
-    values
-        Those values by link, under ``"demand"``, ``"turns"``, ``"max_speed"``, ``"metering"`` or
-        ``"speed_limits"``, in the form that ``network`` takes.
-    history
-        The objective at the start and after each iteration: the misfit, or the vehicle hours.
-    """
-
-    run: Run
-    values: dict[str, dict[Link, Any]] = field(repr=False)
-    history: tuple[float, ...] = field(repr=False)
+_LIGHTER = 0.7 ** np.arange(1, 11)  # of the first guess's demand
+_IMPOSSIBLE = {"flow": 3.0, "speed": 1.6}  # times a link's capacity, or its speed
+_MOST_OFF = 0.2  # of the measurements
 
 
 def fit_network(
@@ -73,12 +59,21 @@ def fit_network(
         Any of ``"demand"`` (a factor for each origin), ``"turns"`` and ``"max_speed"``.
     noise
         The measurements' relative error.
+
+    Warns
+    -----
+    FitWarning
+        When over a fifth of the measurements stay far from the model.
     """
     flow = " + ".join(f"move{key} + turn{key}" for key in model._classes)
     density = " + ".join(f"O{key}" for key in model._classes)
-    quantities = {flow: flows, f"({flow} + 1e-12) / ({density} + 1e-12)": speeds}
     observations = [
-        _measured(model, quantity, given, noise) for quantity, given in quantities.items() if given
+        _measured(model, quantity, kind, given, noise)
+        for quantity, kind, given in (
+            (flow, "flow", flows),
+            (f"({flow} + 1e-12) / ({density} + 1e-12)", "speed", speeds),
+        )
+        if given
     ]
     if not observations:
         raise DataError("Give flows or speeds for at least one link.")
@@ -88,10 +83,27 @@ def fit_network(
     step = model.time_step / (_SPEED_HEADROOM if "max_speed" in names else 1)
     objective = Objective(model, initial, times, observations, unknowns, dt=step)
     found = minimize(objective, iterations=iterations, tolerance=1e-5)
+    if "demand" in names and (
+        _is_jammed(model, objective.run(found.variables)) or _doubts(objective, found, flows, speeds)
+    ):
+        again = minimize(
+            objective,
+            _out_of_the_jam(model, objective, times, iterations),
+            iterations=iterations,
+            tolerance=1e-5,
+        )
+        found = (
+            replace(again, history=found.history[:1] + again.history[1:])
+            if again.value < found.value
+            else found
+        )
+    doubts = _doubts(objective, found, flows, speeds)
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
     inputs, cells, labels = objective.inputs(found.variables), model._cells, model.links
     values: dict[str, dict[Link, Any]] = {}
     if "demand" in names:
-        values["demand"] = _by_link(
+        values["demand"] = by_link(
             model,
             "demand",
             inputs["demand"],
@@ -99,62 +111,20 @@ def fit_network(
         )
     if "turns" in names:
         values["turns"] = {}
-        for before, after, share in zip(
-            cells.before, cells.after, inputs["fraction"][cells.pockets].tolist(), strict=True
-        ):
-            values["turns"].setdefault(labels[before], {})[None if after == EXIT else labels[after]] = share
+        shares = cells.turns.of_links(inputs["fraction"][cells.pockets]).tolist()
+        for before, after, share in zip(cells.turns.before, cells.turns.after, shares, strict=True):
+            if after != TO_BAY:
+                values["turns"].setdefault(labels[before], {})[None if after == EXIT else labels[after]] = (
+                    share
+                )
     if "max_speed" in names:
         values["max_speed"] = dict(zip(labels, inputs["max_speed"][cells.first].tolist(), strict=True))
-    return NetworkFit(objective.run(found.variables), values, found.history)
+    return NetworkFit(objective.run(found.variables), values, found.history, doubts)
 
 
-def optimize_controls(
-    model: Network,
-    times: ArrayLike,
-    *,
-    metering: tuple[float, float] | None = None,
-    speed_limits: tuple[float, float] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    iterations: int = 100,
-) -> NetworkFit:
-    """Choose metering rates and speed limits for the least total time spent, origin queues included.
-
-    Every value of the series that the network was made with is a variable, and starts there. A control
-    that restricts nothing has no gradient, so start from ones that do, and prefer ``scheme="ctm-smooth"``.
-
-    Parameters
-    ----------
-    metering, speed_limits
-        The least and the most allowed. A kind of control without bounds stays as it is.
-    """
-    cells, kinds = (
-        model._cells,
-        {"metering": ("metering", metering), "speed_limits": ("speed_limit", speed_limits)},
-    )
-    chosen = {kind: (name, bounds) for kind, (name, bounds) in kinds.items() if bounds is not None}
-    if not chosen:
-        raise ModelError("Give bounds for metering or speed_limits.")
-    volumes = np.r_[cells.cell_length[cells.link_of], np.ones(len(cells.queues))]
-    everyone = scipy.sparse.csr_array(np.pad(volumes, (0, cells.count - len(volumes)))[None])
-    hours = np.diff(finite_array(times, "the times")) / 3600
-    cost = Cost(" + ".join(f"O{key}" for key in model._classes), hours, everyone, average=True)
-    unknowns = [_control(model, name, bounds) for name, bounds in chosen.values()]
-    objective = Objective(model, initial, times, [cost], unknowns, dt=model.time_step)
-    found = minimize(objective, iterations=iterations, tolerance=1e-6)
-    inputs = objective.inputs(found.variables)
-    values = {
-        kind: _by_link(
-            model,
-            name,
-            inputs[name],
-            {model.links[cells.link_of[cell]]: cell for cell in model.parameters[name]},
-        )
-        for kind, (name, _) in chosen.items()
-    }
-    return NetworkFit(objective.run(found.variables), values, found.history)
-
-
-def _measured(model: Network, quantity: str, given: Mapping[Link, ArrayLike], noise: float) -> Observation:
+def _measured(
+    model: Network, quantity: str, kind: str, given: Mapping[Link, ArrayLike], noise: float
+) -> Observation:
     rows = [model._links.number(link) for link in given]
     at = {
         name + key: weights[rows]
@@ -165,17 +135,77 @@ def _measured(model: Network, quantity: str, given: Mapping[Link, ArrayLike], no
         values = np.column_stack([np.asarray(each, dtype=float) for each in given.values()])
     except (TypeError, ValueError):
         raise DataError("Each measured link needs a number for each interval, or NaN.") from None
+    _check_unit(model, kind, values, rows)
     return Observation(
         quantity, values, at, average=True, noise=noise * np.fmax(values, 0.1 * np.nanmean(values)), robust=3
     )
 
 
-def _copies(sources: Sequence[int] | Any, rows: int, targets: Any = None) -> Linear:
-    """Copies entry ``sources[n]`` to row ``targets[n]``, by default n."""
-    targets = np.arange(len(sources)) if targets is None else targets
-    return Linear(
-        scipy.sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(rows, max(sources) + 1))
+def _check_unit(model: Network, kind: str, values: Floats, rows: list[int]) -> None:
+    """A few values may be faulty, but not most of those that show traffic."""
+    limits, unit, cure = {
+        "flow": (
+            model._links.capacity,
+            "veh/s",
+            "Divide veh/h by 3600, and counts by their interval's seconds.",
+        ),
+        "speed": (model._links.speed, "m/s", "Divide km/h by 3.6, and mph by 2.237."),
+    }[kind]
+    shares = (values / limits[rows])[values > 0]
+    if len(shares) and np.median(shares) > _IMPOSSIBLE[kind]:
+        most = "capacity" if kind == "flow" else "max_speed"
+        raise DataError(
+            f"The {kind}s are about {np.median(shares):.3g} times their links' {most}, so they are not in {unit}. {cure}"
+        )
+
+
+def _out_of_the_jam(model: Network, objective: Objective, times: ArrayLike, iterations: int) -> Floats:
+    """A start for another search. More demand changes nothing behind a jam, so one that gets there may never leave.
+
+    This scales all demand down to where it fits best, and then descends with a cost on vehicles that wait at the origins.
+    """
+    is_demand = np.concatenate(
+        [np.full(each.start.size, each.keys == ("demand",)) for each in objective.unknowns]
     )
+    start = min(
+        (objective.start + is_demand * math.log(factor) / _DEMAND_SD for factor in _LIGHTER),
+        key=objective.value,
+    )
+    cells = model._cells
+    origins = scipy.sparse.csr_array(np.isin(np.arange(cells.count), cells.queues)[None], dtype=float)
+    waiting = Cost(
+        " + ".join(f"O{key}" for key in model._classes), np.ones(np.size(times) - 1), origins, average=True
+    )
+    cautious = objective.replace(observations=[*objective.observations, waiting])
+    return minimize(cautious, start, iterations=iterations, tolerance=1e-3).variables
+
+
+def _is_jammed(model: Network, run: Run) -> bool:
+    """Whether vehicles pile up at an origin, whose demand the measurements then do not show."""
+    queues = model._cells.queues
+    waiting = sum(run[f"O{key}"][-1, queues] for key in model._classes)
+    return bool((waiting > 3 * model.time_step * model._links.capacity[model._cells.entries]).any())
+
+
+def _doubts(
+    objective: Objective, found: Minimum, *measured: Mapping[Link, ArrayLike] | None
+) -> tuple[str, ...]:
+    doubts = []
+    given = [(kind, list(each)) for kind, each in zip(("flows", "speeds"), measured, strict=True) if each]
+    for (kind, links), observation, fitted in zip(
+        given, objective.observations, objective.predict(found.variables), strict=True
+    ):
+        seen = np.isfinite(observation.values)
+        off = seen & (np.abs(fitted - observation.values) > 3 * np.asarray(observation.noise))
+        if off.sum() > _MOST_OFF * seen.sum():
+            worst = ", ".join(
+                repr(links[each]) for each in np.argsort(-off.sum(axis=0))[:3] if off[:, each].any()
+            )
+            doubts.append(
+                f"The network has not been fitted: {off.sum() / seen.sum():.0%} of the {kind} are off by over three times the "
+                f"noise, most on {worst}. Check their unit and those links' capacities, free more, or raise 'noise'."
+            )
+    return tuple(doubts)
 
 
 def _demand(model: Network) -> Unknown:
@@ -183,54 +213,24 @@ def _demand(model: Network) -> Unknown:
     if not rates:
         raise ModelError("The network has no demand to adjust. Give it a first guess.")
     owners = np.repeat(np.arange(len(rates)), [len(rate) for rate in rates])
-    stages = [Gaussian(0, _DEMAND_SD), _copies(owners, len(owners)), Exponential(np.concatenate(rates))]
+    stages = [Gaussian(0, _DEMAND_SD), copies(owners, len(owners)), Exponential(np.concatenate(rates))]
     return Unknown("demand", np.zeros(len(rates)), stages)
 
 
 def _turns(model: Network) -> Unknown:
     cells = model._cells
     count = len(cells.pockets)
+    if cells.turns.series:
+        raise ModelError("Turning fractions that change in time cannot be fitted. Pass free=['demand'].")
     stages = [
-        Gaussian(np.log(cells.fractions), _TURN_SD),
-        Shares(cells.before),
-        _copies(range(count), cells.count, cells.pockets),
+        Gaussian(np.log(cells.turns.fractions), _TURN_SD),
+        Shares(cells.sources),
+        copies(range(count), cells.count, cells.pockets),
     ]
     return Unknown("fraction", np.zeros(count), stages)
 
 
 def _speeds(model: Network) -> Unknown:
     cells, link = model._cells, Logistic(0, _SPEED_HEADROOM * model._links.speed)
-    stages = [Gaussian(link.invert(model._links.speed), 1.0), link, _copies(cells.link_of, cells.count)]
+    stages = [Gaussian(link.invert(model._links.speed), 1.0), link, copies(cells.link_of, cells.count)]
     return Unknown("max_speed", np.zeros(len(model.links)), stages)
-
-
-def _control(model: Network, name: str, bounds: tuple[float, float]) -> Unknown:
-    """One variable for each value of a link's series, which all of the link's cells follow."""
-    if name not in model.parameters:
-        raise ModelError(
-            f"The network has no {name.replace('_', ' ')} to optimise. Make it with a first guess."
-        )
-    offsets: dict[int, int] = {}
-    start: list[float] = []
-    sources: list[int] = []
-    for cell, values in model.parameters[name].items():
-        link = int(model._cells.link_of[cell])
-        if link not in offsets:
-            offsets[link] = len(start)
-            start += np.ravel(values).tolist()
-        sources += range(offsets[link], offsets[link] + np.size(values))
-    bounded = Logistic(*bounds)
-    inside = np.clip(start, bounded.low + 0.02 * bounded.range, bounded.low + 0.98 * bounded.range)
-    return Unknown(name, bounded.invert(inside), [bounded, _copies(sources, len(sources))])
-
-
-def _by_link(model: Network, name: str, flat: Floats, cell_of: Mapping[Link, int]) -> dict[Link, Any]:
-    """A parameter's new numbers, as the numbers or time series of some cells."""
-    given = declaration(model).parameters[name]
-    shaped, series = given.shaped(flat), {int(each.sites[0]): each for each in given.varying}
-    return {
-        link: TimeSeries(series[cell].times, shaped[cell], "step" if series[cell].stepwise else "linear")
-        if cell in series
-        else shaped[cell]
-        for link, cell in cell_of.items()
-    }

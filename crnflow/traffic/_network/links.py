@@ -15,6 +15,7 @@ LANE_CAPACITY = 0.5  # veh/s
 LANE_DENSITY = 0.15  # veh/m at a standstill
 
 _FASTEST = 150.0  # m/s; more is a speed in the wrong unit
+_FULLEST = 5.0  # veh/s in a lane, likewise
 
 Link = tuple[Any, ...]
 
@@ -22,7 +23,13 @@ Link = tuple[Any, ...]
 class Links:
     """Each link's attributes as arrays. A link is numbered by its place among the open edges."""
 
-    def __init__(self, graph: nx.DiGraph, triangular: bool) -> None:
+    def __init__(
+        self,
+        graph: nx.DiGraph,
+        triangular: bool,
+        capacity_drop: float = 0.0,
+        lane_capacity: float = LANE_CAPACITY,
+    ) -> None:
         if not isinstance(graph, nx.DiGraph):
             raise ModelError(
                 "A road network needs a networkx DiGraph or MultiDiGraph, with an edge for each direction."
@@ -40,7 +47,7 @@ class Links:
             for name in {link, link[:2]}:
                 self._numbers.setdefault(name, []).append(number)
 
-        self.length, self.speed, lanes = (
+        self.length, self.speed, self.lanes = (
             self._read("length"),
             self._read("max_speed"),
             self._read("lanes", 1.0),
@@ -49,18 +56,31 @@ class Links:
             raise ModelError(
                 f"Link {self.labels[self.speed.argmax()]!r} has a max_speed of {self.speed.max():g} m/s."
             )
+        if not 0 < lane_capacity < _FULLEST:
+            raise ModelError(f"lane_capacity must be in veh/s, such as 0.5, not {lane_capacity!r}.")
+        lanes = self.lanes
         standstill, given = self._read("jam_density", math.nan), self._read("capacity", math.nan)
         jam_density = np.where(np.isnan(standstill), lanes * LANE_DENSITY, standstill)
         if triangular:
             self.capacity = np.where(
-                np.isnan(given), np.minimum(lanes * LANE_CAPACITY, self.speed * jam_density / 2), given
+                np.isnan(given), np.minimum(lanes * lane_capacity, self.speed * jam_density / 2), given
             )
             # Room for the stated capacity, with jams that travel no faster than the vehicles.
             self.jam_density = np.maximum(jam_density, 2 * self.capacity / self.speed)
             self.critical_density = self.capacity / self.speed
         else:
             self.jam_density = np.where(np.isnan(given), jam_density, 4 * given / self.speed)
-            self.capacity, self.critical_density = self.speed * self.jam_density / 4, self.jam_density / 2
+            peak = self.speed * self.jam_density / 4
+            # Unless the user has fixed the parabola, its top is cut off at what lanes really carry.
+            self.capacity = np.where(
+                np.isnan(given) & np.isnan(standstill), np.minimum(peak, lanes * lane_capacity), peak
+            )
+            self.critical_density = self.jam_density / 2 * (1 - np.sqrt(1 - self.capacity / peak))
+        self.is_capped = not triangular and bool((self.capacity < self.speed * self.jam_density / 4).any())
+        self.capacity_drop = self._read("capacity_drop", capacity_drop)
+        if not ((self.capacity_drop >= 0) & (self.capacity_drop < 1)).all():
+            raise ModelError("A capacity_drop must be a share from 0 to below 1, such as 0.1.")
+        self.ids = [data.get("id") for data in self._data.values()]
         self.priority = self._read("priority", math.nan)
         self._banned = {
             (before, after)
@@ -93,13 +113,15 @@ class Links:
         return [after for after in self.leaving[node] if (number, after) not in self._banned]
 
     def _read(self, name: str, default: float | None = None) -> Floats:
+        if default is not None and not any(name in data for data in self._data.values()):
+            return np.full(len(self), default, dtype=float)
         values = []
         for link, data in self._data.items():
             value = data.get(name)
             if value is None and default is not None:
                 value = default
             elif not isinstance(value, numbers.Real) or not (
-                0 < float(value) < math.inf or (name, value) == ("length", 0)
+                0 < float(value) < math.inf or (name in ("length", "capacity_drop") and value == 0)
             ):
                 raise ModelError(
                     f"Link {link!r} needs a positive number for {name!r}, not {value!r:.40}. "

@@ -13,20 +13,19 @@ from crnflow.errors import ModelError
 from crnflow.model import Floats, Model, TimeSeries, positive
 from crnflow.solvers import Average, Options, Problem, Run
 from crnflow.traffic._network import results
-from crnflow.traffic._network.cells import Cells, natural_step
-from crnflow.traffic._network.links import Link, Links
+from crnflow.traffic._network.cells import Cells
+from crnflow.traffic._network.controls import ByLink, add_lights, add_limits
+from crnflow.traffic._network.links import LANE_CAPACITY, Link, Links
 from crnflow.traffic._network.reactions import VehicleClass, declare_traffic
-from crnflow.traffic._network.routing import Routing, checked_series, from_flows, scaled
+from crnflow.traffic._network.routing import Routing, checked_series, from_flows
+from crnflow.traffic._network.signals import Lights, Signal
+from crnflow.traffic._network.spacing import spacing_for
 from crnflow.traffic._network.trips import from_trips
+from crnflow.traffic._network.turns import Turns
 from crnflow.traffic._road.schemes import Scheme, read_scheme
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_BOUNDLESS = 1e9  # vehicles in a queue or a destination
-_NO_LIMIT = 1e3  # m/s or veh/s
-
-ByLink = Mapping[Any, float | TimeSeries]
 
 
 class Network(Model):
@@ -42,6 +41,8 @@ class Network(Model):
         The longest stable Euler step, in seconds.
     short_links
         The links that were lengthened to one cell.
+    unserved_trips
+        Those that were left out, since no path leads there.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Network(Model):
         super().__init__(cells.compartments())
         self.roads, self.links, self.time_step = links.graph, tuple(links.labels), time_step
         self.short_links = tuple(links.labels[number] for number in cells.stretched)
+        self.unserved_trips: dict[tuple[Hashable, Hashable], float] = {}
         self._links, self._cells, self._classes = links, cells, classes
 
     def cells(self, link: Link) -> range:
@@ -100,18 +102,20 @@ def network(
     scheme: str | Scheme = "trm",
     *,
     demand: ByLink | None = None,
-    turns: Mapping[Link, Mapping[Link | None, float]] | None = None,
+    turns: Mapping[Link, Mapping[Link | None, float | TimeSeries]] | None = None,
     flows: Mapping[Link, float] | None = None,
     trips: Mapping[tuple[Hashable, Hashable], float] | None = None,
     profile: float | TimeSeries | None = None,
     destinations: Iterable[Hashable] = (),
-    signals: ByLink | None = None,
+    signals: Mapping[Any, Signal | TimeSeries | float] | None = None,
     incidents: ByLink | None = None,
     speed_limits: ByLink | None = None,
     metering: ByLink | None = None,
     classes: Mapping[str, VehicleClass] | None = None,
     custom_junctions: Iterable[Hashable] = (),
     time_step: float | None = None,
+    lane_capacity: float = LANE_CAPACITY,
+    capacity_drop: float = 0.0,
 ) -> Network:
     """A road graph as an ordinary model. Rates are in veh/s, and may be time series where they are by link.
 
@@ -119,7 +123,7 @@ def network(
     ----------
     graph
         Its edges are the links, with ``length`` (m) and ``max_speed`` (m/s), and optionally ``lanes``,
-        ``capacity``, ``jam_density``, ``priority`` and ``closed``.
+        ``capacity``, ``jam_density``, ``priority``, ``capacity_drop`` and ``closed``.
     scheme
         ``"trm"``, ``"godunov"``, ``"ctm"``, ``"ctm-smooth"`` or a ``Scheme``.
     demand
@@ -133,7 +137,8 @@ def network(
     destinations
         Nodes at which traffic leaves unless its turns are set. Dead ends need not be listed.
     signals
-        1 for green and 0 for red, at the end of a link or for a turn ``(link, next link)``.
+        At the end of a link or for a turn ``(link, next link)``: a ``Signal``, or 1 for green and 0 for red.
+        They are laid over the graph's own ``signals``.
     incidents
         The share of a link's capacity that is open.
     speed_limits, metering
@@ -144,11 +149,15 @@ def network(
         Nodes that get no turns, so that you can declare your own reactions there.
     time_step
         In seconds. It sets the cells' length.
+    lane_capacity
+        Of each lane, on links that state no capacity.
+    capacity_drop
+        The share by which the flow out of a queue is below capacity, on links that state none.
     """
     law = read_scheme(scheme)
     if law.demand is None:
         raise ModelError("A network needs a scheme with a demand, such as 'trm' or 'ctm'.")
-    links = Links(graph, law.triangular)
+    links = Links(graph, law.triangular, capacity_drop, lane_capacity)
     if flows is not None and trips is not None:
         raise ModelError("Give either flows or trips, not both.")
     routing = (
@@ -159,69 +168,27 @@ def network(
     ends, custom = set(destinations), set(custom_junctions)
     if unknown := [node for node in ends | custom if node not in graph]:
         raise ModelError(f"{unknown[0]!r} is not a node of the road graph.")
-    step = natural_step(links) if time_step is None else positive(time_step, "time_step")
-    cells = Cells(links, routing, step / law.courant, ends, custom)
+    ways = Turns(links, routing, Lights(links, signals or {}), ends, custom)
+    spacing = spacing_for(
+        links, ways, routing, law.courant, None if time_step is None else positive(time_step, "time_step")
+    )
+    cells, step = Cells(links, ways, spacing, list(routing.demand), custom), spacing.step
     kinds = {f"_{name}": kind for name, kind in (classes or {}).items()} or {"": VehicleClass(1.0)}
     if not math.isclose(sum(kind.share for kind in kinds.values()), 1):
         raise ModelError("The classes' shares must add up to 1.")
 
     model = Network(links, cells, kinds, step)
+    model.unserved_trips = routing.unserved
     model.add_species(*(f"{letter}{key}" for letter in "OW" for key in kinds))
-    fractions = np.zeros(cells.count)
-    fractions[cells.pockets] = cells.fractions
-    everywhere = {
-        "max_speed": cells.spread(links.speed, 0),
-        "jam_density": cells.spread(links.jam_density, _BOUNDLESS),
-        "capacity": cells.spread(links.capacity, 0),
-        "wave_speed": cells.spread(links.capacity / (links.jam_density - links.critical_density), 0),
-        "fraction": fractions,
-        "priority": cells.priorities(),
-    }
-    for name, values in everywhere.items():
-        model.add_parameter(name, values, on="nodes")
+    for name, values in cells.parameters().items():
+        model.add_parameter(name, values, "nodes", default=0)
     model.add_parameter(
         "demand", dict(zip(cells.queues.tolist(), routing.demand.values(), strict=True)), "nodes", default=0
     )
     if profile is not None:
         model.add_parameter("profile", checked_series(profile, "the profile"))
-    _add_controls(model, links, cells, signals or {}, incidents or {}, speed_limits or {}, metering or {})
+    add_lights(model, cells, step)
+    add_limits(model, links, cells, incidents or {}, speed_limits or {}, metering or {})
     model.add_free_space("F", "jam_density", {f"O{key}": kind.size for key, kind in kinds.items()})
-    declare_traffic(model, cells, law, kinds, step)
+    declare_traffic(model, cells, law, kinds, step, links.is_capped)
     return model
-
-
-def _add_controls(
-    model: Model,
-    links: Links,
-    cells: Cells,
-    signals: ByLink,
-    incidents: ByLink,
-    speed_limits: ByLink,
-    metering: ByLink,
-) -> None:
-    """Parameters only for the controls in use, so that the others cost nothing."""
-    controls: dict[str, dict[int, Any]] = {"green": {}, "flow_limit": {}, "speed_limit": {}, "metering": {}}
-    for place, value in sorted(
-        signals.items(), key=lambda signal: signal[0] not in links
-    ):  # a turn's own signal wins
-        is_turn = place not in links and isinstance(place, tuple) and len(place) == 2 and place[0] in links
-        chosen = cells.before == links.number(place[0] if is_turn else place)
-        if is_turn:
-            chosen &= cells.after == links.number(place[1])
-        controls["green"] |= dict.fromkeys(
-            cells.pockets[chosen].tolist(), checked_series(value, f"the signal at {place!r}", 1)
-        )
-    for link, value in incidents.items():
-        number, share = links.number(link), checked_series(value, f"the incident on {link!r}", 1)
-        controls["flow_limit"] |= dict.fromkeys(cells.of(number), scaled(share, links.capacity[number]))
-    for link, value in speed_limits.items():
-        controls["speed_limit"] |= dict.fromkeys(
-            cells.of(links.number(link)), checked_series(value, f"the speed limit on {link!r}")
-        )
-    for link, value in metering.items():
-        controls["metering"][int(cells.last[links.number(link)])] = checked_series(
-            value, f"the metering of {link!r}"
-        )
-    for name, values in controls.items():
-        if values:
-            model.add_parameter(name, values, "nodes", default=1 if name == "green" else _NO_LIMIT)

@@ -11,6 +11,7 @@ from crnflow.traffic._data.field import ratio
 from crnflow.traffic._network.cells import Cells
 from crnflow.traffic._network.links import Links
 from crnflow.traffic._network.reactions import VehicleClass
+from crnflow.traffic._network.turns import TO_BAY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,15 +23,25 @@ _EMPTY = 1e-7  # veh/m
 def link_means(cells: Cells) -> dict[str, Any]:
     """Links × sites: the weights of a link's mean density, and of its mean flow over moves and turns."""
 
-    def weights(owners: Any, width: int) -> Any:
-        entries = 1 / cells.counts[owners], (owners, np.arange(len(owners)))
-        return scipy.sparse.csr_array(entries, shape=(len(cells.counts), width))
+    def weights(owners: Any, entries: Any, width: int) -> Any:
+        return scipy.sparse.csr_array(
+            (entries, (owners, np.arange(len(owners)))), shape=(len(cells.counts), width)
+        )
 
-    movers = np.delete(cells.link_of, cells.last)
+    turns, movers = cells.turns, np.delete(cells.link_of[: cells.last[-1] + 1], cells.last)
+    # A link that ends at a custom junction has no turns, so its last cell has no outflow to count.
+    counted = np.maximum(
+        1,
+        np.bincount(movers, minlength=len(cells.counts))
+        + np.isin(np.arange(len(cells.counts)), turns.before),
+    )
+    volumes = cells.volumes[: cells.road_count]
+    lengths = cells.counts * volumes[cells.first]
+    lengths[cells.bay_links] += volumes[cells.bays]  # once for each link, since its bays lie side by side
     return {
-        "O": weights(cells.link_of, cells.count),
-        "move": weights(movers, len(movers)),
-        "turn": weights(cells.before, len(cells.before)),
+        "O": weights(cells.link_of, volumes / lengths[cells.link_of], cells.count),
+        "move": weights(movers, 1 / counted[movers], len(movers)),
+        "turn": weights(turns.before, (turns.after != TO_BAY) / counted[turns.before], len(turns)),
     }
 
 
@@ -43,30 +54,35 @@ def link_table(
         name: (weights @ np.sum([run[Average(name + key)] for key in keys], axis=0).T).T
         for name, weights in link_means(cells).items()
     }
-    # A link that ends at a custom junction has no turns, so its last cell has no outflow to count.
-    counted = np.where(np.isin(np.arange(len(links)), cells.before), 1, 1 - 1 / cells.counts)
-    density, flow = (
-        means["O"],
-        ratio(means["move"] + means["turn"], np.broadcast_to(counted, means["O"].shape)),
-    )
+    density, flow = means["O"], means["move"] + means["turn"]
     speed = np.where(density > _EMPTY, np.minimum(ratio(flow, density), links.speed), links.speed)
     occupied = np.sum(
         [kind.size * run[Average(f"O{key}")][:, : cells.road_count] for key, kind in classes.items()], axis=0
     )
-    queued = np.add.reduceat(
-        occupied > _QUEUED * links.critical_density[cells.link_of], cells.first, axis=1, dtype=float
+    excess, volumes = occupied - links.critical_density[cells.link_of], cells.volumes[: cells.road_count]
+    queued = volumes * (excess > (_QUEUED - 1) * links.critical_density[cells.link_of])
+    queues = np.add.reduceat(queued[:, : cells.last[-1] + 1], cells.first, axis=1)
+    in_bays = queued[:, cells.bays] * np.maximum(
+        1, occupied[:, cells.bays] / links.jam_density[cells.bay_links]
     )
-    with np.errstate(divide="ignore"):
-        travel_time = cells.counts * cells.cell_length / speed
+    longest_bays = np.zeros_like(queues)
+    np.maximum.at(longest_bays.T, cells.bay_links, in_bays.T)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        travel_time = np.where(links.length > 0, links.length / speed, 0.0)
     columns = {
         "density_veh_km": density * 1000,
         "flow_veh_h": flow * 3600,
         "speed_km_h": speed * 3.6,
-        "queue_m": queued / cells.counts * links.length,
+        "queue_m": np.minimum(queues + longest_bays, links.length),
         "travel_time_s": travel_time,
     }
     table = {"time_s": np.repeat(run.times[:-1], len(links)), "link": pd.Series(links.labels * len(density))}
-    return pd.DataFrame(table | {name: values.ravel() for name, values in columns.items()})
+    ids = (
+        {"link_id": pd.Series(links.ids * len(density), dtype=object)}
+        if any(each is not None for each in links.ids)
+        else {}
+    )
+    return pd.DataFrame(table | {name: values.ravel() for name, values in columns.items()} | ids)
 
 
 def totals(cells: Cells, keys: Sequence[str], run: Run) -> "pd.DataFrame":

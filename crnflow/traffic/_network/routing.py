@@ -18,10 +18,16 @@ _BALANCING_ROUNDS = 200
 
 @dataclass
 class Routing:
-    """By link number: the inflow in veh/s, and the weights of the next links and of ``EXIT``."""
+    """By link number: the inflow in veh/s, and the weights of the next links and of ``EXIT``.
+
+    ``schedules`` has the fractions that change in time, all of one link at the same times.
+    """
 
     demand: dict[int, float | TimeSeries] = field(default_factory=dict)
     turns: dict[int, dict[int, float]] = field(default_factory=dict)
+    schedules: dict[int, dict[int, TimeSeries]] = field(default_factory=dict)
+    #: The trips that no path serves.
+    unserved: dict[tuple[Hashable, Hashable], float] = field(default_factory=dict)
 
     def add_demand(self, links: Links, demand: Mapping[Any, Any]) -> None:
         """Inflows by link, or by node, where the links out of it share them by capacity."""
@@ -33,26 +39,49 @@ class Routing:
             for entry in entries:
                 self.demand[entry] = scaled(rate, links.capacity[entry] / links.capacity[entries].sum())
 
-    def add_turns(self, links: Links, turns: Mapping[Any, Mapping[Any, float]]) -> None:
+    def add_turns(self, links: Links, turns: Mapping[Any, Mapping[Any, Any]]) -> None:
         for link, fractions in turns.items():
             before = links.number(link)
             if not isinstance(fractions, Mapping):
                 raise ModelError(
                     f"The turns of {link!r} must be a dict from next links, or None for leaving, to fractions."
                 )
-            shares = finite_array(list(fractions.values()), f"the turning fractions of {link!r}")
-            if (shares < 0).any() or not math.isclose(shares.sum(), 1, abs_tol=1e-6):
+            series = [each for each in fractions.values() if isinstance(each, TimeSeries)]
+            if any(
+                each.interpolation != series[0].interpolation
+                or not np.array_equal(each.times, series[0].times)
+                for each in series
+            ):
                 raise ModelError(
-                    f"The turning fractions of {link!r} must be at least 0 and add up to 1, not {shares.sum():g}."
+                    f"The turning fractions of {link!r} must have the same times and interpolation."
                 )
-            self.turns[before] = {}
-            for target, share in zip(fractions, shares.tolist(), strict=True):
+            what = f"the turning fractions of {link!r}"
+            given = (
+                each.values if isinstance(each, TimeSeries) else finite_array(each, what)
+                for each in fractions.values()
+            )
+            shares = (
+                np.array(np.broadcast_arrays(*given)).reshape(len(fractions), -1)
+                if fractions
+                else np.zeros((1, 1))
+            )
+            worst = shares.sum(axis=0)[np.abs(shares.sum(axis=0) - 1).argmax()]
+            if (shares < 0).any() or not math.isclose(worst, 1, abs_tol=1e-6):
+                raise ModelError(
+                    f"The turning fractions of {link!r} must be at least 0 and add up to 1, not {worst:g}."
+                )
+            self.turns[before], self.schedules[before] = {}, {}
+            for target, share in zip(fractions, shares, strict=True):
                 after = EXIT if target is None else links.number(target)
-                if share and after != EXIT and after not in links.onward(before):
+                if share.any() and after != EXIT and after not in links.onward(before):
                     raise ModelError(
                         f"The turn from {link!r} to {target!r} is banned, or the two do not meet."
                     )
-                self.turns[before][after] = share
+                self.turns[before][after] = float(share.mean())
+                if series:
+                    self.schedules[before][after] = TimeSeries(
+                        series[0].times, share, series[0].interpolation
+                    )
 
     def fractions(self, links: Links, number: int, destinations: Collection[Hashable]) -> dict[int, float]:
         """A link's turns as set; else by capacity, without turning back, and out at a dead end."""

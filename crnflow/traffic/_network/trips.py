@@ -1,13 +1,14 @@
 """Sending trips along their quickest paths."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from crnflow.errors import ModelError
+from crnflow.errors import DataWarning, ModelError
 from crnflow.model import Floats, Ints
 from crnflow.traffic._network.links import Links
 from crnflow.traffic._network.routing import EXIT, Routing
@@ -33,9 +34,11 @@ def from_trips(links: Links, trips: Mapping[tuple[Hashable, Hashable], float]) -
             paths.graph, indices=origins[first : first + _ORIGINS_AT_ONCE], return_predecessors=True
         )[1]
         batch = np.flatnonzero((rows >= first) & (rows < first + _ORIGINS_AT_ONCE))
-        for lost in batch[previous[rows[batch] - first, goals[batch]] < 0][:1]:
-            raise ModelError("No open path leads from {!r} to {!r}.".format(*pairs[lost]))
-        loads += paths.loads(previous, rows[batch] - first, goals[batch], rates[batch])
+        served = previous[rows[batch] - first, goals[batch]] >= 0
+        routing.unserved |= {pairs[lost]: float(rates[lost]) for lost in batch[~served]}
+        if len(batch := batch[served]):
+            loads += paths.loads(previous, rows[batch] - first, goals[batch], rates[batch])
+    _tell_of_unserved(routing.unserved, rates.sum())
     turns = loads.tocoo()
     for before, after, load in zip(turns.row.tolist(), turns.col.tolist(), turns.data.tolist(), strict=True):
         if before == len(links):
@@ -43,6 +46,26 @@ def from_trips(links: Links, trips: Mapping[tuple[Hashable, Hashable], float]) -
         else:
             routing.turns.setdefault(before, {})[after if after < len(links) else EXIT] = load
     return routing
+
+
+def _tell_of_unserved(unserved: Mapping[tuple[Hashable, Hashable], float], total: float) -> None:
+    """If most cannot be served, the trips are probably those of another network."""
+    if not unserved:
+        return
+    largest, lost = sorted(unserved, key=lambda pair: -unserved[pair]), sum(unserved.values())
+    pairs = ", ".join("from {!r} to {!r}".format(*pair) for pair in largest[:5])
+    problem = f"No open path leads {pairs}" + f", or between {len(largest) - 5:,} more pairs" * (
+        len(largest) > 5
+    )
+    if lost > total / 2:
+        raise ModelError(
+            f"{problem}. That is {lost / total:.0%} of the trips. Check the links' directions, and the trips' nodes."
+        )
+    warnings.warn(
+        f"{problem}. Their {3600 * lost:,.4g} of {3600 * total:,.0f} veh/h are left out.",
+        DataWarning,
+        stacklevel=4,
+    )
 
 
 class _Paths:

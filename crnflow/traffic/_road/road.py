@@ -1,13 +1,15 @@
 """One road as a model."""
 
+import functools
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import sympy
 
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model, TimeSeries, positive, whole
-from crnflow.traffic._road.schemes import MOVE, SCHEMES, Scheme, read_scheme
+from crnflow.model import Model, Reference, TimeSeries, positive, whole
+from crnflow.traffic._road.schemes import MOVE, SCHEMES, Scheme, read_law, read_scheme
 
 _ENDS = dict.fromkeys(["zero-gradient", "fixed", "closed", "ring"])
 
@@ -91,17 +93,17 @@ def road(
 
     # The neighbour only looks on. Naming it puts the reaction on the end's edge, which has a speed.
     borders = [
-        (0, upstream, "enter", "F[i] + O[j] -> O[i] + O[j]", ("[j]", "[i]"), (0, 1)),
+        (0, upstream, "enter", "F[i] + O[j] -> O[i] + O[j]", "i", (0, 1)),
         (
             cells - 1,
             downstream,
             "leave",
             "O[i] + O[j] -> O[i] + F[j]",
-            ("[i]", "[j]"),
+            "j",
             (cells - 2, cells - 1),
         ),
     ]
-    for cell, density, name, equation, twin, edge in borders:
+    for cell, density, name, equation, end, edge in borders:
         if density is not None:
             if ends == "ring":
                 raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
@@ -109,10 +111,13 @@ def road(
         elif ends == "fixed":
             model.clamp(cell, O="initial")
         elif ends == "zero-gradient":
-            model.add_reaction(
-                equation, law=declared.law.replace(*twin), where=[edge], name=name, max_step=limit
-            )
+            law = read_law(declared.law, model.parameters, functools.partial(_in_one_cell, end))
+            model.add_reaction(equation, law=law, where=[edge], name=name, max_step=limit)
     return model
+
+
+def _in_one_cell(index: str, reference: Reference) -> sympy.Expr:
+    return (Reference(reference.name, (index,)) if len(reference.indices) == 1 else reference).symbol
 
 
 def _add_triangle(model: Model, speed: float, jam_density: float, capacity: float | None) -> None:

@@ -3,11 +3,14 @@
 ``O`` is the density, ``F`` the free space ``jam_density - O``, and a cell's volume its length.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from crnflow.errors import choose
+import sympy
+
+from crnflow.errors import ModelError, choose, suggestion
+from crnflow.model import Reference, read_expression
 
 MOVE = "O[i] + F[j] -> F[i] + O[j]"
 
@@ -81,3 +84,25 @@ SCHEMES = {
 
 def read_scheme(scheme: str | Scheme) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else choose("scheme", scheme, SCHEMES)
+
+
+def read_law(
+    text: str, parameters: Collection[str], meaning: Callable[[Reference], sympy.Expr]
+) -> sympy.Expr:
+    """One of a scheme's expressions, with each name as what it means here."""
+    known = ["O", "F", "volume", "t", "dt", "pi", *parameters]
+
+    def resolve(reference: Reference) -> sympy.Expr:
+        if reference.name not in known:
+            raise ModelError(
+                f"The scheme reads {reference.name!r}, which is not among its parameters. {suggestion(reference.name, known)}"
+            )
+        return meaning(reference)
+
+    return read_expression(text, resolve)
+
+
+def lesser(scheme: Scheme, first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    """``Scheme.least`` of two expressions."""
+    flows = {"a": first, "b": second}
+    return read_law(scheme.least(*flows), flows, lambda reference: flows[reference.name])

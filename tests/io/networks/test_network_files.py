@@ -177,7 +177,7 @@ def test_simulate_takes_demand_from_a_table_and_keeps_names_from_becoming_formul
             ]
         )
     assert pd.read_csv(tmp_path / "out" / "links.csv").iloc[-2].tolist() == pytest.approx(
-        [3300, "'=a", "b", 8.3333, 600, 72, 0, 50]
+        [3300, "'=a", "b", 8.3333, 600, 72, 0, 50, 1]
     )
     write(tmp_path, trips__csv="origin,flow_veh_h\nz,600\n")
     with pytest.raises(cf.DataError, match="line 2: the network has no node 'z'"):

@@ -45,7 +45,8 @@ def flows(model, *links):
 def test_a_lane_drop_discharges_at_capacity_and_its_queue_grows_at_the_shock_speed(
     scheme, inflow, capacity, free, queued
 ):
-    model = build(roads(AB, BC, ab={"lanes": 2, "length": 6000}), scheme, demand={"a": inflow})
+    graph = roads(AB, BC, ab={"lanes": 2, "length": 6000, "jam_density": 0.3}, bc={"jam_density": 0.15})
+    model = build(graph, scheme, demand={"a": inflow})
     table = model.link_table(model.simulate([0, 1000, 1002, 2000, 2002], {"O": model.by_link({AB: free})}))
     assert table.flow_veh_h.iloc[-1] / 3600 == pytest.approx(capacity, rel=0.01)
     assert (table.queue_m[6] - table.queue_m[2]) / 1000 == pytest.approx(
@@ -67,7 +68,7 @@ def test_a_signal_has_the_queue_and_delay_of_deterministic_queueing():
 @pytest.mark.parametrize("scheme", ["ctm", "trm"])
 @pytest.mark.parametrize(("side", "shares"), [(1.0, [0.75, 0.25]), (0.1, [0.9, 0.1]), (0.0, [1, 0])])
 def test_a_merge_shares_capacity_by_priority_and_passes_on_what_one_does_not_use(scheme, side, shares):
-    capacity = {"ctm": 0.5, "trm": 0.75}[scheme]
+    capacity = 0.5
     model = build(
         roads(AB, EB, BC, ab={"priority": 3}, eb={"priority": 1}),
         scheme,
@@ -216,15 +217,17 @@ def test_random_networks_conserve_vehicles_and_keep_their_bounds(scheme, seed):
 
 @pytest.mark.parametrize(("scheme", "seed"), [("trm", 0), ("ctm-smooth", 2), ("ctm", 3)])
 def test_network_adjoints_match_finite_differences(scheme, seed):
+    """Over a short time, since a link that runs at capacity settles on a corner of its law."""
     model, random = random_network(seed, scheme), np.random.default_rng(0)
-    name, options = model.species[0], {"dt": model.time_step / 2, "method": "euler"}
+    name, times, options = model.species[0], [0, 6, 12], {"dt": model.time_step / 2, "method": "euler"}
     weights = random.normal(size=(3, len(model.nodes)))
-    gradient = cf.adjoint(model, {}, [0, 60, 120], **options)[1]({name: weights})
+    initial = {name: model.by_link(dict.fromkeys(model.links, 0.05)) * random.uniform(size=len(model.nodes))}
+    gradient = cf.adjoint(model, initial, times, **options)[1]({name: weights})
     for key in ("max_speed", "priority", "fraction"):
         value = model.parameters[key]
         change = value * random.normal(size=len(value))
         ahead, behind = (
-            cf.simulate(model, {}, [0, 60, 120], parameters={key: value + h * change}, **options)[name]
+            cf.simulate(model, initial, times, parameters={key: value + h * change}, **options)[name]
             for h in (1e-7, -1e-7)
         )
         assert gradient[key] @ change == pytest.approx(
@@ -300,3 +303,36 @@ def test_a_merge_and_a_bottleneck_agree_with_uxsim(peer):
     assert network_cases.corridor_by_us() == pytest.approx(
         network_cases.corridor_by_uxsim(peer("uxsim")), rel=0.05
     )
+
+
+def merge_counts():
+    graph, times = roads(AB, EB, BC), np.arange(0, 1801, 300)
+    true = build(graph, demand={"a": 0.25, "e": 0.15})
+    table = true.link_table(true.simulate(times))
+    return graph, times, {link: table.flow_veh_h[table.link == link].to_numpy() / 3600 for link in (AB, BC)}
+
+
+@pytest.mark.parametrize("guess", [(0.6, 0.3), (2.0, 0.15), (0.1, 1.5), (0.02, 0.02)])
+@pytest.mark.parametrize("scheme", ["ctm", "ctm-smooth", "trm"])
+def test_a_fit_leaves_a_first_guess_that_jams(scheme, guess):
+    graph, times, counts = merge_counts()
+    fit = traffic.fit_network(build(graph, scheme, demand=dict(zip("ae", guess, strict=True))), times, counts)
+    assert fit.values["demand"] == pytest.approx({AB: 0.25, EB: 0.15}, rel=0.1)
+
+
+def test_a_fit_notices_a_wrong_unit_and_says_when_it_has_failed():
+    graph, times, counts = merge_counts()
+    model = build(graph, demand={"a": 0.2, "e": 0.2})
+    for factor in (3600, 300):
+        with pytest.raises(cf.DataError, match="not in veh/s"):
+            traffic.fit_network(model, times, {link: factor * each for link, each in counts.items()})
+    with pytest.raises(cf.DataError, match="not in m/s"):
+        traffic.fit_network(model, times, speeds={AB: [70] * 6})
+    with pytest.warns(cf.FitWarning, match="has not been fitted"):
+        assert traffic.fit_network(model, times, {AB: 2 * counts[AB], BC: counts[BC] / 2}).warnings
+
+
+def test_a_few_impossible_trips_are_listed_and_the_rest_run():
+    with pytest.warns(cf.DataWarning, match="from 'c' to 'a'. Their 36 of 396 veh/h"):
+        model = build(roads(AB, BC), trips={("a", "c"): 0.1, ("c", "a"): 0.01})
+    assert (model.unserved_trips, flows(model, BC)) == ({("c", "a"): 0.01}, pytest.approx([0.1]))

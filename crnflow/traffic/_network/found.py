@@ -1,0 +1,59 @@
+"""What fitting a network and optimising its controls share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from crnflow.calibration import (
+    Linear,
+)
+from crnflow.model import Floats, TimeSeries, declaration
+from crnflow.solvers import Run
+from crnflow.traffic._network.links import Link
+from crnflow.traffic._network.network import Network
+
+
+@dataclass(frozen=True)
+class NetworkFit:
+    """The result of ``fit_network`` or ``optimize_controls``.
+
+    Attributes
+    ----------
+    run
+        The run with the values that were found, for ``link_table`` and ``totals``.
+    values
+        Those values by link, under ``"demand"``, ``"turns"``, ``"max_speed"``, ``"metering"`` or
+        ``"speed_limits"``, in the form that ``network`` takes.
+    history
+        The objective at the start and after each iteration: the misfit, or the vehicle hours.
+    warnings
+        What the fit warned of.
+    """
+
+    run: Run
+    values: dict[str, dict[Link, Any]] = field(repr=False)
+    history: tuple[float, ...] = field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+
+def copies(sources: Sequence[int] | Any, rows: int, targets: Any = None) -> Linear:
+    """Copies entry ``sources[n]`` to row ``targets[n]``, by default n."""
+    targets = np.arange(len(sources)) if targets is None else targets
+    return Linear(
+        scipy.sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(rows, max(sources) + 1))
+    )
+
+
+def by_link(model: Network, name: str, flat: Floats, cell_of: Mapping[Link, int]) -> dict[Link, Any]:
+    """A parameter's new numbers, as the numbers or time series of some cells."""
+    given = declaration(model).parameters[name]
+    shaped, series = given.shaped(flat), {int(each.sites[0]): each for each in given.varying}
+    return {
+        link: TimeSeries(series[cell].times, shaped[cell], "step" if series[cell].stepwise else "linear")
+        if cell in series
+        else shaped[cell]
+        for link, cell in cell_of.items()
+    }
