@@ -1,4 +1,4 @@
-"""Networks against published flows and UXsim, and the cost of an hour of Chicago Regional.
+"""Networks against published flows, UXsim and SUMO, and the cost of an hour of Chicago Regional.
 
 usage: python tests/benchmarks/networks.py        (needs ../shared and the bench extra)
 """
@@ -14,6 +14,7 @@ from crnflow import traffic
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import network_cases
+import sumo_cases
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 
@@ -29,9 +30,24 @@ def chicago(scheme):
     print(f"  {time.perf_counter() - began:.1f} s in all, peak so far {peak:.2f} GB", flush=True)
 
 
+def beside_sumo(name, hours):
+    import sumo
+
+    files = [SHARED / f"data/networks/sumo/{name}.{kind}.xml" for kind in ("net", "rou")]
+    theirs, their_hours = sumo_cases.by_sumo(Path(sumo.SUMO_HOME, "bin", "sumo"), *files, hours)
+    for scheme in ("ctm", "trm"):
+        ours, our_hours = sumo_cases.by_us(*files, hours, scheme)
+        share = sumo_cases.share_of_good_counts(ours, theirs)
+        print(
+            f"{name}, {scheme}: GEH under 5 on {share:.0%}; {our_hours:,.0f} vehicle hours, and SUMO {their_hours:,.0f}"
+        )
+
+
 if __name__ == "__main__":
     for scheme in ("ctm", "trm"):
         chicago(scheme)
+    beside_sumo("I24_scenario", 6)
+    beside_sumo("roosevelt", 1)
     for scheme in ("ctm", "trm"):
         print(
             f"Anaheim, {scheme}: worst steady flow error {network_cases.anaheim_steady_error(SHARED, scheme)[0]:.3%}"

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import (
-    Cost,
     Exponential,
     Gaussian,
     Logistic,
@@ -24,7 +23,7 @@ from crnflow.calibration import (
 from crnflow.errors import DataError, FitWarning, ModelError, choose
 from crnflow.model import Floats
 from crnflow.solvers import Run
-from crnflow.traffic._network.found import NetworkFit, by_link, copies
+from crnflow.traffic._network.found import NetworkFit, by_link, copies, time_spent
 from crnflow.traffic._network.links import Link
 from crnflow.traffic._network.network import Network
 from crnflow.traffic._network.results import link_means
@@ -35,6 +34,7 @@ _DEMAND_SD, _TURN_SD = 0.5, 0.3  # of the logarithms
 _SPEED_HEADROOM = 1.5
 _LIGHTER = 0.7 ** np.arange(1, 11)  # of the first guess's demand
 _IMPOSSIBLE = {"flow": 3.0, "speed": 1.6}  # times a link's capacity, or its speed
+_CAUTION = 10.0  # for each measurement; it holds flows about 2% too low
 _MOST_OFF = 0.2  # of the measurements
 
 
@@ -162,7 +162,7 @@ def _check_unit(model: Network, kind: str, values: Floats, rows: list[int]) -> N
 def _out_of_the_jam(model: Network, objective: Objective, times: ArrayLike, iterations: int) -> Floats:
     """A start for another search. More demand changes nothing behind a jam, so one that gets there may never leave.
 
-    This scales all demand down to where it fits best, and then descends with a cost on vehicles that wait at the origins.
+    This scales all demand down to where it fits best, and then descends with a small cost on the time spent, which a jam raises.
     """
     is_demand = np.concatenate(
         [np.full(each.start.size, each.keys == ("demand",)) for each in objective.unknowns]
@@ -171,12 +171,16 @@ def _out_of_the_jam(model: Network, objective: Objective, times: ArrayLike, iter
         (objective.start + is_demand * math.log(factor) / _DEMAND_SD for factor in _LIGHTER),
         key=objective.value,
     )
-    cells = model._cells
-    origins = scipy.sparse.csr_array(np.isin(np.arange(cells.count), cells.queues)[None], dtype=float)
-    waiting = Cost(
-        " + ".join(f"O{key}" for key in model._classes), np.ones(np.size(times) - 1), origins, average=True
+    measured = sum(
+        np.isfinite(each.values).sum() for each in objective.observations if isinstance(each, Observation)
     )
-    cautious = objective.replace(observations=[*objective.observations, waiting])
+    vehicles = objective.replace(observations=[time_spent(model, times)]).value(start)
+    cautious = objective.replace(
+        observations=[
+            *objective.observations,
+            time_spent(model, times, _CAUTION * measured / (vehicles or 1)),
+        ]
+    )
     return minimize(cautious, start, iterations=iterations, tolerance=1e-3).variables
 
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from crnflow.calibration import (
+    Cost,
     Linear,
 )
-from crnflow.model import Floats, TimeSeries, declaration
+from crnflow.model import Floats, TimeSeries, declaration, finite_array
 from crnflow.solvers import Run
 from crnflow.traffic._network.links import Link
 from crnflow.traffic._network.network import Network
@@ -57,3 +59,12 @@ def by_link(model: Network, name: str, flat: Floats, cell_of: Mapping[Link, int]
         else shaped[cell]
         for link, cell in cell_of.items()
     }
+
+
+def time_spent(model: Network, times: ArrayLike, weight: float = 1.0) -> Cost:
+    """In vehicle hours, origin queues included."""
+    cells = model._cells
+    volumes = cells.volumes[: cells.road_count + len(cells.queues)]
+    everyone = scipy.sparse.csr_array(np.pad(volumes, (0, cells.count - len(volumes)))[None])
+    hours = np.diff(finite_array(times, "the times")) / 3600
+    return Cost(" + ".join(f"O{key}" for key in model._classes), weight * hours, everyone, average=True)

@@ -4,19 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import (
-    Cost,
     Logistic,
     Objective,
     Unknown,
     minimize,
 )
 from crnflow.errors import ModelError
-from crnflow.model import finite_array
-from crnflow.traffic._network.found import NetworkFit, by_link, copies
+from crnflow.traffic._network.found import NetworkFit, by_link, copies, time_spent
 from crnflow.traffic._network.network import Network
 
 
@@ -46,12 +43,8 @@ def optimize_controls(
     chosen = {kind: (name, bounds) for kind, (name, bounds) in kinds.items() if bounds is not None}
     if not chosen:
         raise ModelError("Give bounds for metering or speed_limits.")
-    volumes = cells.volumes[: cells.road_count + len(cells.queues)]
-    everyone = scipy.sparse.csr_array(np.pad(volumes, (0, cells.count - len(volumes)))[None])
-    hours = np.diff(finite_array(times, "the times")) / 3600
-    cost = Cost(" + ".join(f"O{key}" for key in model._classes), hours, everyone, average=True)
     unknowns = [_control(model, name, bounds) for name, bounds in chosen.values()]
-    objective = Objective(model, initial, times, [cost], unknowns, dt=model.time_step)
+    objective = Objective(model, initial, times, [time_spent(model, times)], unknowns, dt=model.time_step)
     found = minimize(objective, iterations=iterations, tolerance=1e-6)
     inputs = objective.inputs(found.variables)
     values = {

@@ -141,6 +141,15 @@ def test_the_traps_in_the_gmns_examples_are_avoided(shared):
         ("tntp/ChicagoRegional_net.tntp", 39018, 800),
         ("gmns/Freeway_Interchange", 12, 320),
         ("gmns/Arlington_Signals", 10, 140),
+        ("tntp/Barcelona_net.tntp", 2522, 330),
+        ("tntp/Goldcoast_network_2016_01.tntp", 11140, 170),
+        ("tntp/Terrassa-Asym_net.tntp", 3264, 100),
+        ("tntp/munich_net.tntp", 1853, 450),
+        ("tntp/berlin-mitte-center_net.tntp", 871, 80),
+        ("gmns/Lima", 6095, 400),
+        ("gmns/Two_Corridor", 4, 20_000),
+        ("sumo/roosevelt.net.xml", 72, 130),
+        ("chicago", 2557, 4400),
     ],
 )
 def test_every_public_network_loads_and_runs(shared, tmp_path, name, links, typical):

@@ -92,6 +92,14 @@ def test_what_version_1_stored_opens():
     assert state.detectors.positions.tolist() == [0, 400, 800]
 
 
+def test_a_network_that_version_1_stored_runs_as_it_did():
+    model, run = (cf.io.load(STORED / f"{kind}_1.npz") for kind in ("network", "network_run"))
+    np.testing.assert_allclose(
+        cf.simulate(model, {}, run.times, "euler", dt=2)["O"], run["O"], rtol=1e-9, atol=1e-12
+    )
+    assert run.amount("O")[-1].sum() == pytest.approx(0.5 * 300)
+
+
 def test_an_estimate_of_version_1_is_still_written_and_reported(tmp_path):
     state = cf.io.load(STORED / "estimate_1.npz")
     cf.io.write_estimate(state, tmp_path)

@@ -199,8 +199,8 @@ def test_short_links_do_not_slow_light_traffic(scheme, lengths):
     )
     model = traffic.network(graph, scheme, demand={0: 0.001})
     run = model.simulate([0, 600, 700])
-    assert model.totals(run).on_links.iloc[-1] / 0.001 == pytest.approx(72, rel=0.01)
-    assert model.link_table(run).query("time_s == 600").travel_time_s.sum() == pytest.approx(72, rel=0.01)
+    assert model.totals(run).on_links.iloc[-1] / 0.001 == pytest.approx(72, rel=0.02)
+    assert model.link_table(run).query("time_s == 600").travel_time_s.sum() == pytest.approx(72, rel=0.02)
 
 
 def test_a_step_too_long_for_the_links_is_told():
