@@ -20,9 +20,10 @@ def by_sumo(program, network, routes, hours):
         Path(folder, "counts.add.xml").write_text(
             f'<additional><edgeData id="hourly" period="{HOUR}" file="counts.xml"/></additional>'
         )
-        options = f"-a counts.add.xml -e {hours * HOUR} --summary-output summary.xml --seed 0 -X never --xml-validation.net never"
+        options = f"-a counts.add.xml -e {hours * HOUR} --summary-output summary.xml --seed 0"
+        options += " -X never --xml-validation.net never --xml-validation.routes never"
         subprocess.run(
-            [program, "-n", network, "-r", routes, *options.split(), "--xml-validation.routes", "never"],
+            [program, "-n", network, "-r", routes, *options.split()],
             cwd=folder, check=True, capture_output=True,
         )  # fmt: skip
         counts = {

@@ -100,7 +100,8 @@ def _judge(model: traffic.Network, table: "pd.DataFrame", totals: "pd.DataFrame"
     if factor > 1 and (is_slow or last.waiting > 0.2 * vehicles):
         cure = float(f"{_ROOMY * scale / factor:.2g}")
         warnings.warn(
-            f"The network jams: on these fixed routes, link {link} would get {factor:.3g} times its capacity. Check that the "
+            f"The network jams: on these fixed routes, link {link} would get {factor:.3g} times its "
+            "capacity. Check that the "
             f"demand is hourly, and the capacities. With --scale {cure:g} every link has room.", stacklevel=1,
         )  # fmt: skip
     elif last.arrived < 0.2 * vehicles:

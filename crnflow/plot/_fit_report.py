@@ -33,7 +33,8 @@ def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bo
     if len(result.starts) > 1:
         figures["starts"] = png_of([functools.partial(fit_starts, result)], (6, 3.8))
     write_page(
-        path, "fit.html", title=title, result=result, headline=result._headline(), profile=result._needs_profiles if profile is None else profile, figures=figures,
+        path, "fit.html", title=title, result=result, headline=result._headline(), figures=figures,
+        profile=result._needs_profiles if profile is None else profile,
         estimates=result._table(profile).head(_MOST_ROWS), pictures=pictures, left_out=len(quantities) - len(pictures),
         within=(points["scaled"].abs() <= 1.96).mean(),
     )  # fmt: skip

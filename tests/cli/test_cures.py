@@ -191,4 +191,10 @@ def test_every_keyword_that_a_message_can_offer_is_pasted_here():
     pasted = (
         "units columns date_order timezone road positions vehicle_length lanes network direction matrix_rows"
     )
-    assert offered == {*pasted.split(), "quantity", "decimal", "sheet"}
+    assert offered == {
+        *pasted.split(),
+        "quantity",
+        "decimal",
+        "sheet",
+        "length_unit",
+    }  # the last in io/networks

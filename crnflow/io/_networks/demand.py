@@ -143,7 +143,8 @@ def _table_rows(path: Path, notes: Notes) -> tuple[str, _Rows]:
     if amount in _TOTALS:  # tables of zones leave a pair without trips empty
         rates = np.nan_to_num(rates) / (hours := _hours_of_demand(path.parent))
         notes.add(
-            f"{path}: the trips are taken to be those of {hours:g} h, and to go on at that rate. For another period, scale them."
+            f"{path}: the trips are taken to be those of {hours:g} h, and to go on at that rate. For "
+            "another period, scale them."
         )
     return _LAYOUTS[names], list(zip(table.lines.tolist(), places, rates.tolist(), strict=True))
 

@@ -105,7 +105,8 @@ class Draft:
             and not (system and system.is_projected == ("crs" in self.placing) and self.placing)
         ):
             self.notes.append(
-                f"The coordinate system {crs!r:.60} {'does not suit the coordinates' if system else 'is unknown'}, and was not used."
+                f"The coordinate system {crs!r:.60} "
+                f"{'does not suit the coordinates' if system else 'is unknown'}, and was not used."
             )
 
     @property

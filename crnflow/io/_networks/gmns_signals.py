@@ -75,7 +75,8 @@ def add_signals(draft: Draft, folder: Path, movements: Mapping[Hashable, dict[st
         used.add(str(plan))
     if draft.signals:
         draft.notes.append(
-            f"The signals at {counted(len(served), 'node')} follow the timing plan {', '.join(sorted(used)[:10])}, at fixed times: "
+            f"The signals at {counted(len(served), 'node')} follow the timing plan "
+            f"{', '.join(sorted(used)[:10])}, at fixed times: "
             "an actuated phase gets its longest green."
         )
 

@@ -15,7 +15,8 @@ from crnflow.io._tables import Wanted, column_key, read_table
 _COLUMNS = {
     "tail": r"(from|start|tail|source|init)(node)?(id)?|u", "head": r"(to|end|head|target|term)(node)?(id)?|v",
     "id": r"(link|edge)?id", "length": r"length(?P<unit>.*)", "max_speed": r"(max|free|freeflow)?speed(limit)?(?P<unit>.*)",
-    "lanes": r"(num|numberof)?lanes", "capacity": r"capacity(?P<unit>vehs|vehh|vph|)", "jam_density": r"jamdensity(?P<unit>vehm|vehkm)",
+    "lanes": r"(num|numberof)?lanes", "capacity": r"capacity(?P<unit>vehs|vehh|vph|)",
+    "jam_density": r"jamdensity(?P<unit>vehm|vehkm)",
 }  # fmt: skip
 _SIZES = {"vehs": 1.0, "vehh": 1 / 3600, "vph": 1 / 3600, "": 1 / 3600, "vehm": 1.0, "vehkm": 1e-3}
 

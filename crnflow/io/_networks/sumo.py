@@ -124,7 +124,8 @@ def _add_signals(root: ET.Element, draft: Draft, turns: list[dict[str, str]]) ->
             lanes.setdefault(key, set()).add(int(turn["fromLane"]))
         if never := [key for key, spans in greens.items() if not spans]:
             draft.notes.append(
-                f"The signal {name!r} never shows green from {never[0][0]!r} to {never[0][1]!r}, so that turn goes without one."
+                f"The signal {name!r} never shows green from {never[0][0]!r} to {never[0][1]!r}, so "
+                "that turn goes without one."
             )
         draft.signals |= signals_of(
             {key: spans for key, spans in greens.items() if spans}, lanes, cycle, offset

@@ -181,7 +181,7 @@ class _Router:
             or "toTaz" in given
             or not all(end in given or f"{end}Junction" in given for end in ("from", "to"))
         ):
-            return "trips need edges or junctions at both ends, and not districts or coordinates (duarouter makes routes of those)"
+            return "trips between districts or coordinates need duarouter to make routes of them first"
         first, last = (
             self._links.get(given[end], given[end])
             if end in given

@@ -172,7 +172,8 @@ def _set_speeds(
         seconds, lines = times.values * TIMES[times.given or times.declared or "min"], draft.straight_lines()
         mapped = draft.is_on_earth and bool((lines > 0).all())
         draft.notes.append(
-            f"The lengths only repeat {'the times' if np.ptp(lengths.values) or len(timed) < 3 else 'one number'}, so they come from "
+            "The lengths only repeat "
+            f"{'the times' if np.ptp(lengths.values) or len(timed) < 3 else 'one number'}, so they come from "
             f"{'the coordinates' if mapped else 'a speed of 50 km/h'}."
         )
         metres = lines if mapped else np.maximum(seconds, 0) * DEFAULT_SPEED

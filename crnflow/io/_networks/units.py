@@ -130,7 +130,8 @@ def settle(
             )
             claim = f"are declared in {column.declared}" if column.declared else "have no unit"
             told.append(
-                f"The {name}s {claim}, but {f'the coordinates show {unit}' if mapped else f'only {unit} is plausible'}, which was used."
+                f"The {name}s {claim}, but "
+                f"{f'the coordinates show {unit}' if mapped else f'only {unit} is plausible'}, which was used."
             )
     if told:
         draft.notes.append(f"{' '.join(told)} So {describe(best)}.")

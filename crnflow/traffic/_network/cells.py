@@ -100,7 +100,8 @@ class Cells:
         claims = claims_of(
             Approaches(
                 np.r_[self.targets[inside], entered], np.r_[turns.fractions[inside], whole], np.r_[peaks[inside], whole],
-                np.r_[capacity[self.sources[inside]], capacity[entered]], np.r_[links.priority[turns.before[inside]], np.nan * whole],
+                np.r_[capacity[self.sources[inside]], capacity[entered]],
+                np.r_[links.priority[turns.before[inside]], np.nan * whole],
             ),
             capacity,
         )  # fmt: skip

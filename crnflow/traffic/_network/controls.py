@@ -1,4 +1,4 @@
-"""Signals, incidents, speed limits and metering as parameters. Only those in use are declared, so the others cost nothing."""
+"""Signals, incidents, speed limits and metering as parameters. Those not in use are not declared, and cost nothing."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -34,7 +34,7 @@ _DEMAND_SD, _TURN_SD = 0.5, 0.3  # of the logarithms
 _SPEED_HEADROOM = 1.5
 _LIGHTER = 0.7 ** np.arange(1, 11)  # of the first guess's demand
 _IMPOSSIBLE = {"flow": 3.0, "speed": 1.6}  # times a link's capacity, or its speed
-_CAUTION = 10.0  # for each measurement; it holds flows about 2% too low
+_CAUTION = 10.0  # that cost at the start, for each measurement
 _MOST_OFF = 0.2  # of the measurements
 
 
@@ -162,7 +162,8 @@ def _check_unit(model: Network, kind: str, values: Floats, rows: list[int]) -> N
 def _out_of_the_jam(model: Network, objective: Objective, times: ArrayLike, iterations: int) -> Floats:
     """A start for another search. More demand changes nothing behind a jam, so one that gets there may never leave.
 
-    This scales all demand down to where it fits best, and then descends with a small cost on the time spent, which a jam raises.
+    This scales all demand down to where it fits best, and then descends with a small cost on the time spent,
+    which a jam raises.
     """
     is_demand = np.concatenate(
         [np.full(each.start.size, each.keys == ("demand",)) for each in objective.unknowns]
@@ -206,7 +207,8 @@ def _doubts(
                 repr(links[each]) for each in np.argsort(-off.sum(axis=0))[:3] if off[:, each].any()
             )
             doubts.append(
-                f"The network has not been fitted: {off.sum() / seen.sum():.0%} of the {kind} are off by over three times the "
+                f"The network has not been fitted: {off.sum() / seen.sum():.0%} of the {kind} are off "
+                "by over three times the "
                 f"noise, most on {worst}. Check their unit and those links' capacities, free more, or raise 'noise'."
             )
     return tuple(doubts)

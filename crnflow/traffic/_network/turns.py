@@ -41,7 +41,8 @@ class Turns:
     """
 
     def __init__(
-        self, links: Links, routing: Routing, lights: Lights, destinations: Collection[Hashable], custom: Collection[Hashable]
+        self, links: Links, routing: Routing, lights: Lights, destinations: Collection[Hashable],
+        custom: Collection[Hashable]
     ) -> None:  # fmt: skip
         self.bays: list[Bay] = []
         self.lights: dict[int, Light] = {}

@@ -95,7 +95,8 @@ def read_law(
     def resolve(reference: Reference) -> sympy.Expr:
         if reference.name not in known:
             raise ModelError(
-                f"The scheme reads {reference.name!r}, which is not among its parameters. {suggestion(reference.name, known)}"
+                f"The scheme reads {reference.name!r}, which is not among its parameters. "
+                f"{suggestion(reference.name, known)}"
             )
         return meaning(reference)
 

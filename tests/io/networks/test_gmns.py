@@ -21,7 +21,8 @@ def test_zones_demand_ids_and_shapes_reach_the_results(tmp_path):
     folder_of(
         tmp_path, config="crs\nEPSG:32632\n", settings="time_period\n0700_0900\n",
         Node="node_id,x_coord,y_coord,zone_id\n1,500000,0,7\n2,500000,100,7\n3,501000,0,8\n",
-        Link='link_id,from_node_id,to_node_id,dir_flag,geometry\n=a,1,3,0,"LINESTRING (501000 0, 500500 1200, 500000 0)"\nb,2,3,0,\n',
+        Link='link_id,from_node_id,to_node_id,dir_flag,geometry\n'
+        '=a,1,3,0,"LINESTRING (501000 0, 500500 1200, 500000 0)"\nb,2,3,0,\n',
         demand="o_zone_id,d_zone_id,volume\n7,8,800\n8,7,\n",
     )  # fmt: skip
     with pytest.raises(SystemExit, match="0"):
@@ -63,3 +64,12 @@ def test_a_plain_table_of_links_states_its_units(tmp_path):
     folder_of(tmp_path, links="ID;From;To;Length (km);Speed (mph);capacity_veh_h\nx;a;b;1,5;45;900\n")
     (data,) = cf.io.read_network(tmp_path).edges.values()
     assert data == pytest.approx({"id": "x", "length": 1500, "max_speed": 20.1168, "capacity": 0.25})
+
+
+def test_plane_coordinates_give_the_lengths_once_their_unit_is_told(tmp_path):
+    folder_of(
+        tmp_path, node="node_id,x_coord,y_coord\n1,0,0\n2,3000,4000\n", link="from_node_id,to_node_id\n1,2\n"
+    )
+    with pytest.raises(cf.DataError, match="add: --length-unit m"):
+        cf.io.read_network(tmp_path)
+    assert cf.io.read_network(tmp_path, length_unit="ft").size("length") == pytest.approx(1524)

@@ -42,12 +42,16 @@ def test_a_link_gains_its_junction_and_its_turns_their_lights(roads):
 @pytest.mark.parametrize(
     ("listed", "to_c", "to_d"),
     [
-        ('<flow route="c" begin="0" end="600" vehsPerHour="17"/><flow from="ab" to="bd" begin="100" number="40" period="5"/>', 3, 40),
+        ('<flow route="c" begin="0" end="600" vehsPerHour="17"/>'
+         '<flow from="ab" to="bd" begin="100" number="40" period="5"/>', 3, 40),
         ('<interval begin="0" end="0:10:00"><flow fromJunction="a" toJunction="d" probability="0.1"/></interval>', 0, 60),
         ('<flow route="c" end="900" period="exp(0.1)"/><flow from="ab" to="bd" begin="1800" end="2700" number="9"/>', 90, 9),
-        ('<vehicle depart="7" route="c"/><vehicle depart="70"><route edges="ab bd"/></vehicle><trip depart="9" from="ab" to="bc"/>', 2, 1),
-        ('<routeDistribution id="both"><route refId="c" probability="3"/><route edges="ab bd" probability="1"/></routeDistribution>'
-         '<flow route="both" end="600" number="40"/><vType id="b" vClass="bicycle"/><vehicle type="b" depart="0" route="c"/>', 30, 10),
+        ('<vehicle depart="7" route="c"/><vehicle depart="70"><route edges="ab bd"/></vehicle>'
+         '<trip depart="9" from="ab" to="bc"/>', 2, 1),
+        ('<routeDistribution id="both"><route refId="c" probability="3"/>'
+         '<route edges="ab bd" probability="1"/></routeDistribution>'
+         '<flow route="both" end="600" number="40"/><vType id="b" vClass="bicycle"/>'
+         '<vehicle type="b" depart="0" route="c"/>', 30, 10),
     ],
 )  # fmt: skip
 def test_vehicles_flows_and_trips_arrive_where_they_are_bound(roads, write, listed, to_c, to_d):

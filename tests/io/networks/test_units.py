@@ -25,9 +25,11 @@ def simulate(*arguments):
 @pytest.mark.parametrize(
     ("name", "unit", "right"),
     [
-        ("state_plane", None, {"length": 304.8}), ("sketch_miles", None, {"length": 16093}), ("no_crs", None, {"length": 1112}),
+        ("state_plane", None, {"length": 304.8}), ("sketch_miles", None, {"length": 16093}),
+        ("no_crs", None, {"length": 1112}),
         ("no_length", None, {"length": 1112}), ("osm2gmns_like", None, {"length": 1112, "max_speed": 50 / 3.6}),
-        ("per_lane_net.tntp", None, {"lanes": 3, "capacity": 3000 / 3600}), ("seconds_net.tntp", "m", {"max_speed": 50 / 3.6}),
+        ("per_lane_net.tntp", None, {"lanes": 3, "capacity": 3000 / 3600}),
+        ("seconds_net.tntp", "m", {"max_speed": 50 / 3.6}),
         ("hours_net.tntp", "mi", {"max_speed": 26.82}), ("one_fast_net.tntp", "km", {"max_speed": 50 / 3.6}),
     ],
 )  # fmt: skip

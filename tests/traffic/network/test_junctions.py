@@ -33,7 +33,9 @@ def sent(graph, demands, scheme="ctm", start=6000, **options):
     used = [number for number, row in enumerate(demands) if row.any()]
     model = traffic.network(
         graph, scheme, demand={f"in{i}": demands[i].sum() / 3600 for i in used},
-        turns={(f"in{i}", "x"): {("x", f"out{j}"): each / demands[i].sum() for j, each in enumerate(demands[i])} for i in used},
+        turns={
+            (f"in{i}", "x"): {("x", f"out{j}"): each / demands[i].sum() for j, each in enumerate(demands[i])} for i in used
+        },
         **options,
     )  # fmt: skip
     flows = steady(model, start)
