@@ -19,12 +19,13 @@ from crnflow.calibration._problem.likelihoods import NORMAL
 from crnflow.calibration._problem.periods import Period, Runs
 from crnflow.errors import DataError, ModelError, suggestion
 from crnflow.model import Declaration, Floats, Model, Reference, declaration, model_of, references, rms
-from crnflow.solvers import Average, Options, Problem, Run, initial_inputs
+from crnflow.solvers import Average, Key, Options, Problem, Run, initial_inputs
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_NOISE = 1e-8  # of the data's size: below, the solver's own error would be fitted
+_NOISE = sympy.Symbol("noise")
 _VOLUMES = "<fitted volume>"
 
 
@@ -182,45 +183,51 @@ class TableStudy(Study):
         ]
 
     def _group(self, name: str, rows: "pd.DataFrame", times: Floats, period: int) -> Group:
-        column, source, shape = self._columns[name], self._counts.get(name, name), (len(rows),)
-        ends, width = times.searchsorted(rows["time"]), len(self.declared.compartments.nodes)
-        at_ends = scipy.sparse.csr_array(
-            (np.ones(len(rows)), (np.arange(len(rows)), ends)), (len(rows), len(times))
-        )
-        key: Any = _amount(source) if name in self._counts or rows["summed"].iloc[0] else source
-        weights = at_ends
-        if name in self._counts:
-            begins, steps = times.searchsorted(rows["after"]), np.arange(len(times))
-            if source in self.declared.species or source in self.declared.free_spaces:  # by how much it grew
-                weights = at_ends - scipy.sparse.csr_array(steps == begins[:, None], dtype=float)
-            else:
-                within = (steps[:-1] >= begins[:, None]) & (steps[:-1] < ends[:, None])
-                key, weights = Average(key), scipy.sparse.csr_array(within * np.diff(times))
-        reader = Combine(Output(key, (period,)), _over_sites(weights, rows["sites"].tolist(), width))
-        readers: dict[sympy.Symbol, Reader] = {PREDICTION: reader}
+        key, weights = self._over_times(name, rows, times)
+        width, shape = len(self.declared.compartments.nodes), (len(rows),)
+        readers: dict[sympy.Symbol, Reader] = {
+            PREDICTION: Combine(Output(key, (period,)), _over_sites(weights, rows["sites"].tolist(), width))
+        }
+        prediction, column = Formula(PREDICTION, readers, shape), self._columns[name]
         if column.formula is None:
-            fixed = known(rows["noise"].fillna(1.0).to_numpy())
-            noise = Formula(
-                PREDICTION,
-                {PREDICTION: Pick(None, np.full(shape, self._noises[name])) if column.estimated else fixed},
-                shape,
+            scale = (
+                Pick(None, np.full(shape, self._noises[name]))
+                if column.estimated
+                else known(rows["noise"].fillna(1.0).to_numpy())
             )
-        else:
-            firsts = np.array([sites[0] for sites in rows["sites"]])
-            for each in (each for each in references(column.formula) if each.symbol != PREDICTION):
-                if rows["summed"].iloc[0] and not self.declared.is_global(each.name):
-                    raise ModelError(
-                        f"The noise of the total {name!r} cannot read {each.name!r}, which differs by node."
-                    )
-                readers[each.symbol] = Pick(Output(_value(each.name), (period,)), ends * width + firsts)
-            noise = Formula(column.formula, readers, shape)
-        return Group(
-            name,
-            rows.index.to_numpy(),
-            column.likelihood,
-            Formula(PREDICTION, {PREDICTION: reader}, shape),
-            noise,
+            return Group(
+                name,
+                rows.index.to_numpy(),
+                column.likelihood,
+                prediction,
+                Formula(_NOISE, {_NOISE: scale}, shape),
+            )
+        places = times.searchsorted(rows["time"]) * width + np.array([sites[0] for sites in rows["sites"]])
+        read = references(column.formula)
+        for each in (each for each in read if each.symbol != PREDICTION):
+            if rows["summed"].iloc[0] and not self.declared.is_global(each.name):
+                raise ModelError(
+                    f"The noise of the total {name!r} cannot read {each.name!r}, which differs by node."
+                )
+            readers[each.symbol] = Pick(Output(_value(each.name), (period,)), places)
+        noise = Formula(column.formula, {each.symbol: readers[each.symbol] for each in read}, shape)
+        return Group(name, rows.index.to_numpy(), column.likelihood, prediction, noise)
+
+    def _over_times(self, name: str, rows: "pd.DataFrame", times: Floats) -> tuple[Key, Any]:
+        """The output that a column reads, and each row's weights on its times."""
+        source, ends, moments = (
+            self._counts.get(name, name),
+            times.searchsorted(rows["time"]),
+            scipy.sparse.eye_array(len(times), format="csr"),
         )
+        if name not in self._counts:
+            return _amount(source) if rows["summed"].iloc[0] else source, moments[ends]
+        begins = times.searchsorted(rows["after"])
+        if source in self.declared.species or source in self.declared.free_spaces:  # by how much it grew
+            return _amount(source), moments[ends] - moments[begins]
+        intervals = np.concatenate([*map(np.arange, begins, ends)])
+        entries = np.diff(times)[intervals], intervals, np.r_[0, np.cumsum(ends - begins)]
+        return Average(_amount(source)), scipy.sparse.csr_array(entries, (len(rows), len(times) - 1))
 
 
 def _over_sites(weights: Any, sites: list[tuple[int, ...]], width: int) -> Any:

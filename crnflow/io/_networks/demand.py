@@ -3,7 +3,8 @@
 import itertools
 import re
 import warnings
-from collections.abc import Hashable
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -44,48 +45,46 @@ def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[s
         suffix_of(file) in (".txt", ".dat") and "<END OF METADATA>" in read_text(file)
     )
     kind, rows = _tntp_rows(file) if is_tntp else _table_rows(file, notes)
-    zoned = kind == "zones" and "zones" in graph.graph
-    places = _zones(graph) if zoned else {str(node): [node] for node in graph}
-    rates: dict[Any, float] = {}
-    parallel: dict[Any, int] = {}
-    faults, lost, twice, seen = [], dict[str, float](), [], set()
+    noun = "zone" if kind == "zones" and "zones" in graph.graph else "node"
+    places = _zones(graph) if noun == "zone" else {str(node): [node] for node in graph}
+    # Parallel links come in the network's order, and their count so far is their key.
+    keyed, listed = kind == "flows" and graph.is_multigraph(), Counter[tuple[str, ...]]()
+    rates: dict[Any, float] = defaultdict(float)
+    repeats = []
     for line, names, rate in rows:
-        if kind == "flows" and graph.is_multigraph():  # parallel links come in the network's order
-            parallel[*names] = parallel.get((*names,), -1) + 1
-        key_part = (parallel[*names],) if parallel else ()
-        if not rate >= 0:
-            faults.append(f"{path}, line {line}: the flow must be a number of at least 0.")
-        elif rate and (unknown := [name for name in names if name not in places]):
-            lost[
-                f"line {line}: the network has no {'zone' if zoned else 'node'} {unknown[0]!r} that cars can reach"
-            ] = rate
-        elif rate:
-            twice += [line] * ((*names, *key_part) in seen)
-            seen.add((*names, *key_part))
-            keys = list(itertools.product(*(places[name] for name in names)))
-            for key in keys:
-                label = (*key, *key_part) if len(key) > 1 else key[0]
-                rates[label] = rates.get(label, 0.0) + rate * scale / 3600 / len(keys)
-    if not are_few(len(faults), len(rows)):
-        raise DataError(faults[0])
-    if sum(lost.values()) * scale / 3600 > sum(rates.values()):
-        raise DataError(
-            f"{path}, {next(iter(lost))}. Most of the demand is like that: is it for this network?"
+        listed[*names] += 1
+        if not rate > 0 or not all(name in places for name in names):
+            continue
+        if listed[*names] > 1 and not keyed:
+            repeats.append(line)
+        keys = list(itertools.product(*(places[name] for name in names), *[[listed[*names] - 1]] * keyed))
+        for key in keys:
+            rates[key if len(key) > 1 else key[0]] += rate * scale / 3600 / len(keys)
+    for line in repeats[:1]:
+        notes.add(
+            f"{path}, line {line} repeats an earlier row's places. Added up: {counted(len(repeats), 'such row')}."
         )
+    _tell_of_unused(path, rows, places, noun, notes)
     if not rates:
         raise DataError(f"{path} holds no demand.")
-    remarks = [f"{each} {counted(len(faults), 'such row')} left out." for each in faults[:1]]
-    remarks += [
-        f"{path}, {each}. Left out: {counted(len(lost), 'such row')}, with {sum(lost.values()):,.4g} veh/h."
-        for each in list(lost)[:1]
-    ]
-    remarks += [
-        f"{path}, line {each} repeats an earlier row's places. Added up: {counted(len(twice), 'such row')}."
-        for each in twice[:1]
-    ]
-    for remark in [*notes, *remarks]:
-        warnings.warn(remark, DataWarning, stacklevel=2)
-    return {"trips" if kind == "zones" else kind: rates}
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return {"trips" if kind == "zones" else kind: dict(rates)}
+
+
+def _tell_of_unused(path: PathLike, rows: _Rows, places: Collection[str], noun: str, notes: Notes) -> None:
+    if faulty := [line for line, _, rate in rows if not rate >= 0]:
+        problem = f"{path}, line {faulty[0]}: the flow must be a number of at least 0."
+        if not are_few(len(faulty), len(rows)):
+            raise DataError(problem)
+        notes.add(f"{problem} Left out: {counted(len(faulty), 'such row')}.")
+    if strangers := [row for row in rows if row[2] > 0 and not all(name in places for name in row[1])]:
+        (line, names, _), lost = strangers[0], sum(rate for _, _, rate in strangers)
+        name = next(name for name in names if name not in places)
+        problem = f"{path}, line {line}: the network has no {noun} {name!r} that cars can reach."
+        if 2 * lost > sum(rate for _, _, rate in rows if rate > 0):
+            raise DataError(f"{problem} Most of the demand is like that: is it for this network?")
+        notes.add(f"{problem} Left out: {counted(len(strangers), 'such row')}, with {lost:,.4g} veh/h.")
 
 
 def _zones(graph: nx.DiGraph) -> dict[str, list[Hashable]]:

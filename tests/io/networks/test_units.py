@@ -122,3 +122,12 @@ def test_osm_implies_speed_limits(tags, km_h):
     graph = nx.MultiDiGraph([(1, 2, {"length": 500, "highway": "unclassified", "osmid": 77, **tags})])
     (data,) = cf.io.read_network(graph).edges.values()
     assert (3.6 * data["max_speed"], data["id"]) == pytest.approx((km_h, 77), rel=1e-4)
+
+
+def test_repeated_rows_add_up_and_parallel_links_keep_their_order(write):
+    rows = "".join(f"1,2,{flow}\n" for flow in [*[36] * 20, -1])
+    with pytest.warns(cf.DataWarning, match=r"line 3 repeats|line 22: the flow"):
+        demand = cf.io.read_demand(write(f"origin,destination,flow_veh_h\n{rows}"), nx.DiGraph([(1, 2)]))
+    assert demand == {"trips": {(1, 2): pytest.approx(0.2)}}
+    flows = write("from,to,flow_veh_h\n1,2,0\n1,2,360\n")
+    assert cf.io.read_demand(flows, nx.MultiDiGraph([(1, 2), (1, 2)])) == {"flows": {(1, 2, 1): 0.1}}
