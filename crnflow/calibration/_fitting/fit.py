@@ -5,14 +5,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 from crnflow.calibration._fitting.experiments import Experiment
-from crnflow.calibration._fitting.multistart import MOST_STEPS, best_fit
+from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._fitting.tables import TableStudy
 from crnflow.errors import DataError, choose
 from crnflow.model import Model, finite_array
 from crnflow.solvers import Options
-
-_RTOL = 1e-9
 
 
 def fit(
@@ -103,7 +101,7 @@ def fit(
         )
         for each in given
     ]  # fmt: skip
-    tolerance = _RTOL if rtol is None and method == "auto" else rtol
+    tolerance = RTOL if rtol is None and method == "auto" else rtol
     study = TableStudy(
         model, experiments, Options(method, dt, backend, tolerance, most_steps=MOST_STEPS), free=free, log=log,
         noise=dict(noise.items()) if hasattr(noise, "items") else noise, likelihood=likelihood, counts=counts,

@@ -17,6 +17,7 @@ from crnflow.errors import FitWarning, SimulationError
 from crnflow.model import Floats, whole
 from crnflow.solvers import run_jobs
 
+RTOL = 1e-9
 #: Between two times. A start that needs more is given up, so that it does not hold up the others.
 MOST_STEPS = 100_000
 _CANDIDATES = 10  # random points, of which a search starts from the best

@@ -1,5 +1,6 @@
 """PEtab: a model, its experiments and their measurements, as a problem to fit."""
 
+import dataclasses
 import importlib.util
 import math
 import numbers
@@ -9,7 +10,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from crnflow._imports import without_collecting
-from crnflow.calibration._fitting.multistart import MOST_STEPS, best_fit
+from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._problem.inverse import InverseProblem
 from crnflow.errors import DataError, ModelError, suggestion
@@ -28,7 +29,7 @@ def read_petab(path: PathLike, *, rtol: float | None = None, atol: float | None 
     Parameters
     ----------
     rtol, atol
-        The tolerances of its runs, as in ``simulate``.
+        The tolerances of its runs, as in ``simulate``. In a fit, ``rtol`` is 1e-9 by default.
     """
     if not all(map(importlib.util.find_spec, ("petab", "libsbml"))):
         raise DataError("PEtab needs the petab library. Install it with: pip install petab")
@@ -80,7 +81,10 @@ class PetabProblem:
             raise DataError(
                 "The problem estimates no parameter. Set 'estimate' for some in its table of parameters."
             )
-        return best_fit(self._study, starts, seed, executor, from_nominal)
+        study = self._study
+        if study.options.rtol is None:
+            study = PetabStudy(study.tables, study.document, dataclasses.replace(study.options, rtol=RTOL))
+        return best_fit(study, starts, seed, executor, from_nominal)
 
     def __repr__(self) -> str:
         study = self._study
