@@ -140,6 +140,8 @@ def _table_rows(path: Path, notes: Notes) -> tuple[str, _Rows]:
     ]
     rates = table.numbers(keys.index(amount))
     if amount in _TOTALS:  # tables of zones leave a pair without trips empty
+        if empty := int(np.isnan(rates).sum()):
+            notes.add(f"{path}: {empty:,} of {len(rates):,} rows have no {amount}, and so no trips.")
         rates = np.nan_to_num(rates) / (hours := _hours_of_demand(path.parent))
         notes.add(
             f"{path}: the trips are taken to be those of {hours:g} h, and to go on at that rate. For "

@@ -67,6 +67,11 @@ def settle(
     def to_speed(pair: tuple[str, str]) -> float:
         return LENGTHS[pair[0]] / sizes[pair[1]] if times else sizes[pair[1]]
 
+    def pace_cost(pair: tuple[str, str]) -> float:
+        """Long links are on fast roads."""
+        faster = np.nan_to_num(length * LENGTHS[pair[0]] / _USUAL_LENGTH[0], nan=1.0) ** 0.15
+        return _surprise(usual * to_speed(pair) / faster, *_USUAL_SPEED)
+
     def cost(pair: tuple[str, str]) -> float:
         total = by_map.get(pair[0], 0.0) + _surprise(length * LENGTHS[pair[0]], *_USUAL_LENGTH)
         for unit, column in zip(pair, (lengths, other), strict=True):
@@ -78,12 +83,9 @@ def settle(
         if not (times or other.declared or other.doubts):  # speeds follow the lengths' system
             total += _ODD * (pair[1] != ("mph" if pair[0] in ("mi", "ft") else "km/h"))
         speed = usual * to_speed(pair)
-        faster = (
-            np.nan_to_num(length * LENGTHS[pair[0]] / _USUAL_LENGTH[0], nan=1.0) ** 0.15
-        )  # long links are on fast roads
         return (
             total
-            + _surprise(speed / faster, *_USUAL_SPEED)
+            + pace_cost(pair)
             + _ODD * (pair == ("ft", "s"))
             + _IMPLAUSIBLE * _is_absurd(speed)
             + _ODD * (top * to_speed(pair) > _FASTEST_LIMIT and not times)
@@ -106,6 +108,8 @@ def settle(
         name for place, (name, column) in enumerate(columns.items())
         if best[place] != column.declared and any(each[place] != best[place] for each in near)
     ]  # fmt: skip
+    if unsure == ["speed"]:  # the habit that favoured one is then in doubt, so the guess goes without it
+        best, *near = sorted([best, *near], key=pace_cost)
     if unsure:
         problem = " and ".join(
             f"the {name}s "
