@@ -43,7 +43,10 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
         attributes = {
             key: each[row] for key, each in numbers.items() if key == "length" or not math.isnan(each[row])
         }
-        if attributes.get("lanes") == 0 or attributes.get("capacity") == 0:
+        attributes.setdefault("lanes", 1)
+        if any(str(each[row]).lower() in ("total", "totals", "sum") for each in names.values()):
+            notes.add(f"{table.place(row)} is a row of totals, and is left out.")
+        elif attributes["lanes"] == 0 or attributes.get("capacity") == 0:
             draft.remark("left out, since its lanes or its capacity are 0")
         elif "" in (ends := (names["tail"][row], names["head"][row])):
             draft.faults.append(f"{table.place(row)}: the link needs two nodes.")

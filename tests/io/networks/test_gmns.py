@@ -61,9 +61,14 @@ def test_a_plan_of_two_rings_becomes_signals(tmp_path):
 
 
 def test_a_plain_table_of_links_states_its_units(tmp_path):
-    folder_of(tmp_path, links="ID;From;To;Length (km);Speed (mph);capacity_veh_h\nx;a;b;1,5;45;900\n")
+    folder_of(
+        tmp_path,
+        links="ID;From;To;Length (km);Speed (mph);capacity_veh_h\nx;a;b;1,5;45;900\nTotal;3;3;1,5;45;900\n",
+    )
     (data,) = cf.io.read_network(tmp_path).edges.values()
-    assert data == pytest.approx({"id": "x", "length": 1500, "max_speed": 20.1168, "capacity": 0.25})
+    assert data == pytest.approx(
+        {"id": "x", "length": 1500, "max_speed": 20.1168, "capacity": 0.25, "lanes": 1}
+    )
 
 
 def test_plane_coordinates_give_the_lengths_once_their_unit_is_told(tmp_path):
