@@ -1,6 +1,6 @@
 """What the user declared; parsing and checking it. Internal: users reach it through ``crnflow``."""
 
-from crnflow.model._algebra import applied, branches, product, summed, truth_of
+from crnflow.model._algebra import applied, as_number, branches, product, summed, truth_of
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
@@ -38,6 +38,7 @@ __all__ = [
     "TimeSeries",
     "Varying",
     "applied",
+    "as_number",
     "bounded_power",
     "branches",
     "declaration",

@@ -62,6 +62,11 @@ def branches(pieces: Iterable[tuple[sympy.Expr, Any]], otherwise: sympy.Expr) ->
     return sympy.Basic.__new__(sympy.Piecewise, *kept, pair(otherwise, sympy.true)) if kept else otherwise
 
 
+def as_number(value: Any) -> sympy.Expr:
+    """A condition counts as 1 where it holds, and 0 elsewhere."""
+    return value if isinstance(value, sympy.Expr) else branches([(sympy.S.One, value)], sympy.S.Zero)
+
+
 def _joined(kind: Any, parts: list[sympy.Expr]) -> sympy.Expr:
     return parts[0] if len(parts) == 1 else _operation(kind, *parts)
 

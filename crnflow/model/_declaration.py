@@ -52,6 +52,10 @@ class Reaction:
         """The node that one index, or none in a local reaction, stands for at each site."""
         return self.sites.nodes[self.indices.index(indices[0]) if indices else 0]
 
+    def with_laws(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Reaction":
+        laws = {part: getattr(self, part) for part in ("rate", "constant", "max_step")}
+        return replace(self, **{part: change(law) for part, law in laws.items() if law is not None})
+
 
 @dataclass(frozen=True)
 class Event:

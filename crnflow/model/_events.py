@@ -112,10 +112,7 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
 
     def at_first_index(reaction: Reaction) -> Reaction:
         renamed = {Reference(target).symbol: Reference(target, reaction.indices[:1]).symbol}
-        laws = {part: getattr(reaction, part) for part in ("rate", "constant", "max_step")}
-        return replace(
-            reaction, **{part: law.xreplace(renamed) for part, law in laws.items() if law is not None}
-        )
+        return reaction.with_laws(lambda law: law.xreplace(renamed))
 
     count = len(declared.compartments.nodes)
     return replace(

@@ -10,7 +10,7 @@ import sympy
 
 from crnflow._words import counted
 from crnflow.errors import ModelError, suggestion
-from crnflow.model._algebra import branches
+from crnflow.model._algebra import as_number, branches
 from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY, mod
 from crnflow.model._references import TIME, Reference, parts_of
 from crnflow.model._tokens import Tokens
@@ -96,11 +96,6 @@ def _converted(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basi
     return bounded_power(*arguments) if node.func is sympy.Pow else FROM_SYMPY[node.func](*arguments)
 
 
-def _as_number(value: Any) -> sympy.Expr:
-    """A condition counts as 1 where it holds, and 0 elsewhere."""
-    return value if isinstance(value, sympy.Expr) else branches([(sympy.S.One, value)], sympy.S.Zero)
-
-
 class Parser:
     """Recursive descent with Python's precedence."""
 
@@ -110,7 +105,7 @@ class Parser:
     def parse(self) -> sympy.Expr:
         expression = self.either()
         self.tokens.finish()
-        return _checked(_as_number(expression))
+        return _checked(as_number(expression))
 
     def either(self) -> Any:
         """A number, or a condition."""
@@ -129,7 +124,7 @@ class Parser:
         value, tests = self.sum(), []
         while sign := self.tokens.take(*COMPARISONS):  # a chain, as in 1 < t < 2
             left, value = value, self.sum()
-            tests.append(COMPARISONS[sign](_as_number(left), _as_number(value)))
+            tests.append(COMPARISONS[sign](as_number(left), as_number(value)))
         value = sympy.And(*tests) if tests else value
         return sympy.Not(self.condition(value, "'not'")) if count % 2 else value
 
@@ -141,29 +136,29 @@ class Parser:
     def sum(self) -> sympy.Expr:
         terms = [self.product()]
         while sign := self.tokens.take("+", "-"):
-            terms.append(_as_number(self.product()) * (1 if sign == "+" else -1))
-        return terms[0] if len(terms) == 1 else sympy.Add(*map(_as_number, terms))
+            terms.append(as_number(self.product()) * (1 if sign == "+" else -1))
+        return terms[0] if len(terms) == 1 else sympy.Add(*map(as_number, terms))
 
     def product(self) -> sympy.Expr:
         factors = [self.signed()]
         while sign := self.tokens.take("*", "/", "%", "mod"):
-            factor = _as_number(self.signed())
+            factor = as_number(self.signed())
             if sign in ("*", "/"):
                 factors.append(factor if sign == "*" else _checked(1 / factor))
             else:
-                factors = [_checked(mod(sympy.Mul(*map(_as_number, factors)), factor))]
-        return factors[0] if len(factors) == 1 else sympy.Mul(*map(_as_number, factors))
+                factors = [_checked(mod(sympy.Mul(*map(as_number, factors)), factor))]
+        return factors[0] if len(factors) == 1 else sympy.Mul(*map(as_number, factors))
 
     def signed(self) -> sympy.Expr:
         self.depth += 1
         if self.depth > MAX_NESTING:
             self.tokens.fail(f"at most {MAX_NESTING} levels of nesting")
         if sign := self.tokens.take("+", "-"):
-            value = _as_number(self.signed()) * (1 if sign == "+" else -1)
+            value = as_number(self.signed()) * (1 if sign == "+" else -1)
         else:
             value = self.atom()
             if self.tokens.take("**"):
-                value = bounded_power(_as_number(value), _as_number(self.signed()))
+                value = bounded_power(as_number(value), as_number(self.signed()))
         self.depth -= 1
         return value
 
@@ -186,7 +181,7 @@ class Parser:
         if self.is_declared(name):
             raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
         arguments = self.arguments()
-        numbers = [*map(_as_number, arguments)]
+        numbers = [*map(as_number, arguments)]
         if name in EXTREMES:
             return EXTREMES[name](*numbers)
         if len(arguments) != (wanted := {"where": 3, "mod": 2}.get(name, 1)):

@@ -89,10 +89,6 @@ def _before(time: float) -> float:
 
 
 def _with_laws(declared: Declaration, change: Callable[[sympy.Expr], sympy.Expr]) -> Declaration:
-    def changed(reaction: Reaction) -> Reaction:
-        laws = {part: getattr(reaction, part) for part in ("rate", "constant", "max_step")}
-        return replace(reaction, **{part: change(law) for part, law in laws.items() if law is not None})
-
     events = {
         name: replace(
             each, condition=change(each.condition), delay=change(each.delay), priority=change(each.priority),
@@ -101,6 +97,7 @@ def _with_laws(declared: Declaration, change: Callable[[sympy.Expr], sympy.Expr]
         for name, each in declared.events.items()
     }  # fmt: skip
     return replace(
-        declared, events=events, reactions={name: changed(each) for name, each in declared.reactions.items()},
-        expressions={name: changed(each) for name, each in declared.expressions.items()},
+        declared, events=events,
+        reactions={name: each.with_laws(change) for name, each in declared.reactions.items()},
+        expressions={name: each.with_laws(change) for name, each in declared.expressions.items()},
     )  # fmt: skip

@@ -7,7 +7,7 @@ from pathlib import Path
 import networkx as nx
 
 from crnflow.errors import DataError, DataWarning, choose
-from crnflow.io._files.text import PathLike, read_text, suffix_of
+from crnflow.io._files.text import PathLike, suffix_of
 from crnflow.io._meaning.cures import asking_once
 from crnflow.io._networks import gmns, osm, plain, sumo, tntp
 from crnflow.io._networks.companions import named, networks_in
@@ -69,11 +69,7 @@ def _draft(source: PathLike | nx.Graph, options: dict[str, str]) -> Draft:
         ".graphml": lambda: osm.read(path, given["length"]),
         **dict.fromkeys([".csv", ".tsv", ".xlsx", ".parquet"], lambda: plain.read(path, given)),
     }
-    suffix = (
-        ".tntp"
-        if suffix_of(path) in (".txt", ".dat") and "<END OF METADATA>" in read_text(path)
-        else suffix_of(path)
-    )
+    suffix = ".tntp" if tntp.is_disguised(path) else suffix_of(path)
     if suffix not in readers:
         raise DataError(
             f"{path} is not a .tntp, .net.xml or .graphml file, a table of links, or a GMNS folder."

@@ -43,12 +43,10 @@ def networks_in(folder: Path) -> list[Path]:
     ]
 
 
-def named(folder: Path, *names: str) -> Path | None:
-    """A table of one of these names, in any letter case."""
+def named(folder: Path, name: str) -> Path | None:
+    """The table of this name, in any letter case."""
     files = {each.name.lower(): each for each in folder.iterdir()}
-    return next(
-        (files[each] for name in names for each in (f"{name}.csv", f"{name}.csv.gz") if each in files), None
-    )
+    return files.get(f"{name}.csv") or files.get(f"{name}.csv.gz")
 
 
 def _parts(name: str) -> tuple[str, str | None, str]:

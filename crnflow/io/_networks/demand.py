@@ -41,9 +41,7 @@ def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[s
     file, notes = Path(path), Notes()
     if suffix_of(file) == ".xml":
         return read_routes(file, graph, scale)
-    is_tntp = ".tntp" in file.suffixes or (
-        suffix_of(file) in (".txt", ".dat") and "<END OF METADATA>" in read_text(file)
-    )
+    is_tntp = ".tntp" in file.suffixes or tntp.is_disguised(file)
     kind, rows = _tntp_rows(file) if is_tntp else _table_rows(file, notes)
     noun = "zone" if kind == "zones" and "zones" in graph.graph else "node"
     places = _zones(graph) if noun == "zone" else {str(node): [node] for node in graph}

@@ -80,6 +80,11 @@ class Draft:
         for (_, _, attributes), value in zip(self.links.values(), values.tolist(), strict=True):
             attributes[name] = value
 
+    def set_speeds(self, speeds: Floats) -> None:
+        """In m/s, and NaN where the file states none."""
+        self.remark("no speed, so 50 km/h was used", np.isnan(speeds).sum())
+        self.set_column("max_speed", np.nan_to_num(speeds, nan=DEFAULT_SPEED))
+
     def remark(self, remark: str, count: Any = 1) -> None:
         if count:
             self.remarks[remark] += int(count)
@@ -194,6 +199,13 @@ class Draft:
             for n in np.flatnonzero(which)[:_LISTED]
         ]
         self.remark(f"{remark}: {', '.join(named)}" + ", and more" * int(which.sum() > _LISTED), which.sum())
+
+
+def number_or_nan(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def node_name(text: str) -> Hashable:

@@ -12,7 +12,7 @@ from crnflow.errors import DataError
 from crnflow.io._meaning.cures import Cure, UnstatedError
 from crnflow.io._networks import coordinates
 from crnflow.io._networks.companions import named
-from crnflow.io._networks.draft import DEFAULT_SPEED, Draft
+from crnflow.io._networks.draft import Draft
 from crnflow.io._networks.gmns_signals import add_signals
 from crnflow.io._networks.records import PLACE, records
 from crnflow.io._networks.units import LENGTHS, SPEEDS, Column, settle, unit_named
@@ -187,9 +187,8 @@ def _set_units(draft: Draft, folder: Path, config: dict[str, Any], given: Mappin
     if (missing := np.isnan(lengths)).any():
         lengths[missing] = _drawn_lengths(draft, lengths, given["length"])[missing]
         draft.remark("no length, so it comes from the coordinates", missing.sum())
-    draft.remark("no speed, so 50 km/h was used", np.isnan(speeds).sum())
     draft.set_column("length", lengths)
-    draft.set_column("max_speed", np.nan_to_num(speeds * speed, nan=DEFAULT_SPEED))
+    draft.set_speeds(speeds * speed)
     for name in [
         name for name, (_, _, attributes) in draft.links.items() if not math.isfinite(attributes["length"])
     ]:

@@ -1,6 +1,5 @@
 """OSMnx graphs, in memory or as GraphML, with OpenStreetMap's tags."""
 
-import math
 import re
 import xml.etree.ElementTree as ET
 from pathlib import Path
@@ -11,7 +10,7 @@ import networkx as nx
 from crnflow.errors import DataError
 from crnflow.io._files.xml import read_xml_text
 from crnflow.io._networks.coordinates import read_line
-from crnflow.io._networks.draft import Draft, node_name
+from crnflow.io._networks.draft import Draft, node_name, number_or_nan
 from crnflow.io._networks.osm_limits import speed_limit
 from crnflow.io._networks.units import Column, settle
 
@@ -41,7 +40,7 @@ def from_graph(graph: nx.Graph, source: str, length_unit: str | None) -> Draft:
         raise DataError(f"{source} is undirected, so its one-way streets are lost. Use the MultiDiGraph.")
     draft = Draft(source, keyed=True)
     draft.nodes = {
-        node: {axis: _number(data[axis]) for axis in "xy" if axis in data}
+        node: {axis: number_or_nan(data[axis]) for axis in "xy" if axis in data}
         for node, data in graph.nodes(data=True)
     }
     draft.place(str(graph.graph.get("crs", "")))
@@ -67,7 +66,7 @@ def from_graph(graph: nx.Graph, source: str, length_unit: str | None) -> Draft:
             edge[0],
             edge[1],
             source,
-            length=_number(tags.get("length")),
+            length=number_or_nan(tags.get("length")),
             max_speed=speed or usual_speed / 3.6,
             lanes=lanes or usual_lanes,
             **({"id": node_name(" ".join(ways))} if (ways := _values(tags.get("osmid"))) else {}),
@@ -95,13 +94,6 @@ def _values(tag: Any) -> list[str]:
     return [part for part in parts if part not in ("", "nan")]
 
 
-def _number(value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return math.nan
-
-
 def _speed(tags: dict[str, Any]) -> float | None:
     """The mean of the limits along the link; else one that its kind implies; else the speed that OSMnx imputed."""
     for key in (
@@ -126,6 +118,6 @@ def _lanes(tags: dict[str, Any]) -> int | None:
     """The fewest along the link, since those set its capacity. The tag counts both directions."""
     two_way = not {"true", "yes", "1", "-1"}.intersection(_values(tags.get("oneway")))
     for key, directions in ((f"lanes:{_side(tags)}", 1), ("lanes", 1 + two_way)):
-        if counts := [count for count in map(_number, _values(tags.get(key))) if 1 <= count < 100]:
+        if counts := [count for count in map(number_or_nan, _values(tags.get(key))) if 1 <= count < 100]:
             return max(1, int(min(counts) // directions))
     return None

@@ -5,10 +5,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from crnflow.io._meaning.notes import Notes
-from crnflow.io._networks.draft import DEFAULT_SPEED, Draft, node_name
+from crnflow.io._networks.draft import Draft, node_name
 from crnflow.io._networks.units import LENGTHS, SPEEDS, Column, settle, unit_named
 from crnflow.io._tables import Wanted, column_key, read_table
 
@@ -65,9 +63,8 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
         for key, name, units in (("length", "length", LENGTHS), ("max_speed", "speed", SPEEDS))
     )
     metre, speed = settle(draft, lengths, speeds=speeds)
-    draft.remark("no speed, so 50 km/h was used", np.isnan(speeds.values).sum())
     draft.set_column("length", lengths.values * metre)
-    draft.set_column("max_speed", np.nan_to_num(speeds.values * speed, nan=DEFAULT_SPEED))
+    draft.set_speeds(speeds.values * speed)
     return draft
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import DataError
-from crnflow.io._files.text import read_text
+from crnflow.io._files.text import read_text, suffix_of
 from crnflow.io._networks.companions import companion
-from crnflow.io._networks.draft import DEFAULT_SPEED, LEAST_CAPACITY, Draft
+from crnflow.io._networks.draft import DEFAULT_SPEED, LEAST_CAPACITY, Draft, number_or_nan
 from crnflow.io._networks.units import LENGTHS, SPEEDS, TIMES, Column, settle, unit_named
 from crnflow.io._tables import column_key
 from crnflow.model import Floats
@@ -33,7 +33,7 @@ def rows(text: str, path: Path, least: int) -> Iterator[tuple[int, list[float]]]
     for line, content in enumerate(text.splitlines(), 1):
         cells = content.replace(";", " ").split()
         if cells and cells[0][0].isdigit():
-            numbers = [*map(_number, cells)]
+            numbers = [*map(number_or_nan, cells)]  # a further column may hold a street's name
             if (
                 len(numbers) < least
                 or not all(map(math.isfinite, numbers[: min(least, 4)]))
@@ -45,12 +45,9 @@ def rows(text: str, path: Path, least: int) -> Iterator[tuple[int, list[float]]]
             yield line, numbers
 
 
-def _number(cell: str) -> float:
-    """NaN for text, such as a street's name in a further column."""
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan
+def is_disguised(path: Path) -> bool:
+    """Whether a file that is named as plain text is TNTP."""
+    return suffix_of(path) in (".txt", ".dat") and "<END OF METADATA>" in read_text(path)
 
 
 def read(path: Path, given: Mapping[str, str | None]) -> Draft:

@@ -9,8 +9,8 @@ import sympy
 
 from crnflow.errors import DataError, ModelError
 from crnflow.io._petab.files import Row
-from crnflow.io._sbml.mathml import as_number, as_truth, function_named
-from crnflow.model import UNARY, Parser, Reference, bounded_power, branches, read_expression
+from crnflow.io._sbml.mathml import as_truth, function_named
+from crnflow.model import UNARY, Parser, Reference, as_number, bounded_power, branches, read_expression
 
 _WORDS = {"&&": " and ", "||": " or ", "!": " not "}
 _CONSTANTS = {"true": sympy.S.One, "false": sympy.S.Zero}

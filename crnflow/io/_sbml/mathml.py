@@ -10,7 +10,19 @@ import libsbml
 import sympy
 
 from crnflow.errors import DataError, ModelError
-from crnflow.model import TIME, UNARY, Max, Min, Reference, applied, bounded_power, branches, product, summed
+from crnflow.model import (
+    TIME,
+    UNARY,
+    Max,
+    Min,
+    Reference,
+    applied,
+    as_number,
+    bounded_power,
+    branches,
+    product,
+    summed,
+)
 
 MOST_NODES = 200_000  # in one formula, with its functions written out
 
@@ -171,10 +183,6 @@ def from_mathml(tree: Any, scope: Scope, local: Mapping[str, sympy.Expr]) -> sym
 
 def _is_truth(part: Any) -> bool:
     return not isinstance(part, sympy.Expr)
-
-
-def as_number(part: Any) -> sympy.Expr:
-    return branches([(sympy.S.One, part)], sympy.S.Zero) if _is_truth(part) else part
 
 
 def as_truth(part: Any) -> Any:

@@ -83,21 +83,13 @@ def fit_network(
     step = model.time_step / (_SPEED_HEADROOM if "max_speed" in names else 1)
     objective = Objective(model, initial, times, observations, unknowns, dt=step)
     found = minimize(objective, iterations=iterations, tolerance=1e-5)
-    if "demand" in names and (
-        _is_jammed(model, objective.run(found.variables)) or _doubts(objective, found, flows, speeds)
-    ):
-        again = minimize(
-            objective,
-            _out_of_the_jam(model, objective, times, iterations),
-            iterations=iterations,
-            tolerance=1e-5,
-        )
-        found = (
-            replace(again, history=found.history[:1] + again.history[1:])
-            if again.value < found.value
-            else found
-        )
-    doubts = _doubts(objective, found, flows, speeds)
+    run, doubts = objective.run(found.variables), _doubts(objective, found, flows, speeds)
+    if "demand" in names and (doubts or _is_jammed(model, run)):
+        start = _out_of_the_jam(model, objective, times, iterations)
+        again = minimize(objective, start, iterations=iterations, tolerance=1e-5)
+        if again.value < found.value:
+            found = replace(again, history=found.history[:1] + again.history[1:])
+            run, doubts = objective.run(found.variables), _doubts(objective, found, flows, speeds)
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     inputs, cells, labels = objective.inputs(found.variables), model._cells, model.links
@@ -119,7 +111,7 @@ def fit_network(
                 )
     if "max_speed" in names:
         values["max_speed"] = dict(zip(labels, inputs["max_speed"][cells.first].tolist(), strict=True))
-    return NetworkFit(objective.run(found.variables), values, found.history, doubts)
+    return NetworkFit(run, values, found.history, doubts)
 
 
 def _measured(
@@ -208,8 +200,8 @@ def _doubts(
             )
             doubts.append(
                 f"The network has not been fitted: {off.sum() / seen.sum():.0%} of the {kind} are off "
-                "by over three times the "
-                f"noise, most on {worst}. Check their unit and those links' capacities, free more, or raise 'noise'."
+                f"by over three times the noise, most on {worst}. "
+                "Check their unit and those links' capacities, free more, or raise 'noise'."
             )
     return tuple(doubts)
 
