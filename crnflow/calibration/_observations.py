@@ -1,6 +1,7 @@
 """Measurements, and how far a run is from them."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -27,7 +28,8 @@ class Observation:
         A species, a free space, a reaction (its flux) or an expression of them, such as ``"move / O"``.
         An expression is applied to what each sensor reads, after any averaging.
     values
-        A row for each time and a column for each sensor. NaN is a gap.
+        A row for each time and a column for each sensor. NaN is a gap. A quantity over axes has those last,
+        unless it names one label, as ``"I{old}"`` does.
     at
         A node or a reaction's site for each sensor; or a SciPy sparse matrix, sensors × sites, of
         the weights with which each sensor reads; or a dict of either by name. The default is every site.
@@ -55,6 +57,8 @@ class Observation:
             values = np.array(self.values, dtype=float)
             values = values[:, None] if values.ndim == 1 else values
             noise = np.asarray(self.noise, dtype=float)
+            if values.ndim > 2:
+                values, noise = (each.reshape(len(values), -1) for each in np.broadcast_arrays(values, noise))
             noise = np.broadcast_to(
                 noise[:, None] if noise.shape == (values.size,) == values.shape[:1] else noise, values.shape
             )
@@ -121,8 +125,8 @@ def term_of(observation: Observation, problem: Problem) -> Term:
     expression = _read_quantity(observation.quantity, problem)
     readers = {}
     for each in references(expression):
-        key: Key = Average(each.name) if observation.average else each.name
-        matrix = _weights(observation.at, each.name, problem)
+        key: Key = Average(str(each)) if observation.average else str(each)
+        matrix = _weights(observation.at, str(each), problem)
         expected = problem.outputs.shape(key)[0], matrix.shape[0]
         if observation.values.shape != expected:
             raise DataError(
@@ -138,7 +142,13 @@ def term_of(observation: Observation, problem: Problem) -> Term:
 
 def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:
     declared = problem.declared
-    known = [*declared.species, *declared.free_spaces, *declared.reactions, *declared.expressions]
+    known = [
+        *declared.species,
+        *declared.free_spaces,
+        *declared.reactions,
+        *declared.expressions,
+        *declared.aliases,
+    ]
 
     def resolve(reference: Reference) -> sympy.Expr:
         if reference.indices or reference.name not in known:
@@ -166,6 +176,7 @@ def _weights(at: Any, name: str, problem: Problem) -> Any:
             )
         return scipy.sparse.csr_array(at)
     columns: dict[Any, list[int]] = {}
+    labels = math.prod(problem.outputs.labels(name))
     for column, site in enumerate(problem.outputs.sites(name)):
         columns.setdefault(site, []).append(column)  # a sensor on parallel edges reads their sum
     sites = list(at)
@@ -175,6 +186,7 @@ def _weights(at: Any, name: str, problem: Problem) -> Any:
     entries = np.array(
         [(row, column) for row, site in enumerate(sites) for column in columns[site]], dtype=int
     )
-    return scipy.sparse.csr_array(
-        (np.ones(len(entries)), entries.reshape(-1, 2).T), shape=(len(sites), width)
+    chosen = scipy.sparse.csr_array(
+        (np.ones(len(entries)), entries.reshape(-1, 2).T), shape=(len(sites), width // labels)
     )
+    return scipy.sparse.kron(chosen, scipy.sparse.eye_array(labels), format="csr") if labels > 1 else chosen

@@ -6,7 +6,10 @@ from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensi
 from crnflow.codegen.lower.signatures import COMPILED, IntRows, Kernel, Rows, VectorRows
 from crnflow.codegen.lower.step import Variant
 from crnflow.codegen.lower.switches import CERTAIN
-from crnflow.codegen.optimise.layout import Layout, Region, padded
+from crnflow.codegen.lower.tables import nested_flows
+from crnflow.codegen.optimise.layout import Layout
+from crnflow.codegen.optimise.placement import Placement, UnrolledPlacement
+from crnflow.codegen.optimise.region import Region, padded
 from crnflow.codegen.optimise.tiles import Copies, Tile, Tiling, tiling_of
 from crnflow.codegen.runtime.binding import Binding, Buffers
 from crnflow.codegen.runtime.buffers import (
@@ -30,7 +33,8 @@ from crnflow.codegen.runtime.kernels import (
 )
 
 __all__ = [
-    "CERTAIN", "COMPILED",
+    "CERTAIN",
+    "COMPILED",
     "NOTHING",
     "NO_ROWS",
     "UNUSED",
@@ -42,10 +46,12 @@ __all__ = [
     "Kernel",
     "Law",
     "Layout",
+    "Placement",
     "Region",
     "Rows",
     "Tile",
     "Tiling",
+    "UnrolledPlacement",
     "Variant",
     "VectorRows",
     "aligned_copy",
@@ -55,10 +61,12 @@ __all__ = [
     "can_compile",
     "compile_function",
     "evaluated",
-    "has_work", "jacobian_places",
+    "has_work",
+    "jacobian_places",
     "kernel_of",
     "lower_firing",
     "lower_propensity",
+    "nested_flows",
     "padded",
     "page_source",
     "row_pitch",

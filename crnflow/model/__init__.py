@@ -2,16 +2,30 @@
 
 from crnflow.model._algebra import applied, as_number, branches, product, summed, truth_of
 from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
+from crnflow.model._axes import (
+    Axis,
+    Position,
+    Total,
+    check_room,
+    free_indices,
+    outer_parts,
+    places_along,
+    relabelled,
+)
 from crnflow.model._compartments import Compartments, Sites
-from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
+from crnflow.model._declaration import Declaration, Event, FreeSpace, Gather, Reaction
 from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import Parser, bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
+from crnflow.model._gathers import with_confined, with_gather
 from crnflow.model._inputs import Input, Varying, read_input
+from crnflow.model._labelled_inputs import read_labelled, variant_of
+from crnflow.model._labels import read_part
 from crnflow.model._model import Model, declaration, model_of
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 from crnflow.model._series import TimeSeries
+from crnflow.model._unrolling import Unrolling, can_unroll, unrolled
 
 __all__ = [
     "FROM_SYMPY",
@@ -20,39 +34,58 @@ __all__ = [
     "TIME",
     "UNARY",
     "VOLUME",
+    "Axis",
     "Compartments",
     "Declaration",
-    "Equation", "Event",
+    "Equation",
+    "Event",
     "Floats",
     "FreeSpace",
+    "Gather",
     "Input",
     "Ints",
     "Max",
     "Min",
     "Model",
     "Parser",
+    "Position",
     "Reaction",
     "Reference",
     "Sites",
     "Staircase",
     "TimeSeries",
+    "Total",
+    "Unrolling",
     "Varying",
     "applied",
     "as_number",
     "bounded_power",
     "branches",
+    "can_unroll",
+    "check_room",
     "declaration",
     "finite_array",
+    "free_indices",
     "html_table",
     "model_of",
+    "outer_parts",
     "parts_of",
+    "places_along",
     "positive",
     "product",
     "read_expression",
     "read_input",
+    "read_labelled",
+    "read_part",
     "readable",
     "references",
+    "relabelled",
     "rms",
-    "summed", "truth_of",
+    "summed",
+    "truth_of",
+    "unrolled",
+    "variant_of",
     "whole",
+    "with_confined",
+    "with_gather",
 ]  # fmt: skip

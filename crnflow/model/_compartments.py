@@ -118,6 +118,8 @@ class Compartments:
 
     def sites(self, arity: int, where: Any = None) -> Sites:
         """The sites of a reaction with ``arity`` indices, narrowed by ``where``."""
+        if isinstance(where, Sites):
+            return where
         if arity > 2:
             return self._tuple_sites(arity, where)
         if where is None:

@@ -1,6 +1,7 @@
 """Everything a user declared, as immutable data for the layers above."""
 
-from collections.abc import Callable, Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -8,8 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy
 
+from crnflow.errors import ModelError
 from crnflow.model._algebra import product
 from crnflow.model._arrays import Ints
+from crnflow.model._axes import Axis, Position, Total, relabelled
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
 from crnflow.model._functions import Max, Min
@@ -26,13 +29,22 @@ class FreeSpace:
     name: str
     capacity: float | str  # a number, or a parameter's name
     per_node: bool
-    sizes: tuple[tuple[str, float], ...]
+    sizes: tuple[tuple[str, Any], ...]  # a number, or the name of a parameter over the species' axes
+    ranks: tuple[tuple[str, int], ...] = ()  # the occupants that are over axes, and over how many
 
     def definition(self, indices: tuple[str, ...]) -> sympy.Expr:
-        taken = sum(size * Reference(species, indices).symbol for species, size in self.sizes)
+        taken = self.taken(indices)
         if isinstance(self.capacity, str):
             return Reference(self.capacity, indices if self.per_node else ()).symbol - taken
         return sympy.Float(self.capacity) - taken
+
+    def taken(self, indices: tuple[str, ...]) -> sympy.Expr:
+        terms = []
+        for species, size in self.sizes:
+            labels = tuple(f"n{number}" for number in range(dict(self.ranks).get(species, 0)))
+            room = Reference(size, (), labels).symbol if isinstance(size, str) else size
+            terms.append(Total.of(room * Reference(species, indices, labels).symbol, *labels))
+        return sum(terms)
 
 
 @dataclass(frozen=True)
@@ -47,6 +59,12 @@ class Reaction:
     max_step: sympy.Expr | None
     sites: Sites = field(compare=False)
     reversible: bool = False  # a law that was declared with <->
+    labels: tuple[tuple[str, str], ...] = ()  # the indices that run along axes, each with its axis
+
+    @property
+    def parts(self) -> list[sympy.Expr]:
+        """Its rate, and the symbol of each term of its equation."""
+        return [self.rate, *(term.symbol for term, _ in self.equation.reactants + self.equation.products)]
 
     def nodes_at(self, indices: tuple[str, ...]) -> Ints:
         """The node that one index, or none in a local reaction, stands for at each site."""
@@ -55,6 +73,15 @@ class Reaction:
     def with_laws(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Reaction":
         laws = {part: getattr(self, part) for part in ("rate", "constant", "max_step")}
         return replace(self, **{part: change(law) for part, law in laws.items() if law is not None})
+
+
+@dataclass(frozen=True)
+class Gather:
+    """At each node, the "sum" or the "min" of a term over the sites whose first index is that node."""
+
+    term: Reaction  # which changes nothing
+    how: str
+    single: bool  # whether each of its nodes has exactly one site
 
 
 @dataclass(frozen=True)
@@ -95,6 +122,14 @@ class Declaration:
     events: Mapping[str, Event] = field(default_factory=dict)
     #: Parameters that events set, which are among the species.
     settable: Mapping[str, None] = field(default_factory=dict)
+    axes: Mapping[str, Axis] = field(default_factory=dict)
+    #: The axes of each species, parameter, reaction, expression and gather that has any.
+    over: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    #: Names of single variants. A species that has them is addressed by them alone.
+    aliases: Mapping[str, Reference] = field(default_factory=dict)
+    #: The nodes of what does not exist at all.
+    supports: Mapping[str, Ints] = field(default_factory=dict)
+    gathers: Mapping[str, Gather] = field(default_factory=dict)
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
@@ -114,7 +149,7 @@ class Declaration:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"events": {}, "settable": {}} | state)  # an older pickle has neither
+        vars(self).update({name: {} for name in self.__match_args__} | state)  # an older pickle has fewer
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_derived": {}}
@@ -122,7 +157,73 @@ class Declaration:
     @property
     def own_species(self) -> tuple[str, ...]:
         """Those that were declared as species."""
-        return tuple(name for name in self.species if name not in self.settable)
+        return tuple(
+            self.aliased(
+                name for name in self.species if name not in self.settable and name not in self.supports
+            )
+        )
+
+    def aliased(self, names: Iterable[str]) -> list[str]:
+        """With the aliases of a name, if it has any, in its place."""
+        return [each for name in names for each in self.aliases_of.get(name, [name])]
+
+    @cached_property
+    def aliases_of(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for alias, part in self.aliases.items():
+            found.setdefault(part.name, []).append(alias)
+        return found
+
+    def axes_of(self, name: str) -> list[Axis]:
+        return [self.axes[each] for each in self.over.get(name, ())]
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return tuple(map(len, self.axes_of(name)))
+
+    def flat_label(self, part: Reference) -> int:
+        """Where one variant lies among all of its name."""
+        shape = self.shape_of(part.name)
+        return sum(
+            Position.of(label).offset * math.prod(shape[n + 1 :]) for n, label in enumerate(part.labels)
+        )
+
+    def variant_name(self, name: str, flat: int) -> str:
+        """The key of one of a name's variants, which may be an alias."""
+        if name in self.aliases_of:
+            return next(each for each in self.aliases_of[name] if self.flat_label(self.aliases[each]) == flat)
+        places = zip(self.axes_of(name), np.unravel_index(flat, self.shape_of(name)), strict=True)
+        return (
+            f"{name}{{{', '.join(str(axis.labels[int(at)]) for axis, at in places)}}}"
+            if name in self.over
+            else name
+        )
+
+    def is_nested(self, *expressions: sympy.Basic) -> bool:
+        """Whether they read anything that is not one plain number at each node or edge."""
+        return bool(self.nested_names) and any(
+            each.name in self.nested_names for each in references(*expressions)
+        )
+
+    @cached_property
+    def fixed(self) -> set[Hashable]:
+        """The inputs that no run may change."""
+        return {
+            VOLUME,
+            *(
+                size
+                for space in self.free_spaces.values()
+                for _, size in space.sizes
+                if isinstance(size, str)
+            ),
+        }
+
+    @cached_property
+    def nested_names(self) -> set[str]:
+        return {
+            *self.over,
+            *self.supports,
+            *(name for name, space in self.free_spaces.items() if space.ranks),
+        }
 
     @cached_property
     def held(self) -> dict[tuple[str, int], Hashable]:
@@ -133,14 +234,26 @@ class Declaration:
         }
 
     @cached_property
+    def terms(self) -> list[sympy.Expr]:
+        """The law of every flow, and the term of every gather."""
+        return [
+            *(flow.rate for flow in self.flows.values()),
+            *(each.term.rate for each in self.gathers.values()),
+        ]
+
+    @cached_property
     def event_parts(self) -> tuple[tuple[sympy.Expr, ...], ...]:
         """Each event's parts, and then a margin that is negative if it would take a species or free space below zero."""
         return tuple((*event.parts, self._margin(event)) for event in self.events.values())
 
     def _margin(self, event: Event) -> sympy.Expr:
+        if any("{" in name for name, _ in event.assignments):
+            return sympy.S.Zero  # it runs only once its labels are written out
         gains = {name: value - Reference(name).symbol for name, value in event.assignments}
         for name, space in self.free_spaces.items():
-            gains[name] = -sympy.Add(*(size * gains.get(species, 0) for species, size in space.sizes))
+            gains[name] = -sympy.Add(
+                *(size * gains[species] for species, size in space.sizes if species in gains)
+            )
         margin = sympy.S.Zero
         for name, gain in () if event.values_at_trigger else gains.items():
             if name not in self.signed and not (gain.is_Number and gain >= 0):
@@ -151,12 +264,14 @@ class Declaration:
     @cached_property
     def law_parts(self) -> list[sympy.Basic]:
         """Every part of every flow, from one walk."""
-        return parts_of(*(flow.rate for flow in self.flows.values()))
+        return parts_of(*self.terms)
 
     @cached_property
     def read_by_runs(self) -> set[str]:
         """The names on which the course of the species depends."""
         laws = [each.rate for name, each in self.flows.items() if name not in self.expressions]
+        laws += [each.term.rate for each in self.gathers.values()]
+        laws += [each.taken(()) for each in self.free_spaces.values() if each.ranks]
         in_events = [part for each in self.events.values() for part in each.parts]
         rooms = [each.capacity for each in self.free_spaces.values() if isinstance(each.capacity, str)]
         return {
@@ -213,6 +328,8 @@ class Declaration:
             or name in self.parameters
             or name in self.free_spaces
             or name in self.expressions
+            or name in self.gathers
+            or (name in self.aliases and self.aliases[name].name not in self.reactions)
         )
 
     def is_global(self, name: str) -> bool:
@@ -226,11 +343,14 @@ class Declaration:
         if reference.name not in self.expressions:
             return reference.symbol
         definition = self.expressions[reference.name].rate
+        if reference.labels:
+            own = (index for index, _ in self.expressions[reference.name].labels)
+            definition = relabelled(definition, dict(zip(own, reference.labels, strict=True)))
         if not reference.indices:
             return definition
         local = [each for each in references(definition) if not self.is_global(each.name)]
         return definition.xreplace(
-            {each.symbol: Reference(each.name, reference.indices).symbol for each in local}
+            {each.symbol: each._replace(indices=reference.indices).symbol for each in local}
         )
 
     def size(self, term: Reference) -> sympy.Expr:
@@ -247,6 +367,18 @@ class Declaration:
     def _volume(self) -> Input:
         volumes = self.compartments.volumes
         return Input("nodes", volumes, np.arange(len(volumes)), volumes.shape)
+
+    def rows(self, reaction: Reaction, reference: Reference) -> Ints:
+        """As ``places``, but counted among the nodes at which the name exists."""
+        places = self.places(reaction, reference)
+        if (support := self.supports.get(reference.name)) is None:
+            return places
+        rows = np.minimum(support.searchsorted(places), len(support) - 1)
+        if (outside := support[rows] != places).any():
+            raise ModelError(
+                f"{reference.name!r} does not exist at node {self.compartments.nodes[places[outside][0]]!r}."
+            )
+        return rows
 
     def places(self, reaction: Reaction, reference: Reference) -> Ints:
         """The node or edge at which each of a reaction's sites reads ``reference``."""

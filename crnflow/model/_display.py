@@ -7,8 +7,10 @@ import sympy
 
 from crnflow._words import counted
 from crnflow.model._algebra import truth_of
+from crnflow.model._axes import Total
 from crnflow.model._declaration import Declaration
 from crnflow.model._inputs import Input
+from crnflow.model._references import as_written
 
 _MOST_ROWS = 40
 
@@ -17,7 +19,10 @@ class _AsWritten(sympy.StrPrinter):
     """In the spelling of our own expressions, where SymPy's differs."""
 
     def _print_Symbol(self, symbol: sympy.Symbol) -> str:
-        return symbol.name.replace("<", "").replace(">", "")
+        return as_written(symbol.name).replace("<", "").replace(">", "")
+
+    def _print_Total(self, total: Total) -> str:
+        return f"sum({self._print(total.term)}, {total.index})"
 
     def _print_Piecewise(self, choice: sympy.Piecewise) -> str:
         *branches, (otherwise, _) = choice.args
@@ -114,19 +119,31 @@ def _events(declared: Declaration) -> list[Sequence[object]]:
             if times
             else f"when {readable(holds if test is None else test)}"
         )
-        sets = ", ".join(f"{target} = {readable(value)}" for target, value in event.assignments)
+        sets = ", ".join(f"{as_written(target)} = {readable(value)}" for target, value in event.assignments)
         rows.append((name, when + f", after {readable(event.delay)}" * (event.delay != 0), sets))
     return rows
 
 
 def _values(declared: Declaration) -> list[Sequence[object]]:
     return [
+        *((name, _axis(declared, name)) for name in declared.axes),
         *((name, readable(space.definition(()))) for name, space in declared.free_spaces.items()),
         *((name, _described(each)) for name, each in declared.parameters.items()),
         *((name, f"{_described(declared.species[name])}, until an event") for name in declared.settable),
         *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
         *((name, readable(each.rate)) for name, each in declared.expressions.items()),
+        *(
+            (name, f"{each.how} at i of {readable(each.term.rate)}")
+            for name, each in declared.gathers.items()
+        ),
     ]
+
+
+def _axis(declared: Declaration, name: str) -> str:
+    labels = declared.axes[name].labels
+    shown = [*map(str, labels)] if len(labels) < 6 else [*map(str, labels[:3]), "...", str(labels[-1])]
+    over = [each for each in (*declared.species, *declared.parameters) if name in declared.over.get(each, ())]
+    return ", ".join(shown) + f" (an axis{' of ' * bool(over)}{', '.join(over)})"
 
 
 def _described(given: Input) -> str:

@@ -11,12 +11,13 @@ from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import product
 from crnflow.model._arrays import Floats, finite_array
 from crnflow.model._declaration import Declaration, Event, Reaction
+from crnflow.model._labels import indices_in, read_target
 from crnflow.model._reactions import build_expression
 from crnflow.model._references import STEP, VOLUME, Reference, references
 
 
-def read_local(declared: Declaration, value: Any) -> sympy.Expr:
-    expression = build_expression(declared, "", value).rate
+def read_local(declared: Declaration, value: Any, like: Reference | None = None) -> sympy.Expr:
+    expression = build_expression(declared, "", value, like).rate
     if Reference(STEP) in references(expression):
         raise ModelError("It cannot read dt.")
     return expression
@@ -47,8 +48,24 @@ def build_event(
     )
     if timing[0].is_number and timing[0] < 0:
         raise ModelError(f"The delay, {timing[0]}, is negative.")
-    values = tuple((target, read_local(declared, value)) for target, value in assignments.items())
+    values = tuple(
+        _assignment(declared, target, value, [holds, *timing]) for target, value in assignments.items()
+    )
     return Event(name, holds, values, *timing, declared.compartments.sites(1, where), **kinds)
+
+
+def _assignment(
+    declared: Declaration, key: Any, value: Any, timing: list[sympy.Expr]
+) -> tuple[str, sympy.Expr]:
+    target = read_target(declared, key)
+    new = read_local(declared, value, target)
+    if target.labels or declared.is_nested(new):
+        known = indices_in(declared, [target.symbol, *timing])
+        if loose := [index for index, axis in indices_in(declared, [new]) if (index, axis) not in known]:
+            raise ModelError(
+                f"The new value of {key!r} has the index {loose[0]!r}, which {key!r} has not. Sum over it."
+            )
+    return target.text if target.labels else key, new
 
 
 def build_dose(
@@ -59,7 +76,10 @@ def build_dose(
         raise ModelError(
             f"Say where it is given, as in node={declared.compartments.nodes[0]!r}, or with a list of nodes."
         )
-    times, given = np.sort(finite_array(at, "its times").ravel()), read_local(declared, amount)
+    target = read_target(declared, species)
+    times, given = np.sort(finite_array(at, "its times").ravel()), read_local(declared, amount, target)
+    if not set(indices_in(declared, [given])) <= set(indices_in(declared, [target.symbol])):
+        raise ModelError(f"The amount has an index that {species!r} has not.")
     if not len(times):
         raise ModelError("It needs one or more times.")
     if given.is_number and given < 0:
@@ -71,9 +91,9 @@ def build_dose(
         if declared.compartments.find("nodes", node) or not isinstance(node, list)
         else node
     )
-    added = product(given, over=[Reference(VOLUME).symbol, declared.size(Reference(species))])
+    added = product(given, over=[Reference(VOLUME).symbol, declared.size(target)])
     never, sites = sympy.S.Zero, declared.compartments.sites(1, nodes)
-    values = ((species, Reference(species).symbol + added),)
+    values = ((target.text, target.symbol + added),)
     return Event(name, never, values, never, never, sites, tuple(times.tolist())), added
 
 
@@ -87,6 +107,9 @@ def infusions(times: tuple[float, ...], duration: float) -> tuple[Floats, Floats
 
 def with_settable(declared: Declaration, target: Any) -> Declaration:
     """A parameter that an event sets is part of the state from then on, with a value at each node."""
+    target = target.partition("{")[0] if isinstance(target, str) else target
+    if target in declared.supports:
+        raise ModelError(f"It cannot set {target!r}, which does not exist at every node.")
     if target in declared.species:
         return declared
     if target not in declared.parameters:
@@ -110,8 +133,16 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
             "Multiply that by a parameter that it sets."
         )
 
+    if any(
+        each.name == target for gather in declared.gathers.values() for each in references(gather.term.rate)
+    ):
+        raise ModelError(
+            f"It cannot set {target!r}, which a network's route choice reads. Give that as a TimeSeries."
+        )
+
     def at_first_index(reaction: Reaction) -> Reaction:
-        renamed = {Reference(target).symbol: Reference(target, reaction.indices[:1]).symbol}
+        read = (each for each in references(reaction.rate) if each.name == target and not each.indices)
+        renamed = {each.symbol: each._replace(indices=reaction.indices[:1]).symbol for each in read}
         return reaction.with_laws(lambda law: law.xreplace(renamed))
 
     count = len(declared.compartments.nodes)
@@ -121,7 +152,7 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
             **declared.species,
             target: given
             if given.on
-            else replace(given, on="nodes", positions=np.zeros(count, dtype=np.int64)),
+            else replace(given, on="nodes", positions=np.tile(given.positions, count)),
         },
         parameters={name: each for name, each in declared.parameters.items() if name != target},
         reactions={

@@ -11,6 +11,7 @@ import sympy
 from crnflow._words import counted
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import as_number, branches
+from crnflow.model._axes import Total
 from crnflow.model._functions import COMPARISONS, EXTREMES, FROM_SYMPY, UNARY, mod
 from crnflow.model._references import TIME, Reference, parts_of
 from crnflow.model._tokens import Tokens
@@ -78,6 +79,8 @@ def _converted(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basi
         return resolve(reference)
     if node.is_Number or node.is_NumberSymbol or node is sympy.true or node is sympy.false:
         return node
+    if isinstance(node, Total):
+        return Total.of(_convert(node.term, resolve, known), node.index)
     if node.func is not sympy.Pow and node.func not in FROM_SYMPY:
         raise ModelError(f"{node.func.__name__} is not supported in an expression.")
     if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
@@ -171,15 +174,17 @@ class Parser:
             self.tokens.expect(")")
             return inner
         reference = self.tokens.reference()
-        if not reference.indices and self.tokens.take("("):
+        if not (reference.indices or reference.labels) and self.tokens.take("("):
             return _checked(self.call(reference.name))
         return self.resolve(reference)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in (known := [*UNARY, *EXTREMES, "mod", "where"]):
+        if name not in (known := [*UNARY, *EXTREMES, "mod", "where", "sum"]):
             raise ModelError(f"Unknown function {name!r}. {suggestion(name, known)}")
         if self.is_declared(name):
             raise ModelError(f"{name!r} is declared in this model, which hides the function of that name.")
+        if name == "sum":
+            return self.total()
         arguments = self.arguments()
         numbers = [*map(as_number, arguments)]
         if name in EXTREMES:
@@ -189,6 +194,14 @@ class Parser:
         if name == "where":
             return sympy.Piecewise((numbers[1], self.condition(arguments[0], "where()")), (numbers[2], True))
         return (mod if name == "mod" else UNARY[name])(*numbers)
+
+    def total(self) -> sympy.Expr:
+        term, indices = as_number(self.either()), []
+        while self.tokens.expect(",", ")") == ",":
+            indices.append(self.tokens.name())
+        if not indices:
+            raise ModelError("sum() takes a term and the index that it runs over, as in sum(I{a}, a).")
+        return Total.of(term, *indices)
 
     def arguments(self) -> list[Any]:
         found = [self.either()]

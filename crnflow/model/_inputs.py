@@ -38,6 +38,8 @@ class Input:
     positions: Ints
     shape: Shape | dict[Hashable, Shape]
     varying: tuple[Varying, ...] = ()
+    #: The lengths of its axes. Each node or edge then has a position for every combination of labels.
+    over: Shape = ()
 
     @property
     def given(self) -> int:
@@ -61,7 +63,7 @@ class Input:
         """
         if not isinstance(self.shape, dict):
             return _fill(value, self.shape, what)
-        if not _is_keyed(value):
+        if not is_keyed(value):
             return _fill(value, (self.given,), what)
         if unknown := [key for key, _ in value.items() if key not in self.shape]:
             raise ModelError(f"{unknown[0]!r} is not among the keys that {what} was given with.")
@@ -71,10 +73,11 @@ class Input:
 
     def per_site(self) -> "Input":
         """The same constant values, with a number of its own for each node or edge."""
-        if self.on is None or self.varying:
+        if (self.on is None and not self.over) or self.varying:
             return self
         count = len(self.positions)
-        return replace(self, numbers=self.numbers[self.positions], positions=np.arange(count), shape=(count,))
+        shape = (count // math.prod(self.over), *self.over) if self.on else self.over
+        return replace(self, numbers=self.numbers[self.positions], positions=np.arange(count), shape=shape)
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Each site's least and greatest value over all time."""
@@ -111,8 +114,8 @@ def read_input(
     if on is None:
         return _read_array(value, None, 1, what)
     if isinstance(value, str):
-        value = _read_attribute(value, on, compartments, what, default)
-    if _is_keyed(value):
+        value = read_attribute(value, on, compartments, what, default)
+    if is_keyed(value):
         return _read_mapping(value, on, compartments, what, default)
     if on == "nodes" and not isinstance(value, TimeSeries):
         value = finite_array(value, what)
@@ -132,7 +135,7 @@ def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | 
     if isinstance(value, str):
         fits = [on for on in domains if any(x is not None for x in compartments.attribute(on, value))]
         problem = f"no node or edge has the attribute {value!r}"
-    elif _is_keyed(value):
+    elif is_keyed(value):
         fits = [on for on in domains if all(compartments.find(on, key) for key, _ in value.items())]
         problem = "its keys are neither all nodes nor all edges of the graph"
     else:
@@ -153,7 +156,7 @@ def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | 
     return fits[0]
 
 
-def _is_keyed(value: Any) -> bool:
+def is_keyed(value: Any) -> bool:
     # Not only dicts: a pandas Series is read by its labels, never by its order.
     return hasattr(value, "items")
 
@@ -171,7 +174,7 @@ def _read_array(value: Any, on: Domain | None, count: int, what: str) -> Input:
     return Input(on, array.ravel(), positions, array.shape, varying)
 
 
-def _read_attribute(
+def read_attribute(
     name: str, on: Domain, compartments: Compartments, what: str, default: float | None
 ) -> Any:
     values = [default if value is None else value for value in compartments.attribute(on, name)]
@@ -228,6 +231,8 @@ def _reshape(flat: Floats, shape: Shape) -> Any:
 def _fill(value: Any, shape: Shape, what: str) -> Floats:
     array = value.values if isinstance(value, TimeSeries) else finite_array(value, what)
     if array.shape == shape:
+        return array.ravel()
+    if array.ndim and (1, *array.shape) == shape:  # the labels of a single compartment
         return array.ravel()
     if array.ndim:
         raise ModelError(f"Wrong shape for {what}: expected {shape}, but got {array.shape}.")

@@ -2,21 +2,26 @@
 
 import copy
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import networkx as nx
+import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._arrays import positive
+from crnflow.model._axes import Axis, check_room
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
 from crnflow.model._display import model_html, model_text
 from crnflow.model._equations import Equation
 from crnflow.model._events import build_dose, build_event, infusions, with_settable
-from crnflow.model._inputs import infer_domain, read_input
+from crnflow.model._inputs import Input, infer_domain, read_input
+from crnflow.model._labelled_inputs import labelled_domain, read_labelled
+from crnflow.model._labels import indices_in, read_part, read_target
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
 from crnflow.model._references import Reference
 from crnflow.model._series import TimeSeries
@@ -117,10 +122,49 @@ class Model:
     @property
     def reactions(self) -> dict[str, str]:
         """Each reaction's equation, by the reaction's name."""
-        return {name: str(reaction.equation) for name, reaction in self._declared.reactions.items()}
+        declared, equations = self._declared, {}
+        for name, reaction in declared.reactions.items():
+            for alias in declared.aliases_of.get(name, [name]):
+                equations[alias] = str(reaction.equation)
+        return equations
+
+    @property
+    def axes(self) -> dict[str, tuple[Hashable, ...]]:
+        """Each axis's labels, in the order of every array over it."""
+        return {name: tuple(axis.labels) for name, axis in self._declared.axes.items()}
+
+    def add_axis(self, name: str, labels: Iterable[Hashable] | int) -> None:
+        """Declare an axis, such as age groups or chain lengths, for the ``over=`` of species and parameters.
+
+        In a reaction, ``S{a}`` then stands for every label, ``S{a + 1}`` for the next, and ``S{young}`` for one.
+
+        Parameters
+        ----------
+        labels
+            In order; or their number, for 0, 1, 2 and so on.
+
+        Examples
+        --------
+        >>> model = Model()
+        >>> model.add_axis("age", ["young", "old"])
+        >>> model.add_species("S", over="age", initial=[1, 0])
+        >>> model.add_reaction("S{a} -> S{a + 1}", 0.5)
+        >>> simulate(model, {}, [0, 1], method="euler", dt=1)["S"][-1]
+        array([[0.5, 0.5]])
+        """
+        if not isinstance(name, str) or not name.isidentifier() or name in self._declared.axes:
+            raise ModelError(
+                f"An axis needs a new name of letters, digits and underscores, not {name!r:.60}."
+            )
+        self._extend(axes={name: Axis(name, labels)})
 
     def add_species(
-        self, *names: str, initial: Any = None, signed: bool = False, size: str | None = None
+        self,
+        *names: str,
+        initial: Any = None,
+        signed: bool = False,
+        size: str | None = None,
+        over: str | Sequence[str] = (),
     ) -> None:
         """Declare species.
 
@@ -134,33 +178,41 @@ class Model:
         size
             The name of the share of a node's volume that they live in, such as a nucleus. An amount is
             concentration × size × volume, and a rate changes the concentration by rate / size.
+        over
+            One or more axes, for a variant with each label. Initial values then broadcast to nodes × labels, and a
+            dict may go by label too.
         """
         self._check_new(*names)
-        compartments, formula = self._declared.compartments, None
+        compartments, formula, axes = self._declared.compartments, None, self._axes(over)
         if isinstance(initial, sympy.Expr) or (
             isinstance(initial, str)
             and all(each is None for each in compartments.attribute("nodes", initial))
         ):
             formula, initial = read_formula(self._declared, initial)
-        start = read_input(
-            0.0 if initial is None else initial, "nodes", compartments, "the initial value", 0.0
+        what = f"the initial value of {', '.join(map(repr, names))}" if axes else "the initial value"
+        check_room(
+            len(names) * len(compartments.nodes) * math.prod(map(len, axes)),
+            f"The species {', '.join(names)}",
         )
+        start = self._read(0.0 if initial is None else initial, "nodes", axes, what, 0.0)
         self._extend(
             species=dict.fromkeys(names, start.per_site() if initial is None else start),
             formulas=dict.fromkeys(names, formula) if formula is not None and formula.free_symbols else {},
             signed=dict.fromkeys(names if signed else ()),
             sizes=self._sizes(names, size),
+            over=dict.fromkeys(names if axes else (), tuple(each.name for each in axes)),
         )
 
     def add_expression(self, name: str, expression: Any, *, size: str | None = None) -> None:
         """Name an expression of what is in one compartment. Rates may read it, and a run reports it.
 
+        It is over the axes of the indices that it does not sum over, in their alphabetical order.
         ``size`` is as for a species, and serves ``Run.amount``.
         """
         self._check_new(name)
         with located(f"In the expression {name!r}"):
             named = build_expression(self._declared, name, expression)
-        self._extend(expressions={name: named}, sizes=self._sizes([name], size))
+        self._extend(expressions={name: named}, sizes=self._sizes([name], size), over=_over([named]))
 
     def add_free_space(
         self, name: str, capacity: Any, occupied_by: Iterable[str] | Mapping[str, float]
@@ -173,7 +225,8 @@ class Model:
             A number, a parameter's name, or values for the nodes. The last become the
             parameter ``<name>_capacity``.
         occupied_by
-            Species, or a dict from each species to the room that one unit of it takes.
+            Species, or a dict from each species to the room that one unit of it takes. All variants of a species
+            over an axis share the space. Their room may be the name of a parameter over the same axes.
         """
         self._check_new(name)
         declared = self._declared
@@ -185,7 +238,21 @@ class Model:
             self._check_species(species)
             if species in declared.sizes or species in declared.signed:
                 raise ModelError(f"{species!r} is signed or has a size, so it cannot occupy free space.")
-            sizes[species] = 1 if size == 1 else positive(size, f"The size of {species!r}")
+            if isinstance(size, str) and species in declared.over:
+                given = declared.parameters.get(size)
+                if (
+                    not given
+                    or declared.over.get(size) != declared.over[species]
+                    or given.on
+                    or given.varying
+                    or given.numbers.min() <= 0
+                ):
+                    raise ModelError(
+                        f"The size of {species!r} must be a number, or a parameter over its axes "
+                        "that is positive and the same everywhere."
+                    )
+            else:
+                sizes[species] = 1 if size == 1 else positive(size, f"The size of {species!r}")
         for reaction in declared.reactions.values():
             if any(term.name in sizes for term in reaction.equation.changes):
                 raise ModelError(
@@ -201,9 +268,12 @@ class Model:
             if isinstance(capacity, str):
                 self._check_new(capacity)
                 added[capacity] = room
-        if room.on == "edges" or room.varying or (room.numbers < 0).any():
-            raise ModelError(f"The capacity of {name!r} must be at nodes, constant in time and not negative.")
-        space = FreeSpace(name, capacity, room.on == "nodes", tuple(sizes.items()))
+        if room.on == "edges" or room.varying or room.over or (room.numbers < 0).any():
+            raise ModelError(
+                f"The capacity of {name!r} must be at nodes, over no axis, constant in time and not negative."
+            )
+        ranks = tuple((each, len(declared.over[each])) for each in sizes if each in declared.over)
+        space = FreeSpace(name, capacity, room.on == "nodes", tuple(sizes.items()), ranks)
         self._extend(parameters=added, free_spaces={name: space})
 
     def add_parameter(
@@ -213,6 +283,7 @@ class Model:
         on: Literal["nodes", "edges"] | None = None,
         *,
         default: float | None = None,
+        over: str | Sequence[str] = (),
     ) -> None:
         """Declare a parameter.
 
@@ -226,15 +297,26 @@ class Model:
             ``"nodes"`` or ``"edges"``. Needed only where the value does not show which.
         default
             The value where a dict or an attribute has none.
+        over
+            One or more axes. The value is then an array over them, or a dict or a table by label. One more dimension
+            in front is for the nodes or edges.
         """
         self._check_new(name)
         compartments, what = self._declared.compartments, f"parameter {name!r}"
+        axes = self._axes(over)
         if on is None:
-            on = infer_domain(value, compartments, what)
+            on = (
+                labelled_domain(value, axes, compartments, what)
+                if axes
+                else infer_domain(value, compartments, what)
+            )
         else:
             choose("value of 'on'", on, dict.fromkeys(["nodes", "edges"]))
-        parameter = read_input(value, on, compartments, what, default)
-        self._extend(parameters={name: parameter.per_site() if parameter.shape == () else parameter})
+        parameter = self._read(value, on, axes, what, default)
+        self._extend(
+            parameters={name: parameter.per_site() if parameter.shape == () else parameter},
+            over={name: tuple(each.name for each in axes)} if axes else {},
+        )
 
     def add_reaction(
         self,
@@ -253,6 +335,7 @@ class Model:
         equation
             ``"A + 2 B -> C"`` runs in each compartment, at a rate in concentration per time.
             ``"A[i] -> A[j]"`` runs on each edge, at a rate in amount per time. ``0`` or nothing is an empty side.
+            ``"S{a} + I{b} -> I{a} + I{b}"`` runs for all labels a and b at which everything that it names exists.
         constant
             A number or an expression, for the mass-action rate ``constant * prod(c ** order)``.
             ``<->`` takes a pair.
@@ -274,15 +357,35 @@ class Model:
         label = name or next(each for each in labels if each not in known and f"{each} forward" not in known)
         with located(f"In the reaction {equation!r:.200}"):
             reactions = build_reactions(self._declared, label, equation, constant, law, where, max_step)
-        self._extend(reactions={reaction.name: reaction for reaction in reactions})
+        self._extend(reactions={reaction.name: reaction for reaction in reactions}, over=_over(reactions))
 
     def remove_reaction(self, name: str) -> None:
         """Remove a reaction, or both directions of one that was declared with ``<->``. The others keep their names."""
+        if name in self._declared.aliases:
+            self._remove_variant(name)
+            return
         reactions, names = self._declared.reactions, (name, f"{name} forward", f"{name} backward")
         kept = {key: each for key, each in reactions.items() if key not in names}
         if len(kept) == len(reactions):
             raise ModelError(f"Unknown reaction {name!r}. {suggestion(name, reactions)}")
-        self._declared = replace(self._declared, reactions=kept)
+        declared, gone = self._declared, reactions.keys() - kept.keys()
+        self._declared = replace(
+            declared, reactions=kept, over={key: each for key, each in declared.over.items() if key not in gone},
+            aliases={key: each for key, each in declared.aliases.items() if each.name not in gone},
+        )  # fmt: skip
+
+    def _remove_variant(self, alias: str) -> None:
+        """Its family stays, with a factor that is zero for that label."""
+        declared = self._declared
+        part, factor = declared.aliases[alias], f"without_{alias}"
+        family = declared.reactions[part.name]
+        kept = np.arange(math.prod(shape := declared.shape_of(part.name))) != declared.flat_label(part)
+        self.add_parameter(factor, kept.reshape(shape), over=declared.over[part.name])
+        rate = family.rate * Reference(factor, (), tuple(index for index, _ in family.labels)).symbol
+        self._extend(reactions={part.name: replace(family, rate=rate, constant=None)})
+        self._declared = replace(
+            self._declared, aliases={key: each for key, each in declared.aliases.items() if key != alias}
+        )
 
     def add_dose(
         self,
@@ -305,7 +408,8 @@ class Model:
         duration
             Each dose is infused evenly over this time, by a reaction of the dose's name. Otherwise it is an event.
         """
-        self._check_species(species)
+        target = read_target(self._declared, species)
+        self._check_species(target.name)
         name = self._event_name(name, "dose")
         with located(f"In the dose of {species!r}"):
             dose, added = build_dose(self._declared, name, species, amount, at, node)
@@ -316,19 +420,17 @@ class Model:
         key, spaces = f"{name.replace(' ', '_')}_running", self._declared.free_spaces.values()
         self.add_parameter(key, running)
         taken = tuple(
-            (Reference(space.name), size)
+            (Reference(space.name), 1 if isinstance(size, str) else size)
             for space in spaces
             for occupant, size in space.sizes
-            if occupant == species
+            if occupant == target.name
         )
-        rate = added * self._declared.size(Reference(species)) * Reference(key).symbol / duration
-        self._extend(
-            reactions={
-                name: Reaction(
-                    name, Equation(taken, ((Reference(species), 1),)), (), rate, None, None, dose.sites
-                )
-            }
+        rate = added * self._declared.size(target) * Reference(key).symbol / duration
+        labels = indices_in(self._declared, [target.symbol])
+        infusion = Reaction(
+            name, Equation(taken, ((target, 1),)), (), rate, None, None, dose.sites, labels=labels
         )
+        self._extend(reactions={name: infusion}, over=_over([infusion]))
 
     def add_event(
         self, condition: Any, assignments: Mapping[str, Any], *, delay: Any = None, priority: Any = None, where: Any = None,
@@ -342,7 +444,8 @@ class Model:
             Such as ``"I > 0.1"`` or ``"t >= 30 and S < 100"``.
         assignments
             The new values, which are all worked out from the old ones. A parameter that is set has a value at each
-            node, and a transfer reads that of its first index.
+            node, and a transfer reads that of its first index. ``{"S{a}": "S{a} / 2"}`` sets every label; if the
+            condition has the index too, each label has an event of its own.
         delay, priority
             Numbers or expressions. Of events that are due at once, that of the higher priority fires first, and
             otherwise the earlier.
@@ -378,14 +481,14 @@ class Model:
             raise ModelError(f"Say what to hold at node {node!r}, as in clamp({node!r}, A=1.0).")
         clamps, frozen = dict(self._declared.clamps), dict(self._declared.frozen)
         for species, value in concentrations.items():
-            self._check_species(species)
+            self._check_species((read_part(self._declared, species) or Reference(species)).name)
             clamps.pop((species, node), None)
             frozen.pop((species, node), None)
             if isinstance(value, str) and value == "initial":
                 frozen[species, node] = None
             else:
                 what = f"the clamp of {species!r} at node {node!r}"
-                clamps[species, node] = read_input(value, None, compartments, what)
+                clamps[species, node] = self._read(value, None, self._declared.axes_of(species), what)
         self._declared = replace(self._declared, clamps=clamps, frozen=frozen)
 
     def __repr__(self) -> str:
@@ -396,6 +499,24 @@ class Model:
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
         self._declared = self._declared.extended(additions)
+
+    def _axes(self, over: Any) -> list[Axis]:
+        known = self._declared.axes
+        names = [over] if isinstance(over, str) or not isinstance(over, Iterable) else list(over)
+        for name in () if over is None else names:
+            if not isinstance(name, str) or name not in known:
+                raise ModelError(
+                    f"Unknown axis {name!r}. {suggestion(name, known)} Declare it with add_axis."
+                )
+        return [] if over is None else [known[name] for name in names]
+
+    def _read(self, value: Any, on: Any, axes: list[Axis], what: str, default: float | None = None) -> Input:
+        compartments = self._declared.compartments
+        return (
+            read_labelled(value, on, axes, compartments, what, default)
+            if axes
+            else read_input(value, on, compartments, what, default)
+        )
 
     def _event_name(self, name: str | None, kind: str) -> str:
         taken = {*self._declared.events, *self._declared.reactions}
@@ -413,6 +534,8 @@ class Model:
         declared = self._declared
         if not isinstance(size, str) or not declared.declares(size):
             raise ModelError(f"A size must name a parameter, an expression or a species, not {size!r:.60}.")
+        if size in declared.nested_names:
+            raise ModelError(f"The size {size!r} is over an axis, but must be one number at each node.")
         if size in declared.parameters and declared.parameters[size].on == "edges":
             raise ModelError(f"The size {size!r} is given on edges, but must be at nodes.")
         return dict.fromkeys(names, size)
@@ -425,6 +548,7 @@ class Model:
             taken = (
                 declared.declares(name)
                 or name in declared.reactions
+                or name in declared.aliases
                 or f"{name} forward" in declared.reactions
             )
             if taken or name in names[:position]:
@@ -435,6 +559,10 @@ class Model:
             raise ModelError(f"{name!r} is free space, which follows from its occupants. Name those instead.")
         if name not in self._declared.species:
             raise ModelError(f"Unknown species {name!r}. {suggestion(name, self._declared.species)}")
+
+
+def _over(families: Iterable[Reaction]) -> dict[str, tuple[str, ...]]:
+    return {each.name: tuple(axis for _, axis in each.labels) for each in families if each.labels}
 
 
 def declaration(model: Model) -> Declaration:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, suggestion
+from crnflow.model._axes import Position
 from crnflow.model._compartments import Sites
 from crnflow.model._declaration import Declaration, Reaction
 from crnflow.model._equations import Equation, read_equation
 from crnflow.model._expressions import read_expression
+from crnflow.model._labels import indices_in, with_checked_labels
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, references
 
 _BUILT_INS = {"t": TIME, "dt": STEP, "volume": VOLUME}
@@ -24,6 +27,13 @@ def build_reactions(
     """One family, or two for a reversible mass-action reaction."""
     equation, reversible = read_equation(text)
     _check_species(declared, equation)
+    if declared.over or "{" in text:
+        checked = {
+            term: with_checked_labels(declared, term) for term, _ in equation.reactants + equation.products
+        }
+        equation = Equation(
+            *(_placed_side(side, checked) for side in (equation.reactants, equation.products))
+        )
     _check_balance(declared, equation)
     read = partial(read_expression, resolve=partial(_resolve, declared))
     given = [read(value) for value in _rates_given(constant, law, reversible)]
@@ -45,6 +55,8 @@ def build_reactions(
     limit = limits[0].xreplace(renaming) if limits else None
     if limit is not None and any(r.name not in (*declared.parameters, VOLUME) for r in references(limit)):
         raise ModelError("max_step may read only parameters and volumes.")
+    if limit is not None and declared.is_nested(limit):
+        raise ModelError("max_step may not read a parameter that is over an axis.")
     sites = _shared_sites(declared, max(1, len(indices)), where)
     reactions = []
     for (label, direction), value in zip(directions.items(), given, strict=True):
@@ -56,19 +68,49 @@ def build_reactions(
         else:
             reactions.append(Reaction(label, direction, indices, rate, None, limit, sites, reversible))
     for reference in placed.values():
-        if len(reference.indices) > 1:
-            declared.places(reactions[0], reference)  # refuses an edge parameter where there is no edge
-    return reactions
+        if len(reference.indices) > 1 or reference.name in declared.supports:
+            declared.rows(reactions[0], reference)  # refuses a parameter where it does not exist
+    return [_with_labels(declared, each) for each in reactions]
 
 
-def build_expression(declared: Declaration, name: str, value: Any) -> Reaction:
-    """A named expression, as a reaction at every node that changes nothing."""
-    expression = read_expression(value, partial(_resolve, declared))
+def build_term(declared: Declaration, name: str, value: Any, sites: Sites) -> Reaction:
+    """An expression at some sites, whose indices are i, j, k and so on, as a reaction that changes nothing."""
+    term = read_expression(value, partial(_resolve, declared))
+    indices = tuple("ijklmn"[: len(sites.nodes)]) if len(sites.nodes) > 1 else ()
+    placed = {each.symbol: _place(declared, each, indices).symbol for each in references(term)}
+    return _with_labels(
+        declared, Reaction(name, Equation((), ()), indices, term.xreplace(placed), None, None, sites)
+    )
+
+
+def _with_labels(declared: Declaration, reaction: Reaction) -> Reaction:
+    labels = indices_in(declared, reaction.parts)
+    return replace(reaction, labels=labels) if labels else reaction
+
+
+def build_expression(declared: Declaration, name: str, value: Any, like: Reference | None = None) -> Reaction:
+    """A named expression, as a reaction at every node that changes nothing.
+
+    A name without labels, over the same axes as ``like``, takes those of that.
+    """
+
+    def resolve(reference: Reference) -> sympy.Expr:
+        if (
+            like
+            and like.labels
+            and not reference.labels
+            and declared.over.get(reference.name) == declared.over[like.name]
+        ):
+            return declared.written_out(reference._replace(labels=like.labels))
+        return _resolve(declared, reference)
+
+    expression = read_expression(value, resolve)
     for reference in references(expression):
         if reference.indices:
             raise ModelError(f"It holds in each compartment alone, so {reference} takes no index.")
         _place(declared, reference, ())
-    return Reaction(name, Equation((), ()), (), expression, None, None, declared.compartments.sites(1))
+    everywhere = declared.compartments.sites(1)
+    return _with_labels(declared, Reaction(name, Equation((), ()), (), expression, None, None, everywhere))
 
 
 def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
@@ -79,7 +121,7 @@ def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
     numbers = {}
     for reference in references(formula):
         given = declared.parameters.get(reference.name)
-        if given is None or given.on or given.varying or reference.indices:
+        if given is None or given.on or given.varying or given.over or reference.indices:
             raise ModelError(
                 f"An initial value may read only parameters that are one number, not {str(reference).strip('<>')!r}."
             )
@@ -109,8 +151,9 @@ def _mass_action(equation: Equation, constant: sympy.Expr) -> sympy.Expr:
 
 def _check_species(declared: Declaration, equation: Equation) -> None:
     for term, _ in equation.reactants + equation.products:
-        if term.name not in declared.species and term.name not in declared.free_spaces:
-            known = [*declared.species, *declared.free_spaces]
+        name = declared.aliases.get(term.name, term).name
+        if name not in declared.species and name not in declared.free_spaces:
+            known = [*declared.aliased(declared.species), *declared.free_spaces]
             raise ModelError(
                 f"Unknown species {term.name!r}. {suggestion(term.name, known)} Declare it with add_species."
             )
@@ -121,7 +164,8 @@ def _check_balance(declared: Declaration, equation: Equation) -> None:
         sizes = {space.name: 1.0, **dict(space.sizes)}
         gained: dict[tuple[str, ...], float] = {}
         for term, count in equation.changes.items():
-            gained[term.indices] = gained.get(term.indices, 0) + sizes.get(term.name, 0) * count
+            size = sizes.get(term.name, 0)
+            gained[term.indices] = gained.get(term.indices, 0) + _room(declared, term, size) * count
         for indices, amount in gained.items():
             if not math.isclose(amount, 0, abs_tol=1e-12):
                 raise ModelError(
@@ -131,7 +175,20 @@ def _check_balance(declared: Declaration, equation: Equation) -> None:
                 )
 
 
+def _room(declared: Declaration, term: Reference, size: float | str) -> float:
+    """Where sizes go by label, an index stands for occupants of any size, and one of the free space for the room of each."""
+    if not isinstance(size, str):
+        return size
+    if any(Position.of(each).indices for each in term.labels):
+        return 1.0
+    return declared.parameters[size].extremes()[0][declared.flat_label(term)]
+
+
 def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
+    if (reference.labels or declared.over) and (
+        declared.declares(reference.name) or reference.name in _BUILT_INS
+    ):
+        reference = with_checked_labels(declared, reference)
     if declared.declares(reference.name) or reference.name == TIME:
         return declared.written_out(reference)
     if reference.name in _BUILT_INS:
@@ -147,7 +204,7 @@ def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
 
 def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]) -> Reference:
     """The reference with exactly the indices that say where it is read."""
-    name, written = reference
+    name, written, labels = reference
     on = declared.parameters[name].on if name in declared.parameters else "nodes"
     shown = name.strip("<>")
     if on is None or name in (TIME, STEP):
@@ -157,13 +214,13 @@ def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]
     if on == "edges":
         if len(set(written or indices)) != 2 or len(written or indices) != 2:
             raise ModelError(f"{shown!r} is given on edges, so it needs two indices, as in {shown}[i, j].")
-        return Reference(name, written or indices)
+        return Reference(name, written or indices, labels)
     if name in declared.settable and not written:
-        return Reference(name, indices[:1] if len(indices) > 1 else ())
+        return Reference(name, indices[:1] if len(indices) > 1 else (), labels)
     if len(written) > 1 or (not written and len(indices) > 1):
         choices = " or ".join(f"{shown}[{index}]" for index in indices)
         raise ModelError(f"{shown!r} has a value at each node, so say which is meant: {choices}.")
-    return reference if len(indices) > 1 else Reference(name)
+    return reference if len(indices) > 1 else Reference(name, (), labels)
 
 
 def _placed_side(
@@ -178,7 +235,7 @@ def _placed_side(
 def _shared_sites(declared: Declaration, arity: int, where: Any) -> Sites:
     """Reactions narrowed to the same sites share one object, and so one generated loop."""
     sites = declared.compartments.sites(arity, where)
-    if where is None:
+    if where is None or where is sites:
         return sites
     for earlier in {reaction.sites: None for reaction in declared.reactions.values()}:
         same_edges = sites.edges is None or np.array_equal(earlier.edges, sites.edges)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """How a declared name at a place, such as ``O[i]``, stands in a SymPy expression."""
 
 import functools
+import re
 from typing import NamedTuple
 
 import sympy
@@ -10,10 +11,11 @@ TIME, STEP, VOLUME = "<t>", "<dt>", "<volume>"
 
 
 class Reference(NamedTuple):
-    """A name with no index (here, or everywhere), one (a node) or two (an edge)."""
+    """A name with no index (here, or everywhere), one (a node) or two (an edge), and a label for each of its axes."""
 
     name: str
     indices: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
     @property
     def symbol(self) -> sympy.Symbol:
@@ -24,18 +26,29 @@ class Reference(NamedTuple):
         return _reference(symbol.name)
 
     def __str__(self) -> str:
-        return f"{self.name}[{','.join(self.indices)}]" if self.indices else self.name
+        return as_written(self.text)
+
+    @property
+    def text(self) -> str:
+        labels = f"{{{','.join(self.labels)}}}" if self.labels else ""
+        return f"{self.name}{labels}[{','.join(self.indices)}]" if self.indices else self.name + labels
+
+
+def as_written(text: str) -> str:
+    """Without the positions that follow labels."""
+    return re.sub(r"\|[^,}]*", "", text) if "|" in text else text
 
 
 @functools.lru_cache(maxsize=65536)
 def _symbol(reference: Reference) -> sympy.Symbol:
-    return sympy.Symbol(str(reference), real=True)
+    return sympy.Symbol(reference.text, real=True)
 
 
 @functools.lru_cache(maxsize=65536)
 def _reference(text: str) -> Reference:
     name, _, indices = text.partition("[")
-    return Reference(name, tuple(indices[:-1].split(",")) if indices else ())
+    name, _, labels = name.partition("{")
+    return Reference(name, *(tuple(each[:-1].split(",")) if each else () for each in (indices, labels)))
 
 
 def references(*expressions: sympy.Basic) -> list[Reference]:

@@ -18,6 +18,7 @@ class TimeSeries:
         Times that never decrease. A repeated time makes a jump.
     values
         One number for each time, or one row for each time with a column for each node or edge.
+        For a parameter over axes, each time has an array of its shape.
     interpolation
         ``"linear"`` joins the values with straight lines; ``"step"`` holds each until the next.
 
@@ -35,7 +36,7 @@ class TimeSeries:
         self.interpolation = interpolation
         if self.times.ndim != 1 or not self.times.size or (np.diff(self.times) < 0).any():
             raise ModelError("A TimeSeries needs a list of one or more times that never decrease.")
-        if self.values.ndim not in (1, 2) or len(self.values) != len(self.times):
+        if not self.values.ndim or len(self.values) != len(self.times):
             raise ModelError(
                 f"A TimeSeries with {len(self.times)} times needs {len(self.times)} values or rows, "
                 f"but its values have shape {self.values.shape}."

@@ -67,7 +67,7 @@ def _split(text: str) -> list[str]:
     """At the commas outside any brackets."""
     parts, depth = [""], 0
     for letter in text:
-        depth += (letter in "([") - (letter in ")]")
+        depth += (letter in "([{") - (letter in ")]}")
         if letter == "," and not depth:
             parts.append("")
         else:

@@ -11,8 +11,9 @@ MAX_LENGTH = 100_000
 
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<sign><->|<=>|-->|->|\*\*|<=|>=|==|!=|[-+*/^%()\[\],<>→⇌∅])
-      | (?P<name>[^-+*/^%()\[\],<>=!→⇌∅\s]+)
+      | (?P<sign><->|<=>|-->|->|\*\*|<=|>=|==|!=|[-+*/^%()\[\]{},<>→⇌∅])
+      | (?P<quoted>'[^']*'|"[^"']*")
+      | (?P<name>[^-+*/^%()\[\]{},<>=!→⇌∅\s]+)
       | (?P<stray>\S)""",
     re.VERBOSE,
 )
@@ -67,13 +68,31 @@ class Tokens:
         return self._matches[self._next - 1].group()
 
     def reference(self) -> Reference:
-        """A name and the indices that follow it."""
-        name, indices = self.name(), []
+        """A name and the labels and indices that follow it."""
+        name, labels, indices = self.name(), self._labels(), []
         if self.take("["):
             indices.append(self.name())
             while self.expect(",", "]") == ",":
                 indices.append(self.name())
-        return Reference(name, tuple(indices))
+        return Reference(name, tuple(indices), labels or self._labels())
+
+    def _labels(self) -> tuple[str, ...]:
+        """As they are written, but for spaces and the kind of quotes."""
+        labels = [""] if self.take("{") else []
+        while labels:
+            labels[-1] += self.take("-") or ""
+            if self.kind not in ("name", "number", "quoted"):
+                self.fail("a label or an index")
+            token = self._matches[self._next].group()
+            labels[-1] += f"'{token[1:-1]}'" if self.kind == "quoted" else token
+            self._next += 1
+            if not self.at("-") and (sign := self.expect("+", ",", "}")) != "+":
+                if sign == "}":
+                    break
+                labels.append("")
+            elif not self.at("-"):
+                labels[-1] += "+"
+        return tuple(labels)
 
     def finish(self) -> None:
         if self.kind is not None:

@@ -17,7 +17,7 @@ from crnflow.model import Declaration, Model, declaration, finite_array, positiv
 from crnflow.plot._axes import PALETTE
 from crnflow.plot._pages import write_page
 from crnflow.plot._places import node_places
-from crnflow.solvers import Options, Problem, Solution
+from crnflow.solvers import Options, Problem, Solution, without_axes
 
 MOST_NODES, MOST_WORK = 10_000, 3_000_000  # the second is sites times steps, in one frame
 
@@ -51,6 +51,7 @@ def explore(
     title, text
         The page's heading, and a paragraph below it.
     """
+    model, initial, _ = without_axes(model, initial, None)
     declared = declaration(model)
     if len(model.nodes) > MOST_NODES or not model.species:
         raise ModelError(f"A page needs a model with species on at most {MOST_NODES:,} nodes.")

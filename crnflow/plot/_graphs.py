@@ -92,10 +92,11 @@ def compartment_graph(
 
 
 def node_values(run: Run, name: str) -> Floats:
-    """Times × nodes; of many stochastic runs, their mean."""
+    """Times × nodes; of many stochastic runs, their mean, and over axes, their sum."""
     values = run[name]
     if run.sites(name) != list(run.nodes):
         raise ModelError(f"{name!r} does not have a value at each node.")
+    values = values.sum(axis=tuple(range(2 + bool(run.runs), values.ndim)))
     return values.mean(axis=0) if run.runs else values
 
 

@@ -1,5 +1,6 @@
 """Pictures of runs."""
 
+import math
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -51,7 +52,8 @@ def time_course(
     """Draw species or expressions against time, by default every species.
 
     On a graph it shows one ``node``, or else each total amount. Of many stochastic runs it shows the
-    mean, and a band that holds 90% of them.
+    mean, and a band that holds 90% of them. A species over an axis has a line for each label if they are few,
+    and otherwise one for their sum. ``"I{old}"`` names one label.
     """
     chosen = (
         list(run.species or run.expressions)
@@ -60,15 +62,14 @@ def time_course(
         if isinstance(names, str)
         else list(names)
     )
+    chosen = [each for name in chosen for each in _variants(run, name, len(chosen))]
     if node is not None and node not in run.nodes:
         raise ModelError(f"{node!r} is not among the graph's nodes.")
     ax, summed, lines = axes_or_new(ax), node is None and len(run.nodes) > 1, []
     for number, name in enumerate(chosen):
-        values = (
-            run.amount(name).sum(axis=-1)
-            if summed
-            else run[name][..., 0 if node is None else run.nodes.index(node)]
-        )
+        values = run.amount(name) if summed else run[name]
+        values = values.sum(axis=tuple(range(2 + bool(run.runs), values.ndim)))
+        values = values.sum(axis=-1) if summed else values[..., 0 if node is None else run.nodes.index(node)]
         if run.runs:
             ax.fill_between(
                 run.times,
@@ -90,3 +91,12 @@ def time_course(
             fontsize="small",
         )
     return ax
+
+
+def _variants(run: Run, name: str, beside: int) -> list[str]:
+    count = math.prod(run._declared.shape_of(name))
+    return (
+        [run._declared.variant_name(name, each) for each in range(count)]
+        if count * beside <= _MOST_LABELS and name in run._declared.over
+        else [name]
+    )

@@ -3,6 +3,7 @@
 from crnflow.solvers._formulas import initial_inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._parallel import core_count, run_jobs
+from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
@@ -11,5 +12,5 @@ from crnflow.solvers._sweep import sweep
 
 __all__ = [
     "Average", "Derivative", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "adjoint",
-    "core_count", "initial_inputs", "run_jobs", "simulate", "sweep", "tangent",
+    "core_count", "initial_inputs", "run_jobs", "simulate", "sweep", "tangent", "without_axes",
 ]  # fmt: skip

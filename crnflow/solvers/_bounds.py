@@ -1,6 +1,7 @@
 """The bounds of the state: no species below zero, and no free space either."""
 
 import functools
+import math
 import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -8,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from crnflow.codegen import Layout
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Floats, FreeSpace
+from crnflow.model import Declaration, Floats, FreeSpace, read_part
 from crnflow.solvers._inputs import Inputs
 
 Limits = tuple[Floats, Floats]
@@ -21,18 +23,20 @@ class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
     def __init__(self, declared: Declaration, inputs: Inputs, state: Floats) -> None:
-        """A state here is species × nodes."""
+        """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order."""
         self._declared, self._inputs, self._state = declared, inputs, state
-        self._rows = {species: row for row, species in enumerate(declared.species)}
-        self._node_count = len(declared.compartments.nodes)
-        self.capacities = {name: self._capacity(space) for name, space in declared.free_spaces.items()}
-        scales = np.abs(state).max(axis=1)
+        self._layout = layout = declared.derived(Layout)
+        self._rows = {species: row for row, species in enumerate(layout.species)}
+        self._node_count = layout.node_count
+        self.capacities = {space.name: self._capacity(space) for space in layout.spaces}
+        scales = layout.peaks(np.abs(state))
         for key in declared.clamps:
-            scales[self._rows[key[0]]] = max(scales[self._rows[key[0]]], np.abs(inputs[key].numbers).max())
+            row = self._rows[self._whole(key[0])]
+            scales[row] = max(scales[row], np.abs(inputs[key].numbers).max())
         #: Each species' largest initial or clamped value.
         self.given_scales: Floats = scales
         self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
-        self._signed = np.array([species in declared.signed for species in declared.species], dtype=bool)
+        self._signed = np.array([species in declared.signed for species in layout.species], dtype=bool)
         self.limits = self.limits_within(_ROUNDING * self.scales, _ROUNDING)
 
     @functools.cached_property
@@ -43,7 +47,7 @@ class Bounds:
         for name, space in self._declared.free_spaces.items():
             most[name] = self.capacities[name]
             for species, size in space.sizes:
-                room = _scaled(self.capacities[name], 1 / size)
+                room = _scaled(self.capacities[name], 1 / np.min(self._size(size)))
                 most[species] = np.minimum(most[species], room) if species in limited else room
                 limited.add(species)
         return most
@@ -66,56 +70,78 @@ class Bounds:
             raise ModelError(f"In the initial state, {problem}.")
         if not self._declared.clamps:
             return
-        nodes = sorted({node for _, node in self._declared.held})
-        columns = {node: column for column, node in enumerate(nodes)}
-        low, high = (self._state[:, nodes] for _ in range(2))
-        for species, node in self._declared.clamps:
-            place = self._rows[species], columns[self._declared.compartments.require("nodes", node)[0]]
-            numbers = self._inputs[species, node].numbers
-            low[place], high[place] = numbers.min(), numbers.max()
+        low, highs = self._state.copy(), dict[str, list[tuple[Any, Floats]]]()
+        for key in self._declared.clamps:
+            slots, (least, most) = self._clamped_slots(*key), self._inputs[key].extremes()
+            low[slots] = least
+            highs.setdefault(key[0], []).append((slots, most))
         # Two clamps that share space need not peak together, so each is tried over the others' least.
-        clamped = {self._rows[species] for species, _ in self._declared.clamps}
-        for row in clamped:
+        for peaks in highs.values():
             trial = low.copy()
-            trial[row] = high[row]
-            if problem := self.violation(low, nodes=nodes) or self.violation(trial, nodes=nodes):
+            for slots, most in peaks:
+                trial[slots] = most
+            if problem := self.violation(low) or self.violation(trial):
                 raise ModelError(f"Under its clamp, {problem}.")
 
     def hold(self, states: Floats, limits: Limits) -> Any:
         """Whether each of several states is within the limits."""
-        inside = ((states >= limits[0][:, None]) & (states < np.inf)).all(axis=(1, 2))
-        for space, ceiling in zip(self._declared.free_spaces.values(), limits[1], strict=True):
+        layout, (floors, ceilings) = self._layout, limits
+        rows = layout.by_species(states)
+        plain = rows.shape[1]
+        inside = ((rows >= floors[:plain, None]) & (rows < np.inf)).all(axis=(1, 2))
+        for species, floor in zip(layout.species[plain:], floors[plain:], strict=True):
+            values = states[:, layout.row(species)]
+            inside &= ((values >= floor) & (values < np.inf)).all(axis=1)
+        for space, ceiling in zip(layout.spaces, ceilings, strict=True):
             inside &= (self._taken(space, states) <= ceiling).all(axis=1)
         return inside
 
-    def violation(
-        self, rows: Floats, limits: Limits | None = None, nodes: list[int] | None = None
-    ) -> str | None:
-        """The first thing wrong with a state, in words. With ``nodes``, the state is of those positions alone."""
-        labels, (floors, ceilings) = self._declared.compartments.nodes, limits or self.limits
-        if nodes is not None:
-            labels, ceilings = [labels[node] for node in nodes], ceilings[:, nodes]
-        inside = (rows >= floors[:, None]) & (rows < np.inf)
-        if not inside.all():
-            row, node = np.argwhere(~inside)[0]
-            kind = "negative" if np.isfinite(rows[row, node]) else "not finite"
-            return f"species {list(self._rows)[row]!r} is {kind} ({rows[row, node]:.6g}) at node {labels[node]!r}"
-        for space, ceiling in zip(self._declared.free_spaces.values(), ceilings, strict=True):
-            taken = self._taken(space, rows)
+    def violation(self, state: Floats, limits: Limits | None = None) -> str | None:
+        """The first thing wrong with a state, in words."""
+        if self.hold(state[None], limits or self.limits)[0]:
+            return None
+        declared, layout, (floors, ceilings) = self._declared, self._layout, limits or self.limits
+        labels = declared.compartments.nodes
+        for species, floor in zip(layout.species, floors, strict=True):
+            values = layout.view(species, state)
+            for row, label in np.argwhere(~((values >= floor) & (values < np.inf)))[:1]:
+                kind = "negative" if np.isfinite(values[row, label]) else "not finite"
+                node = labels[declared.supports[species][row] if species in declared.supports else row]
+                name = declared.variant_name(species, label)
+                return f"species {name!r} is {kind} ({values[row, label]:.6g}) at node {node!r}"
+        for space, ceiling in zip(layout.spaces, ceilings, strict=True):
+            taken = self._taken(space, state)
             if (taken > ceiling).any():
                 node = int(np.argmax(taken > ceiling))
+                occupants = " + ".join(declared.aliased(species for species, _ in space.sizes))
                 limit = space.capacity if isinstance(space.capacity, str) else "capacity"
                 return (
-                    f"{' + '.join(species for species, _ in space.sizes)} is {taken[node]:.6g} at node {labels[node]!r}, "
-                    f"above the {limit} of {self.capacities[space.name][node if nodes is None else nodes[node]]:.6g}, "
+                    f"{occupants} is {taken[node]:.6g} at node {labels[node]!r}, "
+                    f"above the {limit} of {self.capacities[space.name][node]:.6g}, "
                     f"which leaves the free space {space.name!r} negative"
                 )
         return None
 
+    def _whole(self, species: str) -> str:
+        return part.name if (part := read_part(self._declared, species)) else species
+
+    def _clamped_slots(self, species: str, node: Hashable) -> Any:
+        name, part = self._whole(species), read_part(self._declared, species)
+        width = math.prod(self._declared.shape_of(name))
+        first = self._layout.row(name).start + width * self._declared.compartments.require("nodes", node)[0]
+        return first + (np.array([self._declared.flat_label(part)]) if part else np.arange(width))
+
     def _taken(self, space: FreeSpace, states: Floats) -> Floats:
-        return functools.reduce(
-            np.add, (_scaled(states[..., self._rows[species], :], size) for species, size in space.sizes)
+        rooms = (
+            (self._layout.view(species, states) * self._size(size)).sum(axis=-1)
+            if species in self._declared.over
+            else _scaled(states[..., self._layout.row(species)], size)
+            for species, size in space.sizes
         )
+        return functools.reduce(np.add, rooms)
+
+    def _size(self, size: float | str) -> Any:
+        return self._inputs[size].extremes()[0] if isinstance(size, str) else size
 
     def _capacity(self, space: FreeSpace) -> Floats:
         if isinstance(space.capacity, str):

@@ -1,12 +1,21 @@
 """A model's own values, with those of one call laid over them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import VOLUME, Declaration, Floats, Input, finite_array, read_input
+from crnflow.model import (
+    VOLUME,
+    Declaration,
+    Floats,
+    Input,
+    finite_array,
+    read_input,
+    read_labelled,
+    variant_of,
+)
 
 Inputs = dict[Hashable, Input]
 
@@ -14,7 +23,8 @@ Inputs = dict[Hashable, Input]
 def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
     """Initial values by species, parameters by name and clamps by (species, node)."""
     inputs: Inputs = {VOLUME: declared.parameter(VOLUME)}
-    for group in (declared.species, declared.parameters, declared.clamps):
+    starts = declared.derived(initial_values)
+    for group in (starts, declared.parameters, declared.clamps):
         inputs.update(group.items())
     for name, value in _items(initial, "initial"):
         if name in declared.free_spaces:
@@ -23,28 +33,52 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
             raise ModelError(
                 f"{name!r} is the expression {declared.expressions[name].rate}. Set what it reads instead."
             )
-        if name not in declared.species:
-            raise ModelError(
-                f"Unknown species {name!r} in the initial state. {suggestion(name, declared.species)}"
-            )
-        inputs[name] = read_input(
-            value, "nodes", declared.compartments, f"the initial value of {name!r}", 0.0
-        )
+        if name not in starts:
+            raise ModelError(f"Unknown species {name!r} in the initial state. {suggestion(name, starts)}")
+        inputs[name] = _read(declared, name, value, "nodes", f"the initial value of {name!r}", 0.0)
     for key, value in _items(parameters, "parameters"):
+        refuse_fixed(declared, [key])
         if key in declared.expressions:
             raise ModelError(
                 f"{key!r} is the expression {declared.expressions[key].rate}. Set what it reads instead."
             )
         if key not in declared.parameters and key not in declared.clamps and key not in declared.settable:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
-        inputs[key] = read_input(value, inputs[key].on, declared.compartments, f"parameter {key!r}")
+        inputs[key] = _read(
+            declared, key[0] if isinstance(key, tuple) else key, value, inputs[key].on, f"parameter {key!r}"
+        )
     capacities = [
         space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)
     ]
-    for name in (*declared.species, *capacities):
+    for name in (*starts, *capacities):
         if inputs[name].varying:
             raise ModelError(f"{name!r} cannot be a TimeSeries: it is an initial value or a capacity.")
     return inputs
+
+
+def refuse_fixed(declared: Declaration, keys: Iterable[Hashable]) -> None:
+    for key in declared.fixed.intersection(keys) - {VOLUME}:
+        raise ModelError(
+            f"{key!r} is the room that occupants take of a free space, which is fixed when that is declared."
+        )
+
+
+def initial_values(declared: Declaration) -> dict[str, Input]:
+    """The model's own, by species or by their aliases."""
+    return {
+        key: given if key == name else variant_of(given, declared.flat_label(declared.aliases[key]))
+        for name, given in declared.species.items()
+        for key in declared.aliased([name])
+    }
+
+
+def _read(
+    declared: Declaration, name: str, value: Any, on: Any, what: str, default: float | None = None
+) -> Input:
+    if name not in declared.over and name not in declared.supports:
+        return read_input(value, on, declared.compartments, what, default)
+    places = len(declared.supports[name]) if name in declared.supports else None
+    return read_labelled(value, on, declared.axes_of(name), declared.compartments, what, default, places)
 
 
 def read_times(times: Any) -> Floats:

@@ -1,18 +1,23 @@
 """What can be asked of a run, and where the kernels record it."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from crnflow.codegen import Layout
+from crnflow.codegen import Layout, Placement
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import Declaration, Floats, Ints, finite_array
+from crnflow.model import Declaration, Floats, Ints, check_room, finite_array, read_part
 from crnflow.solvers._inputs import Inputs
 
 #: In the order of the kernels' arguments, each with the buffer that it records.
 RECORDS = {"states": "state", "state_sums": "state", "fluxes": "rates", "flux_sums": "rates"}
+
+#: Where records may end before the labels, these are wanted beside them for a whole buffer.
+LABELLED = {"state": "labelled state", "rates": "labelled rates"}
+_AFFORDABLE = 20_000_000  # numbers of the state over axes, which are recorded without being asked for
 
 Records = dict[str, Floats]
 Numbers = Mapping[Hashable, Floats]
@@ -22,8 +27,21 @@ def has_sums(records: Iterable[str]) -> bool:
     return any(name.endswith("sums") for name in records)
 
 
-def new_records(layout: Layout, times: Floats, wanted: Iterable[str], copies: int = 1) -> Records:
-    return {name: np.zeros((len(times), copies * layout.sizes[RECORDS[name]])) for name in wanted}
+def new_records(
+    layout: Layout, times: Floats, wanted: Collection[str], copies: int = 1, narrow: bool = False
+) -> Records:
+    return {
+        name: np.zeros((len(times), copies * width))
+        for name, width in _widths(layout, wanted, narrow).items()
+    }
+
+
+def _widths(layout: Layout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
+    return {
+        name: (layout.unlabelled if narrow and LABELLED[buffer] not in wanted else layout.sizes)[buffer]
+        for name, buffer in RECORDS.items()
+        if name in wanted
+    }
 
 
 @dataclass(frozen=True)
@@ -48,30 +66,80 @@ class _Output:
     terms: list[tuple[float, slice | Ints]]
     width: int
     capacity: float | str = 0.0
+    labelled: bool = False  # whether it reads beyond the unlabelled part
+    present: Ints | None = None  # the columns that the terms are for, if the others are zero
 
 
 class Outputs:
-    """Reads outputs from records, and turns weights on outputs into weights on records."""
+    """Reads outputs from records, and turns weights on outputs into weights on records.
+
+    An output is times × columns, with each site's labels side by side. If the solver ``narrows``, it records the
+    labels only when they are asked for.
+    """
 
     def __init__(
-        self, declared: Declaration, layout: Layout, inputs: Inputs, times: Floats, runs: int | None
+        self,
+        declared: Declaration,
+        placement: Placement,
+        inputs: Inputs,
+        times: Floats,
+        runs: int | None,
+        narrows: bool,
     ) -> None:
-        self._declared, self._layout, self._inputs = declared, layout, inputs
+        self._declared, self._placement, self._layout, self._inputs = (
+            declared,
+            placement,
+            placement.layout,
+            inputs,
+        )
         self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
+        self._narrows = narrows and bool(self._layout.outline.tables)
+
+    @property
+    def usual(self) -> set[str]:
+        """What every run records."""
+        layout, declared = self._layout, self._declared
+        shown = any(name in declared.over and name not in declared.supports for name in declared.species)
+        is_cheap = len(self._times) * layout.sizes["state"] <= _AFFORDABLE
+        return {"states", *[LABELLED["state"]] * (self._narrows and (shown or is_cheap))}
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
-        return {self._output(key).record for key in keys if not self._is_parameter(key)}
+        outputs = [self._output(key) for key in keys if not self._is_parameter(key)]
+        labelled = (LABELLED[RECORDS[each.record]] for each in outputs if each.labelled and self._narrows)
+        return {*(each.record for each in outputs), *labelled}
+
+    def missing(self, key: Key, records: Records) -> set[str]:
+        """What has still to be recorded for an output."""
+        wanted = self.records_for([key])
+        widths = _widths(self._layout, wanted, self._narrows).items()
+        return (
+            set()
+            if all(name in records and records[name].shape[-1] >= width for name, width in widths)
+            else wanted
+        )
+
+    def check_room(self, wanted: Collection[str]) -> None:
+        if self._declared.nested_names:
+            count = math.prod(self._rows) * sum(_widths(self._layout, wanted, self._narrows).values())
+            check_room(count, f"A run with {len(self._times):,} times", copies=2, cure="Ask for fewer times.")
+
+    def labels(self, key: Key) -> tuple[int, ...]:
+        """The lengths of an output's axes."""
+        return self._declared.shape_of(key.name if isinstance(key, Average) else key)
 
     def shape(self, key: Key) -> tuple[int, int]:
         return len(self._lengths) + (not isinstance(key, Average)), self._output(key).width
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column stands for: a node, or a tuple with a node for each index."""
+        declared = self._declared
+        if name in declared.supports:
+            return [declared.compartments.nodes[each] for each in declared.supports[name]]
         if self._is_parameter(name):
             return list(self._declared.compartments.labels(self._inputs[name].on or "nodes"))
         self._output(name)
-        declared = self._declared
+        name = part.name if (part := read_part(declared, name)) else name
         return (
             declared.site_labels(declared.reactions[name])
             if name in declared.reactions
@@ -89,6 +157,9 @@ class Outputs:
             for weight, columns in output.terms
         ]
         total = sum(parts[1:], parts[0])
+        if output.present is not None:
+            total, known = np.zeros((*total.shape[:-1], output.width)), total
+            total[..., output.present] = known
         if isinstance(key, Average):
             total = total[..., :-1, :] / self._lengths
         if isinstance(output.capacity, str):
@@ -102,7 +173,9 @@ class Outputs:
         """Weights on the records, and the gradient that goes straight to capacities."""
         if not isinstance(weights, Mapping):
             raise ModelError("The weights must be a dict from species or reactions to arrays.")
-        records: Records = {}
+        for key in weights:
+            self._output(key)
+        records = new_records(self._layout, self._times, self.records_for(weights), narrow=self._narrows)
         direct: dict[Hashable, Floats] = {}
         for key, given in weights.items():
             output, weight = self._output(key), self._weight(key, given)
@@ -116,10 +189,8 @@ class Outputs:
                 direct[output.capacity] = direct.get(output.capacity, 0.0) + pulled.astype(float)
             if isinstance(key, Average):
                 weight = weight / self._lengths
-            if output.record not in records:
-                records[output.record] = np.zeros(
-                    (len(self._lengths) + 1, self._layout.sizes[RECORDS[output.record]])
-                )
+            if output.present is not None:
+                weight = weight[:, output.present]
             for multiple, columns in output.terms:
                 records[output.record][: len(weight), columns] += multiple * weight
         return records, direct
@@ -130,19 +201,20 @@ class Outputs:
     def _parameter(self, name: str, numbers: Numbers) -> Floats:
         given = self._inputs[name]
         values = given.at(self._times, numbers[name]) if name in numbers else 0.0
-        return np.array(
-            np.broadcast_to(values, (*self._rows, self._declared.compartments.count(given.on or "nodes")))
-        )
+        copies = 1 if given.on else len(self._declared.compartments.nodes)
+        return np.tile(np.broadcast_to(values, (*self._rows, len(given.positions))), copies)
 
     def _weight(self, key: Key, given: Any) -> Floats:
         weight, shape = finite_array(given, f"the weights of {key!r}"), self.shape(key)
-        if shape[1] == 1 and weight.shape == shape[:1]:
-            return weight[:, None]
+        labels = self.labels(key)
+        whole = (shape[0], shape[1] // math.prod(labels), *labels)
+        if weight.shape == shape or (whole[1] == 1 and weight.shape == (shape[0], *labels)):
+            return weight.reshape(shape)
         try:
-            return np.broadcast_to(weight, shape)
+            return np.broadcast_to(weight, whole).reshape(shape)
         except ValueError:
             raise ModelError(
-                f"The weights of {key!r} have shape {weight.shape}, but it has {shape}."
+                f"The weights of {key!r} have shape {weight.shape}, but it has {whole}."
             ) from None
 
     def _output(self, key: Key) -> _Output:
@@ -150,26 +222,61 @@ class Outputs:
         name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
         if averaged and self._times[-1] == np.inf:
             raise ModelError("A run to a steady state has no averages.")
-        if name in declared.reactions or name in declared.expressions:
-            slots = layout.rate_slots(name)
-            return _Output("flux_sums" if averaged else "fluxes", [(1, slots)], len(slots))
-        record, width = "state_sums" if averaged else "states", layout.node_count
-        if name in declared.species:
-            return _Output(record, [(1, layout.row(name))], width)
+        part, placement = read_part(declared, name), self._placement
+        whole = part.name if part else name
+        chosen = (
+            slice(declared.flat_label(part), None, math.prod(declared.shape_of(whole)))
+            if part
+            else slice(None)
+        )
+        labelled = whole in declared.over
+        if whole in declared.reactions or whole in declared.expressions:
+            slots, record = placement.rate_slots(whole)[chosen], "flux_sums" if averaged else "fluxes"
+            present = np.flatnonzero(slots >= 0) if labelled and (slots < 0).any() else None
+            return _Output(
+                record,
+                [(1, slots if present is None else slots[present])],
+                len(slots),
+                0.0,
+                labelled,
+                present,
+            )
+        record = "state_sums" if averaged else "states"
+        if whole in declared.species:
+            width = len(range(len(declared.species[whole].positions))[chosen])
+            return _Output(record, [(1, _within(placement.state_slots(whole), chosen))], width, 0.0, labelled)
         if name in declared.free_spaces:
             space = declared.free_spaces[name]
-            return _Output(
-                record, [(-size, layout.row(each)) for each, size in space.sizes], width, space.capacity
-            )
+            terms = [
+                (-size, _within(placement.state_slots(species), slice(label, None, len(sizes))))
+                for species, room in space.sizes
+                for sizes in [self._sizes(species, room)]
+                for label, size in enumerate(sizes)
+            ]
+            return _Output(record, terms, layout.node_count, space.capacity, bool(space.ranks))
         if name in declared.parameters:
             raise ModelError(
                 f"{name!r} is a parameter. To average it or weigh it, name it with add_expression."
             )
         known = [
-            *declared.species,
+            *declared.aliased(declared.species),
             *declared.free_spaces,
-            *declared.reactions,
+            *declared.aliased(declared.reactions),
             *declared.expressions,
             *declared.parameters,
         ]
         raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")
+
+    def _sizes(self, species: str, room: float | str) -> list[float]:
+        """The room that each of a species' variants takes."""
+        if isinstance(room, str):
+            return self._inputs[room].extremes()[0].tolist()
+        return [room] * math.prod(self._declared.shape_of(species))
+
+
+def _within(slots: slice | Ints, chosen: slice) -> slice | Ints:
+    return (
+        slice(slots.start + (chosen.start or 0), slots.stop, chosen.step)
+        if isinstance(slots, slice)
+        else slots[chosen]
+    )

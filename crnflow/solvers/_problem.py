@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.codegen import Binding, Buffers, Layout
+from crnflow.codegen import Binding, Buffers, Placement
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model import (
     STEP,
@@ -21,8 +21,9 @@ from crnflow.model import (
 )
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas, initial_inputs
-from crnflow.solvers._inputs import Inputs, read_times
-from crnflow.solvers._outputs import Key, Outputs, Records
+from crnflow.solvers._inputs import Inputs, read_times, refuse_fixed
+from crnflow.solvers._outputs import RECORDS, Key, Outputs, Records
+from crnflow.solvers._placing import placement_for
 from crnflow.solvers._solver import Options, Setup, Solver, Trace
 from crnflow.solvers._step_limit import StepLimiter
 
@@ -64,24 +65,30 @@ class Problem:
         own = not by_site and all(
             each is None or (isinstance(each, dict) and not each) for each in (initial, parameters)
         )
-        start = self.declared.derived(_Start) if own else _Start(self.declared, initial, parameters, by_site)
+        self.placement = placement = placement_for(self.declared, self.options.method)
+        made = placement.made
+        if own and _Start not in made:
+            made[_Start] = _Start(self.declared, placement)
+        start = made[_Start] if own else _Start(self.declared, placement, initial, parameters, by_site)
         self.inputs, self.numbers, self.formulas = start.inputs, start.numbers, start.formulas
         self.binding, self.buffers, self.bounds = start.binding, start.buffers, start.bounds
-        self.layout = self.declared.derived(Layout)
-        self.outputs = Outputs(self.declared, self.layout, self.inputs, self.times, self.options.runs)
-        StepLimiter(self.declared, self.inputs, self.times).check_rate_constants()
+        self.layout = placement.layout
+        narrows = "dt" in kind.takes and self.options.method != "auto" and not self.declared.events
+        self.outputs = Outputs(self.declared, placement, self.inputs, self.times, self.options.runs, narrows)
+        StepLimiter(placement.solved, start.solved_inputs, self.times).check_rate_constants()
         self.solver = kind(
-            Setup(self.declared, self.inputs, self.binding, self.bounds, self.times, self.options)
+            Setup(placement.solved, start.solved_inputs, self.binding, self.bounds, self.times, self.options)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as a declaration, and is compiled where it arrives."""
         following = self.formulas.species
-        initial = {name: self.inputs[name] for name in self.declared.species if name not in following}
+        species = self.declared.aliased(self.declared.species)
+        initial = {name: self.inputs[name] for name in species if name not in following}
         others = {
             key: each
             for key, each in self.inputs.items()
-            if key != VOLUME and key not in self.declared.species
+            if key not in self.declared.fixed and key not in species
         }
         return Problem, (model_of(self.declared), initial, self.times, others, self.settled_options())
 
@@ -107,7 +114,7 @@ class Problem:
         solution = Solution(
             self, self.numbers | changed if changed else self.numbers, buffers, bounds, formulas
         )
-        solution.record(self.outputs.records_for(outputs) | {"states"}, traced)
+        solution.record(self.outputs.records_for(outputs) | self.outputs.usual, traced)
         return solution
 
     def unsolved(self) -> "Solution":
@@ -130,7 +137,8 @@ class Problem:
         return whole
 
     def require(self, keys: Iterable[Hashable]) -> None:
-        _require(self.inputs, keys)
+        _require(self.inputs, keys := list(keys))
+        refuse_fixed(self.declared, keys)
 
 
 class Solution:
@@ -151,12 +159,16 @@ class Solution:
 
     def record(self, wanted: set[str], traced: bool = False) -> None:
         trace = Trace() if traced else None
-        self.records = self.problem.solver.forward(self.buffers, wanted, self._bounds, trace) | self.records
+        self.problem.outputs.check_room(wanted)
+        found = self.problem.solver.forward(self.buffers, wanted, self._bounds, trace)
+        self.records = found | {
+            name: each for name, each in self.records.items() if each.size >= found.get(name, each).size
+        }
         self._trace = trace or self._trace
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
-        if missing := outputs.records_for([key]) - self.records.keys():
+        if missing := outputs.missing(key, self.records):
             self.record(missing)  # solving again costs less than recording every flux of every run
         return outputs.read(key, self.records, self.numbers)
 
@@ -165,13 +177,20 @@ class Solution:
     ) -> dict[Hashable, Floats]:
         """The gradient of the weighted sum of outputs by the flat numbers of the inputs ``wrt``."""
         problem = self.problem
-        keys = [key for key in problem.inputs if key != VOLUME] if wrt is None else list(wrt)
+        keys = (
+            [key for key in problem.inputs if key not in problem.declared.fixed] if wrt is None else list(wrt)
+        )
         problem.require(keys)
         records, direct = problem.outputs.transpose(weights)
         if self._trace is None:
             self.record(set(), traced=True)
         assert self._trace is not None
-        parameters = frozenset(name for name in problem.declared.parameters if name in keys)
+        parameters = frozenset(
+            str(each)
+            for name in problem.declared.parameters
+            if name in keys
+            for each in problem.placement.names(name)
+        )
         bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
         for species, parameter, slope in self._formulas.slopes(self.numbers, keys):
@@ -197,7 +216,7 @@ class Solution:
         problem = self.problem
         for species, parameter, slope in self._formulas.slopes(self.numbers, moves):
             moves[species] = moves.get(species, 0) + slope * moves[parameter]
-        wanted = problem.outputs.records_for(outputs) | {"states"}
+        wanted = (problem.outputs.records_for(outputs) | {"states"}) & RECORDS.keys()
         return moves, problem.solver.tangents(self.buffers, problem.binding.fill(moves, None, count), wanted)
 
 
@@ -210,7 +229,7 @@ class Derivative:
 
     def __getitem__(self, key: Key) -> Floats:
         problem = self.problem
-        if missing := problem.outputs.records_for([key]) - self.records.keys():
+        if missing := problem.outputs.missing(key, self.records) & RECORDS.keys():
             direction = problem.binding.fill(self.direction, None, 1)
             found = problem.solver.tangents(self.solution.buffers, direction, missing)
             self.records |= {name: each[0] for name, each in found.items()}
@@ -223,6 +242,7 @@ class _Start:
     def __init__(
         self,
         declared: Declaration,
+        placement: Placement,
         initial: Any = None,
         parameters: Any = None,
         by_site: Iterable[Hashable] = (),
@@ -232,18 +252,17 @@ class _Start:
         self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
         self.formulas = Formulas(declared, given=[*(initial or ()), *by_site])
         self.numbers = {key: each.numbers for key, each in self.inputs.items()}
-        self.binding, self.buffers = declared.derived(_Bindings).bind(self.inputs)
-        self.bounds = Bounds(
-            declared, self.inputs, declared.derived(Layout).by_species(self.buffers["state"])
-        )
+        self.solved_inputs, made = placement.inputs(self.inputs), placement.made
+        self.binding, self.buffers = made.setdefault(_Bindings, _Bindings(placement)).bind(self.inputs)
+        self.bounds = Bounds(placement.solved, self.solved_inputs, self.buffers["state"])
         self.bounds.check_start()
 
 
 class _Bindings:
     """A model's latest binding, which serves again while its inputs keep their shapes, as in a sweep."""
 
-    def __init__(self, declared: Declaration) -> None:
-        self._layout = declared.derived(Layout)
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
         self._latest: tuple[Inputs, Binding, Buffers] | None = None
 
     def bind(self, inputs: Inputs) -> tuple[Binding, Buffers]:
@@ -257,7 +276,7 @@ class _Bindings:
                 for key, each in changed.items()
             ):
                 return binding, binding.fill({key: each.numbers for key, each in changed.items()}, buffers)
-        binding = Binding(self._layout, inputs)
+        binding = Binding(self._placement, inputs)
         buffers = binding.fill({key: each.numbers for key, each in inputs.items()})
         self._latest = inputs, binding, buffers
         return binding, buffers

@@ -1,6 +1,7 @@
 """The result of a simulation."""
 
 import html
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import VOLUME, Declaration, Floats, html_table, model_of
+from crnflow.model import Declaration, Floats, html_table, model_of, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
@@ -38,7 +39,7 @@ class Run:
     ``run["A"]`` is a species or free space, times × nodes in the graph's node order.
     ``run["name"]`` is a reaction's rate, times × ``sites``. ``run[Average(...)]`` is the mean of
     either over each interval. An expression or a parameter can be read too. With ``runs``, each array
-    has a first axis for them.
+    has a first axis for them. What is over axes has those last, and ``run["S{young}"]`` is one label of it.
 
     Attributes
     ----------
@@ -87,7 +88,7 @@ class Run:
         if self._declared.events and "firings" not in solution.records:
             solution.record({"states"})
         times, events, nodes, *runs = solution.records.get("firings", np.zeros((0, 3))).T
-        names, labels = list(self._declared.events), self._declared.compartments.nodes
+        names, labels = list(solution.problem.placement.solved.events), self._declared.compartments.nodes
         columns = {
             "name": [names[int(each)] for each in events],
             "node": [labels[int(each)] for each in nodes],
@@ -100,27 +101,52 @@ class Run:
         return tuple(self._declared.expressions)
 
     def __getitem__(self, key: Key) -> Floats:
-        return self._stored[key] if key in self._stored else self._solution[key]
+        if key in self._stored:
+            return self._stored[key]
+        if found := self._stored_variant(key):
+            return found[0]
+        values, labels = self._solution[key], self._solution.problem.outputs.labels(key)
+        return values.reshape(*values.shape[:-1], -1, *labels) if labels else values
+
+    def _stored_variant(self, key: Key) -> list[Floats]:
+        part = (
+            read_part(self._declared, key.name if isinstance(key, Average) else key) if self._stored else None
+        )
+        if (
+            not part
+            or (whole := Average(part.name) if isinstance(key, Average) else part.name) not in self._stored
+        ):
+            return []
+        values = self._stored[whole]
+        return [values.reshape(*values.shape[: -len(part.labels)], -1)[..., self._declared.flat_label(part)]]
 
     def __contains__(self, key: Key) -> bool:
         declared = self._declared
         name = key.name if isinstance(key, Average) else key
-        return declared.declares(name) or name in declared.reactions
+        return declared.declares(name) or name in declared.reactions or name in declared.aliases
+
+    @property
+    def axes(self) -> dict[str, tuple[Hashable, ...]]:
+        """Each axis's labels."""
+        return model_of(self._declared).axes
 
     def amount(self, species: Key) -> Floats:
         """Concentration times volume, and times its size if the species has one."""
         declared, name = self._declared, species.name if isinstance(species, Average) else species
-        if name in declared.reactions:
+        whole = part.name if (part := read_part(declared, name)) else name
+        if whole in declared.reactions:
             raise ModelError(f"{species!r} is a reaction. Only a species has an amount.")
-        if name not in declared.sizes:
-            amounts = self[species] * declared.compartments.volumes
+        along = (..., *[None] * len(declared.shape_of(name)))
+        volumes = declared.compartments.volumes[declared.supports.get(whole, ...)][along]
+        if whole not in declared.sizes:
+            amounts = self[species] * volumes
         else:
-            size = declared.sizes[name]
+            size = declared.sizes[whole]
             if isinstance(species, Average):
                 raise ModelError(
                     f"{name!r} has the size {size!r}. Name their product with add_expression, and average that."
                 )
-            amounts = self._times_size(name, size) * declared.compartments.volumes
+            amounts = self._times_size(name, size, along) * volumes
         if (
             self.method in ("ssa", "tau-leap") and name == species
         ):  # counts are whole, whatever the volume's rounding
@@ -134,29 +160,57 @@ class Run:
         return self._solution.problem.outputs.sites(name)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, time and node, and a column for each species and expression."""
+        """A row for each run, time and node, and a column for each species and expression.
+
+        If all that are over axes are over the same ones, each label has a row too. Otherwise it has a column.
+        """
         import pandas as pd
 
-        nodes = self._declared.compartments.nodes
-        runs = self.runs or 1
-        columns = [pd.Series(np.tile(np.repeat(self.times, len(nodes)), runs), name="time")]
-        if self.runs:
-            columns.insert(0, pd.Series(np.repeat(np.arange(runs), len(self.times) * len(nodes)), name="run"))
-        if not self._declared.compartments.well_mixed:
-            columns.append(pd.Series(nodes * len(self.times) * runs, name="node"))
-        columns += [
-            pd.Series(self[name].ravel(), name=name) for name in (*self.species, *self._declared.expressions)
+        declared, names = self._declared, [*self.species, *self.expressions]
+        kinds = {declared.over[name] for name in names if name in declared.over}
+        axes = (
+            next(iter(kinds))
+            if len(kinds) == 1 and all(len(set(each)) == len(each) for each in kinds)
+            else ()
+        )
+        levels: list[tuple[str, Any]] = [
+            *[("run", range(self.runs or 0))] * bool(self.runs),
+            ("time", self.times),
+            ("node", declared.compartments.nodes),
+            *((axis, declared.axes[axis].labels) for axis in axes),
         ]
+        shape, columns = tuple(len(labels) for _, labels in levels), []
+        for (level, labels), at in zip(levels, np.indices(shape, sparse=True), strict=True):
+            if not (labels is declared.compartments.nodes and declared.compartments.well_mixed):
+                columns.append(
+                    pd.Series(labels, name=level)
+                    .take(np.broadcast_to(at, shape).ravel())
+                    .reset_index(drop=True)
+                )
+        for name in names:
+            values = self[name].reshape(*shape[: len(shape) - len(axes)], -1)
+            if axes:
+                columns.append(
+                    pd.Series(
+                        np.broadcast_to(values, (*values.shape[:-1], math.prod(shape[-len(axes) :]))).ravel(),
+                        name=name,
+                    )
+                )
+            else:
+                columns += [
+                    pd.Series(values[..., n].ravel(), name=declared.variant_name(name, n))
+                    for n in range(values.shape[-1])
+                ]
         return pd.concat(columns, axis=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run._restored, (self._contents(), self.times, self.backend)
 
-    def _times_size(self, name: str, size: str) -> Floats:
+    def _times_size(self, name: str, size: str, along: tuple[Any, ...]) -> Floats:
         if isinstance(self._solution, Derivative):
-            about = self._solution.solution
-            return self[name] * about[size] + about[name] * self[size]
-        return self[name] * self[size]
+            about = Run(self._solution.solution)
+            return self[name] * about[size][along] + about[name] * self[size][along]
+        return self[name] * self[size][along]
 
     def _contents(self) -> RunContents:
         source, declared = self._solution, self._declared
@@ -167,7 +221,7 @@ class Run:
         inputs = {
             key: replace(each, numbers=solution.numbers[key])
             for key, each in problem.inputs.items()
-            if key != VOLUME
+            if key not in declared.fixed
         }
         names = [*declared.species, *declared.reactions, *declared.expressions]
         keys: list[Key] = [*names, *map(Average, names)]
@@ -175,7 +229,7 @@ class Run:
         known = [
             key
             for key in keys
-            if self.method in STOCHASTIC or problem.outputs.records_for([key]) <= source.records.keys()
+            if self.method in STOCHASTIC or not problem.outputs.missing(key, source.records)
         ]
         options = problem.settled_options()
         return RunContents(
@@ -185,7 +239,7 @@ class Run:
     @classmethod
     def _restored(cls, contents: RunContents, times: Floats, backend: str) -> "Run":
         declared, inputs = contents.declared, contents.inputs
-        initial = {name: inputs[name] for name in declared.species}
+        initial = {name: inputs[name] for name in declared.aliased(declared.species)}
         others = {key: each for key, each in inputs.items() if key not in initial}
         solution = Problem(model_of(declared), initial, times, others, contents.options).unsolved()
         run = cls(solution if contents.direction is None else Derivative(solution, contents.direction, {}))
@@ -203,11 +257,17 @@ class Run:
     def _headline(self) -> str:
         count = len(self._declared.compartments.nodes)
         means = [f"{count:,} nodes"] * (count > 1) + [f"{self.runs:,} runs" for _ in range(bool(self.runs))]
+        means += ["labels"] * any(name in self._declared.over for name in self.species)
         span = f"{len(self.times):,} times from {self.times[0]:g} to {self.times[-1]:g}"
         return f"Run by {self.method!r}: {span}" + f". Means over {' and '.join(means)}" * bool(means)
 
     def _ends(self) -> list[tuple[str, str, str]]:
+        time = int(bool(self.runs))
         return [
-            (name, f"{self[name][..., 0, :].mean():.6g}", f"{self[name][..., -1, :].mean():.6g}")
+            (
+                name,
+                f"{np.take(self[name], 0, time).mean():.6g}",
+                f"{np.take(self[name], -1, time).mean():.6g}",
+            )
             for name in self.species
         ]

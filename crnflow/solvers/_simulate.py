@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from crnflow._progress import meter
 from crnflow.errors import ModelError, choose
-from crnflow.model import Floats, Model
+from crnflow.model import Floats, Model, declaration
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
@@ -39,7 +39,8 @@ def simulate(
     Parameters
     ----------
     initial
-        For each species a number, an array in node order or a dict by node. A species left out
+        For each species a number, an array in node order or a dict by node; over axes, what broadcasts
+        to nodes × labels, or a dict by label. A species left out
         starts at the model's own initial value, or 0.
     times
         With ``"auto"`` the last may be ``inf``, for the steady state that the run settles in.
@@ -146,7 +147,11 @@ def tangent(
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
     # A value given as one number for all sites can still be moved at each site separately.
     by_site = [
-        key for key, change in direction.items() if not isinstance(change, Mapping) and np.ndim(change) == 1
+        key
+        for key, change in direction.items()
+        if not isinstance(change, Mapping)
+        and np.ndim(change) >= 1
+        and (np.ndim(change) == 1 or key in declaration(model).over)
     ]
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol), by_site)
     solution = problem.solve()

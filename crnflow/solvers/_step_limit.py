@@ -10,9 +10,19 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError
-from crnflow.model import STEP, TIME, Declaration, Floats, Reaction, Reference, references
+from crnflow.model import (
+    STEP,
+    TIME,
+    Declaration,
+    Floats,
+    Reaction,
+    Reference,
+    Total,
+    free_indices,
+    references,
+)
 from crnflow.solvers._inputs import Inputs
-from crnflow.symbolic import Interval, enclose, losses
+from crnflow.symbolic import Interval, Loss, enclose, losses
 
 _Found = TypeVar("_Found")
 
@@ -26,7 +36,7 @@ class StepLimit:
 
 def _memory(declared: Declaration) -> dict[str, Any] | None:
     """None if a law reads t, since its bounds then depend on the run's times."""
-    return None if Reference(TIME) in references(*(flow.rate for flow in declared.flows.values())) else {}
+    return None if Reference(TIME) in references(*declared.terms) else {}
 
 
 def _has_constants(declared: Declaration) -> bool:
@@ -66,6 +76,8 @@ class StepLimiter:
             constant = reaction.constant
             if constant is None or not len(reaction.sites) or not self._is_sharp(constant):
                 continue
+            if constant.has(Total) or sum(bool(each.labels) for each in references(constant)) > 1:
+                continue
             if any(
                 reference.name not in self._inputs.keys() - self._declared.species
                 for reference in references(constant)
@@ -94,11 +106,17 @@ class StepLimiter:
                 limits.append(self._declared_limit(reaction, reaction.max_step))
                 proven = False
                 continue
+            if self._declared.is_nested(
+                *reaction.parts
+            ):  # each label is taken to be the worst, which is not sharp
+                proven = False
+                if sharp:
+                    continue
             ranges = self._ranges(reaction, most, reaction.rate)
             for loss in losses(reaction):
                 if sharp and loss.of.name in self._declared.signed:
                     continue
-                fastest = np.maximum(0, enclose(loss.coefficient, ranges)[1])
+                fastest = np.maximum(0, enclose(self._over_labels(reaction, loss), ranges)[1])
                 if not fastest.any():
                     continue
                 known = (
@@ -119,6 +137,17 @@ class StepLimiter:
                     (1 / float(rates.max()), f"it could drive {name!r} below zero at node {node!r}")
                 )
         return StepLimit(*min(limits), proven)
+
+    def _over_labels(self, reaction: Reaction, loss: Loss) -> sympy.Expr:
+        """With each sum as a multiple of its term, for all labels that drain one variant."""
+        axes, over = self._declared.axes, self._declared.over
+        if not over:
+            return loss.coefficient
+        own = free_indices([loss.of.symbol], over)
+        count = math.prod(len(axes[axis]) for index, axis in reaction.labels if (index, axis) not in own)
+        return count * loss.coefficient.replace(
+            Total, lambda term, index: len(axes[dict(free_indices([term], over))[index.name]]) * term
+        )
 
     def _declared_limit(self, reaction: Reaction, max_step: sympy.Expr) -> tuple[float, str]:
         steps = np.broadcast_to(
@@ -161,10 +190,16 @@ class StepLimiter:
                     most[name][0 if most[name].min() == most[name].max() else places],
                 )
                 continue
+            if name in self._declared.gathers:
+                ranges[reference.symbol] = -np.inf, np.inf
+                continue
             if name not in self._extremes:
-                self._extremes[name] = self._inputs[name].extremes()
+                low, high = self._inputs[name].extremes()
+                if width := math.prod(self._inputs[name].over) * bool(reference.labels):
+                    low, high = low.reshape(-1, width).min(axis=1), high.reshape(-1, width).max(axis=1)
+                self._extremes[name] = low, high
             low, high = self._extremes[name]
-            at = 0 if self._inputs[name].on is None else places
+            at = 0 if self._inputs[name].on is None else self._declared.rows(reaction, reference)
             ranges[reference.symbol] = (low[at],) * 2 if low is high else (low[at], high[at])
         return ranges
 
@@ -174,7 +209,7 @@ class StepLimiter:
         seen: Counter[Reference] = Counter()
         for node in sympy.preorder_traversal(expression):
             if node.is_Symbol:
-                name, indices = Reference.of(node)
+                name, indices, _ = Reference.of(node)
                 if name in declared.free_spaces:
                     seen.update(
                         Reference(species, indices) for species, _ in declared.free_spaces[name].sizes

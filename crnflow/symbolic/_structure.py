@@ -12,7 +12,7 @@ import sympy
 
 from crnflow._words import counted
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Ints, Model, Reaction, declaration
+from crnflow.model import Declaration, Ints, Model, Reaction, declaration, unrolled
 from crnflow.symbolic._losses import runs_backward
 from crnflow.symbolic._null_space import left_null_space
 
@@ -202,7 +202,7 @@ def structure(model: Model) -> Structure:
     >>> found.conservation_laws, found.deficiency, found.weakly_reversible
     ([C + E, C + P + S], 0, True)
     """
-    return declaration(model).derived(Structure)
+    return unrolled(declaration(model)).derived(Structure)
 
 
 def _columns(matrix: Any) -> list[Complex]:

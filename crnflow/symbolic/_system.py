@@ -7,7 +7,22 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import FROM_SYMPY, VOLUME, Declaration, Model, Reaction, Reference, declaration, references
+from crnflow.model import (
+    FROM_SYMPY,
+    VOLUME,
+    Declaration,
+    Model,
+    Position,
+    Reaction,
+    Reference,
+    Total,
+    Unrolling,
+    can_unroll,
+    declaration,
+    free_indices,
+    references,
+    unrolled,
+)
 from crnflow.symbolic._derivatives import PowerLog, partials, without_free_space
 
 MAX_LISTED_NODES = 500
@@ -40,18 +55,19 @@ def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> 
 
     There is one for each species at each node, species by species. ``O[3]`` is the species ``O``
     at the fourth node, and ``k[3]`` a parameter at the fourth node or edge. Free space is written
-    out, and a clamped species has the rate 0.
+    out, and a clamped species has the rate 0. The variant of ``S`` for the label ``young`` is ``S_young``.
 
     Parameters
     ----------
     nodes
         Only these nodes. Without it, a graph of more than 500 nodes gets one equation for each
-        species at a general node ``n``, with sums over the sites.
+        species at a general node ``n``, with sums over the sites, and with its labels as further indices.
     """
     declared = declaration(model)
-    if nodes is None and len(declared.compartments.nodes) > MAX_LISTED_NODES:
+    if nodes is None and (len(declared.compartments.nodes) > MAX_LISTED_NODES or not can_unroll(declared)):
         rates = _general_rates(declared)
     else:
+        declared = unrolled(declared)
         rows = _rows(declared, nodes)
         terms: dict[tuple[str, int], list[sympy.Expr]] = {row: [] for row in rows}
         for reaction in declared.flows.values():
@@ -78,9 +94,11 @@ def jacobian(
     nodes
         Only the rows of these nodes.
     """
-    declared = declaration(model)
-    groups = {"state": list(declared.species), "parameters": list(declared.parameters)}
+    given, declared = declaration(model), unrolled(declaration(model))
+    groups = {"state": list(given.species), "parameters": list(given.parameters)}
     names = groups.get(wrt, [wrt]) if isinstance(wrt, str) else list(wrt)
+    if given.over:
+        names = [str(each) for name in names for each in given.derived(Unrolling).keys(name)]
     inputs = {**declared.species, **declared.parameters}
     first_column, width = {}, 0
     for name in names:
@@ -126,13 +144,12 @@ def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[tuple
     return {row: number for number, row in enumerate(rows)}
 
 
-def _symbol(declared: Declaration, name: str, *place: Any) -> sympy.Expr:
+def _symbol(declared: Declaration, name: str, *place: Any, labels: Iterable[Any] = ()) -> sympy.Expr:
     shown = name.strip("<>")
     if name != shown and shown in (*declared.species, *declared.parameters):
         shown += "'"  # a built-in that a later declaration took the name of
-    if declared.compartments.well_mixed or declared.is_global(name):
-        return sympy.Symbol(shown)
-    return sympy.IndexedBase(shown)[place]
+    place = (*(() if declared.compartments.well_mixed or declared.is_global(name) else place), *labels)
+    return sympy.IndexedBase(shown)[place] if place else sympy.Symbol(shown)
 
 
 def _stamps(
@@ -172,12 +189,51 @@ def _general_rates(declared: Declaration) -> dict[sympy.Expr, sympy.Expr]:
                 place = [
                     here if (index,) == term.indices else sympy.Symbol(index) for index in reference.indices
                 ]
-                symbols[reference.symbol] = _symbol(declared, reference.name, *(place or [here]))
-            change = rate.xreplace(symbols)
+                symbols[reference.symbol] = _symbol(
+                    declared, reference.name, *(place or [here]), labels=map(_position, reference.labels)
+                )
+            change = _at_own_labels(declared, reaction, term, _with_sums(declared, rate).xreplace(symbols))
             if reaction.indices:
                 sites = sympy.Symbol(f"{reaction.name} with {term.indices[0]} = n")
                 change = SumOver(change, sites) / _symbol(declared, VOLUME, here)
             elif len(reaction.sites) < len(declared.compartments.nodes):
                 change = SumOver(change, sympy.Symbol(f"{reaction.name} at n"))
             rates[term.name] += gain * change
-    return {_symbol(declared, species, here): rate for species, rate in rates.items()}
+    return {
+        _symbol(declared, name, here, labels=_own_labels(declared, name)): rate
+        for name, rate in rates.items()
+    }
+
+
+def _own_labels(declared: Declaration, species: str) -> list[sympy.Symbol]:
+    axes = declared.over.get(species, ())
+    return [sympy.Symbol(axis + "'" * axes[:number].count(axis)) for number, axis in enumerate(axes)]
+
+
+def _position(label: str) -> sympy.Expr:
+    position = Position.of(label)
+    return sympy.Add(position.offset, *map(sympy.Symbol, position.indices))
+
+
+def _with_sums(declared: Declaration, law: sympy.Expr) -> sympy.Expr:
+    def as_sum(term: sympy.Expr, index: Any) -> sympy.Expr:
+        axis = dict(free_indices([term], declared.over))[index.name]
+        return sympy.Sum(term, (sympy.Symbol(index.name), 0, len(declared.axes[axis]) - 1))
+
+    return law.replace(Total, as_sum) if declared.over else law
+
+
+def _at_own_labels(
+    declared: Declaration, reaction: Reaction, term: Reference, rate: sympy.Expr
+) -> sympy.Expr:
+    """A family's rate, summed over all of its labels at which the term is the variant on the equation's left."""
+    others = dict(reaction.labels)
+    for label, own in zip(term.labels, _own_labels(declared, term.name), strict=True):
+        if index := next((each for each in Position.of(label).indices if each in others), None):
+            del others[index]
+            rate = rate.subs(sympy.Symbol(index), own - _position(label) + sympy.Symbol(index))
+        else:
+            rate *= sympy.KroneckerDelta(own, _position(label))
+    for index, axis in others.items():
+        rate = sympy.Sum(rate, (sympy.Symbol(index), 0, len(declared.axes[axis]) - 1))
+    return rate

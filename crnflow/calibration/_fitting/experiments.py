@@ -9,7 +9,7 @@ import numpy as np
 
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning, suggestion
-from crnflow.model import Declaration, Floats, positive
+from crnflow.model import Declaration, Floats, positive, read_part
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ def read_rows(
     """
     import pandas as pd
 
-    table = _as_table(data)
+    table = _with_label_columns(_as_table(data), declared)
     times = _numbers(table, "time", may_rest=True)
     if np.isnan(times).any() or (times < start_time).any():
         raise DataError(f"The data has a time that is missing, or before the start_time of {start_time:g}.")
@@ -87,7 +87,30 @@ def _as_table(data: Any) -> "pd.DataFrame":
     return table
 
 
+def _with_label_columns(table: "pd.DataFrame", declared: Declaration) -> "pd.DataFrame":
+    """Where columns named after axes give each row's labels, ``I`` becomes ``I{young}``, ``I{old}`` and so on."""
+    axes = [name for name in declared.axes if name in table and not declared.declares(name)]
+    columns: dict[Any, Any] = {}
+    for name in table.columns.drop(axes):
+        if name in declared.over and set(declared.over[name]) <= set(axes):
+            keys = table[list(declared.over[name])].astype(str).agg(", ".join, axis=1)
+            columns |= {f"{name}{{{key}}}": table[name].where(keys == key) for key in keys.unique()}
+        elif axes and declared.declares(name):  # which every label's row repeats
+            columns[name] = table[name].mask(
+                table.duplicated([each for each in ("time", "node", name) if each in table])
+            )
+        else:
+            columns[name] = table[name]
+    return type(table)(columns) if axes else table
+
+
 def _check_observable(column: str, name: str, declared: Declaration) -> None:
+    if name in declared.over:
+        raise DataError(
+            f"{name!r} is over {' and '.join(map(repr, declared.over[name]))}. Give the data a column of that name for the "
+            f"labels, or name the column as in {declared.variant_name(name, 0)!r}, or observe a sum from add_expression."
+        )
+    name = part.name if (part := read_part(declared, name)) else name
     local = [
         name for name, each in declared.reactions.items() if each.sites is declared.compartments.sites(1)
     ]

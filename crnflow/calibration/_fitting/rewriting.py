@@ -17,7 +17,9 @@ from crnflow.model import (
     Reaction,
     Reference,
     product,
+    read_part,
     references,
+    relabelled,
 )
 
 _JUST_BEFORE = 1e-9
@@ -34,10 +36,15 @@ def with_read_outs(declared: Declaration, read_outs: Mapping[str, sympy.Expr]) -
 
 def amount_of(declared: Declaration, name: str) -> sympy.Expr:
     """At a node, of a species or an expression; of a reaction, in a unit of time."""
-    value = (
-        declared.reactions[name].rate if name in declared.reactions else declared.written_out(Reference(name))
-    )
-    return product(value, declared.size(Reference(name)), Reference(VOLUME).symbol)
+    part = read_part(declared, name) or Reference(name)
+    if reaction := declared.reactions.get(part.name):
+        value = relabelled(
+            reaction.rate,
+            {index: label for (index, _), label in zip(reaction.labels, part.labels, strict=True)},
+        )
+    else:
+        value = declared.written_out(part)
+    return product(value, declared.size(part), Reference(VOLUME).symbol)
 
 
 def with_volumes(declared: Declaration, volumes: Floats) -> Declaration:
@@ -65,7 +72,11 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
             )  # fmt: skip
     parameters = {**declared.parameters, name: declared.parameter(VOLUME)}
     ones = np.ones(len(declared.compartments.nodes))
-    return with_volumes(replace(renamed, reactions=reactions, parameters=parameters), ones)
+    over = {
+        **declared.over,
+        **{label: tuple(axis for _, axis in each.labels) for label, each in reactions.items() if each.labels},
+    }
+    return with_volumes(replace(renamed, reactions=reactions, parameters=parameters, over=over), ones)
 
 
 def at_rest(declared: Declaration, start_time: float) -> Declaration:
@@ -80,7 +91,14 @@ def held_series(inputs: Mapping[Hashable, Input], start_time: float) -> dict[Has
     for key, given in inputs.items():
         if given.varying:
             values = given.at(np.array([_before(start_time)]), given.numbers)[0]
-            held[key] = Input(given.on, values, np.arange(len(values)), values.shape if given.on else ())
+            held[key] = Input(
+                given.on,
+                values,
+                np.arange(len(values)),
+                values.shape if given.on or given.over else (),
+                (),
+                given.over,
+            )
     return held
 
 

@@ -18,7 +18,17 @@ from crnflow.calibration._problem.formulas import Combine, Formula, Output, Pick
 from crnflow.calibration._problem.likelihoods import NORMAL
 from crnflow.calibration._problem.periods import Period, Runs
 from crnflow.errors import DataError, ModelError, suggestion
-from crnflow.model import Declaration, Floats, Model, Reference, declaration, model_of, references, rms
+from crnflow.model import (
+    Declaration,
+    Floats,
+    Model,
+    Reference,
+    declaration,
+    model_of,
+    read_part,
+    references,
+    rms,
+)
 from crnflow.solvers import Average, Key, Options, Problem, Run, initial_inputs
 
 if TYPE_CHECKING:
@@ -223,7 +233,8 @@ class TableStudy(Study):
         if name not in self._counts:
             return _amount(source) if rows["summed"].iloc[0] else source, moments[ends]
         begins = times.searchsorted(rows["after"])
-        if source in self.declared.species or source in self.declared.free_spaces:  # by how much it grew
+        whole = (read_part(self.declared, source) or Reference(source)).name
+        if whole in self.declared.species or whole in self.declared.free_spaces:  # by how much it grew
             return _amount(source), moments[ends] - moments[begins]
         intervals = np.concatenate([*map(np.arange, begins, ends)])
         entries = np.diff(times)[intervals], intervals, np.r_[0, np.cumsum(ends - begins)]

@@ -2,8 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from crnflow.codegen.backends.names import Names, safe_comment
 from crnflow.codegen.ir.expressions import COMPARISONS, FUNCTIONS, Node, walk
@@ -46,6 +49,12 @@ def numpy_module(*functions: str) -> str:
         *["from scipy import special"] * any("special." in each for each in functions),
     ]
     return "\n\n".join(["\n".join([*imports, ""]), *functions])
+
+
+def defined(function: str, name: str) -> Callable[..., Any]:
+    module: dict[str, Any] = {}
+    exec(numpy_module(function), module)
+    return np.errstate(all="ignore")(module[name])  # a branch that is not taken may divide by zero
 
 
 def numpy_function(name: str, loops: Sequence[Loop], reserved: Iterable[str] = ()) -> Printed:

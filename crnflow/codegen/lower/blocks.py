@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from crnflow.codegen.lower.tables import Tables, nested_flows, tables_of
 from crnflow.model import STEP, TIME, Declaration, FreeSpace, Reaction, Reference, Sites, references
 from crnflow.symbolic import definitions
 
@@ -34,10 +35,13 @@ class Outline:
     blocks: tuple[Block, ...]
     signed: frozenset[str]
     events: tuple[tuple[sympy.Expr, ...], ...]  # the parts of each, which are worked out at every node
+    tables: Tables  # all that is left out of the above, since it runs along axes
 
 
 def outline_of(declared: Declaration) -> Outline:
-    scalars = tuple(name for name, parameter in declared.parameters.items() if parameter.on is None)
+    scalars = tuple(
+        name for name, parameter in declared.parameters.items() if parameter.on is None and not parameter.over
+    )
     not_fields = {*declared.species, *declared.free_spaces, *scalars, TIME, STEP}
     blocks: list[Block] = []
     events = declared.event_parts
@@ -49,17 +53,19 @@ def outline_of(declared: Declaration) -> Outline:
         fields = (each for each in references(*rates, *spaces) if each.name not in not_fields)
         blocks.append(Block(indices, tuple(reactions), tuple(fields)))
     return Outline(
-        tuple(declared.species),
-        tuple(declared.free_spaces.values()),
+        tuple(name for name in declared.species if name not in declared.nested_names),
+        tuple(space for space in declared.free_spaces.values() if not space.ranks),
         scalars,
         tuple(blocks),
         frozenset(declared.signed),
         events,
+        declared.derived(tables_of),
     )
 
 
 def reactions_by_sites(declared: Declaration) -> dict[tuple[tuple[str, ...], Sites], list[Reaction]]:
     groups: dict[tuple[tuple[str, ...], Sites], list[Reaction]] = {((), declared.compartments.sites(1)): []}
-    for reaction in declared.flows.values():
+    nested = declared.derived(nested_flows)
+    for reaction in (flow for name, flow in declared.flows.items() if name not in nested):
         groups.setdefault((reaction.indices, reaction.sites), []).append(reaction)
     return groups

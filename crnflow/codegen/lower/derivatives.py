@@ -4,7 +4,8 @@ A kernel is linear in the state and in its named rates. The passes follow that p
 and each rate by its slopes, which keeps a rate's weight in one place as a person would write it.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from crnflow.codegen.ir.expressions import ZERO, Node, load, named, total, walk
@@ -24,31 +25,34 @@ class Entry(NamedTuple):
 
 def tangent(loops: list[Loop]) -> list[Loop]:
     """Stores the derivative of each result, given those of the inputs in ``values_d`` and ``state_d``."""
-    slopes = Slopes(lambda node: _buffer(node) in ("values", "state"))
-    moves: dict[Node, Node] = {}
 
-    def move(node: Node) -> Node:
-        if node not in moves:
-            if not slopes(node):
-                moves[node] = ZERO
-            elif node.op == "load":
-                array = node.args[0].data
-                moves[node] = load(
-                    array._replace(buffer=f"{array.buffer}_d", name=f"{array.name}_dot").node, node.args[1]
-                )
-            elif node.op == "named":
-                terms = [slopes.times(node, slope, move(leaf)) for leaf, slope in slopes(node).items()]
-                moves[node] = named(f"{node.data}_dot", total(terms))
-            else:
-                moves[node] = total(
-                    [outer * move(each) for outer, each in zip(partials(node), node.args, strict=True)]
-                )
-        return moves[node]
+    def moved_load(node: Node) -> Node:
+        array = node.args[0].data
+        return load(array._replace(buffer=f"{array.buffer}_d", name=f"{array.name}_dot").node, node.args[1])
+
+    move = moves_by(Slopes(lambda node: _buffer(node) in ("values", "state")), moved_load)
 
     def moved(store: Store) -> Store:
         return store._replace(pointer=_renamed(store.pointer, "_dot"), value=move(store.value))
 
     return [loop._replace(body=[*map(moved, stores_of(loop))]) for loop in loops]
+
+
+def moves_by(slopes: Slopes, moved_load: Callable[[Node], Node]) -> Callable[[Node], Node]:
+    """From an expression to its change, given that of each load."""
+
+    @functools.cache
+    def move(node: Node) -> Node:
+        if not slopes(node):
+            return ZERO
+        if node.op == "load":
+            return moved_load(node)
+        if node.op == "named":
+            terms = [slopes.times(node, slope, move(leaf)) for leaf, slope in slopes(node).items()]
+            return named(f"{node.data}_dot", total(terms))
+        return total([outer * move(each) for outer, each in zip(partials(node), node.args, strict=True)])
+
+    return move
 
 
 def transpose(loops: list[Loop], outline: Outline, wrt: frozenset[str]) -> list[Loop]:
@@ -101,12 +105,16 @@ def jacobian(loops: list[Loop], outline: Outline) -> tuple[list[Loop], list[Entr
 
 
 def _pulled(stores: list[Store], slopes: Slopes) -> dict[Node, list[Node]]:
-    """The terms of the weight on each load."""
     weights: dict[Node, list[Node]] = {}
     for store in stores:
         array = store.pointer.data
         source = array._replace(buffer="state_d") if array.buffer == "out" else array
         weights.setdefault(store.value, []).append(load(_renamed(source.node, "_bar"), store.at))
+    return pulled_back(weights, slopes)
+
+
+def pulled_back(weights: dict[Node, list[Node]], slopes: Slopes) -> dict[Node, list[Node]]:
+    """From the terms of the weight on some expressions to those on each load."""
     pulled: dict[Node, list[Node]] = {}
     for node in reversed([*walk(weights, lambda each: each.op in ("named", "load"))]):
         if not slopes(node):

@@ -42,9 +42,10 @@ class LawReader:
         self._known: dict[sympy.Basic, Node] = {}
         self._uniform: set[Node] = set()
 
-    def assume(self, nodes: dict[sympy.Basic, Node]) -> None:
+    def assume(self, nodes: dict[sympy.Basic, Node], uniform: bool = False) -> None:
         """These parts are not worked out."""
         self._known |= nodes
+        self._uniform.update(nodes.values() if uniform else ())
 
     def __call__(self, expression: sympy.Basic) -> Node:
         if (node := self._known.get(expression)) is not None:

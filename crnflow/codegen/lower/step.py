@@ -75,6 +75,8 @@ class Variant:
     derivative: str = ""
     #: The parameters by which an adjoint differentiates, or that vary between the moments of a watch.
     wrt: frozenset[str] = frozenset()
+    #: Whether ``rates`` goes on to those of the flows over axes.
+    labels_rated: bool = True
 
 
 def lower_step(outline: Outline, variant: Variant, only_conditions: bool = False) -> list[Loop]:
@@ -149,7 +151,7 @@ class _BlockLowering:
                 "out", "species", self._rows[name], f"{name}_{'new' if variant.stepped else 'change'}"
             )
             stores.append(Store(target.node, self._nodes[index], value, bool(self._number)))
-        if variant.checked and not self._number:
+        if variant.checked and self._rows and not self._number:
             broken = select(functools.reduce(functools.partial(apply, "&"), self._bounds()), ZERO, ONE)
             stores.append(Store(Array("result", "scalar", 0, "broken").node, FIRST, broken, adds=True))
         comments = [f"{each.name}: {each.equation}" for each in self._block.reactions]
@@ -176,7 +178,7 @@ class _BlockLowering:
             )
 
     def _read(self, symbol: sympy.Symbol) -> Node:
-        name, indices = reference = Reference.of(symbol)
+        name, indices, _ = reference = Reference.of(symbol)
         if name in self._scalars:
             return load(Array("values", "scalar", self._scalars[name], name).node, FIRST)
         if name in self._rows:

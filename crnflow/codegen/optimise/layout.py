@@ -1,249 +1,75 @@
-"""Where a model's numbers lie in the kernels' flat buffers."""
+"""Where all of a model's numbers lie, and which input goes where."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from crnflow.codegen.ir.statements import LANES
-from crnflow.codegen.lower.blocks import Outline, outline_of, reactions_by_sites
+from crnflow.codegen.lower.blocks import outline_of, reactions_by_sites
 from crnflow.codegen.lower.step import Array
-from crnflow.codegen.optimise.diagonals import Diagonal, find_diagonals
-from crnflow.model import Declaration, Floats, Ints, Reference
+from crnflow.codegen.lower.tables import Table
+from crnflow.codegen.optimise.region import Region
+from crnflow.codegen.optimise.shelves import Shelves
+from crnflow.model import Declaration, Floats, Ints, Reference, read_part
 
-LINE, PAGE = 8, 512  # floats
-_SHORTEST_INTERIOR = 12  # vectors; leaving the masked loop for fewer costs more than it saves
 _ONLY = np.zeros(1, dtype=np.int64)
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """What a kernel's code takes from the graph. All chains have one pattern, and so have all grids."""
+class Reader(NamedTuple):
+    """Slots of a buffer, ``stride`` apart from ``start`` on, and which of an input's positions each reads."""
 
-    #: For each block, each diagonal's offsets. Those above 1 are given by their rank, 2 and up.
-    diagonals: tuple[tuple[tuple[int, ...], ...], ...]
-    loose: tuple[bool, ...]  # for each block, whether it has loose sites
-    clamped: bool  # whether clamps hold every species at some node
-    equal_volumes: bool
-    one_site: bool
-
-
-def padded(count: int) -> int:
-    """Rows start on a cache line, and long ones at different places in a page, so that they do not evict each other."""
-    return count + (-count % LINE if count < 4 * PAGE else (3 * PAGE // 8 - count) % PAGE)
-
-
-class Region:
-    """Some nodes and their sites, as the kernels see them.
-
-    ``state`` has a row for each species. ``values`` has the scalar parameters, a row for each field and the clamps,
-    and ``rates`` a row for each reaction. A block's row holds its diagonals and then its loose sites. A vector loop
-    reads a little beyond a row and ignores what it finds, so the buffers have margins, which are zero.
-
-    Parameters
-    ----------
-    sites
-        For each block, the node of each index at each site.
-    held
-        The species' row and the node of each clamp.
-    """
-
-    def __init__(self, outline: Outline, per_volume: Floats, sites: list[Ints], held: Ints) -> None:
-        self.outline, self.per_volume, self.sites = outline, per_volume, sites
-        self.node_count = count = len(per_volume)
-        one_site = count == len(sites) == 1
-        self.stride = 1 if one_site else padded(count)
-        self._parts = [
-            ([Diagonal((0,), np.arange(count))], _ONLY[:0]),
-            *(find_diagonals(each, count) for each in sites[1:]),
-        ]
-        self._distances = sorted(
-            {0, 1, *(each for found, _ in self._parts for one in found for each in one.offsets)}
-        )
-        self.margin = 0 if one_site else self._distances[-1] + -self._distances[-1] % LINE
-        self._free = np.bincount(held[1], minlength=count) < max(1, len(outline.species))
-        self.pattern = Pattern(
-            tuple(
-                tuple(tuple(map(self._distances.index, each.offsets)) for each in found)
-                for found, _ in self._parts
-            ),
-            tuple(bool(len(loose)) for _, loose in self._parts),
-            not self._free.all(),
-            one_site or bool(per_volume.min() == per_volume.max()),
-            one_site,
-        )
-        self.widths = [len(found) * self.stride + padded(len(loose)) for found, loose in self._parts]
-        scalars = len(outline.scalars) if one_site else padded(len(outline.scalars))
-        self._firsts = {"field": [scalars + self.margin], "rate": [self.margin]}
-        for block, width in zip(outline.blocks, self.widths, strict=True):
-            for holds, rows in (("field", block.fields), ("rate", block.reactions)):
-                self._firsts[holds].append(self._firsts[holds][-1] + len(rows) * width)
-        self.sizes = {
-            "state": -(-len(outline.species) * self.stride // LANES) * LANES + 2 * self.margin,
-            "values": self._firsts["field"][-1] + held.shape[1],
-            "rates": self._firsts["rate"][-1],
-        }
-        #: For each clamp: its slot in ``state`` and its slot in ``values``.
-        self.held: Ints = np.empty((held.shape[1], 2), dtype=np.int64)
-        self.held[:, 0] = self.margin + held[0] * self.stride + held[1]
-        self.held[:, 1] = np.arange(self._firsts["field"][-1], self.sizes["values"])
-        #: What was made for this region, such as its kernels.
-        self.made: dict[Hashable, Any] = {}
-
-    def by_species(self, states: Any) -> Any:
-        """A view of states as ... × species × nodes."""
-        rows = states[..., self.margin : self.margin + len(self.outline.species) * self.stride]
-        return rows.reshape(*states.shape[:-1], len(self.outline.species), self.stride)[
-            ..., : self.node_count
-        ]
-
-    @cached_property
-    def state_slots(self) -> Ints:
-        """Species × nodes."""
-        return self.by_species(np.arange(self.sizes["state"]))
-
-    @cached_property
-    def slots(self) -> list[Ints]:
-        """For each block, where in a row each site lies."""
-        found = [np.empty(each.shape[1], dtype=np.int64) for each in self.sites]
-        for slots, (diagonals, loose) in zip(found, self._parts, strict=True):
-            for number, diagonal in enumerate(diagonals):
-                nodes = np.flatnonzero(diagonal.sites >= 0)
-                slots[diagonal.sites[nodes]] = number * self.stride + nodes
-            slots[loose] = len(diagonals) * self.stride + np.arange(len(loose))
-        return found
-
-    def spans(self, block: int) -> Iterator[tuple[int, Ints]]:
-        """The parts of a block's row: where each starts, and the site at each slot. A gap repeats the site before it."""
-        diagonals, loose = self._parts[block]
-        for number, diagonal in enumerate(diagonals):
-            nodes = np.flatnonzero(diagonal.sites >= 0)
-            yield (
-                number * self.stride + int(nodes[0]),
-                diagonal.sites[nodes].repeat(np.diff(nodes, append=nodes[-1] + 1)),
-            )
-        if len(loose):
-            yield len(diagonals) * self.stride, loose
-
-    def start(self, array: Array) -> int:
-        """Where an array starts in its buffer. Those of the graph are in ``geometry`` or ``lists``."""
-        holds, number, block = array.holds, array.number, array.block
-        if holds == "slope":
-            return int(np.dot(number, self.widths)) if block else number[0] * self.widths[0]
-        if holds in self._firsts:
-            return self._firsts[holds][block] + number * self.widths[block]
-        if holds == "node":
-            earlier = sum(
-                len(nodes) * len(loose)
-                for nodes, (_, loose) in zip(self.sites[:block], self._parts, strict=False)
-            )
-            return earlier + number * len(self._parts[block][1])
-        if holds in ("free", "mask"):
-            earlier = 1 if holds == "free" else 2 + sum(len(found) for found, _ in self._parts[:block])
-            return self.margin + (earlier + number) * (self.stride + self.margin)
-        first = {"scalar": 0, "ceiling": len(self.outline.species)}.get(holds, self.margin)
-        return first + number * (1 if holds == "scalar" else self.stride)
-
-    def measure(self, what: str, number: int) -> int:
-        """The other numbers that a kernel needs of the graph."""
-        if what == "loose":
-            return len(self._parts[number][1])
-        if what.startswith("stretches"):
-            return len(self._stretches) if what == "stretches" else len(self.lists) - self._stretches.size
-        return self._distances[number] if what == "distance" else self.stride
-
-    @cached_property
-    def geometry(self) -> Floats:
-        """Rows, each after a margin: one over each volume, whether a node is free to change, and each diagonal's mask."""
-        rows = [self.per_volume, self._free, *(each.sites >= 0 for found, _ in self._parts for each in found)]
-        table = np.zeros((len(rows), self.margin + self.stride))
-        table[:, self.margin : self.margin + self.node_count] = rows
-        return table.ravel()
-
-    @cached_property
-    def lists(self) -> Ints:
-        """The nodes of the loose sites, and then the stretches."""
-        loose = [nodes[:, loose].ravel() for nodes, (_, loose) in zip(self.sites, self._parts, strict=True)]
-        return np.concatenate([*loose, self._stretches.ravel()])
-
-    def limits(self, floors: Floats, ceilings: Floats) -> Floats:
-        """A checked kernel's buffer ``limits``, from a floor for each species and free spaces × nodes."""
-        rows = np.zeros((len(ceilings), self.stride))
-        rows[:, : self.node_count] = ceilings
-        return np.concatenate([floors, rows.ravel()])
-
-    @cached_property
-    def _stretches(self) -> Ints:
-        """Rows of three nodes: a masked stretch runs from the first to the second, and an interior one on to the third.
-
-        In the interior every node has a site of each diagonal at each index, and so needs no mask.
-        """
-        count = self.node_count
-        inside = np.arange(count + -count % LANES) < count
-        for diagonal in (each for found, _ in self._parts for each in found):
-            for distance in set(diagonal.offsets):
-                inside[:distance] = False
-                inside[distance:count] &= diagonal.sites[: count - distance] >= 0
-        edges = np.flatnonzero(
-            np.diff(inside.reshape(-1, LANES).all(axis=1), prepend=False, append=False)
-        ).reshape(-1, 2)
-        interiors = np.vstack(
-            [LANES * edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_INTERIOR], [[len(inside)] * 2]]
-        )
-        return np.column_stack([np.r_[0, interiors[:-1, 1]], interiors]).astype(np.int64)
+    buffer: str
+    start: int
+    places: Ints
+    stride: int = 1
 
 
 class Layout(Region):
-    """The whole graph, and where each input goes in it. It depends on no value, so a model needs only one."""
+    """The whole graph with its tables. It depends on no value, so a model needs only one.
+
+    Attributes
+    ----------
+    species, spaces
+        In the order of the buffers: the plain ones, and then those over axes.
+    """
 
     def __init__(self, declared: Declaration) -> None:
-        groups = reactions_by_sites(declared)
-        self._rows = {species: row for row, species in enumerate(declared.species)}
-        held = np.array(
-            [(self._rows[species], node) for species, node in declared.held], dtype=np.int64
-        ).reshape(-1, 2)
-        super().__init__(
-            declared.derived(outline_of),
-            1 / declared.compartments.volumes,
-            [sites.nodes for _, sites in groups],
-            held.T,
+        groups, outline = reactions_by_sites(declared), declared.derived(outline_of)
+        self._rows = {species: row for row, species in enumerate(outline.species)}
+        clamps = {place: key for place, key in declared.held.items() if place[0] in self._rows}
+        held = np.array([(self._rows[species], node) for species, node in clamps], dtype=np.int64).reshape(
+            -1, 2
         )
-        self._scalars = {name: slot for slot, name in enumerate(self.outline.scalars)}
+        super().__init__(
+            outline, 1 / declared.compartments.volumes, [sites.nodes for _, sites in groups], held.T
+        )
+        self.species = (*outline.species, *(each.name for each in outline.tables.species))
+        self.spaces = (*outline.free_spaces, *outline.tables.spaces)
+        self._scalars = {name: slot for slot, name in enumerate(outline.scalars)}
         self._reactions = {
             each.name: (block, row)
             for block, group in enumerate(groups.values())
             for row, each in enumerate(group)
         }
-
-        #: For each input: its buffer, its first slot there, and the node or edge that each slot reads.
-        self.readers: dict[Hashable, list[tuple[str, int, Ints]]] = {name: [] for name in declared.parameters}
-        every = self.sites[0][0]
-        for species in declared.species:
-            self.readers[species] = [("state", self.row(species).start, every)]
-        for name, slot in self._scalars.items():
-            self.readers[name].append(("values", slot, _ONLY))
-        for number, block in enumerate(self.outline.blocks):
-            spans = [*self.spans(number)] if block.fields else []
-            for row, field in enumerate(block.fields):
-                start = self.start(Array("values", "field", row, "", number))
-                places = declared.places(declared.flows[block.reactions[0].name], field) if number else every
-                self.readers.setdefault(field.name, []).extend(
-                    ("values", start + first, places[sites]) for first, sites in spans
-                )
-        for slot, ((species, node), key) in zip(self.held[:, 1].tolist(), declared.held.items(), strict=True):
-            self.readers.setdefault(key, []).append(
-                ("values", slot, np.array([node]) if key == species else _ONLY)
-            )
+        self.readers: dict[Hashable, list[Reader]] = {name: [] for name in declared.parameters}
+        self._add_readers(declared)
+        for slot, ((species, node), key) in zip(self.held[:, 1].tolist(), clamps.items(), strict=True):
+            self._read(key, Reader("values", slot, np.array([node]) if key == species else _ONLY))
+        if outline.tables:
+            self._add_tables(declared)
 
     def rate_slots(self, reaction: str) -> Ints:
-        """The slots in ``rates`` of a reaction's sites, in the order they were declared."""
+        """The slots in ``rates`` of a reaction's sites, in the order they were declared, and at each of its labels."""
+        if reaction not in self._reactions:
+            span = self.shelves.span("rates", self.shelves.tables[reaction])
+            return np.arange(span.start, span.stop)
         block, row = self._reactions[reaction]
         return self.start(Array("rates", "rate", row, "", block)) + self.slots[block]
 
     def value_slots(self, reaction: str | None, parameter: Reference) -> Ints | int:
-        """The slot in ``values`` from which each of a reaction's sites, or else each node, reads a parameter."""
+        """The slot in ``values`` from which each of a plain reaction's sites, or else each node, reads a parameter."""
         if parameter.name in self._scalars:
             return self._scalars[parameter.name]
         block = 0 if reaction is None else self._reactions[reaction][0]
@@ -251,6 +77,106 @@ class Layout(Region):
         return self.start(Array("values", "field", row, "", block)) + self.slots[block]
 
     def row(self, species: str) -> slice:
-        """A species' slots in ``state``."""
+        """A species' slots in ``state``: node by node, and at each label by label."""
+        if species not in self._rows:
+            return self.shelves.span("state", self.shelves.tables[species])
         start = self.margin + self._rows[species] * self.stride
         return slice(start, start + self.node_count)
+
+    def view(self, species: str, states: Any) -> Any:
+        """Of states, as ... × nodes × combinations of labels."""
+        rows = (
+            self.node_count if species in self._rows else self.shelves.shape(self.shelves.tables[species])[0]
+        )
+        return states[..., self.row(species)].reshape(*states.shape[:-1], rows, -1)
+
+    def spread(self, by_species: Floats, states: Floats) -> None:
+        """Sets each species' slots to its own number."""
+        plain = len(self._rows)
+        self.by_species(states)[:] = by_species[:plain, None]
+        for species, number in zip(self.species[plain:], by_species[plain:], strict=True):
+            states[..., self.row(species)] = number
+
+    def peaks(self, states: Floats) -> Floats:
+        """Each species' largest value in some states."""
+        plain = self.by_species(states.reshape(-1, states.shape[-1])).max(axis=(0, 2), initial=-np.inf)
+        return np.r_[plain, [states[..., self.row(each)].max() for each in self.species[len(plain) :]]]
+
+    @cached_property
+    def variant_slots(self) -> Ints:
+        """As ``state_slots``, with a row for each variant of the species over axes."""
+        every = np.arange(self.sizes["state"])
+        return np.vstack(
+            [self.state_slots, *(self.view(each, every).T for each in self.species[len(self._rows) :])]
+        )
+
+    def limits(self, floors: Floats, ceilings: Floats) -> Floats:
+        species, spaces, tables = len(self._rows), len(self.outline.free_spaces), self.outline.tables
+        plain = super().limits(floors[:species], ceilings[:spaces])
+        if not tables:
+            return plain
+        found = np.pad(plain, (0, self.shelves.sizes["limits"] - len(plain)))
+        for table, floor in zip(tables.species, floors[species:], strict=True):
+            found[self.shelves.span("limits", Table(table.name, None))] = floor
+        for space, ceiling in zip(tables.spaces, ceilings[spaces:], strict=True):
+            found[self.shelves.span("limits", Table(space.name, "nodes"))] = ceiling
+        return found
+
+    def _read(self, key: Hashable, *readers: Reader) -> None:
+        self.readers.setdefault(key, []).extend(readers)
+
+    def _add_readers(self, declared: Declaration) -> None:
+        every = self.sites[0][0]
+        for species in self._rows:
+            self._read(species, Reader("state", self.row(species).start, every))
+        for name, slot in self._scalars.items():
+            self._read(name, Reader("values", slot, _ONLY))
+        for number, block in enumerate(self.outline.blocks):
+            spans = [*self.spans(number)] if block.fields else []
+            for row, field in enumerate(block.fields):
+                start = self.start(Array("values", "field", row, "", number))
+                places = declared.places(declared.flows[block.reactions[0].name], field) if number else every
+                self._read(
+                    field.name, *(Reader("values", start + first, places[sites]) for first, sites in spans)
+                )
+
+    def _add_tables(self, declared: Declaration) -> None:
+        plain = {("state", Table(name, "nodes")): self.row(name).start for name in self._rows}
+        plain |= {("values", Table(name, None)): slot for name, slot in self._scalars.items()}
+        plain["graph", Table("per_volume", "nodes")] = self.start(Array("graph", "per_volume", 0, ""))
+        limits = len(self._rows) + len(self.outline.free_spaces) * self.stride
+        self.shelves = Shelves(declared, self.sizes | {"limits": limits}, plain)
+        self.sizes, self.unlabelled = (
+            {name: self.shelves.sizes[name] for name in self.sizes},
+            self.shelves.unlabelled,
+        )
+        for buffer, tables in (
+            ("state", self.outline.tables.species),
+            ("values", self.outline.tables.parameters),
+        ):
+            for table in tables:
+                span, aliases = self.shelves.span(buffer, table), declared.aliases_of.get(table.name, ())
+                for alias in aliases:
+                    first = span.start + declared.flat_label(declared.aliases[alias])
+                    self._read(alias, Reader(buffer, first, np.arange(self.node_count), len(aliases)))
+                if not aliases:
+                    self._read(table.name, Reader(buffer, span.start, np.arange(span.stop - span.start)))
+        for (species, node), key in declared.held.items():
+            if species not in self._rows:
+                self._add_clamp(declared, species, node, key)
+
+    def _add_clamp(self, declared: Declaration, species: str, node: int, key: Hashable) -> None:
+        """Of all of a species' labels, or of one. Its values go to the end of ``values``."""
+        part = read_part(declared, species)
+        name = part.name if part else species
+        width = math.prod(declared.shape_of(name))
+        labels = np.array([declared.flat_label(part)]) if part else np.arange(width)
+        slots, first = self.row(name).start + node * width + labels, self.sizes["values"]
+        if key != species:
+            self._read(key, Reader("values", first, np.arange(len(labels))))
+        elif species in declared.aliases:
+            self._read(key, Reader("values", first, np.array([node])))
+        else:
+            self._read(name, Reader("values", first, node * width + labels))
+        self.held = np.vstack([self.held, np.column_stack([slots, first + np.arange(len(labels))])])
+        self.sizes["values"] += len(labels)

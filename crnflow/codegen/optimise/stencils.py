@@ -5,6 +5,7 @@ In that loop a node gathers what the sites of the diagonals give it, so no two r
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from crnflow.codegen.ir.expressions import (
     FLOAT,
@@ -21,12 +22,14 @@ from crnflow.codegen.ir.expressions import (
     walk,
 )
 from crnflow.codegen.ir.statements import Assign, Function, Loop, Return, Statement, Store
+from crnflow.codegen.lower.nests import Nest
 from crnflow.codegen.lower.step import BUFFERS, DT, FIRST, Array, T, index_of, stores_of
-from crnflow.codegen.optimise.layout import Region
+from crnflow.codegen.optimise.nesting import nested_loops
+from crnflow.codegen.optimise.region import Region
 from crnflow.codegen.optimise.rewriting import Place, Rewriter
 
-#: What a kernel reads from its table ``graph``: an array's start, or a measure of the region.
-Key = Array | tuple[str, int]
+#: What a kernel reads from its table ``graph``: an array's start, a measure of the region, or a number of its nests.
+Key = Array | tuple[Any, ...]
 #: The table's first slots; the keys follow.
 ADDRESS, GEOMETRY, LISTS, FIRST_KEY = range(4)
 
@@ -35,14 +38,16 @@ _POINTERS = {name: Node("argument", (), POINTER, name) for name in BUFFERS}
 _MOST_COPIED = 600  # operations; a longer loop gains too little from a second copy without masks
 
 
-def fuse(name: str, loops: Sequence[Loop], region: Region, holds_clamps: bool) -> tuple[Function, list[Key]]:
+def fuse(
+    name: str, loops: Sequence[Loop], nests: Sequence[Nest], region: Region, holds_clamps: bool
+) -> tuple[Function, list[Key]]:
     """The kernel for all regions with this one's pattern, and the keys of its table.
 
     The caller applies the clamps. But on a small graph the next step would wait for that store, so a step
     that ``holds_clamps`` leaves alone the nodes at which every species is clamped.
     """
     fusion = _Fusion(region, holds_clamps and region.pattern.clamped)
-    return Function(name, [_GRAPH, T, DT, *_POINTERS.values()], fusion.body(loops)), [*fusion.keys]
+    return Function(name, [_GRAPH, T, DT, *_POINTERS.values()], fusion.body(loops, nests)), [*fusion.keys]
 
 
 class _Fusion:
@@ -55,7 +60,7 @@ class _Fusion:
         self._lists = load(_GRAPH, constant(LISTS), POINTER)
         self._geometry = load(_GRAPH, constant(GEOMETRY), POINTER)
 
-    def body(self, loops: Sequence[Loop]) -> list[Statement]:
+    def body(self, loops: Sequence[Loop], nests: Sequence[Nest]) -> list[Statement]:
         if self._pattern.one_site:
             body = self._at_one_site([each for loop in loops for each in stores_of(loop)])
         else:
@@ -69,6 +74,10 @@ class _Fusion:
                 result = variable
             else:
                 body.append(Store(*self._fixed(array), variable, adds=True))
+        if nests:
+            counted, pointers = Node("variable", data="counted"), _POINTERS | {"graph": self._geometry}
+            body += nested_loops(nests, pointers, self._nest_lookup, counted)
+            result += counted
         return [*body, Return(result)]
 
     def _at_one_site(self, stores: list[Store]) -> list[Statement]:
@@ -204,9 +213,12 @@ class _Fusion:
     def _distance(self, rank: int) -> Node:
         return constant(rank) if rank < 2 else self._lookup(("distance", rank))
 
-    def _lookup(self, key: Key) -> Node:
+    def _nest_lookup(self, key: tuple[Any, ...], kind: str = INT) -> Node:
+        return self._lookup(("nests", key), kind)
+
+    def _lookup(self, key: Key, kind: str = INT) -> Node:
         if key not in self.keys:
-            self.keys[key] = load(_GRAPH, constant(FIRST_KEY + len(self.keys)), INT)
+            self.keys[key] = load(_GRAPH, constant(FIRST_KEY + len(self.keys)), kind)
         return self.keys[key]
 
 

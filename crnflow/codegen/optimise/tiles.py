@@ -13,7 +13,8 @@ import scipy  # which loads scipy.sparse only once it is used
 
 from crnflow.codegen.lower.step import Array
 from crnflow.codegen.optimise.diagonals import compact
-from crnflow.codegen.optimise.layout import Layout, Region
+from crnflow.codegen.optimise.layout import Layout
+from crnflow.codegen.optimise.region import Region
 from crnflow.model import Declaration, Ints
 
 CACHE_FLOATS = 25_000  # 200 kB, which leaves room for the adjoint in a core's own cache
@@ -52,7 +53,7 @@ def tiling_of(declared: Declaration) -> Tiling | None:
     count = layout.node_count
     floats = 2 * layout.sizes["state"] + layout.sizes["values"]
     pairs = -(-floats // (2 * CACHE_FLOATS))
-    if floats * _DEPTHS[-1] < _LEAST_WORK or count < 2 * pairs:
+    if layout.outline.tables or floats * _DEPTHS[-1] < _LEAST_WORK or count < 2 * pairs:
         return None
     links = [nodes[[a, b]] for nodes in layout.sites for a, b in itertools.permutations(range(len(nodes)), 2)]
     tails, heads = np.hstack([np.zeros((2, 0), dtype=np.int64), *links])

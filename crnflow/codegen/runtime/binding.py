@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from crnflow.codegen.optimise.diagonals import compact
-from crnflow.codegen.optimise.layout import LINE, Layout
+from crnflow.codegen.optimise.placement import Placement
+from crnflow.codegen.optimise.region import LINE
 from crnflow.codegen.optimise.tiles import Copies
 from crnflow.codegen.runtime.buffers import aligned_zeros
 from crnflow.model import Floats, Input, Ints
@@ -42,19 +43,28 @@ class Binding:
     columns of it into adjacent slots of ``values`` at each step.
     """
 
-    def __init__(self, layout: Layout, inputs: Mapping[Hashable, Input]) -> None:
-        self._inputs = inputs
+    def __init__(self, placement: Placement, inputs: Mapping[Hashable, Input]) -> None:
+        self._inputs, layout = inputs, placement.layout
         #: The parameters that follow a time series.
-        self.varying = frozenset(key for key, each in inputs.items() if each.varying and isinstance(key, str))
+        self.varying = frozenset(
+            str(name)
+            for key, each in inputs.items()
+            if each.varying and isinstance(key, str)
+            for name in placement.names(key)
+        )
         self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
         followers: dict[_Clock, list[_Followers]] = {}
         read = np.zeros(layout.sizes["values"], dtype=bool)
-        for key, readers in layout.readers.items():
-            for buffer, start, places in readers:
+        for key, readers in placement.readers.items():
+            for buffer, start, places, stride in readers:
                 if buffer == "values":
                     read[start : start + len(places)] = True
                 self._copies[key].append(
-                    _Copy(buffer, slice(start, start + len(places)), compact(inputs[key].positions[places]))
+                    _Copy(
+                        buffer,
+                        slice(start, start + stride * len(places), stride),
+                        compact(inputs[key].positions[places]),
+                    )
                 )
                 for clock, group in _followers(key, inputs[key], start, places):
                     followers.setdefault(clock, []).append(group)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from crnflow.codegen.optimise.layout import LINE, PAGE
+from crnflow.codegen.optimise.region import LINE, PAGE
 from crnflow.model import Floats
 
 NOTHING, NO_ROWS = np.zeros(0), np.zeros((0, 0))

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
 
 from crnflow._imports import without_collecting
-from crnflow.codegen.backends.numpy import Printed, numpy_expressions, numpy_function, numpy_module
+from crnflow.codegen.backends.numpy import Printed, defined, numpy_expressions, numpy_function
 from crnflow.codegen.ir.expressions import BOOL, FLOAT, ZERO, Node
 from crnflow.codegen.ir.statements import Function, Loop
 from crnflow.codegen.lower.blocks import Outline
@@ -19,18 +19,22 @@ from crnflow.codegen.lower.slopes import Slopes
 from crnflow.codegen.lower.step import BUFFERS, Array, Variant, lower_step
 from crnflow.codegen.lower.switches import watch
 from crnflow.codegen.optimise.diagonals import compact
-from crnflow.codegen.optimise.layout import Region
+from crnflow.codegen.optimise.layout import Layout
+from crnflow.codegen.optimise.region import Region
 from crnflow.codegen.optimise.stencils import Key, fuse
 from crnflow.codegen.runtime.jit import Compiled, Effort, compile_function
-from crnflow.model import Floats, Ints
+from crnflow.codegen.runtime.nests import BoundNests, JacobianPlaces, lowered_nests
+from crnflow.model import Floats
 
 
 class CompiledKernel:
     """Machine code with its table: its address, those of some arrays, and some numbers."""
 
-    def __init__(self, code: Compiled, arrays: Sequence[Any] = (), numbers: Sequence[int] = ()) -> None:
+    def __init__(
+        self, code: Compiled, arrays: Sequence[Any] = (), numbers: Sequence[int] = (), owner: object = None
+    ) -> None:
         table = np.array([code.address, *(each.ctypes.data for each in arrays), *numbers], dtype=np.int64)
-        self.address, self._keeps = table.ctypes.data, (code, arrays, table)
+        self.address, self._keeps = table.ctypes.data, (code, arrays, table, owner)
 
     def __call__(self, *arguments: Any) -> float:
         raise TypeError("Only a compiled routine can call a compiled kernel.")
@@ -41,19 +45,33 @@ UNUSED = CompiledKernel(Compiled(0, None))
 
 
 def kernel_of(region: Region, variant: Variant, compiled: bool) -> Kernel:
-    """``kernel(t, dt, *BUFFERS)``."""
-    if (variant, compiled) not in region.made:
-        if compiled:
-            code, keys = _compiled(_Alike(region), variant)
-            arrays = () if region.pattern.one_site else (region.geometry, region.lists)
-            region.made[variant, compiled] = CompiledKernel(code, arrays, table_of(region, keys))
-        else:
-            region.made[variant, compiled] = _NumpyKernel(region, variant)
-    return region.made[variant, compiled]
+    """``kernel(t, dt, *BUFFERS)``. That of a model with axes serves one thread, and is made anew for each caller."""
+    if (variant, compiled) in region.made:
+        return region.made[variant, compiled]
+    nests, kernel = _bound_nests(region, variant), cast(Kernel, UNUSED)
+    if compiled:
+        code, keys = _compiled(_Alike(region), variant)
+        arrays = () if region.pattern.one_site else (region.geometry, region.lists)
+        kernel = CompiledKernel(code, arrays, table_of(region, keys, nests), nests)
+    else:
+        kernel = _NumpyKernel(region, variant, nests)
+    return kernel if nests else region.made.setdefault((variant, compiled), kernel)
 
 
-def table_of(region: Region, keys: Sequence[Key]) -> list[int]:
-    return [region.start(key) if isinstance(key, Array) else region.measure(*key) for key in keys]
+def table_of(region: Region, keys: Sequence[Key], nests: BoundNests | None = None) -> list[int]:
+    def number(key: Key) -> int:
+        if isinstance(key, Array):
+            return region.start(key)
+        return nests.number(key[1]) if nests and key[0] == "nests" else region.measure(*key)
+
+    return [*map(number, keys)]
+
+
+def _bound_nests(region: Region, variant: Variant) -> BoundNests | None:
+    if not isinstance(region, Layout) or not (nests := lowered_nests(region.outline, variant)[0]):
+        return None
+    entries = lowered(region.outline, variant)[1]
+    return BoundNests(region.shelves, nests, sum(region.widths[each.slopes.block] for each in entries))
 
 
 @functools.lru_cache(maxsize=16)
@@ -80,12 +98,13 @@ def has_work(region: Region, variant: Variant) -> bool:
 
 def fused(region: Region, variant: Variant, name: str = "kernel") -> tuple[Function, list[Key]]:
     holds_clamps = variant.stepped and not variant.derivative
-    return fuse(name, lowered(region.outline, variant)[0], region, holds_clamps)
+    loops, nests = lowered(region.outline, variant)[0], lowered_nests(region.outline, variant)[0]
+    return fuse(name, loops, nests, region, holds_clamps and not nests)
 
 
-def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
-    """Each slope's slot in a Jacobian's ``out``, and its row and column in ``state``; and the size of ``out``."""
-    entries = lowered(region.outline, Variant(stepped=False, derivative="jacobian"))[1]
+def jacobian_places(region: Region) -> JacobianPlaces:
+    variant = Variant(stepped=False, derivative="jacobian")
+    entries = lowered(region.outline, variant)[1]
     found = [np.zeros((3, 0), dtype=np.int64)]
     for block, nodes in enumerate(region.sites):
         table = [
@@ -96,8 +115,12 @@ def jacobian_places(region: Region) -> tuple[Ints, Ints, Ints, int]:
             region.state_slots[each[:, None], nodes[at]] for each, at in ((species, index), (by, by_index))
         )
         found.append(np.reshape([starts[:, None] + region.slots[block], row, column], (3, -1)))
+    size, products = sum(region.widths[each.slopes.block] for each in entries), found[0].T
+    if nests := _bound_nests(region, variant):
+        *places, size, products = nests.slopes(lowered_nests(region.outline, variant)[1])
+        found.append(np.array(places))
     slots, rows, columns = np.hstack(found)
-    return slots, rows, columns, sum(region.widths[each.slopes.block] for each in entries)
+    return JacobianPlaces(slots, rows, columns, size, products)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -118,7 +141,7 @@ def array_function(
     if slopes:
         found = Slopes(lambda _: True)(results[0])
         results += [found.get(each, ZERO) for each in arguments.values()]
-    return _defined(numpy_expressions(results, arguments.values()), "evaluate")
+    return defined(numpy_expressions(results, arguments.values()), "evaluate")
 
 
 class _Alike:
@@ -150,21 +173,15 @@ def _compiled(alike: _Alike, variant: Variant) -> tuple[Compiled, list[Key]]:
 @functools.lru_cache(maxsize=256)
 def _in_numpy(outline: Outline, variant: Variant) -> tuple[Printed, Callable[..., Any]]:
     printed = numpy_function("kernel", lowered(outline, variant)[0], ["kernel"])
-    return printed, _defined(printed.text(), "kernel")
-
-
-def _defined(function: str, name: str) -> Callable[..., Any]:
-    module: dict[str, Any] = {}
-    exec(numpy_module(function), module)
-    return np.errstate(all="ignore")(module[name])  # a branch that is not taken may divide by zero
+    return printed, defined(printed.text(), "kernel")
 
 
 class _NumpyKernel:
     """Hands the printed function its arrays from the flat buffers, and puts its results back."""
 
-    def __init__(self, region: Region, variant: Variant) -> None:
+    def __init__(self, region: Region, variant: Variant, nests: BoundNests | None) -> None:
         printed, self._function = _in_numpy(region.outline, variant)
-        self._region = region
+        self._region, self._nests = region, nests
         self._reads, self._writes = [*map(self._place, printed.reads)], [*map(self._place, printed.writes)]
 
     def __call__(self, *arguments: Any) -> float:
@@ -175,6 +192,8 @@ class _NumpyKernel:
             self._writes, [results] if len(self._writes) == 1 else results, strict=True
         ):
             given[name][at] = result + given[name][at] if name in ("values_d", "result") else result
+        if self._nests:
+            self._nests.run(given | {"graph": self._region.geometry})
         return given["result"][0]
 
     def _place(self, array: Array | str) -> tuple[str, Any]:

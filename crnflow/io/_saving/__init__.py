@@ -15,7 +15,7 @@ from crnflow.io._saving.results import pack, unpack
 from crnflow.io._saving.values import decode, encode
 from crnflow.io._tables.sheets import check_archive
 
-FORMAT_VERSION = 3  # each only adds to the one before, whose files lack what has a default
+FORMAT_VERSION = 4  # each only adds to the one before, whose files lack what has a default
 ESTIMATE_FILE = "estimate.npz"
 
 

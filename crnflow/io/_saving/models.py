@@ -10,20 +10,24 @@ from crnflow.errors import DataError
 from crnflow.io._saving.values import encode
 from crnflow.model import (
     FROM_SYMPY,
+    Axis,
     Compartments,
     Declaration,
     Equation,
     Event,
     FreeSpace,
+    Gather,
     Input,
     Model,
     Reaction,
     Reference,
     Sites,
+    Total,
     Varying,
     bounded_power,
     branches,
     model_of,
+    places_along,
 )  # fmt: skip
 from crnflow.solvers import Options
 
@@ -37,6 +41,7 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
         *declared.reactions.values(),
         *declared.expressions.values(),
         *declared.events.values(),
+        *(each.term for each in declared.gathers.values()),
     ]
     sites = {
         each: number
@@ -56,7 +61,8 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
             for kind in ("reactions", "expressions")
         },
         "free_spaces": [
-            [each.name, each.capacity, each.per_node, each.sizes] for each in declared.free_spaces.values()
+            [each.name, each.capacity, each.per_node, each.sizes, each.ranks]
+            for each in declared.free_spaces.values()
         ],
         "formulas": {name: _pack_expression(each) for name, each in declared.formulas.items()},
         "frozen": list(declared.frozen),
@@ -64,6 +70,14 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
         "sizes": declared.sizes,
         "events": [_pack_event(each, sites[each.sites]) for each in declared.events.values()],
         "settable": list(declared.settable),
+        "axes": {name: list(axis.labels) for name, axis in declared.axes.items()},
+        "over": declared.over,
+        "aliases": {name: each.text for name, each in declared.aliases.items()},
+        "supports": declared.supports,
+        "gathers": [
+            [_pack_reaction(each.term, sites[each.term.sites]), each.how, each.single]
+            for each in declared.gathers.values()
+        ],
     }
 
 
@@ -87,7 +101,21 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         {name: _unpack_expression(each) for name, each in packed["formulas"].items()}, dict.fromkeys(packed["signed"]),
         packed["sizes"], {each["name"]: _unpack_event(each, sites) for each in packed.get("events", ())},
         dict.fromkeys(packed.get("settable", ())),
+        {name: Axis(name, labels) for name, labels in packed.get("axes", {}).items()},
+        packed.get("over", {}), {name: Reference.of(sympy.Symbol(text)) for name, text in packed.get("aliases", {}).items()},
+        packed.get("supports", {}),
+        {term["name"]: Gather(_unpack_reaction(term, sites), *kind) for term, *kind in packed.get("gathers", ())},
     )  # fmt: skip
+    for position, axis in (
+        places_along(
+            [*declared.terms, *(part for each in declared.flows.values() for part in each.parts)],
+            declared.over,
+        )
+        if declared.over
+        else ()
+    ):
+        if not (position.indices or 0 <= position.offset < len(declared.axes[axis])):
+            raise ValueError("a label lies outside its axis")
     return model_of(declared)
 
 
@@ -99,6 +127,7 @@ def pack_input(given: Input) -> dict[str, Any]:
         "positions": given.positions,
         "shape": given.shape,
         "varying": varying,
+        "over": given.over,
     }
 
 
@@ -109,6 +138,7 @@ def unpack_input(packed: dict[str, Any]) -> Input:
         packed["positions"],
         packed["shape"],
         tuple(Varying(*each) for each in packed["varying"]),
+        packed.get("over", ()),
     )
 
 
@@ -161,19 +191,23 @@ def _pack_reaction(reaction: Reaction, sites: int) -> dict[str, Any]:
     return {
         "name": reaction.name,
         "sides": [
-            [[*term, count] for term, count in side]
+            [[term.name, term.indices, count, *term.labels] for term, count in side]
             for side in (reaction.equation.reactants, reaction.equation.products)
         ],
         "indices": reaction.indices,
         "laws": [_pack_expression(each) for each in (reaction.rate, reaction.constant, reaction.max_step)],
         "sites": sites,
         "reversible": reaction.reversible,
+        "labels": reaction.labels,
     }
 
 
 def _unpack_reaction(packed: dict[str, Any], sites: list[Sites]) -> Reaction:
     equation = Equation(
-        *(tuple((Reference(name, at), count) for name, at, count in side) for side in packed["sides"])
+        *(
+            tuple((Reference(name, at, tuple(labels)), count) for name, at, count, *labels in side)
+            for side in packed["sides"]
+        )
     )
     rate, constant, max_step = map(_unpack_expression, packed["laws"])
     if len(sites[packed["sites"]].nodes) != max(1, len(packed["indices"])):
@@ -187,6 +221,7 @@ def _unpack_reaction(packed: dict[str, Any], sites: list[Sites]) -> Reaction:
         max_step,
         sites[packed["sites"]],
         packed["reversible"],
+        packed.get("labels", ()),
     )
 
 
@@ -224,6 +259,8 @@ def _pack_expression(node: Any) -> Any:
         return getattr(node, "name", None)
     if node is sympy.true or node is sympy.false:
         return bool(node)
+    if isinstance(node, Total):
+        return ["Total", _pack_expression(node.term), node.index]
     if node.is_Rational:
         return int(node) if node.is_Integer else ["Rational", node.p, node.q]
     return [node.func.__name__, *map(_pack_expression, node.args)] if node.args else float(node)
@@ -239,6 +276,8 @@ def _unpack_expression(packed: Any) -> Any:
             float: sympy.Float,
         }
         return None if packed is None else makers[type(packed)](packed)
+    if packed[0] == "Total":
+        return Total.of(_unpack_expression(packed[1]), str(packed[2]))
     if packed[0] == "Rational":
         return sympy.Rational(int(packed[1]), int(packed[2]))
     arguments = [_unpack_expression(each) for each in packed[1:]]

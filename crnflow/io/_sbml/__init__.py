@@ -12,6 +12,7 @@ from crnflow.errors import DataError, ModelError
 from crnflow.io._files.text import PathLike
 from crnflow.io._files.writing import staged_file
 from crnflow.model import Model, declaration
+from crnflow.solvers import without_axes
 
 
 class PlacedError(DataError):
@@ -78,6 +79,7 @@ def write_sbml(
     require_libsbml()
     from crnflow.io._sbml.exporting import sbml_text
 
+    model, initial, parameters = without_axes(model, initial, parameters)
     text = sbml_text(declaration(model), initial, parameters, level)
     with staged_file(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -42,7 +42,13 @@ _ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs mo
 _NONE = np.zeros(0, dtype=np.int64)
 #: A model that is not stiff never has its Jacobian generated.
 _NO_LINEAR = Linear(
-    UNUSED, Pattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True), NOTHING, NOTHING, NOTHING, NO_ROWS, []
+    UNUSED,
+    Pattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, np.zeros((0, 3), dtype=np.int64)),
+    NOTHING,
+    NOTHING,
+    NOTHING,
+    NO_ROWS,
+    [],
 )
 _NO_EVENTS = Events(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
 _NO_WATCH = Watch(UNUSED, UNUSED, False, False, False, _NO_EVENTS, NO_ROWS, NO_ROWS)

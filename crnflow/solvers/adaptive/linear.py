@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.codegen import COMPILED, Kernel, Rows
+from crnflow.codegen import COMPILED, IntRows, Kernel, Rows
 from crnflow.model import Floats, Ints
 
 SCRATCH_ROWS = 7
@@ -28,6 +28,7 @@ class Pattern:
     places: Ints  # the entry to which each of those adds
     slope_count: int
     complete: bool
+    products: IntRows  # a slot of the slopes, and the two whose product it is
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ def assemble(linear: Linear, t: float, values: Floats, y: Floats, scale: float) 
     """The matrix becomes a multiple of the Jacobian. A root's infinite slope at zero is left out."""
     pattern, slopes, matrix = linear.pattern, linear.slopes, linear.matrix
     linear.jacobian(t, 0.0, values, y, slopes, slopes, values, y, values)
+    for n in range(len(pattern.products)):
+        slopes[pattern.products[n, 0]] = slopes[pattern.products[n, 1]] * slopes[pattern.products[n, 2]]
     matrix[:] = 0.0
     if not COMPILED:
         np.add.at(

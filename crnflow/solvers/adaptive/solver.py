@@ -46,7 +46,7 @@ class ErrorControlled(Solver):
             doses = [time for event in setup.declared.events.values() for time in event.times]
             last = max([setup.times[-2], *doses, *setup.binding.knots])
             self._times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
-        self._unknowns = len(setup.declared.species) * self._layout.node_count
+        self._unknowns = sum(len(each.positions) for each in setup.declared.species.values())
         default = _SMALL_RTOL if self._unknowns <= _SMALL else _RTOL
         self._rtol = default if options.rtol is None else positive(options.rtol, "rtol")
         if not _TIGHTEST <= self._rtol < 1:
@@ -95,7 +95,7 @@ class ErrorControlled(Solver):
             )
             trace.course = course
         scales = np.ones(size)
-        self._layout.by_species(scales)[:] = self.setup.bounds.scales[:, None]
+        self._layout.spread(self.setup.bounds.scales, scales)
         slack = _ADJOINT_SLACK if self.setup.options.rtol is None else 1.0
         try:
             return Retreat(course, self._rows(course)[:, :size].copy(), weights, wrt, scales, slack).gradient(
@@ -170,7 +170,7 @@ class ErrorControlled(Solver):
                 "flux_sums": sums[..., size:][..., : layout.sizes["rates"]],
             }
         if bounds and self._unknowns:
-            self._check(layout.by_species(found["states"][0]), bounds, errors)
+            self._check(found["states"][0], bounds, errors)
         return found, course
 
     def _with_probe(self, buffers: Buffers) -> Buffers:
@@ -193,8 +193,8 @@ class ErrorControlled(Solver):
     def _control(self, equations: Equations, usual: Floats) -> Control:
         absolute = np.full((equations.copies, equations.width), self._atol or usual.min(initial=self._rtol))
         if self._atol is None:
-            self._layout.by_species(absolute)[:] = usual[:, None]
-            self._layout.by_species(absolute[0])[:] *= self.setup.declared.derived(_regrowth)[:, None]
+            self._layout.spread(usual, absolute)
+            self._layout.spread(usual * self.setup.declared.derived(_regrowth), absolute[0])
         cost = 1.0 if self._layout.node_count <= _FEW_NODES else _IMPLICIT_COST
         # The error of a step over a corner is about ten times its estimate.
         share = max(0.1, _TIGHTEST / self._rtol) if self.setup.declared.derived(Switches).has_corners else 1.0
@@ -224,14 +224,13 @@ class ErrorControlled(Solver):
         return _ATOL_SHARE * self._rtol * np.where(scales > 0, scales, least)
 
     def _check(self, states: Floats, bounds: Bounds, errors: Floats) -> None:
-        """``states`` is times × species × nodes."""
         if (
             not bounds.capacities
             and np.isfinite(states).all()
             and (len(self.setup.declared.signed) == len(errors) or states.min() >= 0)
         ):
             return
-        peaks = np.nan_to_num(states, posinf=0).max(axis=(0, 2))
+        peaks = self._layout.peaks(np.nan_to_num(states, posinf=0))
         limits = bounds.limits_within(_SLACK * (errors + self._rtol * np.abs(peaks)), _SLACK * self._rtol)
         for row in np.flatnonzero(~bounds.hold(states, limits))[:1]:
             raise SimulationError(
@@ -240,22 +239,22 @@ class ErrorControlled(Solver):
             )
 
     def _stall(self, time: float, y: Floats) -> SimulationError:
-        state, declared = self._layout.by_species(y), self.setup.declared
+        layout, declared = self._layout, self.setup.declared
         if self._rests and time > self.setup.times[-2]:
             return SimulationError(
                 f"The run has not settled by time {time:.3g}, so it has no steady state to give at time inf. "
                 "It may oscillate, or grow without bound."
             )
-        if not state.size:
+        if not self._unknowns:
             return SimulationError(
                 f"At time {time:.9g} an expression has no finite value, and so no average."
             )
-        row, node = np.unravel_index(
-            np.argmax(np.log1p(np.abs(state)) - np.log1p(self.setup.bounds.scales)[:, None]), state.shape
-        )
+        row = np.argmax(np.log1p(layout.peaks(np.abs(y))) - np.log1p(self.setup.bounds.scales))
+        values = layout.view(layout.species[row], y)
+        node, label = np.unravel_index(np.abs(values).argmax(), values.shape)
         return SimulationError(
-            f"At time {time:.9g} the error can no longer be controlled; species {list(declared.species)[row]!r} is "
-            f"{state[row, node]:.6g} at node {declared.compartments.nodes[node]!r}. The solution may grow without bound, "
+            f"At time {time:.9g} the error can no longer be controlled; species {layout.species[row]!r} is "
+            f"{values[node, label]:.6g} at node {declared.compartments.nodes[node]!r}. The solution may grow without bound, "
             "or a law may have no finite value or jump back and forth. If not, try another rtol."
         )
 
@@ -264,7 +263,7 @@ def _timed_slots(declared: Declaration) -> Ints:
     """Those in ``values`` that are read by a law that reads the time."""
     layout, slots = declared.derived(Layout), [np.zeros(0, dtype=np.int64)]
     for flow in declared.flows.values() if Reference(TIME).symbol in declared.law_parts else ():
-        if Reference(TIME) in (read := references(flow.rate)):
+        if Reference(TIME) in (read := references(flow.rate)) and not declared.is_nested(*flow.parts):
             slots += [
                 np.ravel(layout.value_slots(flow.name, each))
                 for each in read
@@ -278,7 +277,7 @@ def _regrowth(declared: Declaration) -> Floats:
 
     One that comes only from itself may grow back from any depth, so its error stays relative far down.
     """
-    makers: dict[str, list[bool]] = {name: [] for name in declared.species}
+    makers: dict[str, list[bool]] = {name: [] for name in declared.derived(Layout).species}
     for flow in declared.flows.values():
         for term, gain in flow.equation.changes.items():
             if term.name in makers and gain > 0:

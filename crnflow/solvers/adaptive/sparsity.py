@@ -41,8 +41,8 @@ def _transposed_pattern(declared: Declaration) -> Pattern:
 
 def pattern_of(declared: Declaration) -> Pattern:
     layout = declared.derived(Layout)
-    slots, rows, columns, slope_count = jacobian_places(layout)
-    unknowns = layout.state_slots.ravel()
+    slots, rows, columns, slope_count, products = jacobian_places(layout)
+    unknowns = layout.variant_slots.ravel()
     number = np.full(layout.sizes["state"], -1)
     number[unknowns] = np.arange(size := len(unknowns))
     number[layout.held[:, 0]] = -1
@@ -52,7 +52,7 @@ def pattern_of(declared: Declaration) -> Pattern:
     rank, filled, complete = (
         (*searched, True)
         if searched
-        else _node_by_node(len(declared.species), layout.node_count, rows, columns)
+        else _node_by_node(len(layout.variant_slots), layout.node_count, rows, columns)
     )
     wanted = rank[rows] * size + rank[columns]
     entries = np.unique(np.concatenate([filled, wanted, np.arange(size) * (size + 1)]))
@@ -61,7 +61,15 @@ def pattern_of(declared: Declaration) -> Pattern:
         for each in (np.arange(size + 1) * size, np.arange(size) * (size + 1), wanted)
     )
     return Pattern(
-        unknowns[np.argsort(rank)], starts, entries % size, diagonal, slots, places, slope_count, complete
+        unknowns[np.argsort(rank)],
+        starts,
+        entries % size,
+        diagonal,
+        slots,
+        places,
+        slope_count,
+        complete,
+        products,
     )
 
 

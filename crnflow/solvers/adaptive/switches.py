@@ -49,7 +49,7 @@ def with_peaks(declared: Declaration) -> Declaration:
         return declared
     reactions = {}
     for name, reaction in declared.reactions.items():
-        if not reaction.indices:
+        if not (reaction.indices or declared.is_nested(reaction.rate)):
             steep = [
                 each
                 for each in parts_of(reaction.rate)

@@ -120,7 +120,7 @@ class RegionPasses(Passes):
         self._values = aligned_copy(values) if len(forcing.feeds) else values
         self._limits = NOTHING if limits is None else region.limits(*limits)
         self._scratch, self._is_whole = scratch or Scratch(len(forcing.table)), scratch is None
-        self._workspaces: dict[tuple[bool, bool], Workspace] = {}
+        self._workspaces: dict[tuple[bool, bool, bool], Workspace] = {}
         work = plan.stages * (region.sizes["state"] + region.sizes["rates"] + 30)
         self.steps_per_call = max(1, _WORK_PER_CALL // work // (1 if plan.compiled else 100))
         # The root of the steps makes tape plus checkpoints least.
@@ -177,30 +177,34 @@ class RegionPasses(Passes):
     ) -> int:
         plan, backward = self._plan, bars is not NO_ROWS
         recorded = Recorded(*(records.get(name, NO_ROWS) for name in RECORDS)) if records else _NOT_RECORDED
-        work = self.workspace(backward, rated="fluxes" in records or "flux_sums" in records)
+        widths = [each.shape[-1] for name, each in records.items() if RECORDS[name] == "rates"]
+        work = self.workspace(
+            backward, bool(widths), all(each >= self._region.sizes["rates"] for each in widths)
+        )
         plain, interval = records.keys() <= {"states"}, clock.interval(last - 1 if backward else first)
         run = runnable(
             march, plan.compiled, stages=plan.stages, backward=backward, doubled=plan.doubled, plain=plain
         )
         return run(clock, work, recorded, first, last, interval, state, tape, bars)
 
-    def workspace(self, backward: bool, rated: bool) -> Workspace:
-        if (backward, rated) not in self._workspaces:
+    def workspace(self, backward: bool, rated: bool, labels_rated: bool = True) -> Workspace:
+        if (backward, rated, labels_rated) not in self._workspaces:
             region, plan = self._region, self._plan
             variant = (
-                Variant(rated=rated, derivative="adjoint", wrt=plan.wrt)
+                Variant(rated=rated, derivative="adjoint", wrt=plan.wrt, labels_rated=labels_rated)
                 if backward
-                else Variant(rated=rated, checked=self._limits is not NOTHING)
+                else Variant(rated=rated, checked=self._limits is not NOTHING, labels_rated=labels_rated)
             )
-            self._workspaces[backward, rated] = Workspace(
+            rates = (region.sizes if labels_rated else region.unlabelled)["rates"]
+            self._workspaces[backward, rated, labels_rated] = Workspace(
                 kernel_of(region, variant, plan.compiled),
                 kernel_of(region, Variant(rated=rated, derivative="tangent"), plan.compiled)
                 if plan.doubled
                 else UNUSED,
                 self._forcing,
                 self._values,
-                aligned_zeros((1 + plan.doubled) * region.sizes["rates"]) if rated else NOTHING,
+                aligned_zeros((1 + plan.doubled) * rates) if rated else NOTHING,
                 self._limits,
                 *(self.bars().values() if backward else (NOTHING, NOTHING)),
             )
-        return self._workspaces[backward, rated]
+        return self._workspaces[backward, rated, labels_rated]

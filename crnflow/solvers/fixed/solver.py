@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crnflow.codegen import Buffers, Layout
+from crnflow.codegen import Buffers
 from crnflow.errors import SimulationError
 from crnflow.model import positive
 from crnflow.solvers._bounds import Bounds
@@ -50,9 +50,7 @@ class FixedSteps(Solver):
                 records = self._stepper.forward(buffers, wanted, applying.limits if checked else None, trace)
             except OutOfBounds as failure:
                 if bounds is not None or not self._halvings:
-                    raise _left_bounds(
-                        failure, self._stepper.clock, applying, self.setup.declared.derived(Layout)
-                    ) from None
+                    raise _left_bounds(failure, self._stepper.clock, applying) from None
                 self._halvings -= 1
                 self._use(float(self._stepper.clock.step_sizes.max()) / 2)
                 continue
@@ -106,8 +104,8 @@ def _refuse_unstable(clock: Clock, limit: StepLimit) -> None:
         )
 
 
-def _left_bounds(failure: OutOfBounds, clock: Clock, bounds: Bounds, layout: Layout) -> SimulationError:
-    problem = bounds.violation(layout.by_species(failure.state)) or "the state is out of bounds"
+def _left_bounds(failure: OutOfBounds, clock: Clock, bounds: Bounds) -> SimulationError:
+    problem = bounds.violation(failure.state) or "the state is out of bounds"
     return SimulationError(
         f"At time {clock.time_of(failure.step):.9g}, {problem}. Either the step dt={clock.step_sizes.max():g} "
         "is unstable and must be smaller, or a rate law takes what is not there or has no finite value."

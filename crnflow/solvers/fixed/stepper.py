@@ -1,7 +1,7 @@
 """Fixed steps through a whole run: forward, with a tangent, and backward from checkpoints."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -38,7 +38,7 @@ class Stepper:
     def forward(
         self,
         buffers: Buffers,
-        wanted: Iterable[str],
+        wanted: Collection[str],
         limits: Limits | None = None,
         trace: Trace | None = None,
     ) -> Records:
@@ -48,7 +48,10 @@ class Stepper:
             records = new_records(self._layout, clock.times, wanted)
             return records | {"firings": self._eventful(plan, buffers).forward(records, limits)}
         if trace and self._work <= WHOLE_TAPE:
-            records, state = new_records(self._layout, clock.times, wanted), buffers["state"].copy()
+            records, state = (
+                new_records(self._layout, clock.times, wanted, narrow=True),
+                buffers["state"].copy(),
+            )
             trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))[::-1]
             self._whole(plan, buffers, limits).advance(clock, 0, clock.steps, state, records, trace.tape)
             return records
@@ -60,14 +63,14 @@ class Stepper:
                 )
         return self._forward(self._whole(plan, buffers, limits), buffers, wanted, trace)
 
-    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Iterable[str]) -> Iterator[Records]:
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Iterator[Records]:
         """The derivative of the wanted records, for each row of the directions."""
         if self._declared.events:
             return self._eventful(self._plan, buffers).tangent(directions, set(wanted))
         rows = (dict(zip(directions, each, strict=True)) for each in zip(*directions.values(), strict=True))
         return (self._tangent(buffers, each, wanted) for each in rows)
 
-    def _tangent(self, buffers: Buffers, direction: Buffers, wanted: Iterable[str]) -> Records:
+    def _tangent(self, buffers: Buffers, direction: Buffers, wanted: Collection[str]) -> Records:
         records = new_records(self._layout, self.clock.times, wanted, copies=2)
         both = {name: np.concatenate([buffer, direction[name]]) for name, buffer in buffers.items()}
         self._whole(replace(self._plan, doubled=True), both).advance(
@@ -98,9 +101,12 @@ class Stepper:
         return self._backward(passes, trace, weights)
 
     def _forward(
-        self, passes: Passes, buffers: Buffers, wanted: Iterable[str], trace: Trace | None
+        self, passes: Passes, buffers: Buffers, wanted: Collection[str], trace: Trace | None
     ) -> Records:
-        records, state = new_records(self._layout, self.clock.times, wanted), buffers["state"].copy()
+        records, state = (
+            new_records(self._layout, self.clock.times, wanted, narrow=True),
+            buffers["state"].copy(),
+        )
         steps = self.clock.steps
         checkpoints = {}
         for span in pieces(0, steps, passes.stride(steps, len(state)) if trace else steps):

@@ -39,7 +39,10 @@ class Workspace:
 
 @dataclass(frozen=True)
 class Recorded:
-    """A row for each of the clock's times, or none. Going backward, these are their weights in a loss."""
+    """A row for each of the clock's times, or none. Going backward, these are their weights in a loss.
+
+    A row may end before the labels.
+    """
 
     states: Rows
     state_sums: Rows
@@ -92,9 +95,9 @@ def march(
                     if stages > 1 and stage == 0:
                         earlier[:] += bars[2]
                     if opens and len(recorded.states):
-                        earlier[:] += recorded.states[interval]
+                        earlier[: len(recorded.states[0])] += recorded.states[interval]
                     if not plain and len(recorded.state_sums):
-                        earlier[:] += share * recorded.state_sums[interval]
+                        earlier[: len(recorded.state_sums[0])] += share * recorded.state_sums[interval]
                     apply_clamps_adjoint(earlier, work.values_bar, forcing.held)
                     interpolate_inputs_adjoint(work.values_bar, work.table_bar, forcing, t, reached)
                     bar = 1 - bar
@@ -112,7 +115,7 @@ def march(
                     if doubled:
                         _step_tangent(work, t, dt, earlier, later)
                     if opens and len(recorded.states):
-                        recorded.states[interval][:] = earlier
+                        recorded.states[interval][:] = earlier[: len(recorded.states[0])]
                     if not plain:
                         _record(recorded, interval, share, opens, earlier, work.rates)
                     if stages > 1 and stage:
@@ -133,7 +136,7 @@ def _record(
     recorded: Recorded, interval: int, share: float, opens: bool, state: Floats, rates: Floats
 ) -> None:
     if len(recorded.state_sums):
-        recorded.state_sums[interval][:] += share * state
+        recorded.state_sums[interval][:] += share * state[: len(recorded.state_sums[0])]
     if opens and len(recorded.fluxes):
         recorded.fluxes[interval][:] = rates
     if len(recorded.flux_sums):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from crnflow.codegen import Layout, array_function
+from crnflow.codegen import Layout, array_function, nested_flows
 from crnflow.model import (
     STEP,
     TIME,
@@ -102,6 +102,8 @@ def jumping_laws(declared: Declaration) -> list[JumpingLaw]:
     for flow in (
         declared.flows.values() if conditions(*(each.rate for each in declared.flows.values())) else ()
     ):
+        if flow.name in declared.derived(nested_flows):
+            continue
         rate = without_free_space(flow.rate, declared.free_spaces)
         levels = _levels(rate)
         if all(each.name in (TIME, STEP) for each in references(*levels)):

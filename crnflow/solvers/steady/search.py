@@ -11,8 +11,9 @@ import scipy.sparse.linalg
 
 from crnflow.codegen import runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import STEP, TIME, Floats, Model, references, whole
+from crnflow.model import STEP, TIME, Floats, Model, Unrolling, declaration, references, whole
 from crnflow.solvers._equations import equations_of, evaluate_each
+from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options
@@ -111,6 +112,8 @@ class _Search:
     """Newton's method on f(x) + Lᵀ m = 0 and L x = L x₀, where the rows of L are the conservation laws and clamps."""
 
     def __init__(self, model: Model, initial: Any, parameters: Any) -> None:
+        self._given, self._given_parameters = model, parameters
+        model, initial, parameters = without_axes(model, initial, parameters)
         self._model, self._parameters = model, parameters
         problem = Problem(model, initial, [0.0], parameters, Options("auto"))
         declared, self._layout, self._bounds = problem.declared, problem.layout, problem.bounds
@@ -171,7 +174,7 @@ class _Search:
             # A step that would cross zero stops just short of it, species by species.
             state = np.maximum(state + step, np.where(self._floors == 0, 1e-3 * state, -np.inf))
             if (np.abs(step) <= _SETTLED * (np.abs(state) + 1e-3 * self._scales)).all():
-                return None if self._bounds.violation(state.reshape(-1, self._layout.node_count)) else state
+                return None if self._bounds.violation(self._evaluated(state)[0]) else state
         return None
 
     def guess(self, random: np.random.Generator) -> Floats:
@@ -184,8 +187,17 @@ class _Search:
         return bool((np.abs(first - second) <= tolerance * (np.abs(first) + 1e-3 * self._scales)).all())
 
     def describe(self, state: Floats) -> SteadyState:
-        run = Run(Problem(self._model, self._named(state), [0.0], self._parameters, Options("auto")).solve())
-        return SteadyState(self._named(state), *self._stability(state), run)
+        named, declared = self._named(state), declaration(self._given)
+        if declared.over:
+            variants = declared.derived(Unrolling).keys
+            named = {
+                name: np.column_stack([named[str(each)] for each in variants(name)]).reshape(
+                    -1, *declared.shape_of(name)
+                )
+                for name in self._given.species
+            }
+        run = Run(Problem(self._given, named, [0.0], self._given_parameters, Options("auto")).solve())
+        return SteadyState(named, *self._stability(state), run)
 
     def _named(self, state: Floats) -> dict[str, Floats]:
         return dict(zip(self._model.species, state.reshape(-1, self._layout.node_count).copy(), strict=True))

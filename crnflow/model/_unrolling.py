@@ -1,0 +1,210 @@
+"""A model with axes, written out label by label, for whatever needs each variant as a species of its own."""
+
+import itertools
+import math
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from crnflow.errors import ModelError
+from crnflow.model._algebra import summed
+from crnflow.model._axes import Position, Total, free_indices, outer_parts, places_along
+from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
+from crnflow.model._equations import Equation
+from crnflow.model._inputs import Input
+from crnflow.model._labelled_inputs import variant_of
+from crnflow.model._labels import read_part
+from crnflow.model._references import Reference
+
+MOST_WRITTEN = 30_000  # species, parameters and reactions
+
+_Choice = Mapping[str, int]  # a position for each index
+
+
+def unrolled(declared: Declaration) -> Declaration:
+    """The same model without axes."""
+    return declared.derived(Unrolling).declared if declared.over or declared.gathers else declared
+
+
+def can_unroll(declared: Declaration) -> bool:
+    return not declared.supports and _count(declared) <= MOST_WRITTEN
+
+
+def _count(declared: Declaration) -> int:
+    return sum(math.prod(declared.shape_of(name)) for name in declared.over)
+
+
+class Unrolling:
+    """The variant of ``S`` for ``young`` is called ``S_young``.
+
+    Attributes
+    ----------
+    names
+        For each name over axes, those of its variants in order. A reaction has None where it does not exist.
+    """
+
+    def __init__(self, declared: Declaration) -> None:
+        if not can_unroll(declared):
+            raise ModelError(
+                "This needs the model written out label by label, " + (
+                    "which one that gathers over its graph cannot be. For a road network, use routing='turns'."
+                    if declared.supports
+                    else f"which would take {_count(declared):,} names; the limit is {MOST_WRITTEN:,}."
+                )
+            )  # fmt: skip
+        self._given = declared
+        self._taken = {
+            *declared.species,
+            *declared.parameters,
+            *declared.free_spaces,
+            *declared.reactions,
+            *declared.expressions,
+            *declared.aliases,
+        }
+        self._aliases = {
+            (each.name, declared.flat_label(each)): alias for alias, each in declared.aliases.items()
+        }
+        self.names: dict[str, list[Any]] = {name: self._variants(name) for name in declared.over}
+        self.declared = Declaration(
+            declared.compartments, self.inputs(declared.species),
+            {name: self._space(each) for name, each in declared.free_spaces.items()}, self.inputs(declared.parameters),
+            self._reactions(declared.reactions), self.inputs(declared.clamps), self._each(declared.frozen),
+            self._reactions(declared.expressions), self._each(declared.formulas), self._each(declared.signed),
+            self._each(declared.sizes), dict(each for event in declared.events.values() for each in self._events(event)),
+            self._each(declared.settable),
+        )  # fmt: skip
+
+    def keys(self, key: Any) -> list[Hashable]:
+        """Those of an input's variants. A clamp's key is its species and its node."""
+        if isinstance(key, tuple):
+            return [(name, key[1]) for name in self.keys(key[0])]
+        part = read_part(self._given, key)
+        return [self._name(part, {})] if part else self.names.get(key, [key])
+
+    def inputs(self, given: Mapping[Any, Input]) -> dict[Any, Input]:
+        return {
+            name: variant_of(each, label) if each.over else each
+            for key, each in given.items()
+            for label, name in enumerate(self.keys(key))
+        }
+
+    def _each(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {name: value for key, value in given.items() for name in self.keys(key)}
+
+    def _variants(self, name: str) -> list[Any]:
+        found = []
+        for flat, labels in enumerate(
+            itertools.product(*(each.labels for each in self._given.axes_of(name)))
+        ):
+            variant = "_".join([name, *(re.sub(r"\W+", "_", str(each), flags=re.ASCII) for each in labels)])
+            while variant in self._taken:
+                variant += "_"
+            self._taken.add(variant)
+            found.append(self._aliases.get((name, flat), variant))
+        return found
+
+    def _name(self, reference: Reference, choice: _Choice) -> str:
+        flat = 0
+        for label, length in zip(reference.labels, self._given.shape_of(reference.name), strict=True):
+            flat = flat * length + _at(Position.of(label), choice)
+        return self.names[reference.name][flat] if reference.labels else reference.name
+
+    def _choices(
+        self, indices: tuple[tuple[str, str], ...], parts: list[sympy.Basic], outer: _Choice
+    ) -> Iterator[_Choice | None]:
+        """Every combination of the indices' positions, and None for one at which a label does not exist."""
+        axes, places = self._given.axes, places_along(parts, self._given.over)
+        for positions in itertools.product(*(range(len(axes[axis])) for _, axis in indices)):
+            choice = {**outer, **{index: at for (index, _), at in zip(indices, positions, strict=True)}}
+            yield choice if all(0 <= _at(each, choice) < len(axes[axis]) for each, axis in places) else None
+
+    def _written(self, law: sympy.Expr, choice: _Choice) -> sympy.Expr:
+        changes = {}
+        for part in outer_parts(law):
+            if isinstance(part, Total):
+                own = tuple(
+                    each for each in free_indices([part.term], self._given.over) if each[0] == part.index
+                )
+                terms = (
+                    self._written(part.term, each) for each in self._choices(own, [part.term], choice) if each
+                )
+                changes[part] = summed(*terms)
+            elif (reference := Reference.of(part)).labels:
+                changes[part] = Reference(self._name(reference, choice), reference.indices).symbol
+        return law.xreplace(changes)
+
+    def _reactions(self, families: Mapping[str, Reaction]) -> dict[str, Reaction]:
+        found = {}
+        for name, family in families.items():
+            names = self.names.get(name, [name])
+            for flat, choice in enumerate(self._choices(family.labels, family.parts, {})):
+                if choice is None:
+                    names[flat] = None
+                    continue
+                sides = (
+                    self._side(each, choice) for each in (family.equation.reactants, family.equation.products)
+                )
+                written = family.with_laws(lambda law, at=choice: self._written(law, at))  # type: ignore[misc]
+                found[names[flat]] = replace(written, name=names[flat], equation=Equation(*sides), labels=())
+        return found
+
+    def _side(self, side: Any, choice: _Choice) -> tuple[tuple[Reference, float], ...]:
+        counts: dict[Reference, float] = {}
+        for term, count in side:
+            written = Reference(self._name(term, choice), term.indices)
+            counts[written] = counts.get(written, 0) + count * self._room(term, side, choice)
+        return tuple(counts.items())
+
+    def _room(self, term: Reference, side: Any, choice: _Choice) -> float:
+        """Where sizes go by label, one of a free space is the room of the occupant beside it."""
+        space = self._given.free_spaces.get(term.name)
+        by_label = {name: size for name, size in space.sizes if isinstance(size, str)} if space else {}
+        for occupant in (each for each, _ in side if each.name in by_label):
+            return self._sizes(by_label[occupant.name])[
+                self.names[occupant.name].index(self._name(occupant, choice))
+            ]
+        return 1
+
+    def _sizes(self, parameter: str) -> list[float]:
+        return self._given.parameters[parameter].extremes()[0].tolist()
+
+    def _space(self, space: FreeSpace) -> FreeSpace:
+        sizes = [
+            (variant, self._sizes(size)[flat] if isinstance(size, str) else size)
+            for name, size in space.sizes
+            for flat, variant in enumerate(self.names.get(name, [name]))
+        ]
+        return FreeSpace(space.name, space.capacity, space.per_node, tuple(sizes))
+
+    def _events(self, event: Event) -> Iterator[tuple[str, Event]]:
+        """One for each label of an index in its condition or timing. Any other index is set for all labels at once."""
+        timing, over = [event.condition, event.delay, event.priority], self._given.over
+        indices = free_indices(timing, over)
+        for choice in (each for each in self._choices(indices, timing, {}) if each is not None):
+            assignments = []
+            for target, value in event.assignments:
+                reference = Reference.of(symbol := sympy.Symbol(target, real=True))
+                own = tuple(each for each in free_indices([symbol], over) if each[0] not in choice)
+                chosen = (each for each in self._choices(own, [symbol, value], choice) if each is not None)
+                assignments += [(self._name(reference, each), self._written(value, each)) for each in chosen]
+            labels = ", ".join(str(self._given.axes[axis].labels[choice[index]]) for index, axis in indices)
+            name = f"{event.name}{{{labels}}}" if indices else event.name
+            condition, delay, priority = (self._written(each, choice) for each in timing)
+            yield (
+                name,
+                replace(
+                    event,
+                    name=name,
+                    condition=condition,
+                    delay=delay,
+                    priority=priority,
+                    assignments=tuple(assignments),
+                ),
+            )
+
+
+def _at(position: Position, choice: _Choice) -> int:
+    return position.offset + sum(choice[index] for index in position.indices)
