@@ -77,7 +77,7 @@ class Reaction:
 
 @dataclass(frozen=True)
 class Gather:
-    """At each node, the "sum" or the "min" of a term over the sites whose first index is that node."""
+    """At each node, the "sum" or the "min" of a term over the sites whose last index is that node."""
 
     term: Reaction  # which changes nothing
     how: str

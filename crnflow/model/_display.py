@@ -133,7 +133,7 @@ def _values(declared: Declaration) -> list[Sequence[object]]:
         *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
         *((name, readable(each.rate)) for name, each in declared.expressions.items()),
         *(
-            (name, f"{each.how} at i of {readable(each.term.rate)}")
+            (name, f"{each.how} at {(each.term.indices or 'n')[-1]} of {readable(each.term.rate)}")
             for name, each in declared.gathers.items()
         ),
     ]

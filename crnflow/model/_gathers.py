@@ -36,14 +36,14 @@ def with_gather(
     sites: Sites,
     nodes: Ints | None = None,
 ) -> Declaration:
-    """With the sum or the least of a term, over the sites whose first index is each node.
+    """With the sum or the least of a term, over the sites whose last index is each node.
 
     It exists at ``nodes``, by default those. Where it has no site it is zero, or infinite.
     """
     built = build_term(declared, name, term, sites)
-    support = np.unique(sites.nodes[0]) if nodes is None else nodes
-    if not np.isin(sites.nodes[0], support).all():
+    support = np.unique(sites.nodes[-1]) if nodes is None else nodes
+    if not np.isin(sites.nodes[-1], support).all():
         raise ModelError(f"{name!r} has sites outside its nodes.")
-    gather = Gather(built, how, len(sites) == len(support) == len(np.unique(sites.nodes[0])))
+    gather = Gather(built, how, len(sites) == len(support) == len(np.unique(sites.nodes[-1])))
     over = {name: tuple(axis for _, axis in built.labels)} if built.labels else {}
     return declared.extended({"gathers": {name: gather}, "supports": {name: support}, "over": over})

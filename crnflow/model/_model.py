@@ -13,7 +13,7 @@ import sympy
 
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._arrays import positive
-from crnflow.model._axes import Axis, check_room
+from crnflow.model._axes import Axis, Position, check_room
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction
 from crnflow.model._display import model_html, model_text
@@ -499,6 +499,16 @@ class Model:
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
         self._declared = self._declared.extended(additions)
+
+    def _name_variants(self, name: str) -> None:
+        """Address the variants of a species or a reaction over one axis as ``<name>_<label>``."""
+        (axis,) = self._declared.axes_of(name)
+        aliases = {
+            f"{name}_{label}": Reference(name, (), (Position((), at).label(label),))
+            for at, label in enumerate(map(str, axis.labels))
+        }
+        self._check_new(*aliases)
+        self._extend(aliases=aliases)
 
     def _axes(self, over: Any) -> list[Axis]:
         known = self._declared.axes

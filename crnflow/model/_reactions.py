@@ -41,6 +41,7 @@ def build_reactions(
 
     used = [term for term, _ in equation.reactants + equation.products] + references(*given, *limits)
     indices = tuple(sorted({index for reference in used for index in reference.indices}))
+    indices = _indices_of(where) if isinstance(where, Sites) else indices
     placed = {reference: _place(declared, reference, indices) for reference in used}
     renaming = {old.symbol: new.symbol for old, new in placed.items() if old != new}
     indices = indices if len(indices) > 1 else ()
@@ -76,11 +77,15 @@ def build_reactions(
 def build_term(declared: Declaration, name: str, value: Any, sites: Sites) -> Reaction:
     """An expression at some sites, whose indices are i, j, k and so on, as a reaction that changes nothing."""
     term = read_expression(value, partial(_resolve, declared))
-    indices = tuple("ijklmn"[: len(sites.nodes)]) if len(sites.nodes) > 1 else ()
+    indices = _indices_of(sites)
     placed = {each.symbol: _place(declared, each, indices).symbol for each in references(term)}
     return _with_labels(
         declared, Reaction(name, Equation((), ()), indices, term.xreplace(placed), None, None, sites)
     )
+
+
+def _indices_of(sites: Sites) -> tuple[str, ...]:
+    return tuple("ijklmn"[: len(sites.nodes)]) if len(sites.nodes) > 1 else ()
 
 
 def _with_labels(declared: Declaration, reaction: Reaction) -> Reaction:

@@ -1,6 +1,7 @@
 """A model's own values, with those of one call laid over them."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,12 @@ def _read(
 ) -> Input:
     if name not in declared.over and name not in declared.supports:
         return read_input(value, on, declared.compartments, what, default)
+    own = declared.parameters.get(name) if name in declared.supports else None
+    if (
+        own and isinstance(own.shape, dict) and isinstance(value, Mapping)
+    ):  # its keys are its own, such as trips
+        changed = own.flattened(own.shaped(own.numbers) | dict(value), what)
+        return replace(own, numbers=np.r_[changed, own.numbers[own.given :]])
     places = len(declared.supports[name]) if name in declared.supports else None
     return read_labelled(value, on, declared.axes_of(name), declared.compartments, what, default, places)
 

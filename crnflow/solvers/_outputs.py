@@ -244,6 +244,7 @@ class Outputs:
         record = "state_sums" if averaged else "states"
         if whole in declared.species:
             width = len(range(len(declared.species[whole].positions))[chosen])
+            labelled = labelled and self._narrows and layout.row(whole).stop > layout.unlabelled["state"]
             return _Output(record, [(1, _within(placement.state_slots(whole), chosen))], width, 0.0, labelled)
         if name in declared.free_spaces:
             space = declared.free_spaces[name]

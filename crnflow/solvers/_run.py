@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Floats, html_table, model_of, read_part
+from crnflow.model import Declaration, Floats, Model, html_table, model_of, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
@@ -211,6 +211,15 @@ class Run:
             about = Run(self._solution.solution)
             return self[name] * about[size][along] + about[name] * self[size][along]
         return self[name] * self[size][along]
+
+    def _repeated(self, model: Model, times: Floats, outputs: list[Key]) -> "Run":
+        """With the same inputs and steps, at other times and on a model that may have more read-outs."""
+        solution = self._solution.solution if isinstance(self._solution, Derivative) else self._solution
+        problem, species = solution.problem, self._declared.aliased(self._declared.species)
+        inputs = {key: replace(each, numbers=solution.numbers[key]) for key, each in problem.inputs.items()}
+        initial = {name: inputs.pop(name) for name in species}
+        others = {key: each for key, each in inputs.items() if key not in self._declared.fixed}
+        return Run(Problem(model, initial, times, others, problem.settled_options()).solve(outputs=outputs))
 
     def _contents(self) -> RunContents:
         source, declared = self._solution, self._declared

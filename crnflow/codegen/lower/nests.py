@@ -190,7 +190,7 @@ class _Lowering:
             if name in self._gathers and (table := self._homes[name][1]) not in self._levels:
                 at, gather = self._gathers[name]
                 labels = tuple(Position((index,)) for index, _ in gather.term.labels)
-                target = Access("scratch", table, gather.term.indices[:1], labels)
+                target = Access("scratch", table, gather.term.indices[-1:], labels)
                 self._stage(at, gather.term.rate, target, "set" if gather.single else gather.how)
             return self._access(reference).value
 

@@ -99,7 +99,7 @@ class Layout(Region):
 
     def peaks(self, states: Floats) -> Floats:
         """Each species' largest value in some states."""
-        plain = self.by_species(states.reshape(-1, states.shape[-1])).max(axis=(0, 2), initial=-np.inf)
+        plain = self.by_species(np.atleast_2d(states)).max(axis=(0, 2), initial=-np.inf)
         return np.r_[plain, [states[..., self.row(each)].max() for each in self.species[len(plain) :]]]
 
     @cached_property

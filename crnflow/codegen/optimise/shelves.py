@@ -29,7 +29,7 @@ class Shelves:
     Attributes
     ----------
     sizes, unlabelled
-        The whole size of each buffer; and of "state" and "rates", the part before the labels.
+        The whole size of each buffer; and of "state" and "rates", the part before the labels, but for a single row of them.
     """
 
     def __init__(self, declared: Declaration, sizes: Mapping[str, int], plain: Starts) -> None:
@@ -40,9 +40,12 @@ class Shelves:
         rates = [tables.rate(*each) for each in tables.flows]
         self.unlabelled: dict[str, int] = {}
         for buffer, listed in (("state", tables.species), ("rates", rates)):
-            self._shelve(buffer, (each for each in listed if not each.axes), self.sizes, self._starts)
+            short = [
+                each for each in listed if not each.axes or (buffer == "state" and self.shape(each)[0] == 1)
+            ]
+            self._shelve(buffer, short, self.sizes, self._starts)
             self.unlabelled[buffer] = self.sizes[buffer]
-            self._shelve(buffer, (each for each in listed if each.axes), self.sizes, self._starts)
+            self._shelve(buffer, (each for each in listed if each not in short), self.sizes, self._starts)
         self._shelve("values", tables.parameters, self.sizes, self._starts)
         limits = [
             *(Table(each.name, None) for each in tables.species),

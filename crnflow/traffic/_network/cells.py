@@ -68,6 +68,11 @@ class Cells:
         """A value for every compartment, from one for each link."""
         return np.r_[np.asarray(by_link)[self.link_of], np.full(self.count - self.road_count, elsewhere)]
 
+    def append(self, count: int) -> Ints:
+        """More compartments, which hold no traffic."""
+        self.count, self.volumes = self.count + count, np.r_[self.volumes, np.ones(count)]
+        return np.arange(self.count - count, self.count)
+
     def of(self, link: int) -> range:
         return range(self.first[link], self.last[link] + 1)
 
@@ -89,21 +94,25 @@ class Cells:
         ]
         return Compartments.numbered(np.hstack(ends).astype(np.int64), self.volumes)
 
-    def parameters(self) -> dict[str, Any]:
-        """The road's, at each compartment. Those that would be zero throughout are left out."""
+    def parameters(self, routed: bool) -> dict[str, Any]:
+        """The road's, at each compartment. Those that would be zero throughout are left out.
+
+        If it is ``routed``, any turn may get all of a link's traffic, and fractions and priorities are the usual ones.
+        """
         links, turns = self._links, self.turns
         capacity, critical = self.spread(links.capacity, 0), self.spread(links.critical_density, 0)
         capacity[self.bays] = [bay.capacity for bay in turns.bays]
-        peaks = turns.fractions.copy()
+        fractions = np.ones(len(turns)) if routed else turns.fractions
+        peaks = fractions.copy()
         peaks[list(turns.series)] = [each.values.max() for each in turns.series.values()]
         inside, entered, whole = turns.after != EXIT, self.first[self.entries], np.ones(len(self.entries))
         claims = claims_of(
             Approaches(
-                np.r_[self.targets[inside], entered], np.r_[turns.fractions[inside], whole], np.r_[peaks[inside], whole],
+                np.r_[self.targets[inside], entered], np.r_[fractions[inside], whole], np.r_[peaks[inside], whole],
                 np.r_[capacity[self.sources[inside]], capacity[entered]],
                 np.r_[links.priority[turns.before[inside]], np.nan * whole],
             ),
-            capacity,
+            capacity, only_stated=routed,
         )  # fmt: skip
         held = claims.intake * self._step
         held[self.bays] += [bay.room for bay in turns.bays]
@@ -117,10 +126,10 @@ class Cells:
             "fraction": self._at(self.pockets, turns.fractions),
         }
         if turns.series:
-            fractions = (
+            changing = (
                 turns.series.get(number, each) for number, each in enumerate(turns.fractions.tolist())
             )
-            found["fraction"] = dict(zip(self.pockets.tolist(), fractions, strict=True))
+            found["fraction"] = dict(zip(self.pockets.tolist(), changing, strict=True))
         claimants = np.r_[self.pockets[inside], self.queues]
         found["priority"] = self._at(claimants, claims.share) + self._at(self.pockets[~inside], 1.0)
         if claims.extra.any():
@@ -128,6 +137,9 @@ class Cells:
                 "extra_priority": self._at(claimants, claims.extra),
                 "extra_beyond": self._at(claimants, claims.beyond),
             }
+        if routed:
+            found |= {f"usual_{name}": found.pop(name) for name in ("fraction", "priority")}
+            found["follows_fraction"] = self._at(claimants, claims.beyond == 0)
         if links.capacity_drop.any():
             found |= {
                 "capacity_drop": self.spread(links.capacity_drop, 0),

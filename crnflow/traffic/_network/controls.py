@@ -11,7 +11,7 @@ from crnflow.traffic._network.links import Links
 from crnflow.traffic._network.routing import checked_series, scaled
 from crnflow.traffic._network.signals import Signal, over_steps
 
-_NO_LIMIT = 1e3  # m/s or veh/s
+NO_LIMIT = 1e3  # m/s or veh/s
 
 ByLink = Mapping[Any, float | TimeSeries]
 
@@ -32,7 +32,7 @@ def add_limits(
         )
     for name, values in limits.items():
         if values:
-            model.add_parameter(name, values, "nodes", default=_NO_LIMIT)
+            model.add_parameter(name, values, "nodes", default=NO_LIMIT)
 
 
 def add_lights(model: Model, cells: Cells, step: float) -> None:

@@ -14,7 +14,7 @@ def overload(model: Network) -> tuple[float, Link]:
     """The greatest ratio of a link's flow to its capacity, at each origin's peak demand; and that link."""
     links, cells, turns = model._links, model._cells, model._cells.turns
     onward, arriving = turns.onward(len(links)).T.tocsr(), np.zeros(len(links))
-    arriving[cells.entries] = [np.max(each) for each in model.parameters["demand"].values()]
+    arriving[cells.entries] = model._peak_inflows
     flows = arriving.copy()
     for _ in range(_LONGEST_TRIP):
         flows += (arriving := onward @ arriving)

@@ -38,8 +38,8 @@ class Claims(NamedTuple):
     intake: Floats
 
 
-def claims_of(approaches: Approaches, capacities: Floats) -> Claims:
-    """``capacities`` are the cells'."""
+def claims_of(approaches: Approaches, capacities: Floats, only_stated: bool = False) -> Claims:
+    """``capacities`` are the cells'. With ``only_stated``, nothing is inherited but beside a stated priority."""
     cell, count = approaches.cell, len(capacities)
 
     def greatest(values: Floats) -> Floats:
@@ -68,5 +68,6 @@ def claims_of(approaches: Approaches, capacities: Floats) -> Claims:
         np.divide(need, inherited, out=np.zeros(len(cell)), where=~strongest)
     )
     inherits = (intake > _ROOMY * capacities) & (np.maximum(smaller, beyond) < intake)
+    inherits &= not only_stated or np.bincount(cell, stated, count) > 0
     intake = np.minimum(np.where(inherits, np.maximum(smaller, beyond), intake), _MOST_ROOM * capacities)
     return Claims(share, (inherited - share) * inherits[cell], beyond[cell] * inherits[cell], intake)

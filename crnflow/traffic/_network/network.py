@@ -1,6 +1,7 @@
 """A road graph as a model that users address by link."""
 
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,23 +10,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._progress import meter
-from crnflow.errors import ModelError
+from crnflow.errors import DataWarning, ModelError
 from crnflow.model import Floats, Model, TimeSeries, positive
 from crnflow.solvers import Average, Options, Problem, Run
 from crnflow.traffic._network import results
 from crnflow.traffic._network.cells import Cells
 from crnflow.traffic._network.controls import ByLink, add_lights, add_limits
 from crnflow.traffic._network.links import LANE_CAPACITY, Link, Links
-from crnflow.traffic._network.reactions import VehicleClass, declare_traffic
+from crnflow.traffic._network.reactions import VehicleClass, declare_traffic, declare_vehicles
+from crnflow.traffic._network.routes import journeys
+from crnflow.traffic._network.routes.destinations import SHARPNESS, Destinations, Drivers
+from crnflow.traffic._network.routes.trips import Pair, Trips
 from crnflow.traffic._network.routing import Routing, checked_series, from_flows
 from crnflow.traffic._network.signals import Lights, Signal
 from crnflow.traffic._network.spacing import spacing_for
-from crnflow.traffic._network.trips import from_trips
 from crnflow.traffic._network.turns import Turns
 from crnflow.traffic._road.schemes import Scheme, read_scheme
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+# In links times destinations: from where a step is worth saving, and up to where destinations are kept unasked.
+_DEAR, _MOST_BY_DEFAULT = 200_000, 10_000_000
 
 
 class Network(Model):
@@ -53,6 +60,11 @@ class Network(Model):
         self.short_links = tuple(links.labels[number] for number in cells.stretched)
         self.unserved_trips: dict[tuple[Hashable, Hashable], float] = {}
         self._links, self._cells, self._classes = links, cells, classes
+        self._destinations: Destinations | None = None
+        self._peak_inflows: Floats = np.zeros(0)  # at each queue, if nothing changes the routes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_destinations": None} | state)  # which an older pickle lacks
 
     def cells(self, link: Link) -> range:
         """The model's nodes that make up a link, from upstream."""
@@ -96,6 +108,26 @@ class Network(Model):
         """At each time: the vehicles waiting at origins, on the links and arrived, and the hours spent so far."""
         return results.totals(self._cells, list(self._classes), run)
 
+    def trip_table(self, run: Run) -> "pd.DataFrame":
+        """By destination: the vehicles that have ``departed`` and ``arrived`` by the end, and their ``vehicle_hours``."""
+        return journeys.trip_table(self._routed(), list(self._classes), run)
+
+    def travel_time(self, run: Run, origin: Hashable, destination: Hashable, departure: ArrayLike) -> Any:
+        """The seconds that a trip takes, waiting at the origin included, as a mean over the routes that its drivers take.
+
+        ``departure`` is a time or an array of them. A trip that the run does not see to its end gives NaN.
+        """
+        return journeys.travel_time(
+            self, self._routed(), list(self._classes), run, (origin, destination), departure
+        )
+
+    def _routed(self) -> Destinations:
+        if self._destinations is None:
+            raise ModelError(
+                "These vehicles have no destinations. Make the network with trips=, and routing='shortest' or 'adaptive'."
+            )
+        return self._destinations
+
 
 def network(
     graph: nx.DiGraph,
@@ -104,7 +136,11 @@ def network(
     demand: ByLink | None = None,
     turns: Mapping[Link, Mapping[Link | None, float | TimeSeries]] | None = None,
     flows: Mapping[Link, float] | None = None,
-    trips: Mapping[tuple[Hashable, Hashable], float] | None = None,
+    trips: Mapping[Pair, float | TimeSeries] | None = None,
+    routing: str | None = None,
+    tolls: ByLink | None = None,
+    sharpness: float = SHARPNESS,
+    fixed_share: float = 0.0,
     profile: float | TimeSeries | None = None,
     destinations: Iterable[Hashable] = (),
     signals: Mapping[Any, Signal | TimeSeries | float] | None = None,
@@ -130,8 +166,19 @@ def network(
         The inflow at a node or a link. What cannot enter waits in a queue.
     turns
         For a link, the fraction that takes each next link; the key None leaves the network.
-    flows, trips
-        Steady link flows, or rates by (origin, destination), from which to derive demand and turns.
+    flows
+        Steady link flows, from which to derive demand and turns.
+    trips
+        Rates or time series by (origin, destination).
+    routing
+        Of the trips. ``"shortest"``, the default, follows free-flow times and shares ties. ``"adaptive"`` follows
+        current times and tolls. ``"turns"`` is cheaper: vehicles forget their destination, and turn by fixed fractions.
+    tolls
+        By link, in seconds.
+    sharpness
+        Adapting drivers give up a branch that loses them over 1 / sharpness of their free-flow time to go.
+    fixed_share
+        Of the drivers, who keep to the free-flow routes while the others adapt.
     profile
         A factor on all demand, such as a rush hour's rise and fall.
     destinations
@@ -160,35 +207,74 @@ def network(
     links = Links(graph, law.triangular, capacity_drop, lane_capacity)
     if flows is not None and trips is not None:
         raise ModelError("Give either flows or trips, not both.")
-    routing = (
-        from_flows(links, flows) if flows is not None else from_trips(links, trips) if trips else Routing()
-    )
-    routing.add_demand(links, demand or {})
-    routing.add_turns(links, turns or {})
     ends, custom = set(destinations), set(custom_junctions)
     if unknown := [node for node in ends | custom if node not in graph]:
         raise ModelError(f"{unknown[0]!r} is not a node of the road graph.")
-    ways = Turns(links, routing, Lights(links, signals or {}), ends, custom)
-    spacing = spacing_for(
-        links, ways, routing, law.courant, None if time_step is None else positive(time_step, "time_step")
-    )
-    cells, step = Cells(links, ways, spacing, list(routing.demand), custom), spacing.step
     kinds = {f"_{name}": kind for name, kind in (classes or {}).items()} or {"": VehicleClass(1.0)}
     if not math.isclose(sum(kind.share for kind in kinds.values()), 1):
         raise ModelError("The classes' shares must add up to 1.")
+    table = Trips(links, trips) if trips else None
+    by_hand = {"demand": demand, "turns": turns, "custom_junctions": custom}
+    drivers = Drivers(_routing_for(links, table, routing, by_hand), tolls or {}, sharpness, fixed_share)
+    routed = Destinations(links, table, drivers) if table and drivers.routing != "turns" else None
+    flowing = from_flows(links, flows) if flows is not None else table.routing if table else Routing()
+    flowing.add_demand(links, demand or {})
+    flowing.add_turns(links, turns or {})
+    ways = Turns(links, flowing, Lights(links, signals or {}), ends, custom)
+    given = None if time_step is None else positive(time_step, "time_step")
+    is_dear = routed is not None and len(links) * len(routed.forks.ends) > _DEAR
+    spacing = spacing_for(links, ways, flowing, law.courant, given, is_dear)
+    cells, step = Cells(links, ways, spacing, list(flowing.demand), custom), spacing.step
+    if routed:
+        routed.place(cells)
 
     model = Network(links, cells, kinds, step)
-    model.unserved_trips = routing.unserved
-    model.add_species(*(f"{letter}{key}" for letter in "OW" for key in kinds))
-    for name, values in cells.parameters().items():
-        model.add_parameter(name, values, "nodes", default=0)
-    model.add_parameter(
-        "demand", dict(zip(cells.queues.tolist(), routing.demand.values(), strict=True)), "nodes", default=0
+    model.unserved_trips, model._destinations = flowing.unserved, routed
+    model._peak_inflows = np.array(
+        [each.values.max() if isinstance(each, TimeSeries) else each for each in flowing.demand.values()]
     )
+    for name, values in cells.parameters(routed is not None).items():
+        model.add_parameter(name, values, "nodes", default=0)
+    if not routed:
+        inflows = dict(zip(cells.queues.tolist(), flowing.demand.values(), strict=True))
+        model.add_parameter("demand", inflows, "nodes", default=0)
     if profile is not None:
         model.add_parameter("profile", checked_series(profile, "the profile"))
+    declare_vehicles(model, kinds)
     add_lights(model, cells, step)
     add_limits(model, links, cells, incidents or {}, speed_limits or {}, metering or {})
-    model.add_free_space("F", "jam_density", {f"O{key}": kind.size for key, kind in kinds.items()})
-    declare_traffic(model, cells, law, kinds, step, links.is_capped)
+    if routed:
+        routed.declare_choices(model, step)
+    declare_traffic(model, cells, law, step, links.is_capped)
+    if routed:
+        routed.declare_moves(model, step)
     return model
+
+
+def _routing_for(links: Links, trips: Trips | None, asked: str | None, by_hand: Mapping[str, Any]) -> str:
+    """Unless it is stated, trips keep their destination wherever they can."""
+    rivals = [name for name, given in by_hand.items() if given]
+    if asked in ("shortest", "adaptive"):
+        if not (trips and trips.rates):
+            raise ModelError(f"routing={asked!r} needs trips= between different nodes.")
+        if rivals:
+            raise ModelError(
+                f"With routing={asked!r}, the trips decide all inflows and turns. "
+                f"Leave out {rivals[0]}=, or pass routing='turns'."
+            )
+        return asked
+    changing = trips is not None and any(isinstance(each, TimeSeries) for each in trips.rates.values())
+    if changing and (asked == "turns" or rivals):
+        raise ModelError(
+            "Trips that change in time need vehicles that keep their destination. Use profile=, or leave out "
+            f"{'routing' if asked else rivals[0]}=."
+        )
+    if asked is not None or rivals or not (trips and trips.rates):
+        return "turns" if asked is None else asked
+    if len(links) * len(trips.forks.ends) > _MOST_BY_DEFAULT and not changing:
+        warnings.warn(
+            f"With {len(links):,} links and {len(trips.forks.ends):,} destinations, vehicles turn by fixed fractions. "
+            "To keep their destinations, which takes far longer, pass routing='shortest'.", DataWarning, stacklevel=3,
+        )  # fmt: skip
+        return "turns"
+    return "shortest"

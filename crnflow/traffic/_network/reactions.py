@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from crnflow.model import Max, Min, Model, Reference, declaration, positive
+from crnflow.model import Max, Min, Model, Reference, Sites, Total, declaration, positive
 from crnflow.traffic._network.cells import Cells
-from crnflow.traffic._network.controls import window_names
+from crnflow.traffic._network.controls import NO_LIMIT, window_names
 from crnflow.traffic._network.signals import green_share
 from crnflow.traffic._road.schemes import SCHEMES, Scheme, lesser, read_law
 
 _TINY = 1e-12  # veh/m; keeps a share of an empty cell defined
 _FULL_DROP = 0.2  # above the critical density, where all of a capacity drop has set in
 
-_Amount = Callable[[str], sympy.Expr]  # of a class, by its key
+_Labels = tuple[str, ...]  # a class's index, or none
+_Amount = Callable[[_Labels], sympy.Expr]
 
 
 @dataclass(frozen=True)
@@ -44,97 +45,108 @@ class VehicleClass:
             positive(self.max_speed, "A class's max_speed")
 
 
-def declare_traffic(
-    model: Model, cells: Cells, scheme: Scheme, classes: Mapping[str, VehicleClass], step: float, capped: bool
-) -> None:
-    """The reactions of each class. A class's names end with its key, which is "" for the only one.
+def declare_vehicles(model: Model, classes: Mapping[str, VehicleClass]) -> None:
+    """Classes, by their keys, are the labels of an axis. Without any, the only key is ""."""
+    if "" in classes:
+        model.add_species("O", "W")
+        model.add_free_space("F", "jam_density", ["O"])
+        return
+    model.add_axis("vehicle_class", [key[1:] for key in classes])
+    model.add_species("O", "W", over="vehicle_class")
+    for name, field in (("class_share", "share"), ("class_speed", "max_speed"), ("class_size", "size")):
+        model.add_parameter(
+            name, [getattr(each, field) or NO_LIMIT for each in classes.values()], over="vehicle_class"
+        )
+    model.add_free_space("F", "jam_density", {"O": "class_size"})
+    for name in "OW":
+        model._name_variants(name)
 
-    With ``capped``, the scheme's own diagram may rise above a link's capacity.
-    """
+
+def declare_traffic(model: Model, cells: Cells, scheme: Scheme, step: float, capped: bool) -> None:
+    """With ``capped``, the scheme's own diagram may rise above a link's capacity."""
     for name, value in scheme.parameters.items():
         model.add_parameter(name, value)
-    laws, (tails, heads) = _Laws(model, scheme, classes, step), declaration(model).compartments.ends
+    laws, (tails, heads) = _Laws(model, scheme, step), declaration(model).compartments.ends
     entering = np.isin(tails, cells.queues)
     inner = (heads == tails + 1) & ~np.isin(tails, cells.last) & ~entering
-    turns = np.c_[cells.sources, cells.targets, cells.pockets].tolist()
-    for key, kind in classes.items():
-        vehicle, sorted_, room = f"O{key}", f"W{key}", f"{kind.size} F"
-        moves = f"{vehicle}[i] + {room}[j] -> {room}[i] + {vehicle}[j]"
-        arrivals = kind.share * _at("demand") * (_at("profile") if "profile" in laws.declared else 1)
-        reactions = {
-            "move": (moves, laws.part(_present, key) * laws.flow(kind, capped), inner),
-            "choose": (
-                f"{vehicle}[j] -> {vehicle}[j] + {sorted_}[i] + {sorted_}[k]",
-                _choosing(key) * _at("volume", "i") / _at("dt"), turns,
-            ),
-            "turn": (
-                f"{vehicle}[i] + {sorted_}[i] + {sorted_}[k] + {room}[j] -> {room}[i] + {vehicle}[j]",
-                laws.part(_waiting, key) * laws.turn(kind), turns,
-            ),
-            "arrive": (f"{room} -> {vehicle}", arrivals, cells.queues.tolist()),
-            "enter": (moves, laws.part(_present, key) * laws.entry(), entering),
-        }  # fmt: skip
-        for name, (equation, law, where) in reactions.items():
-            model.add_reaction(equation, law=law, where=where, name=name + key, max_step=step)
+    turns, own = Sites(np.array([cells.sources, cells.targets, cells.pockets])), laws.own
+    vehicle, sorted_ = (str(Reference(name, (), own)) for name in "OW")
+    moves = f"{vehicle}[i] + F[j] -> F[i] + {vehicle}[j]"
+    arrivals = _at("inflow" if "inflow" in declaration(model).gathers else "demand")
+    arrivals *= (_at("profile") if "profile" in laws.declared else 1) * (
+        _of("class_share", own) if own else 1
+    )
+    reactions = {
+        "move": (moves, laws.part(_present) * laws.flow(capped), inner),
+        "choose": (
+            f"{vehicle}[j] -> {vehicle}[j] + {sorted_}[i] + {sorted_}[k]",
+            _choosing(own) * _at("volume", "i") / _at("dt"), turns,
+        ),
+        "turn": (
+            f"{vehicle}[i] + {sorted_}[i] + {sorted_}[k] + F[j] -> F[i] + {vehicle}[j]",
+            laws.part(_waiting) * laws.turn(), turns,
+        ),
+        "arrive": (f"F -> {vehicle}", arrivals, Sites(cells.queues[None])),
+        "enter": (moves, laws.part(_present) * laws.entry(), entering),
+    }  # fmt: skip
+    for name, (equation, law, where) in reactions.items():
+        model.add_reaction(equation, law=law, where=where, name=name, max_step=step)
+        if own:
+            model._name_variants(name)
 
 
 def _at(name: str, *indices: str) -> sympy.Expr:
     return Reference(name, indices).symbol
 
 
-def _present(key: str) -> sympy.Expr:
-    return _at(f"O{key}", "i")
+def _of(name: str, labels: _Labels, *indices: str) -> sympy.Expr:
+    return Reference(name, indices, labels).symbol
 
 
-def _choosing(key: str) -> sympy.Expr:
+def _present(labels: _Labels) -> sympy.Expr:
+    return _of("O", labels, "i")
+
+
+def _choosing(labels: _Labels) -> sympy.Expr:
     """In a link's last cell (i), W counts the vehicles that have chosen an exit. The rest choose within the step."""
-    return _at("fraction", "k") * (_present(key) - _at(f"W{key}", "i"))
+    return _at("fraction", "k") * (_present(labels) - _of("W", labels, "i"))
 
 
-def _waiting(key: str) -> sympy.Expr:
+def _waiting(labels: _Labels) -> sympy.Expr:
     """At a turn (k), W counts those that chose it."""
-    return _at(f"W{key}", "k") + _choosing(key)
+    return _of("W", labels, "k") + _choosing(labels)
 
 
 class _Laws:
     """Flows in cars' worth, from cell i to cell j."""
 
-    def __init__(
-        self, model: Model, scheme: Scheme, classes: Mapping[str, VehicleClass], step: float
-    ) -> None:
-        self.declared, self._scheme, self._classes, self._step = (
-            declaration(model).parameters,
-            scheme,
-            classes,
-            step,
-        )
+    def __init__(self, model: Model, scheme: Scheme, step: float) -> None:
+        self.declared, self._scheme, self._step = declaration(model).parameters, scheme, step
+        #: The labels of the class that a reaction moves.
+        self.own: _Labels = ("c",) if "O" in declaration(model).over else ()
 
     def total(self, amount: _Amount) -> sympy.Expr:
         """The room that all classes take."""
-        return sympy.Add(
-            *(amount(key) * (1 if kind.size == 1 else kind.size) for key, kind in self._classes.items())
-        )
+        return Total.of(_of("class_size", ("b",)) * amount(("b",)), "b") if self.own else amount(())
 
-    def part(self, amount: _Amount, key: str) -> sympy.Expr:
+    def part(self, amount: _Amount) -> sympy.Expr:
         """A class's vehicles in each car's worth of flow: classes share a flow by their numbers.
 
         Its slope is huge in an empty cell, so it must multiply a flow that is zero there, never enter a min.
         """
-        if len(self._classes) == 1:
-            return sympy.S.One if self._classes[key].size == 1 else sympy.Float(1 / self._classes[key].size)
-        return amount(key) / (self.total(amount) + _TINY)
+        return amount(self.own) / (self.total(amount) + _TINY) if self.own else sympy.S.One
 
-    def flow(self, kind: VehicleClass, capped: bool) -> sympy.Expr:
+    def flow(self, capped: bool) -> sympy.Expr:
         """A link's first cell may have more room than its diagram knows of, so the diagram is that of the next."""
         jam, present = _at("jam_density", "j"), self.total(_present)
         if self._scheme not in (SCHEMES["ctm"], SCHEMES["ctm-smooth"]):  # which any density suits
             present = Min(present, jam)
-        return self._limited(self._localised(self._scheme.law, kind, present, jam), capped)
+        return self._limited(self._localised(self._scheme.law, present, jam), capped)
 
-    def turn(self, kind: VehicleClass) -> sympy.Expr:
+    def turn(self) -> sympy.Expr:
         present, scheme = self.total(_present), self._scheme
         demand = self._limited(
-            self._localised(scheme.demand or "", kind, present, _at("jam_density", "i")),
+            self._localised(scheme.demand or "", present, _at("jam_density", "i")),
             not scheme.triangular,
         )
         if "metering" in self.declared:
@@ -176,20 +188,20 @@ class _Laws:
             limit *= 1 - _at("capacity_drop", "i") * Min(1, Max(0, excess))
         return lesser(self._scheme, flow, limit) if "flow_limit" in self.declared else Min(flow, limit)
 
-    def _localised(self, text: str, kind: VehicleClass, present: sympy.Expr, jam: sympy.Expr) -> sympy.Expr:
+    def _localised(self, text: str, present: sympy.Expr, jam: sympy.Expr) -> sympy.Expr:
         """A road's law in a network, where a parameter has a value in each cell."""
 
         def meaning(reference: Reference) -> sympy.Expr:
             name, place = reference.name, reference.indices[0] if reference.indices else "i"
             if name == "max_speed":
                 limits = [_at("speed_limit", place)] * ("speed_limit" in self.declared) + [
-                    *filter(None, [kind.max_speed])
-                ]
+                    _of("class_speed", self.own)
+                ] * bool(self.own)
                 return Min(_at(name, place), *limits) if limits else _at(name, place)
             if name in ("O", "F") and place == "i":
                 return present if name == "O" else jam - present
             if name == "O":
-                return self.total(lambda key: _at(f"O{key}", place))
+                return self.total(lambda labels: _of("O", labels, place))
             return (
                 jam
                 if name == "jam_density"

@@ -18,6 +18,7 @@ from crnflow.traffic._network.turns import Turns
 
 _STEPS = (10.0, 5.0, 3.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05)  # s; each divides a minute
 _STEPS_PER_LINK = 10
+_LONG_STEPS, _LONG_STEPS_PER_LINK = (30.0, 20.0, 15.0), 6  # where each step is dear
 _MOST_SHORTENED = 0.2  # of a link
 _TOLERATED = 1.5  # crossings, by which the mean trip may be too long
 _AFFORDABLE_CELLS = 2_000_000
@@ -30,7 +31,9 @@ class Spacing(NamedTuple):
     lengths: Floats  # without the bays
 
 
-def spacing_for(links: Links, turns: Turns, routing: Routing, courant: float, given: float | None) -> Spacing:
+def spacing_for(
+    links: Links, turns: Turns, routing: Routing, courant: float, given: float | None, is_dear: bool
+) -> Spacing:
     """Unless it is given, the step is a tenth of the median link's time, or less if short links would slow the trips."""
     times = links.length / links.speed
     steps = (
@@ -38,6 +41,8 @@ def spacing_for(links: Links, turns: Turns, routing: Routing, courant: float, gi
         if given
         else [each for each in _STEPS if each <= max(1.0, np.median(times) / _STEPS_PER_LINK)]
     )
+    if is_dear and not given:
+        steps = [each for each in _LONG_STEPS if each <= np.median(times) / _LONG_STEPS_PER_LINK] + steps
     onward = turns.onward(len(links))
     has_bays = np.isin(np.arange(len(links)), [bay.link for bay in turns.bays])
     inflows = np.zeros(len(links))

@@ -9,7 +9,7 @@ import pytest
 import crnflow as cf
 from crnflow import traffic
 from crnflow.traffic._network.links import Links
-from crnflow.traffic._network.trips import from_trips
+from crnflow.traffic._network.routes.trips import Trips
 
 AB, BC, BD, CD, EB = ("a", "b"), ("b", "c"), ("b", "d"), ("c", "d"), ("e", "b")
 
@@ -156,7 +156,7 @@ def test_trips_load_the_turns_that_networkx_finds_among_bans_and_parallel_links(
                 trips[origin, end[1]] = rate = random.random()
                 expected.update(dict.fromkeys(itertools.pairwise([None, *path[1:-1], None]), rate))
     links = Links(graph, triangular=True)
-    routing, labels = from_trips(links, trips), [*links.labels, None]
+    routing, labels = Trips(links, trips).routing, [*links.labels, None]
     found = {(None, labels[link]): load for link, load in routing.demand.items()}
     found |= {(labels[a], labels[b]): load for a, row in routing.turns.items() for b, load in row.items()}
     assert found == pytest.approx(dict(expected))

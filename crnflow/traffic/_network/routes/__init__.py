@@ -1,0 +1,1 @@
+"""Vehicles that keep their destination, and how they choose their routes."""
