@@ -19,9 +19,9 @@ _ASSUMED_MEMORY = 32e9  # bytes, where the system does not tell
 
 
 class Axis:
-    """The labels that a species or a parameter has a variant for."""
+    """The labels that a species or a parameter has a variant for. It ``warns`` of an index that is also a label."""
 
-    def __init__(self, name: str, labels: Any) -> None:
+    def __init__(self, name: str, labels: Any, warns: bool = True) -> None:
         if isinstance(labels, numbers.Integral) and not isinstance(labels, bool):
             labels = range(int(labels))
         if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
@@ -30,7 +30,7 @@ class Axis:
             )
         check_room(len(labels) if isinstance(labels, range) else 0, f"The axis {name!r}")
         listed = labels.tolist() if hasattr(labels, "tolist") else labels
-        self.name = name
+        self.name, self.warns = name, warns
         self.labels: Sequence[Hashable] = listed if isinstance(listed, range) else tuple(listed)
         if not self.labels:
             raise ModelError(f"The axis {name!r} needs at least one label.")

@@ -110,7 +110,7 @@ def _is_index(axis: Axis, text: str) -> bool:
     """A small letter or the axis's name is one. So is any other name, unless it may be a misspelt label."""
     is_letter = len(text) == 1 and text.islower()
     if axis.find(text) is not None:
-        if is_letter:
+        if is_letter and axis.warns:
             warnings.warn(
                 f"{{{text}}} is read as an index of {axis.name!r}. For the label, write {{'{text}'}}.",
                 stacklevel=2,

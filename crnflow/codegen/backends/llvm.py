@@ -22,7 +22,6 @@ _INTRINSICS = ("sqrt", "fabs", "floor", "ceil")
 LIBRARY = (*FUNCTIONS, "pow")
 
 _TYPES = {FLOAT: "double", INT: "i64", BOOL: "i1", POINTER: "ptr"}
-_VECTORS = {FLOAT: f"<{LANES} x double>", BOOL: f"<{LANES} x i1>"}
 _ZEROS = {FLOAT: "0.0", INT: "0", BOOL: "false", POINTER: "null"}
 _ON_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _ON_FLOATS |= zip(
@@ -88,7 +87,11 @@ class _Printer:
         self._slots: dict[str, str] = {}  # the type of each variable
         self._known: dict[object, _Value] = {}  # by node, and by instruction so that equal ones are shared
         self._exits: list[str] = []
-        self._vector = False
+        self._vector, self._lanes = False, LANES
+
+    @property
+    def _vectors(self) -> dict[str, str]:
+        return {FLOAT: f"<{self._lanes} x double>", BOOL: f"<{self._lanes} x i1>"}
 
     def function(self, function: Function, name: str, linkage: str) -> str:
         self._block(function.body)
@@ -146,12 +149,12 @@ class _Printer:
             f"%{label}.at = phi i64 [{start}, %{label}.enter], [%{label}.next, %{label}.again]"
         )
         self._exits.append(label)
-        self._vector = loop.vector
+        self._vector, self._lanes = loop.vector, loop.lanes
         self._block(loop.body, {loop.counter: (f"%{label}.at", loop.vector)})
         self._vector = False
         self._lines.append(
             f"br label %{label}.again\n{label}.again:\n"
-            f"%{label}.next = add nsw i64 %{label}.at, {LANES if loop.vector else 1}\n"
+            f"%{label}.next = add nsw i64 %{label}.at, {self._lanes if loop.vector else 1}\n"
             f"%{label}.more = icmp slt i64 %{label}.next, {stop}\nbr i1 %{label}.more, label %{label}, label %{label}.end\n"
             f"{self._exits.pop()}.end:"
         )
@@ -160,10 +163,10 @@ class _Printer:
                 self._reduce_lanes(each)
 
     def _reduce_lanes(self, assign: Assign) -> None:
-        vector, lanes = _VECTORS[FLOAT], self._slot(assign.variable, True)
+        vector, lanes = self._vectors[FLOAT], self._slot(assign.variable, True)
         slot = self._slot(assign.variable, False)
         parts, value = self._fresh(f"load {vector}, ptr {lanes}"), self._fresh(f"load double, ptr {slot}")
-        for lane in range(LANES):
+        for lane in range(self._lanes):
             part = self._fresh(f"extractelement {vector} {parts}, i32 {lane}")
             value = self._operation(Node(assign.by, (assign.value,)), "double", [value, part], False)
         self._lines.append(f"store double {value}, ptr {slot}\nstore {vector} zeroinitializer, ptr {lanes}")
@@ -204,7 +207,7 @@ class _Printer:
             place, varies = self._address(*args)
             if op == "offset":
                 return place, varies
-            text = f"load {(_VECTORS if varies else _TYPES)[node.kind]}, ptr {place}"
+            text = f"load {(self._vectors if varies else _TYPES)[node.kind]}, ptr {place}"
             if self._vector:
                 text += ", align 8"
             return self._shared(text + ", !invariant.load !0") if node.data else self._fresh(text), varies
@@ -214,8 +217,8 @@ class _Printer:
             return self._called(node), False
         values = [*map(self._value, args)]
         varies = self._vector and (op == "lag" or any(each[1] for each in values))
-        vector = varies and node.kind in _VECTORS
-        types = _VECTORS if vector else _TYPES
+        vector = varies and node.kind in self._vectors
+        types = self._vectors if vector else _TYPES
         names = [
             self._spread(each, part.kind) if vector else each[0]
             for each, part in zip(values, args, strict=True)
@@ -226,7 +229,7 @@ class _Printer:
         op, first, last, floats = node.op, names[0], names[-1], node.args[0].kind == FLOAT
         if instruction := (_ON_FLOATS if floats else _ON_INTS).get(op):
             return self._shared(f"{instruction} {kind} {first}, {last}")
-        truth = _VECTORS[BOOL] if vector else "i1"
+        truth = self._vectors[BOOL] if vector else "i1"
         if op == "select":
             return self._shared(f"select {truth} {first}, {kind} {names[1]}, {kind} {last}")
         if op == "positive":
@@ -237,7 +240,7 @@ class _Printer:
         if op == "not":
             return self._shared(f"icmp eq {kind} {first}, zeroinitializer")
         if op == "convert":
-            target = (_VECTORS if vector else _TYPES)[node.kind]
+            target = (self._vectors if vector else _TYPES)[node.kind]
             return self._shared(f"{_CONVERSIONS[node.args[0].kind, node.kind]} {kind} {first} to {target}")
         if op in ("min", "max"):
             wins = self._shared(
@@ -251,15 +254,17 @@ class _Printer:
         if op == "lag":
             slot = self._slot(node, True)
             before = self._fresh(f"load {kind}, ptr {slot}")
-            lanes = ", ".join(f"i32 {LANES - 1 + n}" for n in range(LANES))
+            lanes = ", ".join(f"i32 {self._lanes - 1 + n}" for n in range(self._lanes))
             self._lines.append(f"store {kind} {first}, ptr {slot}")
-            return self._fresh(f"shufflevector {kind} {before}, {kind} {first}, <{LANES} x i32> <{lanes}>")
+            return self._fresh(
+                f"shufflevector {kind} {before}, {kind} {first}, <{self._lanes} x i32> <{lanes}>"
+            )
         if op in _INTRINSICS:
-            return self._call(f"llvm.{op}.{f'v{LANES}' * vector}f64", kind, f"{kind} {first}")
+            return self._call(f"llvm.{op}.{f'v{self._lanes}' * vector}f64", kind, f"{kind} {first}")
         if not vector:
             return self._call(op, kind, *(f"double {each}" for each in names))
         result = "poison"
-        for lane in range(LANES):
+        for lane in range(self._lanes):
             parts = [f"double {self._shared(f'extractelement {kind} {each}, i32 {lane}')}" for each in names]
             result = self._shared(
                 f"insertelement {kind} {result}, double {self._call(op, 'double', *parts)}, i32 {lane}"
@@ -292,7 +297,7 @@ class _Printer:
     def _typed(self, node: Node, vector: bool = False) -> str:
         value = self._value(node)
         return (
-            f"{_VECTORS[node.kind]} {self._spread(value, node.kind)}"
+            f"{self._vectors[node.kind]} {self._spread(value, node.kind)}"
             if vector
             else f"{_TYPES[node.kind]} {value[0]}"
         )
@@ -300,15 +305,15 @@ class _Printer:
     def _spread(self, value: _Value, kind: str) -> str:
         if value[1]:
             return value[0]
-        vector = _VECTORS[kind]
+        vector = self._vectors[kind]
         first = self._shared(f"insertelement {vector} poison, {_TYPES[kind]} {value[0]}, i32 0")
         return self._shared(
-            f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer"
+            f"shufflevector {vector} {first}, {vector} poison, <{self._lanes} x i32> zeroinitializer"
         )
 
     def _slot(self, variable: Node, vector: bool) -> str:
-        slot = f"%{variable.data}.{'lanes' if vector else 'slot'}"
-        self._slots[slot] = (_VECTORS if vector else _TYPES)[variable.kind]
+        slot = f"%{variable.data}.{f'lanes{self._lanes}' if vector else 'slot'}"
+        self._slots[slot] = (self._vectors if vector else _TYPES)[variable.kind]
         return slot
 
     def _shared(self, instruction: str) -> str:

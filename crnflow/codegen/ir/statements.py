@@ -25,7 +25,7 @@ class Store(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A vector loop takes ``LANES`` rounds at once. They must fill it, and read and write consecutive places."""
+    """A vector loop takes ``lanes`` rounds at once. They must fill it, and read and write consecutive places."""
 
     counter: Node
     start: Node
@@ -33,6 +33,7 @@ class Loop(NamedTuple):
     body: Sequence["Statement"]
     vector: bool = False
     comments: Sequence[str] = ()
+    lanes: int = LANES
 
 
 class Repeat(NamedTuple):

@@ -7,7 +7,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from crnflow.model import STEP, TIME, Declaration, FreeSpace, Gather, Reaction, Sites, references
+import numpy as np
+
+from crnflow.model import STEP, TIME, Declaration, FreeSpace, Gather, Ints, Reaction, Sites, references
 
 
 class Table(NamedTuple):
@@ -28,6 +30,8 @@ class Tables:
     species: tuple[Table, ...] = ()
     parameters: tuple[Table, ...] = ()
     spaces: tuple[FreeSpace, ...] = ()  # those that labels share
+    #: A block, one of its indices, and some rows that it runs through once each.
+    covers: frozenset[tuple[int, tuple[str, ...], Hashable]] = frozenset()
 
     def __bool__(self) -> bool:
         return bool(self.flows or self.species)
@@ -70,6 +74,15 @@ def tables_of(declared: Declaration) -> Tables:
     read |= {each.name for each in references(*(space.definition(()) for space in spaces))}
     read -= {*declared.species, *declared.free_spaces, *declared.gathers, TIME, STEP}
     parameters = (table(name, declared.parameter(name).on) for name in sorted(read))
+    kinds: dict[Hashable, Ints] = {table(name, None).rows: nodes for name, nodes in declared.supports.items()}
+    kinds["nodes"] = declared.compartments.sites(1).nodes[0]
+    covers = frozenset(
+        (block, indices[at : at + 1], kind)
+        for (indices, sites), block in blocks.items()
+        for at, nodes in enumerate(sites.nodes)
+        for kind, rows in kinds.items()
+        if len(rows) == len(nodes) and np.array_equal(rows, np.sort(nodes))
+    )
     return Tables(
         tuple(indices for indices, _ in blocks),
         tuple((blocks[each.indices, each.sites], each) for each in flows),
@@ -80,4 +93,5 @@ def tables_of(declared: Declaration) -> Tables:
         tuple(table(name, "nodes") for name in declared.species if name in declared.nested_names),
         tuple(each for each in parameters if each.rows or each.axes),
         tuple(each for each in spaces if each.ranks),
+        covers,
     )

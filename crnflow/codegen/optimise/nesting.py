@@ -1,10 +1,10 @@
-"""Nests as loops within loops. The innermost runs along an axis, four labels at a time where they lie side by side."""
+"""Nests as loops within loops. The innermost runs along an axis, eight labels at a time where they lie side by side."""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from crnflow.codegen.ir.expressions import INT, POINTER, ZERO, Node, apply, constant, load, offset
-from crnflow.codegen.ir.statements import LANES, Assign, Loop, Statement, Store
+from crnflow.codegen.ir.statements import Assign, Loop, Statement, Store
 from crnflow.codegen.lower.nests import FLAT, SITE, Access, Nest, Put, loads_of
 from crnflow.codegen.lower.step import FIRST
 from crnflow.model import Position
@@ -12,6 +12,7 @@ from crnflow.model import Position
 #: From a key to the kernel's number or, if it is of the kind ``POINTER``, address.
 Lookup = Callable[..., Node]
 
+_LANES = 8  # one vector or two, whose sums do not wait for each other
 _OWN = ("out", "rates", "slopes", "scratch", "scratch_d", "values_d")  # buffers that a kernel may write
 
 
@@ -73,12 +74,14 @@ class _Nesting:
         }
         before += [Assign(each, ZERO) for each in sums.values()]
         start, stop = self._range(self._inner)
-        middle = start + apply("&", apply("max", stop - start, FIRST), constant(-LANES))
+        middle = start + apply("&", apply("max", stop - start, FIRST), constant(-_LANES))
         for first, last, vector in (
             [(start, middle, True), (middle, stop, False)] if self._vector else [(start, stop, False)]
         ):
             self._counters[self._inner] = counter = Node("counter", (), INT, "label")
-            before.append(Loop(counter, first, last, self._statements(self._puts, sums), vector))
+            before.append(
+                Loop(counter, first, last, self._statements(self._puts, sums), vector, lanes=_LANES)
+            )
         return [*before, *(self._store(Put(target, each), each) for target, each in sums.items())]
 
     def _hold(self, node: Node, copy: Callable[[Node], Node], statements: list[Statement]) -> None:

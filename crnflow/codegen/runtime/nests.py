@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from crnflow.codegen.lower.nest_derivatives import NestEntry, nest_jacobian, nes
 from crnflow.codegen.lower.nests import Access, Nest, loads_of, lower_nests
 from crnflow.codegen.lower.step import DT, T, Variant
 from crnflow.codegen.optimise.shelves import Shelves, start_of
+from crnflow.codegen.optimise.starts import with_fused_starts
 from crnflow.codegen.runtime.buffers import aligned_zeros
 from crnflow.model import Floats, Ints
 
@@ -37,19 +39,12 @@ def lowered_nests(outline: Outline, variant: Variant) -> tuple[list[Nest], list[
     if not outline.tables or variant.derivative.endswith("switches"):
         return [], []
     if not variant.derivative:
-        return lower_nests(outline, variant), []
-    nests = lower_nests(
-        outline,
-        Variant(
-            variant.stepped,
-            variant.rated,
-            nudged=variant.derivative != "jacobian",
-            labels_rated=variant.labels_rated,
-        ),
-    )
+        return with_fused_starts(lower_nests(outline, variant), outline.tables), []
+    nests = lower_nests(outline, replace(variant, checked=False, nudged=variant.derivative != "jacobian"))
     if variant.derivative == "jacobian":
         return nest_jacobian(nests)
-    return nest_tangent(nests) if variant.derivative == "tangent" else nest_transpose(nests, variant.wrt), []
+    derived = nest_tangent(nests) if variant.derivative == "tangent" else nest_transpose(nests, variant.wrt)
+    return with_fused_starts(derived, outline.tables), []
 
 
 class BoundNests:

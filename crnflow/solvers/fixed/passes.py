@@ -54,6 +54,8 @@ class Passes(ABC):
 
     #: The most steps that ``_retreat_at_once`` takes.
     reach: int
+    #: The floats that a level of checkpoints, or a tape, may take.
+    budget: int = 0
 
     @abstractmethod
     def advance(self, clock: Clock, first: int, last: int, state: Floats, records: Records) -> None: ...
@@ -69,7 +71,9 @@ class Passes(ABC):
 
     def stride(self, steps: int, size: int) -> int:
         """Steps between checkpoints: the reach, or the least multiple of it that keeps them in budget."""
-        return self.reach * math.ceil(math.ceil(steps / self.reach) / max(4, LEVEL_FLOATS // size))
+        return self.reach * math.ceil(
+            math.ceil(steps / self.reach) / max(4, (self.budget or LEVEL_FLOATS) // size)
+        )
 
     def retreat(
         self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
@@ -125,7 +129,10 @@ class RegionPasses(Passes):
         self.steps_per_call = max(1, _WORK_PER_CALL // work // (1 if plan.compiled else 100))
         # The root of the steps makes tape plus checkpoints least.
         row = plan.stages * region.sizes["state"]
-        self.reach = max(1, _CACHED_TAPE // row, min(math.isqrt(steps), LEVEL_FLOATS // row))
+        self.budget = LEVEL_FLOATS * (
+            2 if region.outline.tables.gathers else 1
+        )  # whose steps are dear to repeat
+        self.reach = max(1, _CACHED_TAPE // row, min(math.isqrt(steps), self.budget // row))
 
     def advance(
         self, clock: Clock, first: int, last: int, state: Floats, records: Records, tape: Floats | None = None

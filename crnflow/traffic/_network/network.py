@@ -213,7 +213,7 @@ def network(
     kinds = {f"_{name}": kind for name, kind in (classes or {}).items()} or {"": VehicleClass(1.0)}
     if not math.isclose(sum(kind.share for kind in kinds.values()), 1):
         raise ModelError("The classes' shares must add up to 1.")
-    table = Trips(links, trips) if trips else None
+    table = Trips(links, trips, routing == "adaptive") if trips else None
     by_hand = {"demand": demand, "turns": turns, "custom_junctions": custom}
     drivers = Drivers(_routing_for(links, table, routing, by_hand), tolls or {}, sharpness, fixed_share)
     routed = Destinations(links, table, drivers) if table and drivers.routing != "turns" else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from crnflow.model import Max, Min, Model, Reference, Sites, Total, declaration, positive
+from crnflow.model import Axis, Max, Min, Model, Reference, Sites, Total, declaration, positive
 from crnflow.traffic._network.cells import Cells
 from crnflow.traffic._network.controls import NO_LIMIT, window_names
 from crnflow.traffic._network.signals import green_share
@@ -51,7 +51,7 @@ def declare_vehicles(model: Model, classes: Mapping[str, VehicleClass]) -> None:
         model.add_species("O", "W")
         model.add_free_space("F", "jam_density", ["O"])
         return
-    model.add_axis("vehicle_class", [key[1:] for key in classes])
+    model._extend(axes={"vehicle_class": Axis("vehicle_class", [key[1:] for key in classes], warns=False)})
     model.add_species("O", "W", over="vehicle_class")
     for name, field in (("class_share", "share"), ("class_speed", "max_speed"), ("class_size", "size")):
         model.add_parameter(

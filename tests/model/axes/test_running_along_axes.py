@@ -31,7 +31,7 @@ def test_an_epidemic_of_16_ages_on_1000_towns_equals_the_model_written_out():
 def test_the_generated_code_is_the_same_for_any_number_of_labels():
     texts = {cf.source(epidemic(ages, 20)[0], "llvm") for ages in (2, 16, 400)}
     assert len(texts) == 1
-    assert "<4 x double>" in texts.pop()
+    assert "<8 x double>" in texts.pop()
 
 
 @pytest.mark.parametrize("backend", ["auto", "numpy"])
@@ -173,7 +173,7 @@ def test_a_label_may_follow_a_time_series():
 
 
 @settings(max_examples=12)
-@given(st.integers(1, 9), st.integers(1, 6), st.integers(-2, 2), st.sampled_from(["auto", "numpy"]))
+@given(st.integers(1, 19), st.integers(1, 11), st.integers(-2, 2), st.sampled_from(["auto", "numpy"]))
 def test_sums_and_shifts_over_two_axes_equal_numpy(rows, columns, shift, backend):
     random, graph = np.random.default_rng(rows), nx.path_graph(3, create_using=nx.DiGraph)
     x, w, m = random.random((3, rows, columns)), random.random((2, columns)), random.random((rows, rows))

@@ -10,18 +10,26 @@ from crnflow.model import (
     Input,
     Ints,
     Model,
-    Reference,
+    Parser,
     Sites,
     TimeSeries,
     Total,
     Varying,
     declaration,
+    read_expression,
     references,
     with_confined,
     with_gather,
 )
 
 DESTINATION = ("destination",)
+
+
+class _Unchecked(Parser):
+    """For a part of a law, whose names are checked once the whole is declared."""
+
+    def is_declared(self, name: str) -> bool:
+        return False
 
 
 class Declarer:
@@ -34,7 +42,10 @@ class Declarer:
     def has(self, name: str) -> bool:
         return declaration(self._model).declares(name)
 
-    def species(self, name: str, nodes: Ints, initial: Any = 0.0, over: Sequence[str] = ()) -> None:
+    def species(
+        self, name: str, nodes: Ints, initial: Any = 0.0, over: Sequence[str] = (), signed: bool = False
+    ) -> None:
+        self._model._extend(signed={name: None} if signed else {})
         self._model._declared = with_confined(declaration(self._model), "species", name, nodes, initial, over)
 
     def parameter(self, name: str, nodes: Ints, value: Any, over: Sequence[str] = ()) -> None:
@@ -61,14 +72,17 @@ class Declarer:
         density = f"sum({species}{{c}}[{index}], c)" if self._has_classes else f"{species}[{index}]"
         return f"({density} * volume[{index}])"
 
-    def flow(self, reaction: str, times: str | None = None) -> sympy.Expr:
-        """A reaction's rate over all classes, which may be multiplied by something at its first index."""
+    def flow(self, reaction: str) -> sympy.Expr:
+        """A reaction's rate over all classes, with the built-in names as a law spells them."""
         rate = declaration(self._model).reactions[reaction].rate
         rate = rate.xreplace(
             {each.symbol: each._replace(name=each.name.strip("<>")).symbol for each in references(rate)}
         )
-        total = Total.of(rate, "c") if self._has_classes else rate
-        return total * Reference(times, ("i",)).symbol if times else total
+        return Total.of(rate, "c") if self._has_classes else rate
+
+    @staticmethod
+    def read(text: str) -> sympy.Expr:
+        return read_expression(text, lambda reference: reference.symbol, _Unchecked)
 
     def sites_of(self, reaction: str) -> Ints:
         return declaration(self._model).reactions[reaction].sites.nodes

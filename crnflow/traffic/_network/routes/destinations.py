@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model, positive
+from crnflow.model import Axis, Model, positive
 from crnflow.traffic._network.cells import Cells
 from crnflow.traffic._network.links import Links
-from crnflow.traffic._network.routes import choice
+from crnflow.traffic._network.routes import choice, delays
 from crnflow.traffic._network.routes.declaring import DESTINATION, Declarer, keyed_input
 from crnflow.traffic._network.routes.ledger import Ledger, sites
 from crnflow.traffic._network.routes.trips import Trips
@@ -71,18 +71,17 @@ class Destinations:
 
     def place(self, cells: Cells) -> None:
         self.ledger = Ledger(cells, self.forks)
+        self._origins_choose = bool((self.ledger.is_chosen & self.forks.from_origin).any())
 
     def declare_choices(self, model: Model, step: float) -> None:
         """What the traffic's reactions read: ``fraction``, ``priority`` and ``inflow``."""
         declare, ledger, (starts, ends) = Declarer(model, step), self.ledger, self.trips.places()
-        model.add_axis(DESTINATION[0], list(self.forks.ends))
-        shape = self.times_to.shape
-        declare.parameter(
-            "demand",
-            ledger.forks,
-            keyed_input(self.trips.rates, starts * shape[1] + ends, shape),
-            DESTINATION,
-        )
+        model._extend(axes={DESTINATION[0]: Axis(DESTINATION[0], list(self.forks.ends), warns=False)})
+        forks, width = self.forks, len(self.forks.ends)
+        # Where an origin has a choice, all forks share one loop, and so all have a demand.
+        rows = np.unique(np.r_[starts, forks.tails[forks.from_origin | self._origins_choose]])
+        demand = keyed_input(self.trips.rates, rows.searchsorted(starts) * width + ends, (len(rows), width))
+        declare.parameter("demand", ledger.forks[rows], demand, DESTINATION)
         for name in self.drivers.kinds:
             declare.species(name, ledger.accounts, over=DESTINATION)
         declare.species("departed", ledger.gate, over=DESTINATION)
@@ -90,15 +89,12 @@ class Destinations:
             declare.parameter("quickest", ledger.branches, self.quickest, DESTINATION)
         if self.drivers.adapt:
             model.add_parameter("sharpness", self.drivers.sharpness)
-            choice.declare_times(declare, ledger, self.links, self.drivers.tolls)
+            delays.declare_costs(declare, ledger, self.links, self.drivers.tolls)
             choice.declare_choice(declare, ledger, self.times_to, self.quickest)
         self._count_accounts(declare)
         self._declare_fractions(declare)
         self._declare_priorities(declare)
-        starting = self.forks.from_origin
-        queues = ledger.cells.queues[ledger.queue_of[self.forks.links[starting]]]
-        shares = " + ".join(f"{part} * {share}" for part, share in self.drivers.kinds.values())
-        declare.gather("inflow", f"sum(demand{{d}}[i] * ({shares}), d)", ledger.choices(starting, queues))
+        self._declare_inflow(declare)
 
     def declare_moves(self, model: Model, step: float) -> None:
         declare, ledger, cells = Declarer(model, step), self.ledger, self.ledger.cells
@@ -117,30 +113,50 @@ class Destinations:
         leaving = "min(max((moved + entered + chosen) / present, -1e-9), 1.000001 / dt)"
         declare.gather("leaving", leaving, sites(ledger.accounts))
         onward = sites(np.r_[ledger.of_cells[moves[0]], queues], ledger.of_cells[np.r_[moves[1], entries[1]]])
+        forks, chosen = self.forks, ledger.is_chosen
         ending, taking = (
-            sites(ledger.lasts, ledger.forks[self.forks.after]),
-            ledger.choices(slice(None), ledger.targets),
+            sites(ledger.lasts, ledger.forks[forks.after]),
+            ledger.choices(chosen, ledger.targets[chosen]),
+        )
+        passed, lone = (
+            np.unique(np.r_[ending.nodes[1], taking.nodes[0]]),
+            sites(ledger.forks[forks.tails[~chosen]], ledger.targets[~chosen]),
         )
         for name, (part, share) in self.drivers.kinds.items():
-            declare.gather(f"{name}_at_fork", f"leaving[i] * {name}{{d}}[i]", ending, ledger.forks)
+            declare.gather(f"{name}_at_fork", f"leaving[i] * {name}{{d}}[i]", ending, passed)
             declare.reaction(
-                f"{name}_go_on", f"{name}{{d}}[i] -> {name}{{d}}[j]", f"leaving[i] * {name}{{d}}[i]", onward
+                f"{name}_leave", f"{name}{{d}} -> 0", f"leaving * {name}{{d}}", sites(ledger.accounts)
             )
-            declare.reaction(
-                f"{name}_leave", f"{name}{{d}} -> 0", f"leaving * {name}{{d}}", sites(ledger.lasts)
-            )
-            deciding = f"({name}_at_fork{{d}}[i] + {part} * {demand}) * {share}"
-            declare.reaction(f"{name}_take", f"0 -> {name}{{d}}[l]", deciding, taking)
-        origins = ledger.forks[[*self.forks.starts.values()]]
+            declare.reaction(f"{name}_go_on", f"0 -> {name}{{d}}[j]", f"leaving[i] * {name}{{d}}[i]", onward)
+            declare.reaction(f"{name}_start", f"0 -> {name}{{d}}[j]", f"{part} * {demand}", lone)
+            deciding = f"{name}_at_fork{{d}}[i]" + f" + {part} * {demand}" * self._origins_choose
+            declare.reaction(f"{name}_take", f"0 -> {name}{{d}}[l]", f"({deciding}) * {share}", taking)
+        origins = ledger.forks[np.unique(forks.tails[forks.from_origin])]
         declare.reaction("depart", "0 -> departed{d}[j]", demand, sites(origins, ledger.gate))
         if self.drivers.adapt:
             declare.reaction("adapt", "0 -> habit{d}[j]", choice.habit_law(), taking)
-            choice.declare_timing(declare, ledger)
+            delays.declare_timers(declare, ledger)
         if len(cells.bays):
             self._declare_bay_moves(declare)
 
+    def _declare_inflow(self, declare: Declarer) -> None:
+        ledger, forks, every = self.ledger, self.forks, self.ledger.cells.queues
+        queues, lone = every[ledger.queue_of[forks.links]], ~ledger.is_chosen
+        declare.gather(
+            "lone_inflow", "sum(demand{d}[i], d)", sites(ledger.forks[forks.tails[lone]], queues[lone]), every
+        )
+        shares = " + ".join(f"{part} * {share}" for part, share in self.drivers.kinds.values())
+        choosing = forks.from_origin & ~lone
+        declare.gather(
+            "chosen_inflow",
+            f"sum(demand{{d}}[i] * ({shares}), d)",
+            ledger.choices(choosing, queues[choosing]),
+            every,
+        )
+        declare.gather("inflow", "lone_inflow + chosen_inflow", sites(every))
+
     def _count_accounts(self, declare: Declarer) -> None:
-        """``present`` is how many vehicles belong to each account, and ``booked`` how many of them have a destination."""
+        """``present`` is how many vehicles belong to each account."""
         ledger, cells = self.ledger, self.ledger.cells
         turns, road = cells.turns, np.arange(len(ledger.of_cells))
         held = sites(np.r_[road, cells.queues], np.r_[ledger.of_cells, ledger.of_queues])
@@ -160,8 +176,6 @@ class Destinations:
             ledger.accounts,
         )
         declare.gather("present", f"max(in_cells - gone_on + coming, {_NOBODY})", sites(ledger.accounts))
-        booked = " + ".join(f"{name}{{d}}" for name in self.drivers.kinds)
-        declare.gather("booked", f"sum({booked}, d)", sites(ledger.lasts))
 
     def _declare_fractions(self, declare: Declarer) -> None:
         """Vehicles that were on the road at the start have no destination, and turn as the usual traffic does."""
@@ -175,6 +189,7 @@ class Destinations:
             pockets[own],
         )
         declare.gather("bound", f"sum({bound}, d)", where, pockets)
+        declare.gather("booked", "bound[i]", sites(pockets, ledger.lasts[turns.before]), ledger.lasts)
         declare.parameter("usual_share", pockets, turns.of_links(turns.fractions))
         everyone = "max(present[i], booked[i])"
         of_link = f"(bound[j] + usual_share[j] * ({everyone} - booked[i])) / {everyone}"

@@ -20,6 +20,11 @@ class Forks:
 
     A *branch* leads from the fork ``tails`` to the fork ``heads``, by a link or by ``EXIT``.
 
+    Parameters
+    ----------
+    u_turn
+        The seconds that drivers would rather lose than turn back. Then only links from the same node share a fork.
+
     Attributes
     ----------
     after
@@ -28,28 +33,44 @@ class Forks:
         The fork of each origin, and of each destination.
     """
 
-    def __init__(self, links: Links, origins: Iterable[Hashable], destinations: Iterable[Hashable]) -> None:
-        ways: dict[tuple[Hashable, tuple[int, ...]], int] = {}
+    def __init__(
+        self, links: Links, origins: Iterable[Hashable], destinations: Iterable[Hashable], u_turn: float = 0.0
+    ) -> None:
+        ways: dict[tuple[Hashable, tuple[int, ...], Hashable], int] = {}
         self.after: Ints = np.array(
-            [ways.setdefault((links.head(n), tuple(links.onward(n))), len(ways)) for n in range(len(links))]
+            [
+                ways.setdefault((link[1], tuple(links.onward(n)), link[0] if u_turn else None), len(ways))
+                for n, link in enumerate(links.labels)
+            ]
         )
         self.starts = {node: number for number, node in enumerate(origins, len(ways))}
         self.ends = {node: number for number, node in enumerate(destinations, len(ways) + len(self.starts))}
         self.count = len(ways) + len(self.starts) + len(self.ends)
         after = self.after.tolist()
-        rows = [(fork, after[link], link) for (_, onward), fork in ways.items() for link in onward]
-        rows += [(fork, self.ends[node], EXIT) for (node, _), fork in ways.items() if node in self.ends]
-        rows += [
-            (fork, after[link], link) for node, fork in self.starts.items() for link in links.leaving[node]
+        rows = [
+            (fork, after[link], link, links.head(link) == back)
+            for (_, onward, back), fork in ways.items()
+            for link in onward
         ]
-        self.tails, self.heads, self.links = np.array(sorted(rows), dtype=np.int64).reshape(-1, 3).T
+        rows += [
+            (fork, self.ends[node], EXIT, False) for (node, *_), fork in ways.items() if node in self.ends
+        ]
+        rows += [
+            (fork, after[link], link, False)
+            for node, fork in self.starts.items()
+            for link in links.leaving[node]
+        ]
+        self.tails, self.heads, self.links, turns_back = (
+            np.array(sorted(rows), dtype=np.int64).reshape(-1, 4).T
+        )
+        self.penalties: Floats = u_turn * turns_back.astype(float)
         self.link_times: Floats = np.maximum(links.length / links.speed, _LEAST_TIME)
         self._first_start = len(ways)
 
     @property
     def times(self) -> Floats:
-        """Of each branch."""
-        return np.where(self.links == EXIT, _LEAST_TIME, self.link_times[self.links])
+        """Of each branch, with its penalty."""
+        return np.where(self.links == EXIT, _LEAST_TIME, self.link_times[self.links]) + self.penalties
 
     @property
     def from_origin(self) -> np.ndarray:
@@ -57,6 +78,7 @@ class Forks:
 
     def keep(self, branches: np.ndarray) -> None:
         self.tails, self.heads, self.links = self.tails[branches], self.heads[branches], self.links[branches]
+        self.penalties = self.penalties[branches]
 
     def turns(self) -> tuple[Ints, Ints]:
         """Each link, with each branch at its end."""

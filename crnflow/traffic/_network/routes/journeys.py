@@ -98,12 +98,17 @@ class _Passages:
             )
             law = f"sum(watched{{d}} * {choice.SHARE}, d)"
             watching.add_reaction(
-                "F[i] -> F[i]", law=law, where=sites(*ledger.choices().nodes[:2]), name="watched_share"
+                "F[i] -> F[i]",
+                law=law,
+                where=sites(*ledger.choices(ledger.is_chosen).nodes[:2]),
+                name="watched_share",
             )
         close = run._repeated(
             watching, self.times, [*wanted, *["watched_share"] * destinations.drivers.adapt]
         )
-        self.shares = close["watched_share"] if destinations.drivers.adapt else np.zeros(0)
+        self.shares = np.ones((len(self.times), len(ledger.branches)))
+        if destinations.drivers.adapt:
+            self.shares[:, ledger.is_chosen] = close["watched_share"]
         amounts, turned, entered = (
             np.sum([read(key) for key in keys], axis=0)
             for read in (
@@ -113,7 +118,7 @@ class _Passages:
             )
         )
         timers = np.r_[cells.link_of, len(cells.counts) + np.arange(len(cells.queues))]
-        present, leaving = np.zeros((2, len(ledger.timers), len(self.times)))
+        present, leaving = np.zeros((2, len(cells.counts) + len(cells.queues), len(self.times)))
         np.add.at(present, timers, amounts[:, : len(timers)].T)
         final = cells.turns.after != TO_BAY
         np.add.at(leaving[:, 1:], cells.turns.before[final], turned[:, final].T)

@@ -4,6 +4,8 @@ The cells carry only the total density. Destinations are held for *parts* of lin
 destinations themselves, and are well mixed in each. A vehicle is booked to the next link once it has chosen it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from crnflow.model import Floats, Ints, Sites
@@ -25,9 +27,11 @@ class Ledger:
     firsts, lasts
         Each link's first and last part.
     timers
-        One for each link, and then for each queue.
+        One for each link, one for the turns into each, and one for each queue.
     targets
         For each branch, the account that it leads to.
+    is_chosen
+        For each branch, whether it has a share. The only one from an origin, such as a connector, needs none.
     """
 
     def __init__(self, cells: Cells, forks: Forks) -> None:
@@ -39,17 +43,21 @@ class Ledger:
             len(forks.ends),
             forks.count,
             len(forks.tails),
-            len(parts) + len(cells.queues),
+            2 * len(parts) + len(cells.queues),
             1,
         ]
         own, self.of_queues, self.of_ends, self.forks, self.branches, self.timers, self.gate = map(
             cells.append, sizes
         )
+        self.link_timers, self.entrance_timers, self.queue_timers = np.split(
+            self.timers, [len(parts), 2 * len(parts)]
+        )
+        self.is_chosen = ~forks.from_origin | (np.bincount(forks.tails)[forks.tails] > 1)
         self.accounts: Ints = np.r_[own, self.of_queues, self.of_ends]
         self.lasts: Ints = own[np.cumsum(parts) - 1]
         self.firsts: Ints = self.lasts - parts + 1
         link = cells.link_of[: cells.last[-1] + 1]
-        self.of_cells = (
+        self.of_cells: Any = (
             self.firsts[link] + (np.arange(len(link)) - cells.first[link]) * parts[link] // cells.counts[link]
         )
         #: For each link, the number of its queue, if it has one.
@@ -60,7 +68,7 @@ class Ledger:
         )
         self.targets[forks.links == EXIT] = self.of_ends[forks.heads[forks.links == EXIT] - forks.count]
 
-    def choices(self, chosen: np.ndarray | slice = slice(None), *more: Ints) -> Sites:
+    def choices(self, chosen: np.ndarray, *more: Ints) -> Sites:
         """For each branch: its fork (i), itself (j), the fork that it leads to (k), and ``more``."""
         return sites(
             self.forks[self.graph.tails][chosen],
@@ -76,7 +84,10 @@ class Ledger:
         _, own, theirs = np.intersect1d(
             turns.before * width + turns.after, before * width + self.graph.links[branch], return_indices=True
         )
-        return own, branch[theirs]
+        by_fork = np.argsort(
+            self.graph.tails[branch[theirs]], kind="stable"
+        )  # which keeps a fork's rows in the cache
+        return own[by_fork], branch[theirs][by_fork]
 
     def link_lengths(self) -> Floats:
         """Those of the cells, with one bay."""

@@ -18,6 +18,10 @@ from crnflow.traffic._network.routing import Routing, checked_series
 Pair = tuple[Hashable, Hashable]
 
 _AT_ONCE = 2_000_000  # branches times destinations
+_U_TURN = 300.0  # s that adapting drivers would rather lose than turn back, which keeps them from dithering
+_MOST_WITH_U_TURNS = (
+    200_000  # links times destinations; telling U-turns apart takes about three times the work
+)
 _TRACE = 1e-9  # veh/s, or a share: enough to keep open a way that may be needed later
 
 
@@ -32,13 +36,15 @@ class Trips:
         For each branch, whether it lies on some pair's quickest path.
     """
 
-    def __init__(self, links: Links, given: Mapping[Pair, float | TimeSeries]) -> None:
+    def __init__(
+        self, links: Links, given: Mapping[Pair, float | TimeSeries], adaptive: bool = False
+    ) -> None:
         self._links = links
         self.rates = {pair: _checked(links, pair, rate) for pair, rate in given.items()}
         self.rates = {pair: rate for pair, rate in self.rates.items() if pair[0] != pair[1]}
-        self.forks = forks = Forks(
-            links, *(dict.fromkeys(pair[end] for pair in self.rates) for end in (0, 1))
-        )
+        origins, ends = (dict.fromkeys(pair[end] for pair in self.rates) for end in (0, 1))
+        is_small = len(links) * len(ends) <= _MOST_WITH_U_TURNS
+        self.forks = forks = Forks(links, origins, ends, _U_TURN if adaptive and is_small else 0.0)
         self.routing, pairs = Routing(), list(self.rates)
         means = np.array(
             [each.values.mean() if isinstance(each, TimeSeries) else each for each in self.rates.values()]
