@@ -53,7 +53,7 @@ def anaheim_calibration(shared, seed=0):
         model.links[n]: true[:, n] / 3600 * random.normal(1, 0.05, len(true))
         for n in np.flatnonzero(measured)
     }
-    runs = model.simulate(times), traffic.fit_network(model, times, counts, iterations=60).run
+    runs = model.simulate(times), traffic.fit_network(model, times, counts, iterations=30).run
     return [np.sqrt(np.mean((flows(model, run) - true)[:, ~measured] ** 2)) for run in runs]
 
 

@@ -79,3 +79,7 @@ def test_each_town_locks_down_in_its_own_time_and_lowers_its_peak(example, tmp_p
     assert len(firsts) == 4
     assert (np.diff(firsts) > 5).all()
     assert run["I"].max() < without["I"].max() / 4
+
+
+def test_a_neural_rate_law_learns_the_fundamental_diagram(example, tmp_path):
+    assert example("learned_rate_law").main(tmp_path / "law.png") < 0.02

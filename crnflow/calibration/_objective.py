@@ -134,9 +134,11 @@ class Objective:
         for each in evaluations:
             place = slice(end, end := end + np.size(each.value))
             self._places.append(place)
-            for key in each.unknown.keys:
+            for number, key in enumerate(each.unknown.keys):
                 given = self._problem.inputs[key].given
                 links[key] = place if np.ndim(each.value) else np.full(given, place.start)
+                if each.unknown.split:
+                    links[key] = slice(place.start + number * given, place.start + (number + 1) * given)
         terms = [term_of(observation, self._problem) for observation in self.observations]
         self._inverse = InverseProblem(end, [Period(self._problem, links)], terms)
 
@@ -161,4 +163,8 @@ class Objective:
 
 
 def _inputs(evaluations: list[Evaluation]) -> dict[Hashable, Floats]:
-    return {key: evaluation.value for evaluation in evaluations for key in evaluation.unknown.keys}
+    return {
+        key: np.split(each.value, len(each.unknown.keys))[number] if each.unknown.split else each.value
+        for each in evaluations
+        for number, key in enumerate(each.unknown.keys)
+    }

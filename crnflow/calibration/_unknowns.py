@@ -21,6 +21,8 @@ class Unknown:
         The variables at the start of a fit, in any shape.
     stages
         Applied in order. The last result must have the shape that the input was given in.
+    split
+        Whether a list of keys cuts the last result into equal parts, one for each in turn.
 
     Examples
     --------
@@ -30,12 +32,19 @@ class Unknown:
     >>> field = Unknown("k", np.zeros(10), stages)
     """
 
+    split = False  # which an older pickle lacks
+
     def __init__(
-        self, key: Hashable | list[Hashable], start: ArrayLike, stages: Iterable[Stage] = ()
+        self,
+        key: Hashable | list[Hashable],
+        start: ArrayLike,
+        stages: Iterable[Stage] = (),
+        *,
+        split: bool = False,
     ) -> None:
         self.keys = list(key) if isinstance(key, list) else [key]
         self.start = finite_array(start, f"the start of {key!r}")
-        self.stages = tuple(stages)
+        self.stages, self.split = tuple(stages), split
 
 
 class Evaluation:
@@ -55,7 +64,7 @@ class Evaluation:
     def perturbed(self, random: np.random.Generator) -> Unknown:
         """The unknown with each prior centred on a draw from itself."""
         stages = [stage.perturbed(argument, random) for stage, argument, _ in self._steps]
-        return Unknown(self.unknown.keys, self.unknown.start, stages)
+        return Unknown(self.unknown.keys, self.unknown.start, stages, split=self.unknown.split)
 
     def push(self, change: Floats) -> Floats:
         """The value's change when the variables change."""

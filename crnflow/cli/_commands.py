@@ -184,6 +184,12 @@ def simulate(
     ] = None,
     scale: Annotated[float | None, _for_networks("A factor on the demand.")] = None,
     scheme: Annotated[str | None, _for_networks("trm (the default), godunov, ctm or ctm-smooth.")] = None,
+    routing: Annotated[
+        str | None,
+        _for_networks(
+            "For a trip table: shortest (the default), adaptive to go round jams, or turns, the cheapest."
+        ),
+    ] = None,
     length_unit: Annotated[
         str | None, _for_networks("m, km, ft or mi, if the file does not show it.")
     ] = None,
@@ -205,6 +211,7 @@ def simulate(
             demand=demand,
             scale=scale,
             scheme=scheme,
+            routing=routing,
             length_unit=length_unit,
             time_unit=time_unit,
             speed_unit=speed_unit,
@@ -224,7 +231,7 @@ def simulate(
     _refuse("an SBML model", method=method, seed=seed, set=settings or None)
     units = {"length_unit": length_unit, "time_unit": time_unit, "speed_unit": speed_unit}
     scale, interval = 1.0 if scale is None else scale, 300.0 if interval is None else interval
-    run_network(file, out, demand, scale, duration, interval, scheme or "trm", units)
+    run_network(file, out, demand, scale, duration, interval, scheme or "trm", routing, units)
 
 
 @app.command()

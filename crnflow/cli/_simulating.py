@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from crnflow import io, plot, traffic
 from crnflow._words import counted
 from crnflow.cli import _terminal
-from crnflow.errors import DataError
+from crnflow.errors import DataError, choose
 from crnflow.io._files.writing import spreadsheet_text, staged
 from crnflow.io._networks import network_file
 from crnflow.io._networks.companions import companion
 from crnflow.model import TimeSeries, positive
 from crnflow.traffic._network.loads import overload
+from crnflow.traffic._network.routes.destinations import ROUTINGS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,20 +31,31 @@ _JAMMED = 0.4  # of the speed in an empty network
 
 def run_network(
     file: Path, out: Path, demand: Path | None, scale: float, duration: float | None, interval: float, scheme: str,
-    units: dict[str, str | None],
+    routing: str | None, units: dict[str, str | None],
 ) -> None:  # fmt: skip
     with _terminal.telling_warnings():
         roads = io.read_network(file, **units)
     with _terminal.telling_warnings():
-        routing = _demand(network_file(file), demand, roads, positive(scale, "--scale"))
-    times = _times(routing, duration, positive(interval, "--interval"), len(roads.edges))
+        given = _demand(network_file(file), demand, roads, positive(scale, "--scale"))
+    if routing is not None:
+        choose("--routing", routing, dict.fromkeys(ROUTINGS))
+        if "trips" in given:
+            given["routing"] = routing
+        elif routing != "turns":
+            raise DataError(
+                f"--routing {routing} needs a table of trips, with origins and destinations. "
+                "Give one as --demand, or leave --routing out."
+            )
+    times = _times(given, duration, positive(interval, "--interval"), len(roads.edges))
     mapped = any({"x", "y"} <= data.keys() for data in roads.nodes.values())
-    written = ["links.csv", "totals.csv", *["links.geojson"] * mapped, "map.png"]
-    with staged(out, written) as scratch, _terminal.telling_warnings(), _terminal.progress() as progress:
+    written = ["links.csv", "totals.csv", *["links.geojson"] * mapped, "map.png", "map.html"]
+    with _terminal.telling_warnings(), _terminal.progress() as progress:
         progress("Building the network", 0)
-        model = traffic.network(roads, scheme, **routing)
-        if "destinations" in routing:  # the demand is ours, and should not jam the network
-            model = _with_synthetic_demand(model, routing, scheme, scale)
+        model = traffic.network(roads, scheme, **given)
+        if "destinations" in given:  # the demand is ours, and should not jam the network
+            model = _with_synthetic_demand(model, given, scheme, scale)
+    written += ["destinations.csv"] * bool(model._destinations)
+    with staged(out, written) as scratch, _terminal.telling_warnings(), _terminal.progress() as progress:
         progress("Simulating", 0.4)
         run = model.simulate(times)
         progress("Writing", 0.8)
@@ -51,6 +63,9 @@ def run_network(
         figure = Figure(figsize=(9, 7), layout="constrained")
         plot.network_map(roads, table, ax=figure.subplots())
         figure.savefig(scratch / "map.png", dpi=150)
+        plot.network_page(roads, table, scratch / "map.html", f"Traffic on {file.name}")
+        if model._destinations:
+            model.trip_table(run).rename(index=spreadsheet_text).round(4).to_csv(scratch / "destinations.csv")
         if mapped:
             io.write_geojson(roads, table, scratch / "links.geojson")
         speed = _judge(model, table, totals, scale)
@@ -71,11 +86,11 @@ def run_network(
     )
 
 
-def _times(routing: dict[str, Any], duration: float | None, interval: float, links: int) -> np.ndarray:
+def _times(given: dict[str, Any], duration: float | None, interval: float, links: int) -> np.ndarray:
     """Demand that changes in time is run from its first departure, by default to its last, and for an hour at least."""
     knots = [
         time
-        for each in routing.get("demand", {}).values()
+        for each in given.get("demand", {}).values()
         if isinstance(each, TimeSeries)
         for time in each.times[[0, -1]]
     ]
@@ -98,11 +113,13 @@ def _judge(model: traffic.Network, table: "pd.DataFrame", totals: "pd.DataFrame"
     present, vehicles = max(densities @ lengths, 1e-300), last.arrived + last.on_links + last.waiting
     (factor, link), is_slow = overload(model), (flows / speeds) @ lengths < _JAMMED * present
     if factor > 1 and (is_slow or last.waiting > 0.2 * vehicles):
+        adapts = model._destinations is not None and model._destinations.drivers.adapt
         cure = float(f"{_ROOMY * scale / factor:.2g}")
         warnings.warn(
-            f"The network jams: on these fixed routes, link {link} would get {factor:.3g} times its "
-            "capacity. Check that the "
-            f"demand is hourly, and the capacities. With --scale {cure:g} every link has room.", stacklevel=1,
+            f"The network jams: on {'the quickest' if adapts else 'these fixed'} routes, link {link} would get {factor:.3g} "
+            f"times its capacity. Check that the demand is hourly, and the capacities. With --scale {cure:g} every link "
+            "has room." + " With --routing adaptive, drivers go round jams." * bool(model._destinations and not adapts),
+            stacklevel=1,
         )  # fmt: skip
     elif last.arrived < 0.2 * vehicles:
         warnings.warn(
@@ -130,12 +147,12 @@ def _demand(file: Path, demand: Path | None, roads: nx.DiGraph, scale: float) ->
 
 
 def _with_synthetic_demand(
-    model: traffic.Network, routing: dict[str, Any], scheme: str, scale: float
+    model: traffic.Network, given: dict[str, Any], scheme: str, scale: float
 ) -> traffic.Network:
     inflow = scale * _SYNTHETIC_INFLOW * min(1.0, _ROOMY / overload(model)[0])
     warnings.warn(
-        f"No --demand, so a synthetic {3600 * inflow:.3g} veh/h enters at each of {len(routing['demand'])} ends.",
+        f"No --demand, so a synthetic {3600 * inflow:.3g} veh/h enters at each of {len(given['demand'])} ends.",
         stacklevel=1,
     )
-    routing["demand"] = dict.fromkeys(routing["demand"], inflow)
-    return model if inflow == _SYNTHETIC_INFLOW else traffic.network(model.roads, scheme, **routing)
+    given["demand"] = dict.fromkeys(given["demand"], inflow)
+    return model if inflow == _SYNTHETIC_INFLOW else traffic.network(model.roads, scheme, **given)

@@ -5,13 +5,13 @@ from crnflow.plot._explore import explore
 from crnflow.plot._fit_report import fit_report
 from crnflow.plot._fits import fit_curves, fit_residuals, fit_starts, profile_curve
 from crnflow.plot._graphs import compartment_graph, reaction_graph
-from crnflow.plot._networks import network_map
+from crnflow.plot._networks import network_map, network_page
 from crnflow.plot._report import report
 from crnflow.plot._runs import space_time, time_course
 from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
 
 __all__ = [
     "animate", "animate_network", "compartment_graph", "detector_fit", "explore", "fit_curves", "fit_report",
-    "fit_residuals", "fit_starts", "fundamental_diagram", "network_map", "profile_curve", "reaction_graph", "report",
-    "space_time", "time_course", "traffic_map",
+    "fit_residuals", "fit_starts", "fundamental_diagram", "network_map", "network_page", "profile_curve", "reaction_graph",
+    "report", "space_time", "time_course", "traffic_map",
 ]  # fmt: skip

@@ -11,7 +11,8 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
 # The probes of new processes come first, since a child's peak memory starts from its parent's.
 PARTS = {
-    "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chains": "stepping",
+    "start_up": "scale", "memory": "scale", "growth": "scale", "peak_share": "scale", "chicago_routes": "routes",
+    "route_growth": "routes", "axis_growth": "routes", "chicago_tolls": "routes", "chains": "stepping",
     "small_gradient": "stepping", "reaction_diffusion": "stepping", "ring": "kinetics", "published": "kinetics",
     "epidemic": "kinetics", "cities": "cities",
     "curated": "biomodels", "pattern": "kinetics", "leaping": "kinetics", "doses": "events", "families": "events",

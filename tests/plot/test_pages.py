@@ -5,11 +5,13 @@ import shutil
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from models import declared
 from optional import require
 from petab_problems import write_problem
 from random_models import draw_model
+from route_cases import roads
 from scoring import quiet_estimate
 
 import crnflow as cf
@@ -174,3 +176,43 @@ def test_the_report_of_a_fit_shows_its_estimates_and_pictures(visit, tmp_path):
             result.confidence_intervals().loc["scale"].tolist(), rel=1e-4
         )
         assert page.evaluate("[...document.images].map(each => each.naturalWidth > 400)") == [True] * 3
+
+
+def test_the_map_of_a_simulation_plays_and_shows_the_tables_values(visit, tmp_path, write):
+    graph = roads((("<o>", "a"), 50, 2), ("ab", 100, 1), ("bd", 50, 0.4), ("ac", 150, 1), ("cd", 100, 1))
+    links = "".join(
+        f"{a},{b},{each['length']},72,{3600 * each['capacity']}\n" for a, b, each in graph.edges(data=True)
+    )
+    files = (
+        write("from,to,length_m,speed_km_h,capacity_veh_h\n" + links, "roads.csv"),
+        write("origin,destination,flow_veh_h\n<o>,d,2520\n", "od.csv"),
+    )
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            [
+                "simulate",
+                str(files[0]),
+                "--demand",
+                str(files[1]),
+                "--routing",
+                "adaptive",
+                "--scheme",
+                "ctm",
+                "--out",
+                str(tmp_path / "out"),
+            ]
+        )
+    last = pd.read_csv(tmp_path / "out" / "links.csv").groupby(["from", "to"]).last()
+    assert last.flow_veh_h["a", "c"] == pytest.approx(1080, rel=0.02)
+    assert pd.read_csv(tmp_path / "out" / "destinations.csv").departed.tolist() == [2520]
+    with visit(tmp_path / "out" / "map.html") as page:
+        page.wait_for_function("document.getElementById('clock').textContent != 'from 0 s'")
+        page.get_by_role("button", name="Pause").click()
+        page.get_by_label("Time").press("End")
+        assert page.inner_text("#clock") == "from 3300 s"
+        before = page.locator("#map").screenshot()
+        page.select_option("#column", "flow (veh/h)")
+        assert page.locator("#map").screenshot() != before
+        x, y, to_x, to_y = page.evaluate("drawn[0]")
+        page.locator("#map").click(position={"x": (x + to_x) / 2, "y": (y + to_y) / 2})
+        assert page.inner_text("#link").startswith("<o> → a: speed (km/h) 72, flow (veh/h) 2520")

@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from crnflow.calibration import (
     Exponential,
     Gaussian,
+    Linear,
     Logistic,
     Minimum,
     Objective,
@@ -22,15 +24,15 @@ from crnflow.calibration import (
 )
 from crnflow.errors import DataError, FitWarning, ModelError, choose
 from crnflow.model import Floats
-from crnflow.solvers import Run
-from crnflow.traffic._network.found import NetworkFit, by_link, copies, time_spent
+from crnflow.solvers import Average, Run
+from crnflow.traffic._network.found import NetworkFit, by_link, copies, like, time_spent
 from crnflow.traffic._network.links import Link
 from crnflow.traffic._network.network import Network
 from crnflow.traffic._network.results import link_means
 from crnflow.traffic._network.routing import EXIT
 from crnflow.traffic._network.turns import TO_BAY
 
-_DEMAND_SD, _TURN_SD = 0.5, 0.3  # of the logarithms
+_DEMAND_SD, _TURN_SD, _DESTINATION_SD, _PAIR_SD = 0.5, 0.3, 0.3, 0.4  # of the logarithms
 _SPEED_HEADROOM = 1.5
 _LIGHTER = 0.7 ** np.arange(1, 11)  # of the first guess's demand
 _IMPOSSIBLE = {"flow": 3.0, "speed": 1.6}  # times a link's capacity, or its speed
@@ -56,7 +58,8 @@ def fit_network(
     flows, speeds
         For a link, the mean in each interval between ``times``, in veh/s and m/s. NaN is a gap.
     free
-        Any of ``"demand"`` (a factor for each origin), ``"turns"`` and ``"max_speed"``.
+        Any of ``"demand"`` (a factor for each origin), ``"turns"`` and ``"max_speed"``. Where vehicles keep their
+        destination, ``"demand"`` or ``"trips"`` is the trip table, and the turns follow from it.
     noise
         The measurements' relative error.
 
@@ -77,9 +80,20 @@ def fit_network(
     ]
     if not observations:
         raise DataError("Give flows or speeds for at least one link.")
-    names = [free] if isinstance(free, str) else list(free)
-    makers = {"demand": _demand, "turns": _turns, "max_speed": _speeds}
-    unknowns = [choose("free quantity", name, makers)(model) for name in names]
+    routed, makers = model._destinations, {"demand": _demand, "turns": _turns, "max_speed": _speeds}
+    names = [
+        *{
+            "demand" if routed and name == "trips" else name: None
+            for name in ([free] if isinstance(free, str) else free)
+        }
+    ]
+    if routed and names == ["turns"]:
+        raise ModelError(
+            "These vehicles turn by their destination. Free 'demand', or make the network with routing='turns'."
+        )
+    unknowns = [
+        choose("free quantity", name, makers)(model) for name in names if not (routed and name == "turns")
+    ]
     step = model.time_step / (_SPEED_HEADROOM if "max_speed" in names else 1)
     objective = Objective(model, initial, times, observations, unknowns, dt=step)
     found = minimize(objective, iterations=iterations, tolerance=1e-5)
@@ -94,7 +108,16 @@ def fit_network(
         warnings.warn(doubt, FitWarning, stacklevel=2)
     inputs, cells, labels = objective.inputs(found.variables), model._cells, model.links
     values: dict[str, dict[Link, Any]] = {}
-    if "demand" in names:
+    if "demand" in names and routed:
+        values["trips"] = like(routed.trips.rates, inputs["demand"])
+        values["demand"] = dict(
+            zip(
+                (labels[link] for link in cells.entries),
+                _mean_flow(model, run, "arrive").tolist(),
+                strict=True,
+            )
+        )
+    elif "demand" in names:
         values["demand"] = by_link(
             model,
             "demand",
@@ -103,7 +126,8 @@ def fit_network(
         )
     if "turns" in names:
         values["turns"] = {}
-        shares = cells.turns.of_links(inputs["fraction"][cells.pockets]).tolist()
+        fractions = _mean_fractions(model, run) if routed else inputs["fraction"][cells.pockets]
+        shares = cells.turns.of_links(fractions).tolist()
         for before, after, share in zip(cells.turns.before, cells.turns.after, shares, strict=True):
             if after != TO_BAY:
                 values["turns"].setdefault(labels[before], {})[None if after == EXIT else labels[after]] = (
@@ -112,6 +136,18 @@ def fit_network(
     if "max_speed" in names:
         values["max_speed"] = dict(zip(labels, inputs["max_speed"][cells.first].tolist(), strict=True))
     return NetworkFit(run, values, found.history, doubts)
+
+
+def _mean_flow(model: Network, run: Run, reaction: str) -> Floats:
+    flows = np.sum([run[Average(reaction + key)] for key in model._classes], axis=0)
+    return np.maximum(0, np.diff(run.times) @ flows / np.ptp(run.times))
+
+
+def _mean_fractions(model: Network, run: Run) -> Floats:
+    """Where nobody passed, they are the usual ones."""
+    cells = model._cells
+    flows = _mean_flow(model, run, "turn") + 1e-12 * cells.turns.fractions
+    return flows / np.bincount(cells.sources, flows)[cells.sources]
 
 
 def _measured(
@@ -158,7 +194,10 @@ def _out_of_the_jam(model: Network, objective: Objective, times: ArrayLike, iter
     which a jam raises.
     """
     is_demand = np.concatenate(
-        [np.full(each.start.size, each.keys == ("demand",)) for each in objective.unknowns]
+        [
+            (np.arange(each.start.size) < _origin_count(model)) & (each.keys == ["demand"])
+            for each in objective.unknowns
+        ]
     )
     start = min(
         (objective.start + is_demand * math.log(factor) / _DEMAND_SD for factor in _LIGHTER),
@@ -206,13 +245,37 @@ def _doubts(
     return tuple(doubts)
 
 
+def _origin_count(model: Network) -> int:
+    return len(model._destinations.forks.starts if model._destinations else model._cells.queues)
+
+
 def _demand(model: Network) -> Unknown:
+    """Its first variables scale the origins. A pair's factor is its origin's times its destination's times its own."""
     rates = [np.ravel(rate) for rate in model.parameters["demand"].values()]
     if not rates:
         raise ModelError("The network has no demand to adjust. Give it a first guess.")
     owners = np.repeat(np.arange(len(rates)), [len(rate) for rate in rates])
-    stages = [Gaussian(0, _DEMAND_SD), copies(owners, len(owners)), Exponential(np.concatenate(rates))]
-    return Unknown("demand", np.zeros(len(rates)), stages)
+    factors, spreads = [owners], [np.full(len(rates), _DEMAND_SD)]
+    if routed := model._destinations:
+        (starts, ends), forks = routed.trips.places(), routed.forks
+        factors = [starts[owners] - min(forks.starts.values()), ends[owners], owners]
+        spreads = [
+            *map(
+                np.full,
+                (len(forks.starts), len(forks.ends), len(rates)),
+                (_DEMAND_SD, _DESTINATION_SD, _PAIR_SD),
+            )
+        ]
+    blocks = [
+        scipy.sparse.eye_array(len(each), format="csr")[chosen]
+        for chosen, each in zip(factors, spreads, strict=True)
+    ]
+    stages = [
+        Gaussian(0, spread := np.concatenate(spreads)),
+        Linear(scipy.sparse.hstack(blocks)),
+        Exponential(np.concatenate(rates)),
+    ]
+    return Unknown("demand", np.zeros(len(spread)), stages)
 
 
 def _turns(model: Network) -> Unknown:

@@ -27,8 +27,8 @@ class NetworkFit:
     run
         The run with the values that were found, for ``link_table`` and ``totals``.
     values
-        Those values by link, under ``"demand"``, ``"turns"``, ``"max_speed"``, ``"metering"`` or
-        ``"speed_limits"``, in the form that ``network`` takes.
+        Those values by link, under ``"demand"``, ``"turns"``, ``"max_speed"``, ``"metering"``,
+        ``"speed_limits"``, ``"tolls"`` or ``"signals"``, and ``"trips"`` by pair, in the form that ``network`` takes.
     history
         The objective at the start and after each iteration: the misfit, or the vehicle hours.
     warnings
@@ -59,6 +59,18 @@ def by_link(model: Network, name: str, flat: Floats, cell_of: Mapping[Link, int]
         else shaped[cell]
         for link, cell in cell_of.items()
     }
+
+
+def like(given: Mapping[Any, float | TimeSeries], flat: Floats) -> dict[Any, Any]:
+    """The same keys and times, with these numbers in a row."""
+    found, start = dict[Any, Any](), 0
+    for key, each in given.items():
+        if isinstance(each, TimeSeries):
+            found[key] = TimeSeries(each.times, flat[start : start + len(each.times)], each.interpolation)
+        else:
+            found[key] = float(flat[start])
+        start += len(each.times) if isinstance(each, TimeSeries) else 1
+    return found
 
 
 def time_spent(model: Network, times: ArrayLike, weight: float = 1.0) -> Cost:

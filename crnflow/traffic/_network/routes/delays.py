@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from crnflow.model import Input
 from crnflow.traffic._network.links import Links
 from crnflow.traffic._network.routes.declaring import Declarer, keyed_input
 from crnflow.traffic._network.routes.ledger import Ledger, sites
@@ -21,6 +22,11 @@ _TRICKLE = 1e-4  # veh/s; what a standing queue is taken to be served at
 _SHUT = 0.01  # veh/s; a link that lets less through counts as closed, even if it is empty
 
 
+def toll_input(links: Links, tolls: Mapping[Any, Any]) -> Input:
+    charged = {link: checked_series(toll, f"the toll on {link!r}") for link, toll in tolls.items()}
+    return keyed_input(charged, np.array([*map(links.number, charged)], dtype=int), (len(links),))
+
+
 def declare_costs(declare: Declarer, ledger: Ledger, links: Links, tolls: Mapping[Any, Any]) -> None:
     cells, forks, own = ledger.cells, ledger.graph, ledger.link_timers
     declare.species("held_up", ledger.timers, signed=True)
@@ -28,10 +34,7 @@ def declare_costs(declare: Declarer, ledger: Ledger, links: Links, tolls: Mappin
     declare.gather(
         "delay", f"min(max(held_up, 0) / (max(served, 0) + {_TRICKLE}), {_LONGEST})", sites(ledger.timers)
     )
-    charged = {link: checked_series(toll, f"the toll on {link!r}") for link, toll in tolls.items()}
-    declare.parameter(
-        "toll", own, keyed_input(charged, np.array([*map(links.number, charged)], dtype=int), own.shape)
-    )
+    declare.parameter("toll", own, toll_input(links, tolls))
     declare.parameter("free_time", ledger.branches, forks.times)
     shut = f" + {_LONGEST} * max(0, 1 - flow_limit[i] / {_SHUT})" * declare.has("flow_limit")
     driven = forks.links != EXIT
