@@ -3,8 +3,8 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
-  - Models: [declaring.md, solving.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
-  - Traffic: [roads.md, estimation.md, faults.md, networks.md, formats.md, teaching.md]
+  - Models: [declaring.md, axes.md, solving.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
+  - Traffic: [roads.md, estimation.md, faults.md, networks.md, routes.md, formats.md, teaching.md]
   - Reference: [performance.md, clusters.md, architecture.md, api.md]
 validation:
   omitted_files: warn

@@ -26,7 +26,7 @@ LABELS = {
     "density_veh_km": "density (veh/km)", "flow_veh_h": "flow (veh/h)", "speed_km_h": "speed (km/h)",
     "queue_m": "queue (m)", "travel_time_s": "travel time (s)",
 }  # fmt: skip
-_PLAYED = ("speed_km_h", "flow_veh_h", "density_veh_km", "queue_m")
+_PLAYED = ("free_share", "speed_km_h", "flow_veh_h", "density_veh_km", "queue_m")
 _MOST_PLAYED = 1_000_000  # rows; of more, a page shows every few intervals
 
 
@@ -78,15 +78,17 @@ def network_page(
     segments[..., 1] *= _aspect(roads, segments, schematic)
     low, high = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
     size = max(float((high - low).max()), 1e-300)
+    free = 3.6 * np.array([roads.edges[link].get("max_speed", np.inf) for link in links])
+    shown = shown.assign(free_share=100 * shown.speed_km_h / np.tile(free, len(times)))
     columns = []
     for name in _PLAYED:
         most = float(shown[name].max()) or 1.0
         levels = np.rint(65535 * shown[name].clip(lower=0).to_numpy() / most).astype("<u2")
         columns.append(
             {
-                "label": LABELS[name],
+                "label": LABELS.get(name, "% of the free speed"),
                 "most": most,
-                "falls": name == "speed_km_h",
+                "falls": name in _PLAYED[:2],
                 "levels": base64.b64encode(levels.tobytes()).decode(),
             }
         )

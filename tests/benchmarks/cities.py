@@ -35,8 +35,10 @@ def grid(side=26):
     }
 
 
-def by_us(roads, trips):
-    model = cf.traffic.network(roads, "ctm", trips=trips, profile=cf.TimeSeries([0, HOUR], [1, 0], "step"))
+def by_us(roads, trips, routing):
+    model = cf.traffic.network(
+        roads, "ctm", trips=trips, routing=routing, profile=cf.TimeSeries([0, HOUR], [1, 0], "step")
+    )
     run = model.simulate(np.arange(0, END + 1, 300))
     return model.totals(run).arrived.iloc[-1]
 
@@ -72,12 +74,15 @@ def by_uxsim(roads, trips):
     return world.DELTAN * sum(each.arrival_time >= 0 for each in world.VEHICLES.values())
 
 
-def _race(name, roads, trips):
-    arrived, seconds = fastest(lambda: by_us(roads, trips), lambda: by_uxsim(roads, trips))
+def _race(name, roads, trips, routing):
+    arrived, seconds = fastest(lambda: by_us(roads, trips, routing), lambda: by_uxsim(roads, trips))
     np.testing.assert_allclose(*arrived, rtol=0.05)
-    return Race(f"{name}, {len(roads.edges):,} links and {arrived[0]:,.0f} trips", "UXsim", *seconds, 5)
+    return Race(
+        f"{name}, {len(roads.edges):,} links and {arrived[0]:,.0f} trips, {routing}", "UXsim", *seconds, 5
+    )
 
 
 def cities():
-    yield _race("Sioux Falls", *sioux_falls())
-    yield _race("grid", *grid())
+    for routing in ("turns", "shortest"):
+        yield _race("Sioux Falls", *sioux_falls(), routing)
+        yield _race("grid", *grid(), routing)

@@ -104,7 +104,8 @@ def chicago_tolls():
         model = for_an_hour(*city, **options)
         line = f"Chicago, {options}: {model.totals(model.simulate(times)).time_spent_veh_h.iloc[-1]:,.0f} vehicle hours"
         if options["routing"] == "adaptive":
-            line += f", and {traffic.optimize_controls(model, times, tolls=(0, 600), iterations=25).history[-1]:,.0f} with tolls"
+            tolled = traffic.optimize_controls(model, times, tolls=(0, 600), iterations=25)
+            line += f", and {tolled.history[-1]:,.0f} with tolls"
         yield line
 
 
@@ -129,7 +130,8 @@ def route_growth():
         peak, size = tracemalloc.get_traced_memory()[1], len(graph.edges) * ends
         tracemalloc.stop()
         (seconds,) = fastest(lambda model=model: model.simulate([0, 3600]), seconds=1)[1]
-        yield f"{len(graph.edges):,} links × {ends} destinations: {1e6 * seconds / size:.1f} µs and {peak / size:,.0f} bytes for each"
+        name = f"{len(graph.edges):,} links × {ends} destinations"
+        yield f"{name}: {1e6 * seconds / size:.1f} µs and {peak / size:,.0f} bytes for each"
 
 
 def axis_growth():

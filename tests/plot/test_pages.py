@@ -215,4 +215,6 @@ def test_the_map_of_a_simulation_plays_and_shows_the_tables_values(visit, tmp_pa
         assert page.locator("#map").screenshot() != before
         x, y, to_x, to_y = page.evaluate("drawn[0]")
         page.locator("#map").click(position={"x": (x + to_x) / 2, "y": (y + to_y) / 2})
-        assert page.inner_text("#link").startswith("<o> → a: speed (km/h) 72, flow (veh/h) 2520")
+        assert page.inner_text("#link").startswith(
+            "<o> → a: % of the free speed 100, speed (km/h) 72, flow (veh/h) 2520"
+        )

@@ -126,6 +126,14 @@ def test_what_version_3_stored_opens():
     np.testing.assert_allclose([run["A"][1, 0], run["k"][1, 0]], [4 / np.e, 0], atol=1e-9)
 
 
+def test_what_version_4_stored_opens():
+    clusters, routes = (cf.io.load(STORED / f"{kind}_run_4.npz") for kind in ("axes", "routes"))
+    assert clusters.axes == {"size": (1, 2, 3, 4, 5)}
+    np.testing.assert_allclose([clusters["mass"][:, 0], clusters["C"][:, 0] @ np.arange(1, 6)], 1)
+    assert routes.amount("O_car")[-1].sum() == pytest.approx(60)
+    assert routes[cf.Average("depart")].sum() == pytest.approx(0.2)  # which is solved for again
+
+
 def test_the_fits_that_version_3_stored_open():
     counts, petab = (cf.io.load(STORED / f"{kind}_3.npz") for kind in ("fit", "petab_fit"))
     assert counts.parameters["k"] == pytest.approx(
