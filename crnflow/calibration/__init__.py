@@ -1,5 +1,6 @@
 """Fitting any model's inputs to measurements."""
 
+from crnflow.calibration._filtering.ensemble import EnsembleFilter
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._observations import Cost, Observation
 from crnflow.calibration._optimise.optimisers import Minimum, minimize
@@ -22,7 +23,7 @@ from crnflow.calibration._uncertainty.validation import Validation, cross_valida
 from crnflow.calibration._unknowns import Unknown
 
 __all__ = [
-    "Affine", "Cost", "Exponential", "Gaussian", "GaussianField", "Interpolate", "Linear", "Logistic", "Minimum",
-    "Objective", "Observation", "Points", "Posterior", "Shares", "Smoothness", "Stage", "Unknown", "Validation",
+    "Affine", "Cost", "EnsembleFilter", "Exponential", "Gaussian", "GaussianField", "Interpolate", "Linear", "Logistic",
+    "Minimum", "Objective", "Observation", "Points", "Posterior", "Shares", "Smoothness", "Stage", "Unknown", "Validation",
     "Wave", "cross_validate", "fit_waves", "krige", "minimize", "posterior", "scan",
 ]  # fmt: skip

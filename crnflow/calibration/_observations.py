@@ -14,7 +14,7 @@ from crnflow.calibration._problem.formulas import EachRow, Formula, Output
 from crnflow.calibration._problem.inverse import Term
 from crnflow.calibration._problem.likelihoods import LIKELIHOODS
 from crnflow.errors import DataError, ModelError, choose, suggestion
-from crnflow.model import Floats, Reference, positive, read_expression, references
+from crnflow.model import Floats, Ints, Reference, positive, read_expression, references
 from crnflow.solvers import Average, Key, Problem
 
 
@@ -122,22 +122,39 @@ class Cost(Observation):
 
 
 def term_of(observation: Observation, problem: Problem) -> Term:
-    expression = _read_quantity(observation.quantity, problem)
-    readers = {}
+    prediction = reading_of(observation, problem, len(problem.times) - observation.average)
+    if observation.values.shape != prediction.shape:
+        raise DataError(
+            f"The values of {observation.quantity!r} have shape {observation.values.shape}, but there are "
+            f"{prediction.shape[0]} {'intervals' if observation.average else 'times'} and {prediction.shape[1]} sensors."
+        )
+    return Term(observation.quantity, prediction, lambda predicted, _: (*observation.misfit(predicted), None))
+
+
+def reading_of(observation: Observation, problem: Problem, rows: int) -> Formula:
+    """What its sensors read, from so many rows of the outputs."""
+    expression, readers, sensors = _read_quantity(observation.quantity, problem), {}, set()
     for each in references(expression):
         key: Key = Average(str(each)) if observation.average else str(each)
         matrix = _weights(observation.at, str(each), problem)
-        expected = problem.outputs.shape(key)[0], matrix.shape[0]
-        if observation.values.shape != expected:
-            raise DataError(
-                f"The values of {observation.quantity!r} have shape {observation.values.shape}, but there are "
-                f"{expected[0]} {'intervals' if observation.average else 'times'} and {expected[1]} sensors."
-            )
         readers[each.symbol] = EachRow(Output(key), matrix)
+        sensors.add(matrix.shape[0])
     if not readers:
         raise ModelError(f"The observed quantity {observation.quantity!r} names no species or reaction.")
-    prediction = Formula(expression, readers, observation.values.shape)
-    return Term(observation.quantity, prediction, lambda predicted, _: (*observation.misfit(predicted), None))
+    if len(sensors) > 1:
+        raise DataError(
+            f"What {observation.quantity!r} names is read by {min(sensors)} and by {max(sensors)} sensors."
+        )
+    return Formula(expression, readers, (rows, sensors.pop()))
+
+
+def sensor_nodes(observation: Observation, problem: Problem) -> Ints:
+    """For each sensor, the node at which it reads the most."""
+    name, declared = str(references(_read_quantity(observation.quantity, problem))[0]), problem.declared
+    sites = np.ravel(abs(_weights(observation.at, name, problem)).argmax(axis=1)) // math.prod(
+        problem.outputs.labels(name)
+    )
+    return declared.reactions[name].sites.nodes[0, sites] if name in declared.reactions else sites
 
 
 def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:

@@ -11,7 +11,8 @@ from typing import Annotated, Any
 import typer
 
 import crnflow
-from crnflow.cli._reading import Reading, flag, with_reading_flags
+from crnflow.cli._changes import Changes
+from crnflow.cli._reading import DetectorReading, Reading, with_flags
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -22,6 +23,13 @@ class Method(enum.StrEnum):
 
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+DetectorFiles = Annotated[
+    list[Path],
+    typer.Argument(help="Tables of detector readings, PeMS files or SUMO loop output; or a folder of them."),
+]
+RampCounts = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Ramps' counts, negative where vehicles leave.")
+]
 MethodOption = Annotated[Method, typer.Option(help="Ours, or the one of Pereira et al. as published.")]
 
 
@@ -53,32 +61,18 @@ def demo(
 
 
 @app.command()
-@with_reading_flags
+@with_flags
 def estimate(
-    reading: Reading,
-    files: Annotated[
-        list[Path],
-        typer.Argument(
-            help="Tables of detector readings, PeMS files or SUMO loop output; or a folder of them."
-        ),
-    ],
+    reading: DetectorReading,
+    files: DetectorFiles,
     out: Out,
-    lanes: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Lanes at the first detector.")
-    ] = None,
     cell_length: Annotated[
         float | None, typer.Option(metavar="METRES", help="The spacing of the result.")
-    ] = None,
-    lane_change: Annotated[
-        list[str] | None,
-        typer.Option(metavar="METRES:N", help="From there on the road has N lanes. Repeatable."),
     ] = None,
     ramp: Annotated[
         list[float] | None, typer.Option(metavar="METRES", help="A known on- or off-ramp. Repeatable.")
     ] = None,
-    ramps: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Ramps' counts, negative where vehicles leave.")
-    ] = None,
+    ramps: RampCounts = None,
     probes: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Probe vehicles' times, positions and speeds.")
     ] = None,
@@ -87,47 +81,53 @@ def estimate(
         str | None,
         typer.Option(metavar="ADDRESS", help="Fit the windows of a long record on this Dask cluster."),
     ] = None,
-    positions: Annotated[
-        Path | None, flag("Detectors' names and positions, PeMS metadata or SUMO's loops.", "FILE")
-    ] = None,
-    density_unit: Annotated[str | None, flag("Such as veh/km, veh/mi or veh/km/lane.", "UNIT")] = None,
-    flow_unit: Annotated[
-        str | None, flag("Such as veh/h, or count for vehicles in each interval.", "UNIT")
-    ] = None,
-    speed_unit: Annotated[str | None, flag("km/h, mph, m/s or ft/s.", "UNIT")] = None,
-    occupancy_unit: Annotated[str | None, flag("percent or fraction.", "UNIT")] = None,
-    vehicle_length: Annotated[
-        float | None, flag("With the loop's own. It turns occupancy into density.", "METRES")
-    ] = None,
-    quantity: Annotated[
-        str | None, flag("What a wide table or a matrix holds: density, flow, speed or occupancy.")
-    ] = None,
-    matrix_rows: Annotated[
-        str | None, flag("For a bare matrix: whether a row is a time or a position.")
-    ] = None,
-    interval: Annotated[float | None, flag("A bare matrix's step in time.", "SECONDS")] = None,
-    spacing: Annotated[
-        float | None, flag("A bare matrix's step in position, in metres or --position-unit.")
-    ] = None,
-    network: Annotated[Path | None, flag("SUMO's network, for loops on several edges.", "FILE")] = None,
 ) -> None:
     """Estimate speed, flow and density between detectors, clean their readings, and write a report."""
-    from crnflow.cli._estimating import lane_counts, run_estimate
+    from crnflow.cli._estimating import run_estimate
 
-    options = reading.hints(density=density_unit, flow=flow_unit, speed=speed_unit, occupancy=occupancy_unit)
-    options |= {
-        "positions": positions,
-        "vehicle_length": vehicle_length,
-        "quantity": quantity,
-        "network": network,
-    }
-    options |= {"matrix_rows": matrix_rows, "interval": interval, "spacing": spacing}
-    options["lanes"] = lane_counts(lanes, lane_change or [])
-    run_estimate(files, ramps, probes, options, out, cell_length, ramp or [], method.value, scheduler)
+    run_estimate(
+        files, ramps, probes, reading.options(), out, cell_length, ramp or [], method.value, scheduler
+    )
 
 
 @app.command()
-@with_reading_flags
+@with_flags
+def corridor(reading: DetectorReading, files: DetectorFiles, out: Out, ramps: RampCounts = None) -> None:
+    """Calibrate a freeway model to detectors, so that simulate can try closures, meters and more demand on it."""
+    from crnflow.cli._corridors import run_corridor
+
+    run_corridor(files, ramps, reading.options(), out)
+
+
+@app.command()
+@with_flags
+def forecast(
+    reading: DetectorReading,
+    files: DetectorFiles,
+    out: Out,
+    ahead: Annotated[
+        list[float] | None, typer.Option(metavar="MINUTES", help="How far. Repeatable; by default 5 and 15.")
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Watch a growing file, and go on where an earlier run stopped.")
+    ] = False,
+) -> None:
+    """Forecast speeds and flows at the detectors, after each interval and from earlier readings alone."""
+    from crnflow.cli import _following, _forecasting
+
+    seconds = [60 * each for each in ahead or (5, 15)]
+    if not follow:
+        _forecasting.run_forecast(files, reading.options(), out, seconds)
+    elif len(files) == 1 and files[0].is_file():
+        _following.follow(files[0], reading.options(), out, seconds)
+    else:
+        raise crnflow.DataError(
+            "--follow watches one file, which must exist. A table of positions goes in --positions."
+        )
+
+
+@app.command()
+@with_flags
 def grid(
     reading: Reading,
     file: Annotated[
@@ -158,11 +158,13 @@ def _for_sbml(text: str, *names: str, metavar: str | None = None) -> Any:
 
 
 @app.command()
+@with_flags
 def simulate(
+    changes: Changes,
     file: Annotated[
         Path,
         typer.Argument(
-            help="An SBML model; or a TNTP, SUMO or GraphML network, a table of links, or a GMNS folder."
+            help="An SBML model; a corridor.npz; or a TNTP, SUMO or GraphML network, a table of links, or a GMNS folder."
         ),
     ],
     out: Out = Path("crnflow-results"),
@@ -182,7 +184,7 @@ def simulate(
             "Trips, SUMO routes, link flows or inflows. By default, those beside the network.", "FILE"
         ),
     ] = None,
-    scale: Annotated[float | None, _for_networks("A factor on the demand.")] = None,
+    scale: Annotated[float | None, _for_networks("A factor on the demand, of a corridor too.")] = None,
     scheme: Annotated[str | None, _for_networks("trm (the default), godunov, ctm or ctm-smooth.")] = None,
     routing: Annotated[
         str | None,
@@ -202,20 +204,21 @@ def simulate(
         _for_sbml("A parameter or an initial concentration. Repeatable.", "--set", metavar="ID=VALUE"),
     ] = None,
 ) -> None:
-    """Simulate an SBML model or a road network, and write a table and a picture."""
+    """Simulate an SBML model, a road network or a change to a corridor, and write tables and pictures."""
     from crnflow.cli._kinetics import is_sbml, run_sbml
 
+    units = {"length_unit": length_unit, "time_unit": time_unit, "speed_unit": speed_unit}
+    if file.suffix.lower() == ".npz":
+        from crnflow.cli._corridors import run_what_if
+
+        _refuse("a network file", demand=demand, scheme=scheme, routing=routing, **units)
+        _refuse("a network file or an SBML model", duration=duration, interval=interval)
+        _refuse("an SBML model", method=method, seed=seed, set=settings or None)
+        run_what_if(file, out, changes, scale)
+        return
+    _refuse("a corridor.npz", **{name: each or None for name, each in vars(changes).items()})
     if is_sbml(file):
-        _refuse(
-            "a road network",
-            demand=demand,
-            scale=scale,
-            scheme=scheme,
-            routing=routing,
-            length_unit=length_unit,
-            time_unit=time_unit,
-            speed_unit=speed_unit,
-        )
+        _refuse("a road network", demand=demand, scale=scale, scheme=scheme, routing=routing, **units)
         run_sbml(
             file,
             out,
@@ -229,7 +232,6 @@ def simulate(
     from crnflow.cli._simulating import run_network
 
     _refuse("an SBML model", method=method, seed=seed, set=settings or None)
-    units = {"length_unit": length_unit, "time_unit": time_unit, "speed_unit": speed_unit}
     scale, interval = 1.0 if scale is None else scale, 300.0 if interval is None else interval
     run_network(file, out, demand, scale, duration, interval, scheme or "trm", routing, units)
 

@@ -1,6 +1,5 @@
 """What ``crnflow estimate`` and ``crnflow demo`` do."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,12 @@ import numpy as np
 from crnflow import io, plot, traffic
 from crnflow.cli import _terminal
 from crnflow.cli._cluster import cluster
-from crnflow.errors import DataError, FitWarning
+from crnflow.cli._outputs import keep_inputs, title_of
+from crnflow.errors import FitWarning
 from crnflow.io._corridors import read_corridor
 from crnflow.io._files.writing import staged
 from crnflow.plot._report import comparison_png, diagram_png, map_png
 from crnflow.traffic._data.field import COLUMNS
-from crnflow.traffic._data.lanes import LaneCounts
 from crnflow.traffic._estimation.result import BASELINES, Errors, error_table, errors_at
 
 _RESULTS = [
@@ -23,23 +22,6 @@ _RESULTS = [
     "fitted_speeds.png", "fundamental_diagram.png",
 ]  # fmt: skip
 _DEMO_LANES, _DEMO_DETECTORS = 3, [0, 6, 12, 18, 24]
-
-
-def lane_counts(lanes: int | None, changes: list[str]) -> LaneCounts:
-    if not changes:
-        return lanes
-    if lanes is None:
-        raise DataError("--lane-change needs --lanes, the number of lanes before the first change.")
-    counts = {}
-    for change in changes:
-        position, _, count = change.partition(":")
-        try:
-            counts[float(position)] = int(count)
-        except ValueError:
-            raise DataError(
-                f"--lane-change takes a position and a number of lanes, as in 1200:3, not {change!r}."
-            ) from None
-    return {math.nextafter(min(counts), -math.inf): lanes, **counts}
 
 
 def run_estimate(
@@ -55,9 +37,7 @@ def run_estimate(
 ) -> None:
     detectors, ramps, probes = read_corridor(files, ramps_file, probes_file, reading)
     _terminal.say("\n".join(detectors.notes))
-    results = [(out / name).resolve() for name in _RESULTS]
-    if clash := [file for file in (*files, ramps_file, probes_file) if file and file.resolve() in results]:
-        raise DataError(f"The results would replace {clash[0]}. Choose another folder for --out.")
+    keep_inputs([*files, ramps_file, probes_file], out, _RESULTS)
     ramps += [traffic.Ramp(position) for position in uncounted_ramps]
     # Staged first, so that a folder we cannot write to costs no wait.
     with staged(out, _RESULTS) as scratch, cluster(scheduler) as client:
@@ -70,11 +50,7 @@ def run_estimate(
             method=method,
             executor=client,
         )
-        _write(
-            state,
-            scratch,
-            "Traffic estimate: " + ", ".join(file.name for file in files[:3]) + ", ..." * (len(files) > 3),
-        )
+        _write(state, scratch, title_of("Traffic estimate", files))
     _terminal.say(f"Wrote report.html, estimate.csv, readings.csv, summary.json and figures to {out}")
 
 

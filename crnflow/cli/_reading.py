@@ -1,15 +1,19 @@
-"""The flags that say how to read a file, which ``estimate`` and ``grid`` share."""
+"""The flags that say how to read a file, which several commands share."""
 
 import dataclasses
 import enum
 import functools
 import inspect
+import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from crnflow.errors import DataError
+
+_QUANTITIES = "density", "flow", "speed", "occupancy"
 
 
 class Direction(enum.StrEnum):
@@ -56,14 +60,72 @@ class Reading:
         }
 
 
-def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command each field of ``Reading`` as a flag, in place of its argument ``reading``."""
-    own = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
-    shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Reading).parameters.values()]
+@dataclasses.dataclass(frozen=True)
+class DetectorReading(Reading):
+    lane_change: Annotated[
+        list[str] | None,
+        typer.Option(metavar="METRES:N", help="From there on the road has N lanes. Repeatable."),
+    ] = None
+    lanes: Annotated[int | None, typer.Option(metavar="N", min=1, help="Lanes at the first detector.")] = None
+    positions: Annotated[
+        Path | None, flag("Detectors' names and positions, PeMS metadata or SUMO's loops.", "FILE")
+    ] = None
+    density_unit: Annotated[str | None, flag("Such as veh/km, veh/mi or veh/km/lane.", "UNIT")] = None
+    flow_unit: Annotated[
+        str | None, flag("Such as veh/h, or count for vehicles in each interval.", "UNIT")
+    ] = None
+    speed_unit: Annotated[str | None, flag("km/h, mph, m/s or ft/s.", "UNIT")] = None
+    occupancy_unit: Annotated[str | None, flag("percent or fraction.", "UNIT")] = None
+    vehicle_length: Annotated[
+        float | None, flag("With the loop's own. It turns occupancy into density.", "METRES")
+    ] = None
+    quantity: Annotated[
+        str | None, flag("What a wide table or a matrix holds: density, flow, speed or occupancy.")
+    ] = None
+    matrix_rows: Annotated[str | None, flag("For a bare matrix: whether a row is a time or a position.")] = (
+        None
+    )
+    interval: Annotated[float | None, flag("A bare matrix's step in time.", "SECONDS")] = None
+    spacing: Annotated[
+        float | None, flag("A bare matrix's step in position, in metres or --position-unit.")
+    ] = None
+    network: Annotated[Path | None, flag("SUMO's network, for loops on several edges.", "FILE")] = None
+
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of ``read_detectors``."""
+        given = self.hints(**{name: getattr(self, f"{name}_unit") for name in _QUANTITIES})
+        given["lanes"] = _lane_counts(self.lanes, given.pop("lane_change") or [])
+        return {name: each for name, each in given.items() if not name.endswith("_unit")}
+
+
+def _lane_counts(lanes: int | None, changes: list[str]) -> int | dict[float, int] | None:
+    if not changes:
+        return lanes
+    if lanes is None:
+        raise DataError("--lane-change needs --lanes, the number of lanes before the first change.")
+    counts = {}
+    for change in changes:
+        position, _, count = change.partition(":")
+        try:
+            counts[float(position)] = int(count)
+        except ValueError:
+            raise DataError(
+                f"--lane-change takes a position and a number of lanes, as in 1200:3, not {change!r}."
+            ) from None
+    return {math.nextafter(min(counts), -math.inf): lanes, **counts}
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """A command's first argument is a dataclass. Each of its fields becomes a flag."""
+    group, *own = inspect.signature(command).parameters.values()
+    shared = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for each in inspect.signature(group.annotation).parameters.values()
+    ]
 
     @functools.wraps(command)
     def gathering(**given: Any) -> None:
-        command(reading=Reading(**{each.name: given.pop(each.name) for each in shared}), **given)
+        command(group.annotation(**{each.name: given.pop(each.name) for each in shared}), **given)
 
     gathering.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
     gathering.__annotations__ = {each.name: each.annotation for each in [*own, *shared]}

@@ -9,9 +9,10 @@ from crnflow.plot._networks import network_map, network_page
 from crnflow.plot._report import report
 from crnflow.plot._runs import space_time, time_course
 from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
+from crnflow.plot._what_if import corridor_report
 
 __all__ = [
-    "animate", "animate_network", "compartment_graph", "detector_fit", "explore", "fit_curves", "fit_report",
-    "fit_residuals", "fit_starts", "fundamental_diagram", "network_map", "network_page", "profile_curve", "reaction_graph",
-    "report", "space_time", "time_course", "traffic_map",
+    "animate", "animate_network", "compartment_graph", "corridor_report", "detector_fit", "explore", "fit_curves",
+    "fit_report", "fit_residuals", "fit_starts", "fundamental_diagram", "network_map", "network_page", "profile_curve",
+    "reaction_graph", "report", "space_time", "time_course", "traffic_map",
 ]  # fmt: skip

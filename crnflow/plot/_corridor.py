@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MultipleLocator
 from crnflow.io._meaning.units import HOUR, LENGTH_UNITS
 from crnflow.model import Floats
 from crnflow.plot._axes import PALETTE, draw_map, plain
-from crnflow.traffic import Detectors, Estimate
+from crnflow.traffic import Detectors, Estimate, Field
 from crnflow.traffic._data.chainage import Chainage
 from crnflow.traffic._data.field import COLUMNS
 
@@ -44,6 +44,11 @@ class Scales:
             (("mph", HOUR / _MILE), ("mi", 1 / _MILE)) if imperial else (("km/h", 3.6), ("km", 1e-3))
         )
         self._days = np.ptp(detectors.times) > 86400
+
+    @property
+    def place_label(self) -> str:
+        name = self.chainage.name
+        return name if name == "milepost" else f"position ({name})"
 
     def unit(self, quantity: str) -> tuple[str, float]:
         return self.speed if quantity == "speed" else COLUMNS[quantity][1:]
@@ -104,9 +109,8 @@ def corridor_map(estimate: Estimate, quantity: str, ax: Axes) -> None:
         clip_on=False,
         transform=ax.get_yaxis_transform(),
     )
-    name = scales.chainage.name
     ax.set(
-        ylabel=f"{name if name == 'milepost' else f'position ({name})'}, traffic runs up",
+        ylabel=f"{scales.place_label}, traffic runs up",
         ylim=marks(estimate.positions[[0, -1]]),
     )
     for number, each in enumerate(estimate.bottlenecks()[:9] if quantity == "speed" else (), 1):
@@ -122,6 +126,24 @@ def corridor_map(estimate: Estimate, quantity: str, ax: Axes) -> None:
             bbox=box,
             annotation_clip=False,
         )
+
+
+def speed_map(scales: Scales, field: Field, title: str, top_speed: float, ax: Axes) -> None:
+    """On a fixed scale of colours, so that two can be compared."""
+    (unit, scale), marks = scales.speed, scales.chainage.marks(field.positions)
+    times = scales.times(ax, field.times + field.interval / 2)
+    draw_map(
+        ax,
+        times,
+        marks,
+        field.speed,
+        f"speed ({unit})",
+        scale,
+        cmap=_MAPS["speed"][2],
+        vmin=0,
+        vmax=scale * top_speed,
+    )
+    ax.set(title=title, ylabel=f"{scales.place_label}, traffic runs up", ylim=marks[[0, -1]])
 
 
 def travel_time_curve(estimate: Estimate, ax: Axes) -> None:

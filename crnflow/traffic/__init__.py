@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 from crnflow._imports import on_first_use
 
 if TYPE_CHECKING:
+    from crnflow.traffic._corridor.corridor import Corridor
+    from crnflow.traffic._corridor.fitting import fit_corridor
+    from crnflow.traffic._corridor.incidents import Incident
     from crnflow.traffic._data.detectors import Detectors, Ramp
     from crnflow.traffic._data.edie import edie
     from crnflow.traffic._data.field import Field
@@ -23,15 +26,17 @@ if TYPE_CHECKING:
     from crnflow.traffic._road.calibrate import Calibration, calibrate
     from crnflow.traffic._road.road import road
     from crnflow.traffic._road.schemes import Scheme
+    from crnflow.traffic._tracking.tracker import Tracker
 
 __all__ = [
-    "Bottleneck", "Calibration", "Detectors", "Estimate", "Field", "Network", "NetworkFit", "Ramp", "Scheme",
-    "Signal", "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate", "fit_network",
-    "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
+    "Bottleneck", "Calibration", "Corridor", "Detectors", "Estimate", "Field", "Incident", "Network", "NetworkFit", "Ramp",
+    "Scheme", "Signal", "Tracker", "Trajectories", "VehicleClass", "adaptive_smoothing", "calibrate", "edie", "estimate",
+    "fit_corridor", "fit_network", "linear_interpolation", "network", "optimize_controls", "road", "synthetic_jam",
 ]  # fmt: skip
 
 # So that running a road does not wait for SciPy's optimisers and filters.
 __getattr__ = on_first_use(__name__, {
+    "_corridor.corridor": "Corridor", "_corridor.fitting": "fit_corridor", "_corridor.incidents": "Incident",
     "_data.detectors": "Detectors Ramp", "_data.edie": "edie", "_data.field": "Field",
     "_data.synthetic": "synthetic_jam", "_data.trajectories": "Trajectories",
     "_estimation.baselines": "adaptive_smoothing linear_interpolation", "_estimation.congestion": "Bottleneck",
@@ -39,7 +44,7 @@ __getattr__ = on_first_use(__name__, {
     "_network.fitting": "fit_network", "_network.found": "NetworkFit", "_network.optimising": "optimize_controls",
     "_network.signals": "Signal", "_network.network": "Network network",
     "_network.reactions": "VehicleClass", "_road.calibrate": "Calibration calibrate", "_road.road": "road",
-    "_road.schemes": "Scheme",
+    "_road.schemes": "Scheme", "_tracking.tracker": "Tracker",
 })  # fmt: skip
 
 

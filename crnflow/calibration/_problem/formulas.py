@@ -93,7 +93,7 @@ class Formula:
     def __init__(
         self, expression: sympy.Expr, readers: Mapping[sympy.Symbol, Reader], shape: tuple[int, ...]
     ) -> None:
-        self.readers, self._shape = list(readers.values()), shape
+        self.readers, self.shape = list(readers.values()), shape
         self._function = (
             None if expression.is_Symbol else array_function((expression,), (*readers,), slopes=True)
         )
@@ -111,7 +111,7 @@ class Formula:
         ]
         value, *slopes = self._function(*readings) if self._function else (readings[0], 1.0)
         moving = [pair for *pair, moves in zip(self.readers, slopes, self._moving, strict=True) if moves]
-        return Linearised(value if np.shape(value) == self._shape else np.full(self._shape, value), moving)
+        return Linearised(value if np.shape(value) == self.shape else np.full(self.shape, value), moving)
 
 
 class Linearised(NamedTuple):

@@ -20,7 +20,7 @@ ESTIMATE_FILE = "estimate.npz"
 
 
 def save(thing: Any, path: PathLike) -> None:
-    """Save a model, run, fit, estimate, calibration, network fit, detectors or trajectories, whole or not at all.
+    """Save a model, run, fit, estimate, network fit, corridor, tracker, detectors or the like, whole or not at all.
 
     A run or a fit is saved with its model, so it can do all that it could before.
     """

@@ -7,6 +7,8 @@ from typing import Any
 from crnflow import traffic
 from crnflow.calibration._fitting.result import Fit
 from crnflow.errors import DataError
+from crnflow.io._saving.corridors import pack_corridor, pack_tracker, unpack_corridor, unpack_tracker
+from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
 from crnflow.io._saving.fits import pack_fit, unpack_fit
 from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model, unpack_options
 from crnflow.model import Model, declaration
@@ -24,7 +26,6 @@ _RECORDS = {
         Chainage,
     )
 }
-_OF_DETECTORS = "start", "notes", "timezone", "names", "faults"
 
 
 def pack(thing: Any) -> dict[str, Any]:
@@ -65,23 +66,6 @@ def _unpack_run(packed: dict[str, Any]) -> Run:
     return Run._restored(contents, packed["times"], packed["backend"])
 
 
-def _pack_detectors(detectors: traffic.Detectors) -> dict[str, Any]:
-    names = "times", "positions", "density", "flow", "speed", "lanes", "occupancy", *_OF_DETECTORS
-    return {name: getattr(detectors, name) for name in names} | {"chainage": pack(detectors.chainage)}
-
-
-def _unpack_detectors(packed: dict[str, Any]) -> traffic.Detectors:
-    attributes = {name: packed.pop(name) for name in _OF_DETECTORS if name in packed}
-    attributes |= {"chainage": unpack(packed.pop("chainage"))} if "chainage" in packed else {}
-    detectors = traffic.Detectors(**packed)
-    for name, value in attributes.items():
-        setattr(detectors, name, value)
-    detectors.density[:], detectors.flow[:], detectors.speed[:] = (
-        packed[name] for name in ("density", "flow", "speed")
-    )
-    return detectors
-
-
 def _pack_record(record: Any) -> dict[str, Any]:
     """By its public attributes, which never change their meaning."""
     values = {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
@@ -100,9 +84,11 @@ def _record_unpacker(kind: type) -> Callable[[dict[str, Any]], Any]:
 
 
 _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[str, Any]], Any]]] = {
+    "Corridor": (traffic.Corridor, pack_corridor, unpack_corridor),
+    "Tracker": (traffic.Tracker, pack_tracker, unpack_tracker),
     "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
     "Run": (Run, _pack_run, _unpack_run),
     "Fit": (Fit, pack_fit, unpack_fit),
-    "Detectors": (traffic.Detectors, _pack_detectors, _unpack_detectors),
+    "Detectors": (traffic.Detectors, pack_detectors, unpack_detectors),
     **{name: (kind, _pack_record, _record_unpacker(kind)) for name, kind in _RECORDS.items()},
 }

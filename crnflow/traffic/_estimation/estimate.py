@@ -4,13 +4,12 @@ import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
 
-import numpy as np
-
 from crnflow._progress import meter
 from crnflow.errors import DataError, FitWarning, choose
+from crnflow.traffic._data.believing import believed
 from crnflow.traffic._data.detectors import Detectors, Ramp
-from crnflow.traffic._data.lanes import LaneCounts, Lanes, read_lanes
-from crnflow.traffic._data.screening import find_suspects, runs_backwards, screen
+from crnflow.traffic._data.lanes import LaneCounts
+from crnflow.traffic._data.screening import find_suspects
 from crnflow.traffic._data.trajectories import Trajectories
 from crnflow.traffic._estimation.filling import completed_readings
 from crnflow.traffic._estimation.grid import cell_centres
@@ -68,12 +67,7 @@ def estimate(
         flow is poorly known.
     """
     published = choose("method", method, {"default": False, "published": True})
-    screened, counts, notes = _screened(detectors, lanes)
-    working = _working(screened, notes)
-    if runs_backwards(working):
-        notes.append(
-            "The waves show traffic that runs against the positions. Check the direction (--direction)."
-        )
+    screened, working, counts, notes = believed(detectors, lanes)
     centres, known_ramps = cell_centres(working, cell_length), checked_ramps(ramps, detectors, working, notes)
     if published and (known_ramps or probes is not None):
         raise DataError(
@@ -113,30 +107,3 @@ def estimate(
     return Estimate(
         working.times, centres, detectors=working, suspects=suspects, warnings=tuple(notes), **parts
     )
-
-
-def _screened(detectors: Detectors, lanes: LaneCounts) -> tuple[Detectors, Lanes, list[str]]:
-    if not isinstance(detectors, Detectors):
-        raise DataError(
-            f"Expected Detectors, from crnflow.io.read_detectors, but got a {type(detectors).__name__}."
-        )
-    if np.isnan(detectors.density).all():
-        raise DataError("An estimate needs density, or both flow and speed; the detectors have neither.")
-    screened, notes = screen(detectors, read_lanes(lanes, detectors))
-    return screened, read_lanes(lanes, screened, believed=True), notes
-
-
-def _working(screened: Detectors, notes: list[str]) -> Detectors:
-    """Those that have a reading left. A note on the others comes first."""
-    silent = np.isnan([screened.density, screened.flow, screened.speed]).all(axis=(0, 1))
-    if (~silent).sum() < 2 or np.isnan(screened.density).all():
-        raise DataError(" ".join(["An estimate needs readings from two or more detectors.", *notes]))
-    if silent.any():
-        places = " and ".join(map(screened.place, np.flatnonzero(silent).tolist()))
-        lack = "no readings" + " to believe" * bool(screened.faults[:, silent].any())
-        one, many = (
-            f"detector at {places} has {lack}, and was",
-            f"detectors at {places} have {lack}, and were",
-        )
-        notes.insert(0, f"The {many if silent.sum() > 1 else one} left out.")
-    return screened.select(~silent)

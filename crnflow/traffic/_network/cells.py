@@ -24,6 +24,9 @@ class Cells:
     A turn leads from one of ``sources`` to one of ``targets``, and counts who has chosen it in one of ``pockets``.
     """
 
+    #: Whether the links form one chain, along which vehicles move from link to link as from cell to cell.
+    is_joined = False
+
     def __init__(
         self, links: Links, turns: Turns, spacing: Spacing, entries: list[int], custom: Collection[Hashable]
     ) -> None:

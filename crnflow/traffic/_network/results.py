@@ -29,6 +29,7 @@ def link_means(cells: Cells) -> dict[str, Any]:
         )
 
     turns, movers = cells.turns, np.delete(cells.link_of[: cells.last[-1] + 1], cells.last)
+    movers = cells.link_of[:-1] if cells.is_joined else movers
     # A link that ends at a custom junction has no turns, so its last cell has no outflow to count.
     counted = np.maximum(
         1,

@@ -42,16 +42,22 @@ _TESTS: list[tuple[str, Callable[[Detectors], np.ndarray], str, str]] = [
 _MOST_NAMED = 6
 
 
-def screen(detectors: Detectors, lanes: Lanes) -> tuple[Detectors, list[str]]:
+def screen(detectors: Detectors, lanes: Lanes, keep_queues: bool = False) -> tuple[Detectors, list[str]]:
     """A copy in which faulty readings are gaps, with their ``faults`` set, and a note on each kind.
 
+    With ``keep_queues``, speeds that both neighbours contradict stay, since a short queue reads the same.
     Raises ``DataError`` if so many are impossible that a unit must be wrong.
     """
     kept = detectors.select(slice(None))
     beyond, notes = impossible(kept, lanes)
     _leave_out(kept, beyond, "impossible")
     for status, test, noun, reason in _TESTS:
-        if (faulty := test(kept)).any():
+        if (faulty := test(kept)).any() and keep_queues and (status, noun) == ("contradicted", "reading"):
+            notes.append(
+                f"Kept {counted(int(faulty.sum()), noun)} although {reason}: {_places(kept, faulty)}. "
+                "That is a short queue or a faulty detector. If an incident is found there, check it."
+            )
+        elif faulty.any():
             notes.append(
                 f"Left out {counted(int(faulty.sum()), noun)}, as {reason}: {_places(kept, faulty)}."
             )

@@ -1,0 +1,1 @@
+"""Following a system as its measurements come in."""

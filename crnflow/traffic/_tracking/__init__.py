@@ -1,0 +1,1 @@
+"""Live traffic: the present state of a road, and short forecasts."""

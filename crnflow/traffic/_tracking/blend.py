@@ -1,0 +1,51 @@
+"""Blending a few simple forecasts by weights that are learnt from the road's own errors, as they become known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crnflow.model import Floats
+
+_Z, _MISSED, _WIDENING = 1.645, 0.1, 0.03  # a 90% band; and the step by which each miss widens it
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Least squares that forgets, for one horizon. Free and congested places each have their own weights.
+
+    ``width`` is the logarithm of the band's width over the recent unrest.
+    """
+
+    squares: Floats  # regimes × parts × parts
+    products: Floats  # regimes × parts
+    counts: Floats
+    width: float = 0.0
+
+    @classmethod
+    def empty(cls, parts: int) -> "Blend":
+        return cls(np.zeros((2, parts, parts)), np.zeros((2, parts)), np.zeros(2))
+
+    def weights(self, first: Floats, caution: float) -> Floats:
+        """Regimes × parts: the ``first`` weights, moved as far as the errors so far bear out."""
+        sizes = np.diagonal(self.squares, axis1=1, axis2=2) / np.maximum(self.counts, 1)[:, None]
+        pull = caution * (sizes + sizes.mean(axis=1, keepdims=True)) / 2 + 1e-6
+        return np.linalg.solve(
+            self.squares + pull[:, None] * np.eye(pull.shape[1]), (self.products + pull * first)[..., None]
+        )[..., 0]
+
+    def learnt(self, parts: Floats, congested: np.ndarray, outcome: Floats, kept: float) -> "Blend":
+        """``parts`` is stations × parts, and an ``outcome`` is NaN where it is unknown."""
+        members = np.array([~congested, congested]) & ~np.isnan(outcome)
+        return replace(
+            self,
+            squares=kept * self.squares + np.einsum("rs,sp,sq->rpq", members, parts, parts),
+            products=kept * self.products + (members * np.nan_to_num(outcome)) @ parts,
+            counts=kept * self.counts + members.sum(axis=1),
+        )
+
+    def calibrated(self, errors: Floats, sds: Floats, interval: float) -> "Blend":
+        known = ~np.isnan(errors)
+        missed = np.mean(np.abs(errors[known]) > _Z * sds[known]) if known.any() else _MISSED
+        return replace(
+            self, width=float(np.clip(self.width + _WIDENING * np.sqrt(interval) * (missed - _MISSED), -3, 3))
+        )
