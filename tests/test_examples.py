@@ -81,5 +81,10 @@ def test_each_town_locks_down_in_its_own_time_and_lowers_its_peak(example, tmp_p
     assert run["I"].max() < without["I"].max() / 4
 
 
+def test_the_filter_sees_the_contact_rate_of_an_epidemic_fall(example, tmp_path):
+    rates = example("epidemic_tracking").main(tmp_path / "tracking.png")
+    assert [rates[25:35].mean(), rates[55:70].mean()] == pytest.approx([0.4, 0.18], rel=0.12)
+
+
 def test_a_neural_rate_law_learns_the_fundamental_diagram(example, tmp_path):
     assert example("learned_rate_law").main(tmp_path / "law.png") < 0.02

@@ -211,8 +211,10 @@ class Corridor(Network):
     def _on_ramp(self, position: float) -> int:
         ramps, borders = scenarios.on_ramps(self), self._findings.sections.borders
         if not (len(ramps) and borders[0] <= position <= borders[-1]):
-            known = ", ".join(f"{each:.0f}" for each in borders[ramps]) or "no place"
-            raise ModelError(f"There is no on-ramp near {position:g} m. Traffic joins at {known}.")
+            place, *known = map(self.detectors.chainage.text, [position, *borders[ramps].round(-1)])
+            raise ModelError(
+                f"There is no on-ramp near {place}. Traffic joins at {', '.join(known) or 'no place'}."
+            )
         return int(ramps[np.abs(borders[ramps] - position).argmin()])
 
     def _field(self, run: Run | None, cells: Any, positions: Floats) -> Field:

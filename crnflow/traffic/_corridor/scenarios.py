@@ -169,10 +169,8 @@ def _cells(findings: "Findings", between: Span) -> Ints:
         return np.arange(len(sections.link_of))
     first, last = np.sort(_pair(between, "between"))
     if last < sections.edges[0] or first > sections.edges[-2]:
-        raise ModelError(
-            f"{first:g} to {last:g} m is not on the road, "
-            f"which runs from {sections.stations[0]:g} to {sections.stations[-1]:g} m."
-        )
+        places = map(findings.detectors.chainage.text, (first, last, *sections.stations[[0, -1]]))
+        raise ModelError("{} to {} is not on the road, which runs from {} to {}.".format(*places))
     inside = np.flatnonzero((sections.centres >= first) & (sections.centres <= last))
     return inside if len(inside) else sections.cell_at(np.array([(first + last) / 2]))
 

@@ -6,20 +6,22 @@ import numpy as np
 
 from crnflow.model import Floats
 
-_Z, _MISSED, _WIDENING = 1.645, 0.1, 0.03  # a 90% band; and the step by which each miss widens it
+_Z, _MISSED = 1.645, 0.1  # a 90% band
+_OWN = 0.3  # the weight of a station's own misses, beside the road's
+_WIDENING, _FASTEST_WIDENING = 1.6, 0.6  # for each share that is missed
 
 
 @dataclass(frozen=True)
 class Blend:
     """Least squares that forgets, for one horizon. Free and congested places each have their own weights.
 
-    ``width`` is the logarithm of the band's width over the recent unrest.
+    ``width`` is the logarithm of the band's width over the recent unrest, at each station.
     """
 
     squares: Floats  # regimes × parts × parts
     products: Floats  # regimes × parts
     counts: Floats
-    width: float = 0.0
+    width: Floats | float = 0.0
 
     @classmethod
     def empty(cls, parts: int) -> "Blend":
@@ -43,9 +45,11 @@ class Blend:
             counts=kept * self.counts + members.sum(axis=1),
         )
 
-    def calibrated(self, errors: Floats, sds: Floats, interval: float) -> "Blend":
-        known = ~np.isnan(errors)
-        missed = np.mean(np.abs(errors[known]) > _Z * sds[known]) if known.any() else _MISSED
-        return replace(
-            self, width=float(np.clip(self.width + _WIDENING * np.sqrt(interval) * (missed - _MISSED), -3, 3))
-        )
+    def calibrated(self, errors: Floats, sds: Floats, lag: int) -> "Blend":
+        """Errors are known ``lag`` intervals late, so a far horizon must adapt slowly, or its band would swing."""
+        gain = min(_FASTEST_WIDENING, _WIDENING / lag**0.75)
+        if not (known := ~np.isnan(errors)).any():
+            return self
+        excess = known * ((np.abs(errors) > _Z * sds) - _MISSED)
+        step = gain * (excess[known].mean() + _OWN * excess)
+        return replace(self, width=np.clip(self.width + step, -3, 3))

@@ -15,8 +15,9 @@ from crnflow.traffic._tracking.settings import Settings
 from crnflow.traffic._tracking.waves import Waves
 
 FLOW, SPEED = range(2)
-PARTS = 9
+PARTS = 7
 _CONGESTED = 0.75  # of the fastest usual speed
+_SHOWS_WAVES = 150.0  # s; longer intervals average them away
 _CALM = 0.4  # m/s of unrest that is always allowed for
 _FREE_SPEED = 25.0  # m/s, until a faster one is seen
 
@@ -50,6 +51,7 @@ class Moment:
 class Stepper:
     def __init__(self, stations: Floats, interval: float, settings: Settings) -> None:
         self._stations, self._interval, self._settings = stations, interval, settings
+        self._shown = 1 / (1 + (interval / _SHOWS_WAVES) ** 2)
         self.waves = Waves(stations, interval, settings)
         self._follower = self.waves.start(np.zeros(len(stations)))
 
@@ -104,48 +106,63 @@ class Stepper:
             self.waves.ahead(follower, ahead),
             self.waves.at_stations @ follower.mean("level") - moment.usual[SPEED],
         )
-        parts, around = [], np.exp(-np.abs(stations[:, None] - stations) / settings.surroundings)
-        around /= around.sum(axis=1, keepdims=True)
+        parts = []
         for last, recent, usual in zip(moment.last, moment.recent, moment.usual, strict=True):
             trend = recent - usual
             beside = [
                 np.interp(stations + each, stations, trend)
                 for each in (settings.neighbours, -settings.neighbours)
             ]
-            road = [np.full(len(stations), trend.mean()), around @ usual - usual]
-            arriving = np.interp(stations + settings.wave_speed * ahead, stations, usual) - usual
-            parts.append(np.column_stack([last - usual, trend, wave, level, *beside, *road, arriving]))
+            road = np.full(len(stations), trend.mean())
+            parts.append(np.column_stack([last - usual, trend, wave, level, *beside, road]))
         congested = np.minimum(moment.usual[SPEED], moment.recent[SPEED] + wave) < _CONGESTED * moment.fastest
+        base = np.array([moment.usual[FLOW], self._evened(moment.usual[SPEED], congested, ahead)])
         blends, caution = (
             moment.blends.get(ahead) or (Blend.empty(PARTS),) * 2,
             settings.caution * self._lag(ahead),
         )
         values = [
             usual + np.sum(own * blend.weights(first, caution)[congested.astype(int)], axis=1)
-            for usual, own, blend, first in zip(
-                moment.usual, parts, blends, self._first_weights(ahead), strict=True
-            )
+            for usual, own, blend, first in zip(base, parts, blends, self._first_weights(ahead), strict=True)
         ]
         downstream = np.interp(stations + settings.wave_speed * ahead / 2, stations, moment.unrest)
-        sd = math.exp(blends[SPEED].width) * np.sqrt((2 * moment.unrest + downstream) / 3 + _CALM**2)
+        sd = np.exp(blends[SPEED].width) * np.sqrt((2 * moment.unrest + downstream) / 3 + _CALM**2)
         highest = np.maximum(moment.fastest, moment.usual[SPEED]) * 1.1
         return Issued(
-            moment.usual,
+            base,
             np.array(parts),
             congested,
             np.array([np.maximum(values[FLOW], 0), np.clip(values[SPEED], 0.5, highest)]),
             sd,
         )
 
+    def speeds(self, moment: Moment) -> tuple[Floats, Floats]:
+        """In each cell now, with their standard deviations. Waves between stations count only where readings show them."""
+        places, members = self.waves.positions, moment.members["level"] + moment.members["wave"]
+        plain, usual = (
+            np.interp(places, self._stations, each[SPEED]) for each in (moment.last, moment.usual)
+        )
+        congested = np.clip(4 * (1 - np.minimum(plain, usual) / moment.fastest) - 0.5, 0, 1)
+        speeds = plain + self._shown * congested * (members.mean(axis=0) - plain)
+        return np.clip(speeds, 0, np.maximum(plain, moment.fastest)), members.std(axis=0, ddof=1)
+
+    def _evened(self, usual: Floats, congested: np.ndarray, ahead: float) -> Floats:
+        """Within a jam, the slow and the slower places even out in time."""
+        near = (
+            np.exp(-np.abs(self._stations[:, None] - self._stations) / self._settings.surroundings)
+            * congested
+        )
+        share = self._settings.evening_out * self._shown * (1 - math.exp(-ahead / 600))
+        return usual + congested * share * (near @ usual / np.maximum(near.sum(axis=1), 1) - usual)
+
     def _first_weights(self, ahead: float) -> Floats:
         """Quantities × regimes × parts. Waves count in congestion, where the intervals are short enough to show them."""
-        shown, near = 1 / (1 + (self._interval / 150) ** 2), math.exp(-ahead / 600)
-        plain = np.array([0.3 * near, 0.6, 0, 0, 0.1, 0.05, 0.15, 0, 0]) + (1 - shown) * np.array(
-            [0.3 * (1 - near), 0, 0, 0, 0.1, 0, 0, 0, 0]
+        shown, near = self._shown, math.exp(-ahead / 600)
+        plain = np.array([0.3 * near, 0.6, 0, 0, 0.1, 0.05, 0.15]) + (1 - shown) * np.array(
+            [0.3 * (1 - near), 0, 0, 0, 0.1, 0, 0]
         )
-        evening_out = self._settings.evening_out * (1 - near)
-        waving = np.array([0.15 * near, 0, self._settings.wave_trust, 0.6, 0.1, 0, 0.15, evening_out, 0])
-        flow = [0.1, 0.4, 0, 0, 0.1, 0.1, 0.1, 0, 0]
+        waving = np.array([0.15 * near, 0, 0.9, 0.6, 0.1, 0, 0.15])
+        flow = [0.1, 0.4, 0, 0, 0.1, 0.1, 0.1]
         return np.array([[flow, flow], [plain, shown * waving + (1 - shown) * plain]])
 
     def _lag(self, ahead: float) -> int:
@@ -160,4 +177,4 @@ class Stepper:
             blend.learnt(due.parts[n], due.congested, readings[n] - due.base[n], kept)
             for n, blend in enumerate(blends)
         )
-        return flow, speed.calibrated(readings[SPEED] - due.values[SPEED], due.sd, self._interval)
+        return flow, speed.calibrated(readings[SPEED] - due.values[SPEED], due.sd, self._lag(ahead))

@@ -7,24 +7,23 @@ from dataclasses import dataclass
 class Settings:
     """In metres and seconds."""
 
-    wave_speed: float = 5.5
+    wave_speed: float = 6.0
     wave_life: float = 1200.0
     wave_sd: float = 5.0
     wave_length: float = 400.0
-    level_drift: float = 0.05
-    level_length: float = 700.0
-    noise: float = 2.0  # of a speed over 30 s
+    level_drift: float = 0.1
+    level_length: float = 500.0
+    noise: float = 1.2  # of a speed over 30 s
     least_noise: float = 0.3
     members: int = 48
     reach: float = 900.0  # of a reading
     recent: float = 200.0  # the spans of the two running means
     usual: float = 900.0
     memory: float = 4 * 3600.0  # of the blend
-    caution: float = 20.0  # forecasts, each a whole horizon apart, that the blend's first weights count for
+    caution: float = 40.0  # forecasts, each a whole horizon apart, that the blend's first weights count for
     neighbours: float = 700.0
     surroundings: float = 3000.0
-    evening_out: float = 0.3  # the first weight of their mean, far ahead
-    wave_trust: float = 0.9  # and that of the waves
+    evening_out: float = 0.8  # the weight of their mean, far ahead
 
 
 SETTINGS = Settings()

@@ -158,10 +158,10 @@ class Tracker:
         import pandas as pd
 
         moment, places = self._present(), self._stepper.waves.positions
-        speeds = moment.members["level"] + moment.members["wave"]
+        speeds, sds = self._stepper.speeds(moment)
         table = pd.DataFrame({
             "position_m": places, "flow_veh_h": 3600 * np.interp(places, self.stations, moment.last[FLOW]),
-            "speed_km_h": 3.6 * np.maximum(speeds.mean(axis=0), 0), "speed_sd_km_h": 3.6 * speeds.std(axis=0, ddof=1),
+            "speed_km_h": 3.6 * speeds, "speed_sd_km_h": 3.6 * sds,
         })  # fmt: skip
         return table[table.position_m.between(*self.stations[[0, -1]])].reset_index(drop=True)
 

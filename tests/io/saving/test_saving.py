@@ -134,6 +134,15 @@ def test_what_version_4_stored_opens():
     assert routes[cf.Average("depart")].sum() == pytest.approx(0.2)  # which is solved for again
 
 
+def test_the_corridor_and_the_tracker_that_version_4_stored_go_on():
+    corridor, tracker = (cf.io.load(STORED / f"{kind}_4.npz") for kind in ("corridor", "tracker"))
+    np.testing.assert_allclose(corridor.readings().speed, 25, rtol=0.02)
+    assert corridor.scale_demand(1.1).readings().flow[-1, -1] == pytest.approx(0.55, rel=0.01)
+    assert (tracker.time, tracker.bookmark) == (1140, {"line": 7})
+    tracker.update(1200, [0.5] * 3, [25] * 3)
+    np.testing.assert_allclose(tracker.forecast().speed_km_h, 90, rtol=0.01)
+
+
 def test_the_fits_that_version_3_stored_open():
     counts, petab = (cf.io.load(STORED / f"{kind}_3.npz") for kind in ("fit", "petab_fit"))
     assert counts.parameters["k"] == pytest.approx(
@@ -145,9 +154,9 @@ def test_the_fits_that_version_3_stored_open():
 
 
 def test_a_later_version_or_a_pickle_is_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=4)
+    np.savez(tmp_path / "later.npz", format_version=5)
     np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))
-    for name, message in {"later": "format version 4", "pickled": "not saved by crnflow"}.items():
+    for name, message in {"later": "format version 5", "pickled": "not saved by crnflow"}.items():
         with pytest.raises(cf.DataError, match=message):
             cf.io.load(tmp_path / f"{name}.npz")
     with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:
