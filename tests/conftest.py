@@ -5,7 +5,7 @@ from pathlib import Path
 import hypothesis
 import matplotlib
 import pytest
-from optional import require
+from optional import SHARED, require
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -22,8 +22,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 @pytest.fixture(scope="session")
 def shared():
-    require((ROOT.parent / "shared" / "data").is_dir(), "the public data sets in ../shared")
-    return ROOT.parent / "shared"
+    require((SHARED / "data").is_dir(), "the public data sets, in ../shared or $CRNFLOW_SHARED")
+    return SHARED
 
 
 @pytest.fixture(scope="session")

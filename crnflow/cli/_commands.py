@@ -321,7 +321,9 @@ def fit(
 def explore(
     pages: Annotated[
         list[str] | None,
-        typer.Argument(help="red-light, ring-road, lane-drop, merge or epidemic. By default all."),
+        typer.Argument(
+            help="ring-road, red-light, three-schemes, lane-drop, merge, calibration, braess or epidemic. By default all."
+        ),
     ] = None,
     out: Out = Path("crnflow-explore"),
     show: Annotated[bool, typer.Option("--open/--no-open", help="Open them in a browser.")] = True,
@@ -329,12 +331,11 @@ def explore(
     """Write ready-made models as pages to play with, and open them."""
     import webbrowser
 
-    from crnflow.cli._exhibits import EXHIBITS, write_exhibits
+    from crnflow.cli._exploring import write_exhibits
 
-    for path in write_exhibits(pages or list(EXHIBITS), out):
-        typer.echo(f"Wrote {path}")
-        if show and sys.stdout.isatty():  # not from a script, where a text browser would wait for keys
-            webbrowser.open(path.resolve().as_uri())
+    typer.echo(f"Wrote {(path := write_exhibits(pages or [], out))}")
+    if show and sys.stdout.isatty():  # not from a script, where a text browser would wait for keys
+        webbrowser.open(path.resolve().as_uri())
 
 
 def _refuse(kind: str, **flags: object) -> None:

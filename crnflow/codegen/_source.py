@@ -1,6 +1,6 @@
 """A model's generated code, for people to read and for pages to run."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import sympy
@@ -116,12 +116,17 @@ def _driver(step: Printed, title: str, lines: list[str]) -> list[str]:
     return [advance, _EXAMPLE.format(arguments=",\n        ".join([*examples, "dt=0.1", "steps=10"]))]
 
 
-def page_source(layout: Layout, formulas: Mapping[str, sympy.Expr]) -> tuple[str, list[Any]]:
-    """JavaScript for ``takeStep`` and ``followParameters``, and the step's table.
+def page_source(
+    layout: Layout, formulas: Mapping[str, sympy.Expr], adjoint_by: Collection[str]
+) -> tuple[str, dict[str, list[Any]]]:
+    """JavaScript for ``takeStep``, ``takeAdjointStep`` if wanted and ``followParameters``, and the steps' tables.
 
-    The second function sets the initial values that are ``formulas``.
+    The last function sets the initial values that are ``formulas``.
     """
-    step, keys = fused(layout, Variant(), "takeStep")
+    variants = {"takeStep": Variant(rated=True)}
+    if adjoint_by:
+        variants["takeAdjointStep"] = Variant(derivative="adjoint", wrt=frozenset(adjoint_by))
+    steps = {name: fused(layout, variant, name) for name, variant in variants.items()}
     state, values = (Node("argument", (), POINTER, name) for name in ("state", "values"))
     read = LawReader(lambda symbol: load(values, constant(int(layout.value_slots("", Reference.of(symbol))))))
     node = Node("counter", (), INT, "node")
@@ -134,5 +139,9 @@ def page_source(layout: Layout, formulas: Mapping[str, sympy.Expr]) -> tuple[str
         )
         for name, formula in formulas.items()
     ]
-    table = [0, layout.geometry.tolist(), layout.lists.tolist(), *table_of(layout, keys)]
-    return javascript_source(step, Function("followParameters", [state, values], loops)), table
+    tables = {
+        name: [0, layout.geometry.tolist(), layout.lists.tolist(), *table_of(layout, keys)]
+        for name, (_, keys) in steps.items()
+    }
+    functions = [function for function, _ in steps.values()]
+    return javascript_source(*functions, Function("followParameters", [state, values], loops)), tables

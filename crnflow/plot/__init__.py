@@ -1,7 +1,7 @@
 """Figures and pages. Each drawing function takes and returns matplotlib axes."""
 
 from crnflow.plot._animation import animate, animate_network
-from crnflow.plot._explore import explore
+from crnflow.plot._explore.page import explore
 from crnflow.plot._fit_report import fit_report
 from crnflow.plot._fits import fit_curves, fit_residuals, fit_starts, profile_curve
 from crnflow.plot._graphs import compartment_graph, reaction_graph

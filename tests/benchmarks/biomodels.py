@@ -14,11 +14,12 @@ from pathlib import Path
 
 import numpy as np
 import roadrunner
+from optional import SHARED
 from timing import fastest
 
 import crnflow as cf
 
-SBML = Path(__file__).resolve().parents[3] / "shared" / "data" / "sbml"
+SBML = SHARED / "data" / "sbml"
 TIMES = np.linspace(0, 100, 101)
 SHOWN = 5
 

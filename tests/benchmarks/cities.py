@@ -5,16 +5,16 @@ which choose their routes as they go.
 """
 
 import warnings
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import uxsim
+from optional import SHARED
 from timing import Race, fastest
 
 import crnflow as cf
 
-TNTP = Path(__file__).resolve().parents[3] / "shared" / "data" / "networks" / "tntp"
+TNTP = SHARED / "data" / "networks" / "tntp"
 HOUR, END = 3600, 7200  # trips begin within the first hour
 
 

@@ -23,8 +23,8 @@ import crnflow as cf
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import faults
 import scoring
+from optional import SHARED
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 DATA = SHARED / "data" / "corridors"
 TUNED_ON = {"i24_9", "i880_am", "i405_8", "i210_4"}
 OTHER_DAYS = ["i24_20240710", "i24_20240711", "i880_20080208", "i405_0409", "i210_20140205"]

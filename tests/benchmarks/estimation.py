@@ -16,8 +16,7 @@ from crnflow import traffic
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import scoring
 import sumo_corridor
-
-SHARED = Path(__file__).resolve().parents[3] / "shared"
+from optional import SHARED
 
 
 def cases():

@@ -7,13 +7,13 @@ import networkx as nx
 import numpy as np
 import sbml_suite
 from biomodels import load_runner
+from optional import SHARED
 from scale import gray_scott
 from scipy.integrate import solve_ivp
 from timing import Race, fastest
 
 import crnflow as cf
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 RTOL = 1e-8
 
 

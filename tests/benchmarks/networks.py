@@ -15,8 +15,7 @@ from crnflow import traffic
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import network_cases
 import sumo_cases
-
-SHARED = Path(__file__).resolve().parents[3] / "shared"
+from optional import SHARED
 
 
 def chicago(scheme):

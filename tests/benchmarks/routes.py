@@ -11,7 +11,6 @@ from pathlib import Path
 
 BEGAN = time.perf_counter()
 TESTS = Path(__file__).resolve().parents[1]
-SHARED = TESTS.parents[1] / "shared"
 
 
 def _timed(call):
@@ -151,7 +150,6 @@ def axis_growth():
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    sys.path.insert(1, str(TESTS))
     forward, gradient = {"us": _by_us, "unsim": _by_unsim}[sys.argv[1]]()
     hours, first, seconds = _timed(forward)
     found = {"hours": hours, "first": first, "forward": seconds, "gradient": _timed(gradient)[2]}

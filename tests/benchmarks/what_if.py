@@ -3,10 +3,10 @@
 usage: python tests/benchmarks/what_if.py [PART ...]        (needs ../shared and the bench extra)
 """
 
+import resource
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -68,20 +68,22 @@ def sumo():
         print(f"{name}: {ours:.0f} veh h more, and in SUMO {truth(**change)[1] - before:.0f}", flush=True)
 
 
-def tracking(days=0.25):
+def tracking(days=7):
     """All of I-24, with its four hours repeated."""
     read = cf.io.read_detectors(DATA / "i24_20240709.csv.gz")
-    tracker, times = cf.traffic.Tracker(read.positions, read.interval, ahead=[120, 300, 900]), []
-    for row in range(int(days * 2880)):
-        if row == 300:
-            print(f"An update and forecast: {np.median(times):.3f} s, and at most {max(times[5:]):.3f} s")
-            tracemalloc.start()
-        began = time.process_time()
-        tracker.update(30 * row, read.flow[row % len(read.times)], read.speed[row % len(read.times)])
-        tracker.forecast()
-        times.append(time.process_time() - began)
-        if row > 300 and row % 120 == 0:
-            print(f"After {row // 120} h: {tracemalloc.get_traced_memory()[0] / 1e6:.1f} MB", flush=True)
+    tracker = cf.traffic.Tracker(read.positions, read.interval, ahead=[120, 300, 900])
+    for day in range(days):
+        times = np.zeros(2880)
+        for row in range(2880):
+            began, own = time.process_time(), row % len(read.times)
+            tracker.update(86400 * day + 30 * row, read.flow[own], read.speed[own])
+            tracker.forecast()
+            times[row] = time.process_time() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+        print(
+            f"Day {day + 1}: {np.median(times):.3f} s, at most {times[5:].max():.3f} s; peak {peak:.0f} MB",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -15,40 +15,71 @@ function colourOf(data, share) {
   return data.colours[Math.round(255 * share)];
 }
 
-// Nodes in one line are bars, and all others are dots.
+// Where each node lies on a canvas of this size, and the usual distance between neighbours.
+function layOut(data, width, height, margin) {
+  const [xs, ys] = [0, 1].map((axis) => data.places.map((place) => place[axis]));
+  const [left, bottom] = [Math.min(...xs), Math.min(...ys)];
+  const [across, up] = [Math.max(...xs) - left, Math.max(...ys) - bottom];
+  const zoom = Math.min((width - margin) / (across || 1e-300), up ? (height - margin) / up : Infinity);
+  const points = xs.map((x, n) => [width / 2 + zoom * (x - left - across / 2), height / 2 - zoom * (ys[n] - bottom - up / 2)]);
+  const lengths = data.edges.map(([a, b]) => zoom * Math.hypot(xs[a] - xs[b], ys[a] - ys[b])).sort((a, b) => a - b);
+  return { points, spacing: lengths[lengths.length >> 2] ?? 22, isLine: up === 0 };
+}
+
+// Axes with a few round ticks. Returns the canvas's context, and the point on it for x and y.
+function drawAxes(canvas, xLabel, [xLow, xHigh], yLabel, [yLow, yHigh]) {
+  const [context, width, height] = sharpContext(canvas);
+  const at = (x, y) => [48 + ((width - 62) * (x - xLow)) / (xHigh - xLow), height - 38 - ((height - 62) * (y - yLow)) / (yHigh - yLow)];
+  const ticks = (low, high) => {
+    const power = 10 ** Math.floor(Math.log10((high - low) / 5));
+    const step = power * [1, 2, 5, 10].find((each) => (high - low) / (power * each) <= 6);
+    return Array.from({ length: 7 }, (_, n) => Number((step * (Math.ceil(low / step) + n)).toPrecision(6))).filter((tick) => tick <= high);
+  };
+  Object.assign(context, { font: "12px system-ui", fillStyle: "#444", textAlign: "right" });
+  for (const y of ticks(yLow, yHigh)) {
+    drawLine(context, [at(xLow, y), at(xHigh, y)], "#e4e4e4", 1);
+    context.fillText(y, 43, at(xLow, y)[1] + 4);
+  }
+  context.textAlign = "center";
+  for (const x of ticks(xLow, xHigh)) context.fillText(x, at(x, yLow)[0], height - 23);
+  context.fillText(xLabel, width / 2 + 17, height - 6);
+  context.textAlign = "left";
+  context.fillText(yLabel, 6, 13);
+  return [context, at];
+}
+
+function drawLine(context, points, colour, lineWidth = 2) {
+  Object.assign(context, { strokeStyle: colour, lineWidth });
+  context.beginPath();
+  points.forEach((point) => context.lineTo(...point));
+  context.stroke();
+}
+
+function drawDot(context, point, radius, colour) {
+  context.fillStyle = colour;
+  context.beginPath();
+  context.arc(...point, radius, 0, 2 * Math.PI);
+  context.fill();
+}
+
+// Nodes in one line are bars, and all others are dots. Returns where the nodes lie.
 function drawGraph(canvas, simulation, species, scale) {
   const { data } = simulation;
   const [context, width, height] = sharpContext(canvas);
   const shares = Array.from(simulation.row(species), (value) => shareOf(value, scale));
-  const [xs, ys] = [0, 1].map((axis) => data.places.map((place) => place[axis]));
-  const [left, bottom] = [Math.min(...xs), Math.min(...ys)];
-  const [across, up] = [Math.max(...xs) - left, Math.max(...ys) - bottom];
-  const paint = (share) => (context.fillStyle = `rgb(${colourOf(data, share)})`);
-  if (up === 0) {
-    const bar = width / shares.length;
-    shares.forEach((share, node) => {
-      paint(share);
-      context.fillRect(((xs[node] - left) / (across || 1)) * (width - bar), height, bar + 0.5, -2 - share * (height - 2));
+  const colour = (node) => `rgb(${colourOf(data, shares[node])})`;
+  const bar = width / shares.length;
+  const { points, spacing, isLine } = layOut(data, width, height, data.places.some((place) => place[1] !== data.places[0][1]) ? 28 : bar);
+  if (isLine) {
+    points.forEach(([x], node) => {
+      context.fillStyle = colour(node);
+      context.fillRect((shares.length > 1 ? x : width / 2) - bar / 2, height, bar + 0.5, -2 - shares[node] * (height - 2));
     });
-    return;
+    return points;
   }
-  const zoom = Math.min((width - 28) / (across || 1e-300), (height - 28) / up);
-  const at = (node) => [width / 2 + zoom * (xs[node] - left - across / 2), height / 2 - zoom * (ys[node] - bottom - up / 2)];
-  const lengths = data.edges.map(([a, b]) => zoom * Math.hypot(xs[a] - xs[b], ys[a] - ys[b])).sort((a, b) => a - b);
-  const radius = Math.min(11, Math.max(3, 0.5 * (lengths[lengths.length >> 2] ?? 22)));
-  context.strokeStyle = "#ccc";
-  context.beginPath();
-  for (const [tail, head] of data.edges) {
-    context.moveTo(...at(tail));
-    context.lineTo(...at(head));
-  }
-  context.stroke();
-  shares.forEach((share, node) => {
-    paint(share);
-    context.beginPath();
-    context.arc(...at(node), radius, 0, 2 * Math.PI);
-    context.fill();
-  });
+  for (const ends of data.edges) drawLine(context, ends.map((node) => points[node]), "#ccc", 1);
+  points.forEach((point, node) => drawDot(context, point, Math.min(11, Math.max(3, spacing / 2)), colour(node)));
+  return points;
 }
 
 // A pixel for each frame and node.
@@ -72,12 +103,9 @@ function drawCurves(canvas, simulation, species, scale) {
   const [context, width, height] = sharpContext(canvas);
   context.font = "14px system-ui";
   data.species.forEach((name, n) => {
-    context.strokeStyle = context.fillStyle = data.palette[n % data.palette.length];
-    context.lineWidth = n === species ? 3 : 1.2;
+    context.fillStyle = data.palette[n % data.palette.length];
     const points = history.map((state, frame) => [(width * frame) / data.frames, 4 + (height - 8) * (1 - shareOf(state[n], scale))]);
-    context.beginPath();
-    points.forEach((point) => context.lineTo(...point));
-    context.stroke();
+    drawLine(context, points, context.fillStyle, n === species ? 3 : 1.2);
     const [x, y] = points.at(-1);
     context.fillText(name, Math.min(x + 4, width - context.measureText(name).width - 4), Math.max(14, y - 4));
   });

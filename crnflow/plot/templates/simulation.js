@@ -6,6 +6,8 @@ class Simulation {
     this.table = Float64Array.from(data.table);
     this.spare = new Float64Array(data.state.length);
     this.settings = data.sliders.map((slider) => slider.value);
+    this.rates = new Float64Array(data.rate_count);
+    this.marks = []; // the clicks that hold: each has its click, its node and its end
     this.dt = data.interval / data.steps;
     this.reset();
   }
@@ -15,6 +17,7 @@ class Simulation {
   }
 
   reset() {
+    this.keepMarks((mark) => mark.until === Infinity);
     this.buffer = Float64Array.from(this.data.state);
     followParameters(this.buffer, this.values);
     this.frame = 0;
@@ -29,6 +32,32 @@ class Simulation {
       slots.forEach((slot, n) => (this[name][slot] = value * units[n]));
     }
     if (this.frame === 0) this.reset();
+  }
+
+  // A click that lasts is taken back by another.
+  click(number, node) {
+    const click = this.data.clicks[number];
+    const isOther = (mark) => mark.click !== click || mark.node !== node;
+    const until = this.time + (click.lasts ?? Infinity);
+    if (until < Infinity || this.marks.every(isOther)) this.marks.push({ click, node, until });
+    else this.marks = this.marks.filter(isOther);
+    this.keepMarks(() => true);
+  }
+
+  keepMarks(isKept) {
+    this.marks = this.marks.filter(isKept);
+    for (const { slots } of this.data.clicks) for (const slot of slots) this.values[slot] = this.data.values[slot];
+    for (const { click, node } of this.marks) {
+      click.slots.forEach((slot, n) => click.nodes[n] === node && (this.values[slot] = click.value));
+    }
+  }
+
+  // Every reaction's rate and every expression's value in a state, by their slots.
+  ratesAt(state) {
+    const buffer = (this.probe ??= Float64Array.from(this.data.state));
+    this.data.slots.forEach((slot, n) => (buffer[slot] = state[n]));
+    takeStep(this.data.tables.takeStep, this.time, this.dt, this.values, buffer, this.spare, this.rates);
+    return this.rates;
   }
 
   // Bring every time series and clamp up to t.
@@ -57,10 +86,12 @@ class Simulation {
     for (let step = 0; step < this.data.steps; step++) {
       const t = this.time + step * this.dt;
       this.readInputs(t);
-      takeStep(this.data.graph.table, t, this.dt, this.values, this.buffer, this.spare);
+      this.tape?.push(this.buffer.slice());
+      takeStep(this.data.tables.takeStep, t, this.dt, this.values, this.buffer, this.spare, this.rates);
       [this.buffer, this.spare] = [this.spare, this.buffer];
     }
     this.frame++;
+    this.keepMarks((mark) => mark.until > this.time + 1e-9 * this.dt);
     this.readInputs(this.time);
     this.history.push(this.readState());
     if (this.history.length > this.data.frames + 1) this.history.shift();

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,13 @@ import matplotlib
 import numpy as np
 
 from crnflow.codegen import page_source
-from crnflow.errors import CrnflowError, ModelError, suggestion
+from crnflow.errors import CrnflowError, ModelError
 from crnflow.io._files.text import PathLike
-from crnflow.model import Declaration, Model, declaration, finite_array, positive, readable
+from crnflow.model import Model, declaration, positive
 from crnflow.plot._axes import PALETTE
+from crnflow.plot._explore.controls import Clicks, Labels, Ranges, clicks_of, sliders_of
+from crnflow.plot._explore.notation import Notation
+from crnflow.plot._explore.roads import road_of
 from crnflow.plot._pages import write_page
 from crnflow.plot._places import node_places
 from crnflow.solvers import Options, Problem, Solution, without_axes
@@ -31,13 +34,17 @@ def explore(
     *,
     duration: float = 100.0,
     dt: float | None = None,
-    ranges: Mapping[Any, tuple[float, float]] | None = None,
+    ranges: Ranges | None = None,
+    labels: Labels | None = None,
+    symbols: Mapping[str, str] | None = None,
+    clicks: Clicks | None = None,
     title: str = "A reaction network",
     text: str = "",
 ) -> Path:
     """Write a page that runs the model in a browser, with a slider for each parameter and clamp.
 
     It needs no Python, server or network. It takes Euler steps, generated from the same lowering as ours.
+    A model whose one species trades places with free space is drawn as a road.
 
     Parameters
     ----------
@@ -47,17 +54,37 @@ def explore(
         The longest step. The default is stable for the sliders' ranges, where that can be derived.
     ranges
         A slider's ends, by default 0 and twice the value. For a parameter that varies in space or time, the
-        slider is a factor.
+        slider is a factor. None leaves a slider out.
+    labels
+        A slider's name in plain words; or those, its unit and a factor into that, as in ``("Top speed", "km/h", 3.6)``.
+    symbols
+        How names are spelt in the equations, as in ``{"jam_density": "rho_max"}``.
+    clicks
+        What a click on a node can do: a parameter on nodes, its value there, and for how long, as in
+        ``{"Brake a car": ("pace", 0, 5)}``. With ``math.inf`` it holds until the next click.
     title, text
         The page's heading, and a paragraph below it.
     """
+    parts = page_parts(model, initial, duration, dt, ranges or {}, labels or {}, symbols or {}, clicks or {})
+    write_page(path, "explore.html", title=title, text=text, **parts)
+    return Path(path)
+
+
+def page_parts(
+    model: Model, initial: Mapping[str, Any] | None, duration: float, dt: float | None, ranges: Ranges, labels: Labels,
+    symbols: Mapping[str, str], clicks: Clicks, adjoint_by: Collection[str] = (),
+) -> dict[str, Any]:  # fmt: skip
+    """What the template needs of the model."""
     model, initial, _ = without_axes(model, initial, None)
     declared = declaration(model)
     if len(model.nodes) > MOST_NODES or not model.species:
         raise ModelError(f"A page needs a model with species on at most {MOST_NODES:,} nodes.")
     times = np.linspace(0, positive(duration, "The duration"), _FRAMES + 1)
     problem = Problem(model, initial, times, None, Options("euler", dt))
-    sliders = _sliders(problem, ranges or {})
+    notation, clicked = Notation(declared, symbols), clicks_of(problem, clicks)
+    sliders = sliders_of(
+        problem, {**ranges, **dict.fromkeys(each["name"] for each in clicked)}, labels, notation
+    )
     steps = math.ceil(
         times[1] / (_default_step(model, initial, problem, sliders) if dt is None else dt) - 1e-9
     )
@@ -71,39 +98,15 @@ def explore(
         | _looks(problem.solve())
         | {"sliders": sliders, "interval": times[1], "steps": steps, "frames": _FRAMES}
     )
-    stepper, data["graph"]["table"] = page_source(
-        problem.layout, {name: declared.formulas[name] for name in problem.formulas.species}
-    )
-    write_page(
-        path, "explore.html", title=title, text=text, data=data, stepper=stepper, equations=_equations(declared),
-        reactions=[(name, each.equation, readable(each.rate)) for name, each in declared.reactions.items()],
-    )  # fmt: skip
-    return Path(path)
-
-
-def _sliders(problem: Problem, ranges: Mapping[Any, tuple[float, float]]) -> list[dict[str, Any]]:
-    declared, sliders = problem.declared, []
-    keys: list[Hashable] = [*declared.parameters, *declared.clamps]
-    for key in ranges.keys() - set(keys):
-        raise ModelError(f"'ranges' names {key!r}, which is no parameter or clamp. {suggestion(key, keys)}")
-    capacities = {space.capacity for space in declared.free_spaces.values()}
-    for key in keys:
-        numbers = problem.numbers[key]
-        is_factor = bool(np.ptp(numbers) > 0)
-        value = 1.0 if is_factor else float(numbers[0])
-        usual = (value if key in capacities else min(0, 2 * value), max(0, 2 * value) if value else 1.0)
-        ends = finite_array(ranges.get(key, usual), f"the range of {key!r}")
-        if ends.shape != (2,) or not ends[0] <= value <= ends[1] or ends[0] == ends[1]:
-            raise ModelError(f"The range of {key!r} must be a pair (low, high) around {value:g}.")
-        # What the slider's number multiplies, at each slot that reads this input.
-        units = problem.binding.fill({key: numbers if is_factor else np.ones(len(numbers))})
-        slots = {name: np.flatnonzero(units[name]) for name in ("values", "table")}
-        label = f"{key[0]} at {key[1]}" if isinstance(key, tuple) else str(key)
-        sliders.append(
-            {"label": label + " (factor)" * is_factor, "value": value, "low": ends[0], "high": ends[1]}
-            | {name: [at.tolist(), units[name][at].tolist()] for name, at in slots.items()}
-        )
-    return sliders
+    data |= {"clicks": clicked, "road": road_of(problem)}
+    formulas = {name: declared.formulas[name] for name in problem.formulas.species}
+    stepper, data["tables"] = page_source(problem.layout, formulas, adjoint_by)
+    return {
+        "data": data,
+        "stepper": stepper,
+        "reactions": notation.reactions(),
+        "equations": notation.equations(),
+    }
 
 
 def _default_step(model: Model, initial: Any, problem: Problem, sliders: list[dict[str, Any]]) -> float:
@@ -117,7 +120,7 @@ def _default_step(model: Model, initial: Any, problem: Problem, sliders: list[di
             else given.numbers + slider["high"],
         )
         for (name, given), slider in zip(problem.declared.parameters.items(), sliders, strict=False)
-        if name not in capacities
+        if name not in capacities and slider["shown"]
     }
     with contextlib.suppress(
         CrnflowError
@@ -149,6 +152,8 @@ def _numbers(problem: Problem) -> dict[str, Any]:
         "slots": layout.state_slots.ravel().tolist(),
         "feeds": problem.binding.feeds.tolist(),
         "knots": problem.binding.knots.tolist(),
+        "rate_count": layout.sizes["rates"],
+        "expressions": {name: layout.rate_slots(name).tolist() for name in declared.expressions},
         "held": layout.held.tolist(),
         "species": list(declared.species),
         "floors": problem.bounds.limits[0].tolist(),
@@ -173,24 +178,3 @@ def _looks(solution: Solution) -> dict[str, Any]:
         "colours": matplotlib.colormaps["viridis"](np.arange(256), bytes=True)[:, :3].tolist(),
         "palette": PALETTE,
     }
-
-
-def _equations(declared: Declaration) -> list[str]:
-    """Each species' rate equation at a node n, in terms of the reactions' rates."""
-    here, lines = "" if declared.compartments.well_mixed else "[n]", []
-    for species in declared.species:
-        terms = []
-        for name, reaction in declared.reactions.items():
-            for term, gain in reaction.equation.changes.items():
-                rate = f"Σ({name}, where {term.indices[0]} = n) / volume[n]" if term.indices else name + here
-                terms += [f"{'+' if gain > 0 else '−'} {f'{abs(gain):g} ' * (abs(gain) != 1)}{rate}"] * (
-                    term.name == species
-                )
-        total = " ".join(terms).removeprefix("+ ") or "0"
-        lines.append(
-            f"d{species}{here}/dt = "
-            + (f"({total}) / {declared.sizes[species]}" if species in declared.sizes else total)
-        )
-    return lines + [
-        f"{name} = {readable(space.definition(()))}" for name, space in declared.free_spaces.items()
-    ]

@@ -1,0 +1,1 @@
+"""Pages on which a model runs in a browser."""
