@@ -3,13 +3,14 @@ import inspect
 import re
 from pathlib import Path
 
+import manual
 import numpy as np
 import pytest
 
 import crnflow as cf
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RELEASED = (ROOT / "tests" / "released" / "manual_bd6622a.md").read_text(encoding="utf-8").split("\n## ")[1:]
 MODULES = [cf, cf.calibration, cf.traffic, cf.io, cf.plot]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
@@ -21,22 +22,23 @@ def test_a_page_has_live_links_and_code_that_runs(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
-    run_code_of(text)
+    manual.run_code_of(text, commands=page in manual.TUTORIALS)
 
 
 @pytest.mark.parametrize("page", RELEASED, ids=lambda page: page.partition("\n")[0])
 def test_the_code_of_the_released_manual_still_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_code_of(page)
+    manual.run_code_of(page)
 
 
-def run_code_of(text):
-    for name, sample in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', text, flags=re.S):
-        Path(name).parent.mkdir(exist_ok=True)
-        Path(name).write_text(sample)
-    scope = {}
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.S):
-        exec(block, scope)
+def test_the_gallery_is_that_of_the_scripts_as_they_are():
+    stale = [
+        each.name for each in (*manual.TUTORIALS, *manual.LESSONS, *manual.EXAMPLES) if manual.is_stale(each)
+    ]
+    assert not stale, "Run python tests/manual.py"
+    assert (ROOT / "docs/gallery.md").read_text(encoding="utf-8") == manual.gallery(), (
+        "Run python tests/manual.py"
+    )
 
 
 @pytest.mark.parametrize("name", [name for name, thing in PUBLIC.items() if not inspect.ismodule(thing)])

@@ -14,10 +14,12 @@ from pathlib import Path
 
 import numpy as np
 import roadrunner
-from optional import SHARED
 from timing import fastest
 
 import crnflow as cf
+
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+from optional import SHARED
 
 SBML = SHARED / "data" / "sbml"
 TIMES = np.linspace(0, 100, 101)

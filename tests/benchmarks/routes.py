@@ -9,8 +9,10 @@ import tempfile
 import time
 from pathlib import Path
 
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+from optional import SHARED
+
 BEGAN = time.perf_counter()
-TESTS = Path(__file__).resolve().parents[1]
 
 
 def _timed(call):
@@ -142,7 +144,7 @@ def axis_growth():
         with tempfile.TemporaryDirectory() as cache:
             seconds = subprocess.check_output(
                 [sys.executable, "-c", script.format(ages)],
-                cwd=TESTS,
+                cwd=Path(__file__).resolve().parents[1],
                 env=os.environ | {"CRNFLOW_CACHE_DIR": cache},
             )
         yield f"{ages} ages on 1,000 towns: {float(seconds):.2f} s to compile the step and its adjoint"

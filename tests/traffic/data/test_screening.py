@@ -154,3 +154,11 @@ def test_a_lane_that_drops_out_of_a_real_day_is_flagged(shared):
     flagged, others = faults.share_of_lost_lanes_flagged(shared, 12)
     assert flagged > 0.95
     assert others < 0.02
+
+
+def test_a_queue_that_clears_from_its_tail_is_no_sign_of_a_road_read_backwards():
+    times, positions = 60.0 * np.arange(120), 500.0 * np.arange(30)
+    queued = 1 / (1 + np.exp((times[:, None] - 1200 - positions / 5) / 30))
+    assert not runs_backwards(
+        traffic.Detectors(times, positions, flow=0.6 + 0.4 * queued, speed=28 - 22 * queued)
+    )

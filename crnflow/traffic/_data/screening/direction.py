@@ -8,9 +8,11 @@ from crnflow.model import Floats
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.screening.limits import JAMMED, WAVE_SPEED
+from crnflow.traffic._data.screening.runs import runs_of
 from crnflow.traffic._data.series import smoothed
 
 _SLOW = 6  # intervals; what changes more slowly shows no direction
+_CLEARED = 900.0  # s of free flow, which is more than a lull between two waves
 _CERTAIN = 3.0  # standard deviations
 
 
@@ -26,7 +28,7 @@ def direction_score(detectors: Field) -> float:
     for pair in itertools.pairwise(working):
         gap, speeds = float(np.diff(detectors.positions[list(pair)])[0]), detectors.speed[:, pair]
         slowest = fill_gaps(np.fmin.reduce(speeds, axis=1))
-        jammed = slowest < JAMMED
+        jammed, clearing = slowest < JAMMED, _clearing(slowest < JAMMED, detectors.interval)
         free = float(np.median(slowest[slowest >= JAMMED])) if (slowest >= JAMMED).any() else np.inf
         own = np.zeros(len(slowest))
         for table, wave, during in (
@@ -36,9 +38,18 @@ def direction_score(detectors: Field) -> float:
         ):
             if 0.2 < abs(lag := gap / wave / detectors.interval) < len(own) / 2:
                 own += during * _lead(_quick(table[:, pair[0]]), _quick(table[:, pair[1]]), lag)
-        votes.append(own)
+        votes.append(own[~clearing])
     every = np.concatenate(votes)
-    return float(every.sum() / np.sqrt(np.sum(every**2) + 1e-12))
+    return float(every.sum() / np.sqrt(np.sum(every**2) + 1))  # votes that are all tiny decide nothing
+
+
+def _clearing(jammed: np.ndarray, interval: float) -> np.ndarray:
+    """Around the end of each queue. It may clear from its head or from its tail, so that shows no direction."""
+    found = np.zeros(len(jammed), dtype=bool)
+    for free in runs_of(~jammed):
+        if free.start and (free.stop - free.start) * interval >= _CLEARED:
+            found[max(0, free.start - 2 * _SLOW) : free.start + 2 * _SLOW] = True
+    return found
 
 
 def _quick(record: Floats) -> Floats:
