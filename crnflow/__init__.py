@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from crnflow.solvers.steady.search import SteadyState, steady_state, steady_states
     from crnflow.symbolic import Structure, jacobian, rate_equations, structure
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Average", "CrnflowError", "DataError", "DataWarning", "Experiment", "Fit", "FitWarning", "Model", "ModelError",
