@@ -19,11 +19,12 @@ from crnflow.cli import _terminal
 from crnflow.cli._forecasting import HEADER, RESULTS, latest_rows, tracker_for
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.errors import DataError
-from crnflow.io._detectors.growing import Batch, Place, ReplacedError, read_on
+from crnflow.io._detectors.growing import Batch, Place, UnfollowableError, read_on
 from crnflow.io._meaning.cures import UnstatedError
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
 from crnflow.model import Floats
 from crnflow.plot._forecast import forecast_page
+from crnflow.traffic._tracking.tracker import LATEST
 
 _PAUSE = 0.5  # s between looks at the file
 _FIRST_INTERVALS = 3  # that show the stations and the interval
@@ -39,7 +40,7 @@ def follow(file: Path, reading: dict[str, Any], out: Path, ahead: list[float]) -
                 if follower.step():
                     continue
             except DataError as error:
-                if isinstance(error, ReplacedError) or (
+                if isinstance(error, UnfollowableError) or (
                     isinstance(error, UnstatedError) and not follower.tracker
                 ):
                     raise
@@ -123,7 +124,7 @@ def _arrivals(
     values = np.stack(
         [new.flow, new.speed, new.flow * np.nan if new.occupancy is None else new.occupancy], axis=1
     )
-    is_open = np.abs(times - (np.inf if tracker.time is None else tracker.time)) < tracker.interval / 2
+    is_open = times > (-np.inf if tracker.time is None else tracker.time - tracker.interval / 2)
     rows, columns = np.nonzero(known & ((batch.lines > 0) | (is_open[:, None] & ~np.isnan(batch.lines))))
     order = np.argsort(batch.lines[rows, columns], kind="stable")
     in_time = rows[order] >= np.maximum.accumulate(rows[order]) - 1
@@ -132,6 +133,9 @@ def _arrivals(
     ):  # a first part may go station by station
         rows, columns = rows[order], columns[order]
     for run in np.split(np.arange(len(rows)), 1 + np.flatnonzero(np.diff(rows))) if len(rows) else ():
+        is_far = tracker.time is not None and times[rows[run[0]]] > tracker.time + LATEST
+        if is_far and np.isfinite(batch.lines[rows[run[0]]]).sum() < 2:
+            continue  # one wrong clock must not make all later readings too late
         readings = np.full((3, len(tracker.stations)), np.nan)
         readings[:, gaps.argmin(axis=1)[columns[run]]] = values[rows[run[0]]][:, columns[run]]
         yield float(times[rows[run[0]]]), readings

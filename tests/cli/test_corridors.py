@@ -86,6 +86,18 @@ def test_a_growing_file_gives_the_same_however_its_lines_are_cut(tmp_path, dated
     assert pieces.time_s.tolist() == (WAVES.time_s + 120).tolist()
 
 
+@pytest.mark.parametrize("wrong", [3000, 9e6])
+def test_one_row_with_a_time_far_ahead_does_not_stop_a_follower(tmp_path, wrong):
+    table = WAVES.copy()
+    table.loc[50, "time_s"] = wrong
+    text = table.to_csv(index=False).encode()
+    ends = [len(text) * share // 100 for share in (30, 45, 100)]
+    assert (
+        followed(tmp_path / "loops.csv", tmp_path / "out", text, ends).time_s.tolist()
+        == (WAVES.time_s + 120).tolist()
+    )
+
+
 def test_a_follower_that_is_killed_resumes_with_the_results_of_a_replay(write, tmp_path, capsys):
     file, out = write(WAVES[:60]), tmp_path / "live"
     command = ["forecast", file, "--out", out, "--ahead", "2", "--follow"]

@@ -145,6 +145,9 @@ class EnsembleFilter:
             found.append([each[key][-1] for each in solutions])
         return np.swapaxes(found, 0, 1)
 
+    def __repr__(self) -> str:
+        return f"<EnsembleFilter of {', '.join(self.members)}: {self._count} members at time {self.time:g}>"
+
     def _known(self, name: str) -> str:
         if name not in self.members:
             raise ModelError(f"{name!r} is not followed. These are: {', '.join(self.members)}.")

@@ -42,14 +42,17 @@ class Batch:
 def read_on(path: Path, place: Place, options: Mapping[str, Any]) -> Batch | None:
     """Whole lines only. None if there is no new one."""
     with opened(path) as file:
-        if file.read(4).startswith(_NOT_LINES):
-            raise DataError(f"--follow needs plain lines of text, such as CSV in UTF-8, which {path} is not.")
+        start = file.read(4096)
+        if start.startswith(_NOT_LINES) or (start.count(b"\r") > 1 and b"\n" not in start):
+            raise UnfollowableError(
+                f"--follow needs UTF-8 text with a line feed after each row, which {path} is not."
+            )
         file.seek(0)
         header = file.read(place.header)
         file.seek(place.recent)
         recent, new = file.read(place.end - place.recent), file.read(_MOST_BYTES)
     if place.end and _seal(header + recent) != place.seal:
-        raise ReplacedError(
+        raise UnfollowableError(
             f"{path} no longer holds the lines that were read. For a new file, choose another --out."
         )
     if not (new := new[: new.rfind(b"\n") + 1]).strip():
@@ -66,7 +69,8 @@ def read_on(path: Path, place: Place, options: Mapping[str, Any]) -> Batch | Non
     lines = np.where(np.isnan([detectors.flow, detectors.speed]).all(axis=0), np.nan, detectors._lines)
     starts = np.r_[0, 1 + np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))]
     head = place.header if place.end else _header_length(text, starts, int(np.nanmin(lines)))
-    again = max(head, int(starts[int(np.nanmin(lines[~np.isnan(lines).all(axis=1)][-_LOOK_BACK:])) - 1]))
+    firsts = np.sort(np.nanmin(lines[~np.isnan(lines).all(axis=1)], axis=1))
+    again = max(head, int(starts[int(firsts[-_LOOK_BACK:][0]) - 1]))
     end = place.end + len(new)
     place = replace(
         place, header=head, recent=end - len(text) + again, end=end, seal=_seal(text[:head] + text[again:])
@@ -74,8 +78,8 @@ def read_on(path: Path, place: Place, options: Mapping[str, Any]) -> Batch | Non
     return Batch(detectors, lines - (header + recent).count(b"\n"), place)
 
 
-class ReplacedError(DataError):
-    """The file was cut short or written anew."""
+class UnfollowableError(DataError):
+    """Waiting for more lines would not help."""
 
 
 def _header_length(text: bytes, starts: np.ndarray, first_reading: int) -> int:

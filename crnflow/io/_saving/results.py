@@ -29,6 +29,8 @@ _RECORDS = {
 
 
 def pack(thing: Any) -> dict[str, Any]:
+    if isinstance(thing, traffic.Corridor) and thing._is_edited:  # its findings no longer say all of it
+        return {"kind": "Model", **pack_model(declaration(thing))}
     for kind, (matching, packer, _) in _KINDS.items():
         if isinstance(thing, matching):
             return {"kind": kind, **packer(thing)}

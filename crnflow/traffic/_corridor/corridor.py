@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow.errors import ModelError
-from crnflow.model import Floats, TimeSeries, positive, whole
+from crnflow.model import Floats, TimeSeries, html_table, positive, whole
 from crnflow.solvers import Average, Run
 from crnflow.traffic._corridor import reactions, scenarios
 from crnflow.traffic._corridor.incidents import Incident
@@ -112,7 +112,7 @@ class Corridor(Network):
             for link, value in zip(links.labels, each.tolist(), strict=True):
                 graph.edges[link][name] = value
         self._findings, self.detectors, self.incidents = findings, findings.detectors, findings.incidents
-        self.warnings, self.changes = findings.warnings, findings.changes
+        self.warnings, self.changes, self._as_built = findings.warnings, findings.changes, self._declared
         self.times = self.detectors.interval * np.arange(len(self.detectors.times) + 1)
 
     def totals(self, run: Run) -> "pd.DataFrame":
@@ -156,18 +156,18 @@ class Corridor(Network):
 
     def close_lanes(self, between: Span, during: Span | None = None, lanes: int = 1) -> "Corridor":
         """With fewer lanes. Those that stay open carry no more than the road's busiest lane did."""
-        return Corridor(scenarios.with_lanes(self._findings, between, during, -whole(lanes, "lanes")))
+        return Corridor(scenarios.with_lanes(self._changeable(), between, during, -whole(lanes, "lanes")))
 
     def add_lanes(self, between: Span, during: Span | None = None, lanes: int = 1) -> "Corridor":
         """With more lanes."""
-        return Corridor(scenarios.with_lanes(self._findings, between, during, whole(lanes, "lanes")))
+        return Corridor(scenarios.with_lanes(self._changeable(), between, during, whole(lanes, "lanes")))
 
     def without_incidents(self) -> "Corridor":
         """As on a day with the same demand and none of the incidents that were found."""
         if self.changes:
             raise ModelError("Take out the incidents first, and make the other changes afterwards.")
         values = {name: each for name, each in self._findings.values.items() if name != "open"}
-        return Corridor(replace(self._findings, values=values, incidents=(), changes=("No incidents",)))
+        return Corridor(replace(self._changeable(), values=values, incidents=(), changes=("No incidents",)))
 
     def scale_demand(self, factor: float) -> "Corridor":
         """With all inflows multiplied."""
@@ -176,18 +176,20 @@ class Corridor(Network):
             "profile": self._findings.values["profile"] * positive(factor, "The factor"),
         }
         return Corridor(
-            replace(self._findings, values=values, changes=(*self.changes, f"The demand times {factor:g}"))
+            replace(
+                self._changeable(), values=values, changes=(*self.changes, f"The demand times {factor:g}")
+            )
         )
 
     def limit_speed(
         self, speed: float, between: Span | None = None, during: Span | None = None
     ) -> "Corridor":
         """With a speed limit in m/s."""
-        return Corridor(scenarios.with_speed_limit(self._findings, speed, between, during))
+        return Corridor(scenarios.with_speed_limit(self._changeable(), speed, between, during))
 
     def meter(self, position: float, rate: float | TimeSeries, during: Span | None = None) -> "Corridor":
         """With at most ``rate`` veh/s joining from the on-ramp nearest to a position."""
-        return Corridor(scenarios.with_meter(self._findings, self._on_ramp(position), rate, during))
+        return Corridor(scenarios.with_meter(self._changeable(), self._on_ramp(position), rate, during))
 
     def optimize_metering(
         self, positions: list[float] | None = None, least: float = 240 / 3600, iterations: int = 60
@@ -195,6 +197,7 @@ class Corridor(Network):
         """With a rate for each quarter of an hour at these on-ramps, by default all, for the least time spent."""
         from crnflow.traffic._corridor.metering import optimised_meters
 
+        self._changeable()
         links = [*map(self._on_ramp, positions)] if positions else scenarios.on_ramps(self).tolist()
         return optimised_meters(
             self, list(dict.fromkeys(links)), positive(least, "The least rate"), iterations
@@ -204,9 +207,24 @@ class Corridor(Network):
         places = map(self.detectors.chainage.text, self.detectors.positions[[0, -1]])
         headline = (
             "Corridor from {} to {}".format(*places)
-            + f": {len(self.links)} links, {self.times[-1] / 3600:g} h"
+            + f": {len(self.links)} links, {self.times[-1] / 3600:.3g} h"
         )
         return "\n  ".join([headline, *self.changes])
+
+    def _repr_html_(self) -> str:
+        headline, *changes = repr(self).split("\n  ")
+        return html_table([headline], ([each] for each in changes or ["As fitted"]))
+
+    @property
+    def _is_edited(self) -> bool:
+        return self._declared is not self._as_built
+
+    def _changeable(self) -> Findings:
+        if self._is_edited:
+            raise ModelError(
+                "A change would lose what you declared on this corridor. Change it first, and then declare."
+            )
+        return self._findings
 
     def _on_ramp(self, position: float) -> int:
         ramps, borders = scenarios.on_ramps(self), self._findings.sections.borders

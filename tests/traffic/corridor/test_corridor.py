@@ -63,6 +63,15 @@ def test_a_saved_corridor_is_the_same_and_can_be_changed(corridor, tmp_path):
     assert delay(loaded.scale_demand(1.1)) == delay(changed.scale_demand(1.1))
 
 
+def test_what_a_user_declares_on_a_corridor_is_never_lost(corridor, tmp_path):
+    edited = corridor.copy().scale_demand(1.0)
+    edited.add_reaction("O -> F", 0.001, name="park")
+    cf.io.save(edited, tmp_path / "edited.npz")
+    assert "park" in cf.io.load(tmp_path / "edited.npz").reactions
+    with pytest.raises(cf.ModelError, match="would lose"):
+        edited.scale_demand(1.1)
+
+
 def test_an_incident_is_found_and_can_be_taken_out():
     capacity = np.where((lane_drop.SECONDS > 2400) & (lane_drop.SECONDS < 3600), 0.5, 1.6)
     model = traffic.fit_corridor(lane_drop.detectors(0.8, capacity), 3)
