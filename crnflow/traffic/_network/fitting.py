@@ -163,6 +163,10 @@ def _measured(
         values = np.column_stack([np.asarray(each, dtype=float) for each in given.values()])
     except (TypeError, ValueError):
         raise DataError("Each measured link needs a number for each interval, or NaN.") from None
+    if np.isnan(values).all():
+        raise DataError(
+            f"The measured {kind}s hold no number. Give one for each interval, or leave them out."
+        )
     _check_unit(model, kind, values, rows)
     return Observation(
         quantity, values, at, average=True, noise=noise * np.fmax(values, 0.1 * np.nanmean(values)), robust=3

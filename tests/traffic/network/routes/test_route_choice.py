@@ -127,3 +127,8 @@ def test_a_trip_table_is_estimated_from_counts():
     fit = traffic.fit_network(guess, times, counts, noise=0.01)
     assert fit.values["trips"] == pytest.approx(true, rel=0.02)
     assert fit.values["turns"]["a", "m"]["m", "x"] == pytest.approx(0.75, rel=0.02)
+
+
+def test_counts_without_a_number_are_refused():
+    with pytest.raises(cf.DataError, match="hold no number"):
+        traffic.fit_network(adapting(roads(*TWO_ROUTES), 0.5), [0, 300], {("a", "c"): []})
