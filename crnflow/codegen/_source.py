@@ -83,7 +83,7 @@ def source(model: Model, backend: str = "numba", method: str = "euler") -> str:
     title, lines = choose("method", method, _METHODS)
     if choose("backend", backend, {"numba": False, "numpy": False, "llvm": True}):
         return llvm_source(fused(declared.derived(Layout), Variant())[0])
-    declared = unrolled(declared)
+    declared = unrolled(declaration(model._without_gathers()))
     variants = (
         Variant(),
         Variant(derivative="adjoint", wrt=frozenset(declared.parameters)),

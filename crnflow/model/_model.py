@@ -81,6 +81,10 @@ class Model:
                 model.add_reaction(line.equation, **line.options)
         return model
 
+    def _without_gathers(self) -> "Model":
+        """The model that stands in for this one where it must be written out."""
+        return self
+
     def copy(self) -> Self:
         """A model that can be changed without changing this one. The two share their graph."""
         return copy.copy(self)

@@ -202,7 +202,8 @@ def structure(model: Model) -> Structure:
     >>> found.conservation_laws, found.deficiency, found.weakly_reversible
     ([C + E, C + P + S], 0, True)
     """
-    return unrolled(declaration(model)).derived(Structure)
+    declaration(model)  # which refuses anything else
+    return unrolled(declaration(model._without_gathers())).derived(Structure)
 
 
 def _columns(matrix: Any) -> list[Complex]:

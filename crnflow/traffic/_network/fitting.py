@@ -68,6 +68,8 @@ def fit_network(
     FitWarning
         When over a fifth of the measurements stay far from the model.
     """
+    free = [free] if isinstance(free, str) else list(free)
+    model = model._without_gathers() if free == ["turns"] else model
     flow = " + ".join(f"move{key} + turn{key}" for key in model._classes)
     density = " + ".join(f"O{key}" for key in model._classes)
     observations = [
@@ -81,12 +83,7 @@ def fit_network(
     if not observations:
         raise DataError("Give flows or speeds for at least one link.")
     routed, makers = model._destinations, {"demand": _demand, "turns": _turns, "max_speed": _speeds}
-    names = [
-        *{
-            "demand" if routed and name == "trips" else name: None
-            for name in ([free] if isinstance(free, str) else free)
-        }
-    ]
+    names = [*{"demand" if routed and name == "trips" else name: None for name in free}]
     if routed and names == ["turns"]:
         raise ModelError(
             "These vehicles turn by their destination. Free 'demand', or make the network with routing='turns'."

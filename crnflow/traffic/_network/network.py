@@ -1,5 +1,6 @@
 """A road graph as a model that users address by link."""
 
+import functools
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -61,10 +62,21 @@ class Network(Model):
         self.unserved_trips: dict[tuple[Hashable, Hashable], float] = {}
         self._links, self._cells, self._classes = links, cells, classes
         self._destinations: Destinations | None = None
+        # If ``routing`` was left out: the declaration as it was made, and how to make it with "turns".
+        self._by_turns: tuple[object, functools.partial[Network]] | None = None
         self._peak_inflows: Floats = np.zeros(0)  # at each queue, if nothing changes the routes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_destinations": None} | state)  # which an older pickle lacks
+        vars(self).update({"_destinations": None, "_by_turns": None} | state)  # which an older pickle lacks
+
+    def _without_gathers(self) -> "Network":
+        if self._by_turns is None or self._by_turns[0] is not self._declared:
+            return self
+        warnings.warn(
+            "This cannot be done while vehicles keep their destination, so it is done for the network with routing='turns'.",
+            DataWarning, stacklevel=3,
+        )  # fmt: skip
+        return self._by_turns[1]()
 
     def cells(self, link: Link) -> range:
         """The model's nodes that make up a link, from upstream."""
@@ -201,6 +213,7 @@ def network(
     capacity_drop
         The share by which the flow out of a queue is below capacity, on links that state none.
     """
+    arguments: dict[str, Any] = dict(locals())
     law = read_scheme(scheme)
     if law.demand is None:
         raise ModelError("A network needs a scheme with a demand, such as 'trm' or 'ctm'.")
@@ -248,6 +261,9 @@ def network(
     declare_traffic(model, cells, law, step, links.is_capped)
     if routed:
         routed.declare_moves(model, step)
+        if routing is None:
+            arguments.update(routing="turns", destinations=ends, custom_junctions=custom)
+            model._by_turns = model._declared, functools.partial(network, **arguments)
     return model
 
 
