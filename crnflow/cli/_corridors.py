@@ -1,6 +1,5 @@
 """What ``crnflow corridor`` does, and ``crnflow simulate`` with its result."""
 
-import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -68,11 +67,7 @@ def run_what_if(file: Path, out: Path, changes: Changes, scale: float | None) ->
 def _changed(corridor: traffic.Corridor, changes: Changes, scale: float | None) -> traffic.Corridor:
     detectors = corridor.detectors
     during = None if changes.during is None else _times(changes.during, detectors)
-    if (
-        during
-        and dataclasses.replace(changes, during=None, no_incidents=False, optimize_metering=False)
-        == Changes()
-    ):
+    if during and not (changes.close_lane or changes.add_lane or changes.speed_limit or changes.meter):
         raise DataError(
             "--during is for --close-lane, --add-lane, --speed-limit and --meter. Give one of them."
         )

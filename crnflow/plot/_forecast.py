@@ -10,8 +10,7 @@ from crnflow.plot._axes import PALETTE
 from crnflow.plot._corridor import Scales
 from crnflow.plot._pages import png_of, write_page
 from crnflow.traffic import Detectors, Tracker
-
-_Z = 1.645  # a 90% band
+from crnflow.traffic._data.series import NINETY
 
 
 def forecast_page(tracker: Tracker, road: Detectors, path: PathLike, title: str, refresh: bool) -> None:
@@ -32,7 +31,7 @@ def forecast_page(tracker: Tracker, road: Detectors, path: PathLike, title: str,
 
 def _speeds(scales: Scales, name: str, table: Any, now: Any, ax: Axes) -> None:
     (unit, scale), marks = scales.speed, scales.chainage.marks
-    speed, half = table.speed_km_h * scale / 3.6, _Z * table.speed_sd_km_h * scale / 3.6
+    speed, half = table.speed_km_h * scale / 3.6, NINETY * table.speed_sd_km_h * scale / 3.6
     ax.plot(marks(now.position_m), now.speed_km_h * scale / 3.6, color="0.5", linewidth=0.8, linestyle="--")
     ax.fill_between(
         marks(table.position_m), speed - half, speed + half, color=PALETTE[0], alpha=0.2, linewidth=0

@@ -27,8 +27,10 @@ def corridor_report(
     scales, road = Scales(corridor.detectors), corridor.road_table()
     models = {"as fitted": corridor} | ({} if changed is None else {"changed": changed})
     runs = {name: each.simulate(each.times) for name, each in models.items()}
-    fields = {name: each.field(runs[name]) for name, each in models.items()}
-    maps = {"measured": corridor.detectors, "model": corridor.readings()} if changed is None else fields
+    if changed is None:
+        maps = {"measured": corridor.detectors, "model": corridor.readings(runs["as fitted"])}
+    else:
+        maps = {name: each.field(runs[name]) for name, each in models.items()}
     top = road.free_speed_km_h.max() / 3.6
     pictures = {
         "maps": png_of(

@@ -29,7 +29,6 @@ from crnflow.traffic._network.found import like
 STAGES = ((1 / 100, 60), (1 / 300, 60), (1 / 1000, 60), (1 / 3000, 60), (0.0, 200))
 PRIORS = Priors()
 _HEADROOM = 1.1  # of the fastest station's free speed
-_REAL_INCIDENT = 0.85  # the share of the capacity that it must come down to
 
 
 @meter("Fitting", "corridor")

@@ -36,12 +36,7 @@ def optimised_meters(corridor: Corridor, links: list[int], least: float, iterati
     spent, left = time_spent(model, times), np.zeros(len(times))
     left[-1] = _DRAIN / 3600
     costs = [spent, Cost("O", left, spent.at)]
-    others = {
-        queue: each
-        for queue, each in model._findings.values["metering"].items()
-        if queue - model._cells.road_count in links
-    }
-    if len(others) < len(model._findings.values["metering"]):
+    if any(queue - model._cells.road_count not in links for queue in model._findings.values["metering"]):
         raise ModelError("The corridor already has other meters. Optimise first, and add those afterwards.")
     objective = Objective(
         model, None, times, costs, [Unknown("metering", np.zeros(demand.size), [bounds])], dt=model.time_step

@@ -10,6 +10,8 @@ from crnflow.model import Floats
 #: The standard deviation of a Gaussian, over its median absolute value.
 SD_OVER_MEDIAN = 1.4826
 
+NINETY = 1.645  # standard deviations, within which nine readings in ten fall
+
 
 def smoothed(table: Floats, seconds: float, interval: float) -> Floats:
     """A gapless table under a Gaussian window of that standard deviation in time."""

@@ -4,10 +4,9 @@ import numpy as np
 
 from crnflow.model import Floats, rms
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
+from crnflow.traffic._data.series import NINETY
 from crnflow.traffic._estimation.reconstruction import KRIGED, Reconstruction
 from crnflow.traffic._estimation.settings import Settings
-
-_NINETY = 1.645  # standard deviations
 
 
 class LeftOut:
@@ -84,4 +83,4 @@ def _slope(missed: Floats, correction: Floats) -> float:
 def _ninety(errors: Floats) -> float:
     """The standard deviation of the Gaussian that has the same 90% band; 1 if there are no errors."""
     known = np.abs(errors[~np.isnan(errors)])
-    return float(np.clip(np.quantile(known, 0.9) / _NINETY, 0.1, 5)) if known.size else 1.0
+    return float(np.clip(np.quantile(known, 0.9) / NINETY, 0.1, 5)) if known.size else 1.0

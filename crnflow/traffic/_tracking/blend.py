@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crnflow.model import Floats
+from crnflow.traffic._data.series import NINETY
 
-_Z, _MISSED = 1.645, 0.1  # a 90% band
+_MISSED = 0.1  # by a 90% band
 _OWN = 0.3  # the weight of a station's own misses, beside the road's
 _WIDENING, _FASTEST_WIDENING = 1.6, 0.6  # for each share that is missed
 
@@ -50,6 +51,6 @@ class Blend:
         gain = min(_FASTEST_WIDENING, _WIDENING / lag**0.75)
         if not (known := ~np.isnan(errors)).any():
             return self
-        excess = known * ((np.abs(errors) > _Z * sds) - _MISSED)
+        excess = known * ((np.abs(errors) > NINETY * sds) - _MISSED)
         step = gain * (excess[known].mean() + _OWN * excess)
         return replace(self, width=np.clip(self.width + step, -3, 3))
