@@ -28,9 +28,8 @@ def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]
     def find(name: str) -> Any:
         if name not in home_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{home_of[name]}")
-        return vars(sys.modules[package]).setdefault(
-            name, getattr(module, name) if homes[home_of[name]] else module
-        )
+        home = home_of[name]
+        module = importlib.import_module(home if home.startswith("crnflow.") else f"{package}.{home}")
+        return vars(sys.modules[package]).setdefault(name, getattr(module, name) if homes[home] else module)
 
     return find

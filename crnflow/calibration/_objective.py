@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.calibration._observations import Observation, term_of
 from crnflow.calibration._problem.inverse import InverseProblem, Outcome
 from crnflow.calibration._problem.periods import Period
 from crnflow.calibration._unknowns import Evaluation, Unknown
 from crnflow.errors import ModelError, choose
-from crnflow.model import Floats, Model, finite_array
+from crnflow.model import Model
 from crnflow.solvers import Options, Problem, Run
 
 _DIRECTIONS = 8  # in one tangent run

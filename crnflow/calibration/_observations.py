@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse
 import sympy
 
+from crnflow._arrays import Floats, Ints, positive
 from crnflow.calibration._problem.formulas import EachRow, Formula, Output
 from crnflow.calibration._problem.inverse import Term
 from crnflow.calibration._problem.likelihoods import LIKELIHOODS
 from crnflow.errors import DataError, ModelError, choose, suggestion
-from crnflow.model import Floats, Ints, Reference, positive, read_expression, references
+from crnflow.model import Reference, read_expression, references
 from crnflow.solvers import Average, Key, Problem
 
 

@@ -7,8 +7,8 @@ import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array, positive
 from crnflow.errors import ModelError
-from crnflow.model import Floats, finite_array, positive
 
 
 class Stage:

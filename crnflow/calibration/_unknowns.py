@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.calibration._stages import Stage
-from crnflow.model import Floats, finite_array
 
 
 class Unknown:

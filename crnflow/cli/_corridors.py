@@ -11,9 +11,9 @@ from crnflow.cli import _terminal
 from crnflow.cli._changes import Changes
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.errors import DataError, FitWarning
-from crnflow.io._corridors import read_corridor
-from crnflow.io._files.writing import staged
-from crnflow.plot._what_if import MEASURES
+from crnflow.tables.files.writing import staged
+from crnflow.traffic._figures.what_if import MEASURES
+from crnflow.traffic._readers.corridors import read_corridor
 
 _RESULTS = ["corridor.npz", "simulated.csv", "road.csv", "report.html"]
 _CHANGED = ["changed.npz", "simulated.csv", "measures.csv", "report.html"]

@@ -11,11 +11,11 @@ from crnflow.cli import _terminal
 from crnflow.cli._cluster import cluster
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.errors import FitWarning
-from crnflow.io._corridors import read_corridor
-from crnflow.io._files.writing import staged
-from crnflow.plot._report import comparison_png, diagram_png, map_png
+from crnflow.tables.files.writing import staged
 from crnflow.traffic._data.field import COLUMNS
 from crnflow.traffic._estimation.result import BASELINES, Errors, error_table, errors_at
+from crnflow.traffic._figures.report import comparison_png, diagram_png, map_png
+from crnflow.traffic._readers.corridors import read_corridor
 
 _RESULTS = [
     "estimate.csv", "readings.csv", "estimate.npz", "summary.json", "report.html", "density.png",

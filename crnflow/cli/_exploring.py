@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from crnflow.cli._exhibits import EXHIBITS
+from crnflow.drawing.pages import write_page
 from crnflow.errors import choose
-from crnflow.io._files.writing import staged
 from crnflow.plot._explore.page import page_parts
-from crnflow.plot._pages import write_page
+from crnflow.tables.files.writing import staged
 
 
 def write_exhibits(names: list[str], out: Path) -> Path:

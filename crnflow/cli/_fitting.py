@@ -14,7 +14,7 @@ from crnflow.cli import _terminal
 from crnflow.cli._cluster import cluster
 from crnflow.cli._kinetics import read_settings
 from crnflow.errors import DataError, FitWarning
-from crnflow.io._files.writing import spreadsheet_text, staged
+from crnflow.tables.files.writing import spreadsheet_text, staged
 
 _RESULTS = ["estimates.csv", "residuals.csv", "fit.npz", "report.html"]
 _MOST_SHOWN = 200

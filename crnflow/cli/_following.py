@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from crnflow import io, traffic
+from crnflow._arrays import Floats
 from crnflow.cli import _terminal
 from crnflow.cli._forecasting import HEADER, RESULTS, latest_rows, tracker_for
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.errors import DataError
-from crnflow.io._detectors.growing import Batch, Place, UnfollowableError, read_on
-from crnflow.io._meaning.cures import UnstatedError
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
-from crnflow.model import Floats
-from crnflow.plot._forecast import forecast_page
-from crnflow.traffic._tracking.tracker import LATEST
+from crnflow.tables.inference.cures import UnstatedError
+from crnflow.traffic._figures.forecast import forecast_page
+from crnflow.traffic._forecasting.tracker import LATEST
+from crnflow.traffic._readers.detectors.growing import Batch, Place, UnfollowableError, read_on
 
 _PAUSE = 0.5  # s between looks at the file
 _FIRST_INTERVALS = 3  # that show the stations and the interval

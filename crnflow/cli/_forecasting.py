@@ -9,10 +9,10 @@ from crnflow import io, traffic
 from crnflow._progress import meter, tick
 from crnflow.cli import _terminal
 from crnflow.cli._outputs import keep_inputs, title_of
-from crnflow.io._files.writing import staged
-from crnflow.plot._forecast import forecast_page
+from crnflow.tables.files.writing import staged
 from crnflow.traffic._data.believing import believed
-from crnflow.traffic._tracking.tracker import LATEST
+from crnflow.traffic._figures.forecast import forecast_page
+from crnflow.traffic._forecasting.tracker import LATEST
 
 RESULTS = ["forecast.csv", "forecast.html", "tracker.npz"]
 HEADER = b"time_s,ahead_s,position_m,flow_veh_h,speed_km_h,speed_sd_km_h\n"

@@ -6,7 +6,7 @@ from typing import Any
 from crnflow import io
 from crnflow.cli import _terminal
 from crnflow.errors import DataError
-from crnflow.io._files.writing import staged
+from crnflow.tables.files.writing import staged
 
 
 def run_grid(file: Path, out: Path, interval: float, cell_length: float, options: dict[str, Any]) -> None:

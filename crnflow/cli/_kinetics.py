@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from crnflow import io, plot
+from crnflow._arrays import positive
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, suggestion
-from crnflow.io._files.text import suffix_of
-from crnflow.io._files.writing import staged
-from crnflow.io._files.xml import root_of
-from crnflow.model import Model, positive
+from crnflow.model import Model
 from crnflow.solvers import simulate
+from crnflow.tables.files.text import suffix_of
+from crnflow.tables.files.writing import staged
+from crnflow.tables.files.xml import root_of
 
 _STEPS, _MOST_TIMES, _MOST_LINES = 200, 1_000_000, 14
 

@@ -9,15 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from crnflow import io, plot, traffic
+from crnflow._arrays import positive
 from crnflow._words import counted
 from crnflow.cli import _terminal
 from crnflow.errors import DataError, choose
-from crnflow.io._files.writing import spreadsheet_text, staged
-from crnflow.io._networks import network_file
-from crnflow.io._networks.companions import companion
-from crnflow.model import TimeSeries, positive
-from crnflow.traffic._network.loads import overload
-from crnflow.traffic._network.routes.destinations import ROUTINGS
+from crnflow.model import TimeSeries
+from crnflow.tables.files.writing import spreadsheet_text, staged
+from crnflow.traffic._models.network.loads import overload
+from crnflow.traffic._models.routing.destinations import ROUTINGS
+from crnflow.traffic._readers.networks import network_file
+from crnflow.traffic._readers.networks.companions import companion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._tables import Table, Wanted, column_key, read_table
-from crnflow.model import Floats, Model
+from crnflow.model import Model
+from crnflow.tables.formats import Table, Wanted, column_key, read_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,7 +1,6 @@
 """What the user declared; parsing and checking it. Internal: users reach it through ``crnflow``."""
 
 from crnflow.model._algebra import applied, as_number, branches, product, summed, truth_of
-from crnflow.model._arrays import Floats, Ints, finite_array, positive, rms, whole
 from crnflow.model._axes import (
     Axis,
     Position,
@@ -39,11 +38,9 @@ __all__ = [
     "Declaration",
     "Equation",
     "Event",
-    "Floats",
     "FreeSpace",
     "Gather",
     "Input",
-    "Ints",
     "Max",
     "Min",
     "Model",
@@ -64,14 +61,12 @@ __all__ = [
     "can_unroll",
     "check_room",
     "declaration",
-    "finite_array",
     "free_indices",
     "html_table",
     "model_of",
     "outer_parts",
     "parts_of",
     "places_along",
-    "positive",
     "product",
     "read_expression",
     "read_input",
@@ -80,12 +75,10 @@ __all__ = [
     "readable",
     "references",
     "relabelled",
-    "rms",
     "summed",
     "truth_of",
     "unrolled",
     "variant_of",
-    "whole",
     "with_confined",
     "with_gather",
 ]  # fmt: skip

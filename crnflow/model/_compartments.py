@@ -9,8 +9,8 @@ from typing import Any, Literal
 import networkx as nx
 import numpy as np
 
+from crnflow._arrays import Ints, finite_array
 from crnflow.errors import ModelError
-from crnflow.model._arrays import Ints, finite_array
 
 Domain = Literal["nodes", "edges"]
 

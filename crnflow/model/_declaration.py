@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy
 
+from crnflow._arrays import Ints
 from crnflow.errors import ModelError
 from crnflow.model._algebra import product
-from crnflow.model._arrays import Ints
 from crnflow.model._axes import Axis, Position, Total, relabelled
 from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import product
-from crnflow.model._arrays import Floats, finite_array
 from crnflow.model._declaration import Declaration, Event, Reaction
 from crnflow.model._labels import indices_in, read_target
 from crnflow.model._reactions import build_expression

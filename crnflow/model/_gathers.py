@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from crnflow._arrays import Ints
 from crnflow.errors import ModelError
-from crnflow.model._arrays import Ints
 from crnflow.model._compartments import Sites
 from crnflow.model._declaration import Declaration, Gather
 from crnflow.model._labelled_inputs import read_labelled

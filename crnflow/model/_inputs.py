@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints, finite_array
 from crnflow.errors import ModelError
-from crnflow.model._arrays import Floats, Ints, finite_array
 from crnflow.model._compartments import Compartments, Domain
 from crnflow.model._series import TimeSeries
 

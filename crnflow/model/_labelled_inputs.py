@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Ints, finite_array
 from crnflow.errors import ModelError
-from crnflow.model._arrays import Ints, finite_array
 from crnflow.model._axes import Axis, check_room
 from crnflow.model._compartments import Compartments, Domain
 from crnflow.model._inputs import Input, Shape, Varying, infer_domain, is_keyed, read_attribute

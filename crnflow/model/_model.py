@@ -11,8 +11,8 @@ import networkx as nx
 import numpy as np
 import sympy
 
+from crnflow._arrays import positive
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model._arrays import positive
 from crnflow.model._axes import Axis, Position, check_room
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import Declaration, FreeSpace, Reaction

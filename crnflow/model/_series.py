@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import finite_array
 from crnflow.errors import ModelError, choose
-from crnflow.model._arrays import finite_array
 
 
 class TimeSeries:

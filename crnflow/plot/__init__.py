@@ -5,11 +5,11 @@ from crnflow.plot._explore.page import explore
 from crnflow.plot._fit_report import fit_report
 from crnflow.plot._fits import fit_curves, fit_residuals, fit_starts, profile_curve
 from crnflow.plot._graphs import compartment_graph, reaction_graph
-from crnflow.plot._networks import network_map, network_page
-from crnflow.plot._report import report
 from crnflow.plot._runs import space_time, time_course
-from crnflow.plot._traffic import detector_fit, fundamental_diagram, traffic_map
-from crnflow.plot._what_if import corridor_report
+from crnflow.traffic._figures.fields import detector_fit, fundamental_diagram, traffic_map
+from crnflow.traffic._figures.networks import network_map, network_page
+from crnflow.traffic._figures.report import report
+from crnflow.traffic._figures.what_if import corridor_report
 
 __all__ = [
     "animate", "animate_network", "compartment_graph", "corridor_report", "detector_fit", "explore", "fit_curves",

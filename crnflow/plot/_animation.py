@@ -10,16 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
+from crnflow._arrays import positive
 from crnflow._progress import meter, tick
+from crnflow.drawing.axes import PALETTE, with_unit
+from crnflow.drawing.places import stated_places
 from crnflow.errors import choose
-from crnflow.io._files.text import PathLike
-from crnflow.io._files.writing import staged_file
-from crnflow.model import positive
-from crnflow.plot._axes import PALETTE, with_unit
 from crnflow.plot._graphs import compartment_graph, node_values
-from crnflow.plot._networks import LABELS, network_map
-from crnflow.plot._places import stated_places
 from crnflow.solvers import Run
+from crnflow.tables.files.text import PathLike
+from crnflow.tables.files.writing import staged_file
+from crnflow.traffic._figures.networks import LABELS, network_map
 
 if TYPE_CHECKING:
     import pandas as pd

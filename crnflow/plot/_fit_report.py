@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from crnflow.io._files.text import PathLike
-from crnflow.plot._axes import plain
+from crnflow.drawing.axes import plain
+from crnflow.drawing.pages import png_of, write_page
 from crnflow.plot._fits import draw_series, fit_residuals, fit_starts, fitted_curves, measured_points
-from crnflow.plot._pages import png_of, write_page
+from crnflow.tables.files.text import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

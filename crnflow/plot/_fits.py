@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from crnflow.drawing.axes import PALETTE, axes_or_new, line_style, plain, with_unit
 from crnflow.errors import ModelError, SimulationError, suggestion
-from crnflow.plot._axes import PALETTE, axes_or_new, line_style, plain, with_unit
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from crnflow._arrays import Floats
+from crnflow.drawing.axes import PALETTE, axes_or_new, plain, with_unit
+from crnflow.drawing.places import node_places, pixel_places
 from crnflow.errors import ModelError, choose
-from crnflow.model import Declaration, Equation, Floats, Model, declaration
-from crnflow.plot._axes import PALETTE, axes_or_new, plain, with_unit
-from crnflow.plot._places import node_places, pixel_places
+from crnflow.model import Declaration, Equation, Model, declaration
 from crnflow.solvers import Run
 from crnflow.symbolic import runs_backward
 

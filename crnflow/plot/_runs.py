@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from crnflow.drawing.axes import axes_or_new, draw_map, line_style, plain, with_unit
 from crnflow.errors import ModelError
-from crnflow.plot._axes import axes_or_new, draw_map, line_style, plain, with_unit
 from crnflow.plot._graphs import node_values
 from crnflow.solvers import Run
 

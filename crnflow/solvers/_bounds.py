@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Layout
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Floats, FreeSpace, read_part
+from crnflow.model import Declaration, FreeSpace, read_part
 from crnflow.solvers._inputs import Inputs
 
 Limits = tuple[Floats, Floats]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import (
     UNUSED,
     Binding,
@@ -16,7 +17,6 @@ from crnflow.codegen import (
     padded,
     runnable,
 )
-from crnflow.model import Floats
 from crnflow.solvers._forcing import (
     Forcing,
     apply_clamps,

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import NOTHING, UNUSED, IntRows, Kernel, Layout, Rows, Variant, kernel_of
 from crnflow.errors import SimulationError
-from crnflow.model import Declaration, Floats, Ints
+from crnflow.model import Declaration
 
 # A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
 _PARTS, _TARGETS, _LAST_TARGET, _NODES, _LAST_NODE, _PERSISTENT, _AT_TRIGGER = range(7)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, IntRows, Region
-from crnflow.model import Floats
 
 _FIRST, _LAST, _LATEST, _ORIGIN, _STRIDE, _STEPWISE, _TARGET, _WIDTH = range(8)
 

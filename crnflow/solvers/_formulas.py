@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow.codegen import array_function
 from crnflow.errors import SimulationError
-from crnflow.model import Declaration, Floats, references
+from crnflow.model import Declaration, references
 from crnflow.solvers._inputs import Inputs, gather_inputs
 
 Numbers = Mapping[Hashable, Floats]

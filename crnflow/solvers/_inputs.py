@@ -6,17 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import (
-    VOLUME,
-    Declaration,
-    Floats,
-    Input,
-    finite_array,
-    read_input,
-    read_labelled,
-    variant_of,
-)
+from crnflow.model import VOLUME, Declaration, Input, read_input, read_labelled, variant_of
 
 Inputs = dict[Hashable, Input]
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from crnflow._arrays import whole
 from crnflow._progress import meter, tick
 from crnflow.errors import ModelError
-from crnflow.model import whole
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")

@@ -8,17 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, Placement
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model import (
-    STEP,
-    VOLUME,
-    Declaration,
-    Floats,
-    Model,
-    declaration,
-    model_of,
-)
+from crnflow.model import STEP, VOLUME, Declaration, Model, declaration, model_of
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas, initial_inputs
 from crnflow.solvers._inputs import Inputs, read_times, refuse_fixed

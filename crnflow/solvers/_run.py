@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Floats, Model, html_table, model_of, read_part
+from crnflow.model import Declaration, Model, html_table, model_of, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import NO_ROWS, NOTHING, Layout, runnable
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._events import MOST_FIRINGS, Trouble, failure, firings_of, new_agenda, settle
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers.adaptive.control import Progress

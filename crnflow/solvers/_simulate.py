@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats
 from crnflow._progress import meter
 from crnflow.errors import ModelError, choose
-from crnflow.model import Floats, Model, declaration
+from crnflow.model import Model, declaration
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, can_compile
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records

@@ -9,18 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow.errors import ModelError
-from crnflow.model import (
-    STEP,
-    TIME,
-    Declaration,
-    Floats,
-    Reaction,
-    Reference,
-    Total,
-    free_indices,
-    references,
-)
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, Total, free_indices, references
 from crnflow.solvers._inputs import Inputs
 from crnflow.symbolic import Interval, Loss, enclose, losses
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import NO_ROWS, NOTHING, UNUSED, Kernel, Rows, VectorRows
-from crnflow.model import Floats, Ints
 
 TERMS = 6
 #: A row of ``steps``: a step starts at ``ORIGIN`` + ``OFFSET``, in the span that began at ``BEGIN``.

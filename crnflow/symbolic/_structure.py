@@ -10,9 +10,10 @@ import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
 import sympy
 
+from crnflow._arrays import Ints
 from crnflow._words import counted
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Ints, Model, Reaction, declaration, unrolled
+from crnflow.model import Declaration, Model, Reaction, declaration, unrolled
 from crnflow.symbolic._losses import runs_backward
 from crnflow.symbolic._null_space import left_null_space
 

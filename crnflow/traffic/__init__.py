@@ -5,28 +5,28 @@ from typing import TYPE_CHECKING
 from crnflow._imports import on_first_use
 
 if TYPE_CHECKING:
-    from crnflow.traffic._corridor.corridor import Corridor
-    from crnflow.traffic._corridor.fitting import fit_corridor
-    from crnflow.traffic._corridor.incidents import Incident
     from crnflow.traffic._data.detectors import Detectors, Ramp
     from crnflow.traffic._data.edie import edie
     from crnflow.traffic._data.field import Field
     from crnflow.traffic._data.synthetic import synthetic_jam
     from crnflow.traffic._data.trajectories import Trajectories
     from crnflow.traffic._estimation.baselines import adaptive_smoothing, linear_interpolation
+    from crnflow.traffic._estimation.calibrate import Calibration, calibrate
     from crnflow.traffic._estimation.congestion import Bottleneck
     from crnflow.traffic._estimation.estimate import estimate
     from crnflow.traffic._estimation.result import Estimate
-    from crnflow.traffic._network.fitting import fit_network
-    from crnflow.traffic._network.found import NetworkFit
-    from crnflow.traffic._network.network import Network, network
-    from crnflow.traffic._network.optimising import optimize_controls
-    from crnflow.traffic._network.reactions import VehicleClass
-    from crnflow.traffic._network.signals import Signal
-    from crnflow.traffic._road.calibrate import Calibration, calibrate
-    from crnflow.traffic._road.road import road
-    from crnflow.traffic._road.schemes import Scheme
-    from crnflow.traffic._tracking.tracker import Tracker
+    from crnflow.traffic._forecasting.tracker import Tracker
+    from crnflow.traffic._models.corridor.corridor import Corridor
+    from crnflow.traffic._models.corridor.fitting import fit_corridor
+    from crnflow.traffic._models.corridor.incidents import Incident
+    from crnflow.traffic._models.network.fitting import fit_network
+    from crnflow.traffic._models.network.found import NetworkFit
+    from crnflow.traffic._models.network.network import Network, network
+    from crnflow.traffic._models.network.optimising import optimize_controls
+    from crnflow.traffic._models.network.reactions import VehicleClass
+    from crnflow.traffic._models.network.signals import Signal
+    from crnflow.traffic._models.road.road import road
+    from crnflow.traffic._models.road.schemes import Scheme
 
 __all__ = [
     "Bottleneck", "Calibration", "Corridor", "Detectors", "Estimate", "Field", "Incident", "Network", "NetworkFit", "Ramp",
@@ -36,15 +36,28 @@ __all__ = [
 
 # So that running a road does not wait for SciPy's optimisers and filters.
 __getattr__ = on_first_use(__name__, {
-    "_corridor.corridor": "Corridor", "_corridor.fitting": "fit_corridor", "_corridor.incidents": "Incident",
-    "_data.detectors": "Detectors Ramp", "_data.edie": "edie", "_data.field": "Field",
-    "_data.synthetic": "synthetic_jam", "_data.trajectories": "Trajectories",
-    "_estimation.baselines": "adaptive_smoothing linear_interpolation", "_estimation.congestion": "Bottleneck",
-    "_estimation.estimate": "estimate", "_estimation.result": "Estimate",
-    "_network.fitting": "fit_network", "_network.found": "NetworkFit", "_network.optimising": "optimize_controls",
-    "_network.signals": "Signal", "_network.network": "Network network",
-    "_network.reactions": "VehicleClass", "_road.calibrate": "Calibration calibrate", "_road.road": "road",
-    "_road.schemes": "Scheme", "_tracking.tracker": "Tracker",
+    "_data.detectors": "Detectors Ramp",
+    "_data.edie": "edie",
+    "_data.field": "Field",
+    "_data.synthetic": "synthetic_jam",
+    "_data.trajectories": "Trajectories",
+    "_estimation.baselines": "adaptive_smoothing linear_interpolation",
+    "_estimation.calibrate": "Calibration calibrate",
+    "_estimation.congestion": "Bottleneck",
+    "_estimation.estimate": "estimate",
+    "_estimation.result": "Estimate",
+    "_forecasting.tracker": "Tracker",
+    "_models.corridor.corridor": "Corridor",
+    "_models.corridor.fitting": "fit_corridor",
+    "_models.corridor.incidents": "Incident",
+    "_models.network.fitting": "fit_network",
+    "_models.network.found": "NetworkFit",
+    "_models.network.network": "Network network",
+    "_models.network.optimising": "optimize_controls",
+    "_models.network.reactions": "VehicleClass",
+    "_models.network.signals": "Signal",
+    "_models.road.road": "road",
+    "_models.road.schemes": "Scheme",
 })  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from models import decay
 import crnflow as cf
 from crnflow import plot
 from crnflow.cli import main
-from crnflow.io._files.writing import staged
+from crnflow.tables.files.writing import staged
 
 FILES = {
     ".crnflow.json",

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array, whole
 from crnflow.calibration._observations import Observation, reading_of, sensor_nodes
 from crnflow.errors import DataError, ModelError
-from crnflow.model import TIME, Floats, Model, Reference, finite_array, whole
+from crnflow.model import TIME, Model, Reference
 from crnflow.solvers import Key, Options, Problem, Solution
 
 

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.calibration._fitting.precision import Precision
 from crnflow.calibration._fitting.study import Comparison, Study
 from crnflow.errors import ModelError
-from crnflow.model import Floats, finite_array
 
 if TYPE_CHECKING:
     import pandas as pd

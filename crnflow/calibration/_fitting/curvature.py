@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 _NEAR = 2.0  # a gain in the log-likelihood, below which the search is taken to be in a valley
 

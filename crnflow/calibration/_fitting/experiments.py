@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, positive
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning, suggestion
-from crnflow.model import Declaration, Floats, positive, read_part
+from crnflow.model import Declaration, read_part
 
 if TYPE_CHECKING:
     import pandas as pd

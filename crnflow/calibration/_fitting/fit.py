@@ -4,12 +4,13 @@ from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+from crnflow._arrays import finite_array
 from crnflow.calibration._fitting.experiments import Experiment
 from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._fitting.tables import TableStudy
 from crnflow.errors import DataError, choose
-from crnflow.model import Model, finite_array
+from crnflow.model import Model
 from crnflow.solvers import Options
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.calibration._fitting.variables import Belief, Variable
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import VOLUME, Declaration, Floats, Input, Ints, references
+from crnflow.model import VOLUME, Declaration, Input, references
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from crnflow._arrays import Floats, whole
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._fitting.search import Found, Point, minimise
 from crnflow.calibration._fitting.starting import best_start
 from crnflow.calibration._fitting.study import Study
 from crnflow.errors import FitWarning, SimulationError
-from crnflow.model import Floats, whole
 from crnflow.solvers import run_jobs
 
 RTOL = 1e-9

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.special
 
+from crnflow._arrays import Floats
 from crnflow.calibration._fitting.study import Study
 from crnflow.errors import ModelError
-from crnflow.model import Floats
 
 _FLAT = 1e-7  # of the largest singular value, with the columns scaled alike
 _VAGUE = 2.0  # a standard error over its estimate

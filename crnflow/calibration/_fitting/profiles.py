@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration._fitting.search import minimise
 from crnflow.calibration._fitting.study import Study
-from crnflow.model import Floats
 
 _POINTS = 25
 _FARTHEST = {True: math.log(1e6), False: 1e6}  # from the fit, on a log scale or not

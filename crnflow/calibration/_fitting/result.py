@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats
 from crnflow._progress import meter, tick
 from crnflow.calibration._fitting.bands import PLACE, bands, curves
 from crnflow.calibration._fitting.curvature import square_root
@@ -18,7 +19,7 @@ from crnflow.calibration._fitting.search import Point
 from crnflow.calibration._fitting.starting import with_likely_noise
 from crnflow.calibration._fitting.study import Study
 from crnflow.errors import ModelError, SimulationError, suggestion
-from crnflow.model import Floats, html_table
+from crnflow.model import html_table
 from crnflow.solvers import Run
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow.model import (
     TIME,
     VOLUME,
     Declaration,
     Equation,
-    Floats,
     Input,
     Reaction,
     Reference,

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.calibration._fitting.curvature import Curvature
 from crnflow.calibration._fitting.study import Study
 from crnflow.calibration._problem.inverse import finite
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import Floats
 
 _EVALUATIONS, _FOR_EACH = 300, 30  # at least, and for each variable
 _SMALL_GAIN = 1e-7  # in a log-likelihood

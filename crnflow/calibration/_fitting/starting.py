@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration._fitting.search import Point
 from crnflow.calibration._fitting.study import Study
 from crnflow.calibration._problem.formulas import Pick
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import Floats
 
 
 def best_start(study: Study, candidates: Floats, heartbeat: Callable[[], None]) -> Floats:

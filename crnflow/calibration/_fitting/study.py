@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.calibration._fitting.variables import Variables
 from crnflow.calibration._problem.formulas import Formula
 from crnflow.calibration._problem.inverse import InverseProblem, Outcome, Term
 from crnflow.calibration._problem.likelihoods import Likelihood
 from crnflow.calibration._problem.periods import Period
-from crnflow.model import Declaration, Floats, Ints
+from crnflow.model import Declaration
 from crnflow.solvers import Options, Run
 
 if TYPE_CHECKING:

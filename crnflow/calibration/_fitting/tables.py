@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import sympy
 
+from crnflow._arrays import Floats, rms
 from crnflow.calibration._fitting import rewriting
 from crnflow.calibration._fitting.columns import PREDICTION, read_columns
 from crnflow.calibration._fitting.experiments import Experiment, read_rows
@@ -18,17 +19,7 @@ from crnflow.calibration._problem.formulas import Combine, Formula, Output, Pick
 from crnflow.calibration._problem.likelihoods import NORMAL
 from crnflow.calibration._problem.periods import Period, Runs
 from crnflow.errors import DataError, ModelError, suggestion
-from crnflow.model import (
-    Declaration,
-    Floats,
-    Model,
-    Reference,
-    declaration,
-    model_of,
-    read_part,
-    references,
-    rms,
-)
+from crnflow.model import Declaration, Model, Reference, declaration, model_of, read_part, references
 from crnflow.solvers import Average, Key, Options, Problem, Run, initial_inputs
 
 if TYPE_CHECKING:

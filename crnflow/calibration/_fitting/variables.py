@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 _DECADES = 2  # on each side of the start, where no bound says otherwise
 

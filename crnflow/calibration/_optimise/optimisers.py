@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array, whole
 from crnflow._progress import meter, tick
 from crnflow.errors import SimulationError, choose
-from crnflow.model import Floats, finite_array, whole
 
 Function = Callable[[Floats], tuple[float, Floats]]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import finite_array
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimise.optimisers import Minimum, minimize
-from crnflow.model import finite_array
 
 _VALLEYS = 4
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array, positive, whole
 from crnflow.calibration._priors.waves import Wave
 from crnflow.calibration._stages import Affine, Interpolate, Stage
 from crnflow.errors import ModelError
-from crnflow.model import Floats, finite_array, positive, whole
 
 _JITTER = 1e-10  # of the largest variance, so that a singular covariance still has a root
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from crnflow._arrays import Floats, Ints, positive, whole
 from crnflow.calibration._priors.waves import Wave
 from crnflow.errors import DataError, ModelError
-from crnflow.model import Floats, Ints, positive, whole
 
 _JITTER = 1e-8  # of the mean variance, so that equal readings still give a root
 _MOST_ENTRIES = 2_000_000  # of a cross-covariance that is held at once

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.errors import DataError, ModelError
-from crnflow.model import Floats, finite_array
 
 _NUDGE = 1e-6
 _TAPER = 0.075  # of the record at each end, against leakage from its ends

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import array_function
-from crnflow.model import Floats, Ints
 from crnflow.solvers import Key
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration._problem.formulas import Formula, Linearised, Source
 from crnflow.calibration._problem.periods import ByKey, Period, Runs, tangents_over_adjoint
 from crnflow.errors import SimulationError
-from crnflow.model import Floats
 from crnflow.solvers import Key
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 #: The share of a count that is expected where a model predicts none, so that one stray case does not end a search.
 _LEAST_MEAN = 1e-10

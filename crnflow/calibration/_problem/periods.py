@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crnflow.model import Floats, Ints
+from crnflow._arrays import Floats, Ints
 from crnflow.solvers import Key, Problem, Solution
 
 _MOST_AT_ONCE = 2_000_000  # states in all the directions of one tangent run

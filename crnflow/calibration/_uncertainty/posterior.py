@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array, whole
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimise.optimisers import minimize
-from crnflow.model import Floats, finite_array, whole
 from crnflow.solvers import run_jobs
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, rms
 from crnflow.calibration._objective import Objective
 from crnflow.calibration._optimise.optimisers import minimize
 from crnflow.errors import DataError
-from crnflow.model import Floats, rms
 from crnflow.solvers import run_jobs
 
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow.codegen.ir.expressions import INT, ONE, POINTER, ZERO, Node, apply, constant, load, select, total
 from crnflow.codegen.ir.statements import Function, If, Return, Statement, Store
 from crnflow.codegen.lower.laws import LawReader
-from crnflow.model import Floats
 
 #: The slot of a kernel's table that points to ``reads``.
 READS = 1

@@ -5,8 +5,8 @@ import functools
 import typing
 from typing import Annotated, Any, NamedTuple, Protocol
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen.ir.expressions import FLOAT, INT, POINTER
-from crnflow.model import Floats, Ints
 
 #: Arrays of two dimensions whose rows are contiguous.
 Rows = Annotated[Floats, "rows"]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crnflow.model import STEP, TIME, Declaration, FreeSpace, Gather, Ints, Reaction, Sites, references
+from crnflow._arrays import Ints
+from crnflow.model import STEP, TIME, Declaration, FreeSpace, Gather, Reaction, Sites, references
 
 
 class Table(NamedTuple):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Ints
+from crnflow._arrays import Ints
 
 _LEAST_SHARE = 0.3  # of the nodes; a sparser diagonal is quicker site by site
 _MOST_DIAGONALS, _SAMPLE = 12, 4096

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen.lower.blocks import outline_of, reactions_by_sites
 from crnflow.codegen.lower.step import Array
 from crnflow.codegen.lower.tables import Table
 from crnflow.codegen.optimise.region import Region
 from crnflow.codegen.optimise.shelves import Shelves
-from crnflow.model import Declaration, Floats, Ints, Reference, read_part
+from crnflow.model import Declaration, Reference, read_part
 
 _ONLY = np.zeros(1, dtype=np.int64)
 

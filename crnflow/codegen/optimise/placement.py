@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Ints
 from crnflow.codegen.optimise.layout import Layout, Reader
-from crnflow.model import VOLUME, Declaration, Input, Ints, Unrolling
+from crnflow.model import VOLUME, Declaration, Input, Unrolling
 
 
 class Placement:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen.ir.statements import LANES
 from crnflow.codegen.lower.blocks import Outline
 from crnflow.codegen.lower.step import Array
 from crnflow.codegen.optimise.diagonals import Diagonal, find_diagonals
-from crnflow.model import Floats, Ints
 
 LINE, PAGE = 8, 512  # floats
 _SHORTEST_INTERIOR = 12  # vectors; leaving the masked loop for fewer costs more than it saves

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Ints
 from crnflow.codegen.lower.nests import FLAT, SITE, Access, Domain, Nest, loads_of
 from crnflow.codegen.lower.tables import Table, nested_sites, tables_of
-from crnflow.model import Declaration, Equation, Ints, Position, Reaction, Reference, check_room
+from crnflow.model import Declaration, Equation, Position, Reaction, Reference, check_room
 
 _LINE = 8  # floats
 #: Buffers that are laid out as another is.

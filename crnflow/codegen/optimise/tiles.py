@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
 
+from crnflow._arrays import Ints
 from crnflow.codegen.lower.step import Array
 from crnflow.codegen.optimise.diagonals import compact
 from crnflow.codegen.optimise.layout import Layout
 from crnflow.codegen.optimise.region import Region
-from crnflow.model import Declaration, Ints
+from crnflow.model import Declaration
 
 CACHE_FLOATS = 25_000  # 200 kB, which leaves room for the adjoint in a core's own cache
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen.optimise.diagonals import compact
 from crnflow.codegen.optimise.placement import Placement
 from crnflow.codegen.optimise.region import LINE
 from crnflow.codegen.optimise.tiles import Copies
 from crnflow.codegen.runtime.buffers import aligned_zeros
-from crnflow.model import Floats, Input, Ints
+from crnflow.model import Input
 
 Buffers = dict[str, Floats]
 _Clock = tuple[bytes, bool]  # a series' times, and whether it is stepwise

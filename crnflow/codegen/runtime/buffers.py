@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen.optimise.region import LINE, PAGE
-from crnflow.model import Floats
 
 NOTHING, NO_ROWS = np.zeros(0), np.zeros((0, 0))
 

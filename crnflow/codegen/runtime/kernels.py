@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow._imports import without_collecting
 from crnflow.codegen.backends.numpy import Printed, defined, numpy_expressions, numpy_function
 from crnflow.codegen.ir.expressions import BOOL, FLOAT, ZERO, Node
@@ -24,7 +25,6 @@ from crnflow.codegen.optimise.region import Region
 from crnflow.codegen.optimise.stencils import Key, fuse
 from crnflow.codegen.runtime.jit import Compiled, Effort, compile_function
 from crnflow.codegen.runtime.nests import BoundNests, JacobianPlaces, lowered_nests
-from crnflow.model import Floats
 
 
 class CompiledKernel:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen.backends.numpy import defined, numpy_expressions
 from crnflow.codegen.ir.expressions import Node
 from crnflow.codegen.lower.blocks import Outline
@@ -16,7 +17,6 @@ from crnflow.codegen.lower.step import DT, T, Variant
 from crnflow.codegen.optimise.shelves import Shelves, start_of
 from crnflow.codegen.optimise.starts import with_fused_starts
 from crnflow.codegen.runtime.buffers import aligned_zeros
-from crnflow.model import Floats, Ints
 
 _MOST_PRODUCTS = 20_000_000  # beyond them, the Jacobian takes the sums as constant, and Newton's method needs shorter steps
 

@@ -9,17 +9,17 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._imports import without_collecting
 from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._problem.inverse import InverseProblem
 from crnflow.errors import DataError, ModelError, suggestion
-from crnflow.io._files.text import PathLike
 from crnflow.io._petab.files import read_files
 from crnflow.io._petab.study import PetabStudy
 from crnflow.io._sbml import blaming
-from crnflow.model import Floats
 from crnflow.solvers import Options
+from crnflow.tables.files.text import PathLike
 
 
 @without_collecting()

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from crnflow.errors import DataError, DataWarning, suggestion
-from crnflow.io._files.text import PathLike, opened
-from crnflow.io._meaning.notes import Notes
 from crnflow.io._sbml import PlacedError
-from crnflow.io._tables import Wanted, column_key, read_table
-from crnflow.io._tables.numbers import GAPS, parse
+from crnflow.tables.files.text import PathLike, opened
+from crnflow.tables.formats import Wanted, column_key, read_table
+from crnflow.tables.formats.numbers import GAPS, parse
+from crnflow.tables.inference.notes import Notes
 
 #: Each kind of table, with the column by which its header is known.
 _KEYS = {

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats, Ints
 from crnflow.calibration._fitting.study import Group, Study
 from crnflow.calibration._fitting.variables import Variables
 from crnflow.calibration._problem.formulas import Formula, Output, Pick, Reader, known
@@ -15,7 +16,7 @@ from crnflow.errors import DataError, ModelError
 from crnflow.io._petab.experiments import read_aliases, read_experiments
 from crnflow.io._petab.files import Sheet, Tables
 from crnflow.io._petab.parameters import read_parameters
-from crnflow.model import TIME, Floats, Ints, Model, declaration, references
+from crnflow.model import TIME, Model, declaration, references
 from crnflow.solvers import Options, Problem, Run
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import CrnflowError, DataError
-from crnflow.io._files.text import MOST_BYTES, PathLike, opened
-from crnflow.io._files.writing import staged_file
 from crnflow.io._saving.results import pack, unpack
 from crnflow.io._saving.values import decode, encode
-from crnflow.io._tables.sheets import check_archive
+from crnflow.tables.files.text import MOST_BYTES, PathLike, opened
+from crnflow.tables.files.writing import staged_file
+from crnflow.tables.formats.sheets import check_archive
 
 FORMAT_VERSION = 4  # each only adds to the one before, whose files lack what has a default
 ESTIMATE_FILE = "estimate.npz"

@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from crnflow.io._files.text import PathLike
-from crnflow.io._files.writing import spreadsheet_text, staged
 from crnflow.io._saving import ESTIMATE_FILE, save
+from crnflow.tables.files.text import PathLike
+from crnflow.tables.files.writing import spreadsheet_text, staged
 from crnflow.traffic import Detectors, Estimate
 from crnflow.traffic._data.field import COLUMNS
 

@@ -7,12 +7,14 @@ from typing import Any
 from crnflow import traffic
 from crnflow.calibration._fitting.result import Fit
 from crnflow.errors import DataError
-from crnflow.io._saving.corridors import pack_corridor, pack_tracker, unpack_corridor, unpack_tracker
+from crnflow.io._saving.corridors import pack_corridor, unpack_corridor
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
 from crnflow.io._saving.fits import pack_fit, unpack_fit
-from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model, unpack_options
+from crnflow.io._saving.models import pack_model, unpack_model
+from crnflow.io._saving.runs import pack_run, unpack_run
+from crnflow.io._saving.trackers import pack_tracker, unpack_tracker
 from crnflow.model import Model, declaration
-from crnflow.solvers import Average, Run, RunContents
+from crnflow.solvers import Run
 from crnflow.traffic._data.chainage import Chainage
 
 _RECORDS = {
@@ -41,33 +43,6 @@ def unpack(packed: dict[str, Any]) -> Any:
     return _KINDS[packed.pop("kind")][2](packed)
 
 
-def _pack_run(run: Run) -> dict[str, Any]:
-    contents = run._contents()
-    return {
-        "model": pack_model(contents.declared),
-        "inputs": {key: pack_input(each) for key, each in contents.inputs.items()},
-        "times": run.times,
-        "options": dataclasses.asdict(contents.options),
-        "backend": run.backend,
-        "direction": contents.direction,
-        "outputs": [
-            [getattr(key, "name", key), isinstance(key, Average), values]
-            for key, values in contents.outputs.items()
-        ],
-    }
-
-
-def _unpack_run(packed: dict[str, Any]) -> Run:
-    contents = RunContents(
-        declaration(unpack_model(packed["model"])),
-        {key: unpack_input(each) for key, each in packed["inputs"].items()},
-        unpack_options(packed["options"]),
-        packed["direction"],
-        {Average(name) if averaged else name: values for name, averaged, values in packed["outputs"]},
-    )
-    return Run._restored(contents, packed["times"], packed["backend"])
-
-
 def _pack_record(record: Any) -> dict[str, Any]:
     """By its public attributes, which never change their meaning."""
     values = {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
@@ -89,7 +64,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[st
     "Corridor": (traffic.Corridor, pack_corridor, unpack_corridor),
     "Tracker": (traffic.Tracker, pack_tracker, unpack_tracker),
     "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
-    "Run": (Run, _pack_run, _unpack_run),
+    "Run": (Run, pack_run, unpack_run),
     "Fit": (Fit, pack_fit, unpack_fit),
     "Detectors": (traffic.Detectors, pack_detectors, unpack_detectors),
     **{name: (kind, _pack_record, _record_unpacker(kind)) for name, kind in _RECORDS.items()},

@@ -9,10 +9,10 @@ import networkx as nx
 
 from crnflow._imports import without_collecting
 from crnflow.errors import DataError, ModelError
-from crnflow.io._files.text import PathLike
-from crnflow.io._files.writing import staged_file
 from crnflow.model import Model, declaration
 from crnflow.solvers import without_axes
+from crnflow.tables.files.text import PathLike
+from crnflow.tables.files.writing import staged_file
 
 
 class PlacedError(DataError):

@@ -7,9 +7,9 @@ from typing import Any
 import libsbml
 
 from crnflow.errors import DataError, DataWarning
-from crnflow.io._files.text import PathLike
-from crnflow.io._files.xml import read_xml_text
 from crnflow.io._sbml.submodels import flatten
+from crnflow.tables.files.text import PathLike
+from crnflow.tables.files.xml import read_xml_text
 
 _HARMLESS_PACKAGES = {"layout", "render", "groups", "comp"}
 _PACKAGE_DECLARATIONS = {99107, 99108, 20108}

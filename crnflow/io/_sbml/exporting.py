@@ -10,6 +10,7 @@ import libsbml
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats
 from crnflow.codegen import safe_name
 from crnflow.errors import ModelError
 from crnflow.io._sbml.mathml import to_mathml
@@ -20,7 +21,6 @@ from crnflow.model import (
     Declaration,
     Equation,
     Event,
-    Floats,
     Input,
     Reaction,
     Reference,

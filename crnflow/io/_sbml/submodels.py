@@ -7,8 +7,8 @@ from urllib.parse import urlparse
 import libsbml
 
 from crnflow.errors import DataError
-from crnflow.io._files.text import PathLike
-from crnflow.io._files.xml import read_xml_text
+from crnflow.tables.files.text import PathLike
+from crnflow.tables.files.xml import read_xml_text
 
 MOST_SUBMODELS = 100_000
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import finite_array
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import finite_array
 from crnflow.plot._explore.notation import Notation
 from crnflow.solvers import Problem
 

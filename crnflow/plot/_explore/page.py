@@ -10,17 +10,18 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from crnflow._arrays import positive
 from crnflow.codegen import page_source
+from crnflow.drawing.axes import PALETTE
+from crnflow.drawing.pages import write_page
+from crnflow.drawing.places import node_places
 from crnflow.errors import CrnflowError, ModelError
-from crnflow.io._files.text import PathLike
-from crnflow.model import Model, declaration, positive
-from crnflow.plot._axes import PALETTE
+from crnflow.model import Model, declaration
 from crnflow.plot._explore.controls import Clicks, Labels, Ranges, clicks_of, sliders_of
 from crnflow.plot._explore.notation import Notation
 from crnflow.plot._explore.roads import road_of
-from crnflow.plot._pages import write_page
-from crnflow.plot._places import node_places
 from crnflow.solvers import Options, Problem, Solution, without_axes
+from crnflow.tables.files.text import PathLike
 
 MOST_NODES, MOST_WORK = 10_000, 3_000_000  # the second is sites times steps, in one frame
 

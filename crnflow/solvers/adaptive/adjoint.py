@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import (
     NOTHING,
     Buffers,
@@ -14,7 +15,6 @@ from crnflow.codegen import (
     kernel_of,
     runnable,
 )
-from crnflow.model import Floats
 from crnflow.solvers._equations import first_copy, pull_rates
 from crnflow.solvers._forcing import apply_clamps_adjoint, interpolate_inputs_adjoint
 from crnflow.solvers._outputs import Records, has_sums

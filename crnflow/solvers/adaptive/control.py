@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.solvers._equations import Equations, evaluate, evaluate_adjoint
 
 #: The first rows of a run's work array. Each method has its own after them.

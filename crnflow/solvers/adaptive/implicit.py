@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.model import Floats
 from crnflow.solvers._equations import Equations
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,

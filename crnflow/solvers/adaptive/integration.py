@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, NOTHING, UNUSED, aligned_rows, runnable
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._equations import Equations, first_copy
 from crnflow.solvers._events import (
     LOGGED,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import COMPILED, IntRows, Kernel, Rows
-from crnflow.model import Floats, Ints
 
 SCRATCH_ROWS = 7
 _MOST_ITERATIONS = 200

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import (
     CERTAIN,
     UNUSED,
@@ -17,7 +18,7 @@ from crnflow.codegen import (
     has_work,
     kernel_of,
 )
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._events import Events, events_of
 from crnflow.solvers._forcing import Forcing, apply_clamps, interpolate_inputs
 from crnflow.solvers.adaptive.control import Progress

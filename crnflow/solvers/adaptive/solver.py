@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints, positive
 from crnflow.codegen import Buffers, Layout, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import TIME, Declaration, Floats, Ints, Reference, positive, references
+from crnflow.model import TIME, Declaration, Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums

@@ -6,8 +6,9 @@ from typing import cast
 
 import numpy as np
 
+from crnflow._arrays import Ints
 from crnflow.codegen import Layout, Variant, jacobian_places, kernel_of
-from crnflow.model import Declaration, Ints
+from crnflow.model import Declaration
 from crnflow.solvers.adaptive.linear import SCRATCH_ROWS, Linear, Pattern
 
 FEW_UNKNOWNS = 1500  # for which an order is searched one by one

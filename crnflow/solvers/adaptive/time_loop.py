@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.model import Floats
 from crnflow.solvers._equations import Equations
 from crnflow.solvers._events import Agenda, settle
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs

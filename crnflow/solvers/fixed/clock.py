@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.errors import SimulationError
-from crnflow.model import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

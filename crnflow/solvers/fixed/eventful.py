@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, NOTHING, Binding, Buffers, Layout, aligned_rows, runnable
-from crnflow.model import Declaration, Floats, Ints, references
+from crnflow.model import Declaration, references
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._equations import equations_of, evaluate
 from crnflow.solvers._forcing import (

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Rows
-from crnflow.model import Floats
 from crnflow.solvers._events import Agenda, Events, has_changed
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
 from crnflow.solvers.fixed.clock import Clock

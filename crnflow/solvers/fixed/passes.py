@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.codegen import (
     NO_ROWS,
@@ -21,7 +22,6 @@ from crnflow.codegen import (
     row_pitch,
     runnable,
 )
-from crnflow.model import Floats
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, Records

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from crnflow._arrays import positive
 from crnflow.codegen import Buffers
 from crnflow.errors import SimulationError
-from crnflow.model import positive
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Setup, Solver, Trace

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, Layout, aligned_rows, tiling_of
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import Records, new_records

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.codegen import Binding, Buffers, Copies, Tile, Tiling, aligned_zeros
-from crnflow.model import Floats
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, Records

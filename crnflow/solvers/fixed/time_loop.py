@@ -5,8 +5,8 @@ A method is in Shu and Osher's form: each stage is an Euler step, blended with t
 
 from dataclasses import dataclass
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Kernel, Rows
-from crnflow.model import Floats
 from crnflow.solvers._forcing import (
     Forcing,
     apply_clamps,

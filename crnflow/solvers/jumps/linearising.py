@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Layout, runnable
-from crnflow.model import Declaration, Floats, Ints
+from crnflow.model import Declaration
 from crnflow.solvers._equations import Equations, evaluate
 from crnflow.solvers._events import EVENT, MOST_ROUNDS, NODE, TICKET, Agenda, Events, Trouble, settle_round
 from crnflow.solvers._forcing import interpolate_inputs

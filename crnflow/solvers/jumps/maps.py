@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crnflow.model import Floats, Ints
+from crnflow._arrays import Floats, Ints
 from crnflow.solvers.jumps.sites import VALUES
 
 

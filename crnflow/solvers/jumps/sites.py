@@ -5,20 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Layout, array_function, nested_flows
-from crnflow.model import (
-    STEP,
-    TIME,
-    Declaration,
-    Floats,
-    Ints,
-    Reaction,
-    Reference,
-    parts_of,
-    product,
-    references,
-    summed,
-)
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, parts_of, product, references, summed
 from crnflow.symbolic import conditions, without_free_space
 
 #: The point's first slots. No input moves either, so in a derivative they are zero.

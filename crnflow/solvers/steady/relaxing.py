@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import runnable
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers._equations import Equations, evaluate
 from crnflow.solvers._forcing import apply_clamps_adjoint
 from crnflow.solvers.adaptive.linear import Linear, assemble

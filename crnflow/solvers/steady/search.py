@@ -9,9 +9,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from crnflow._arrays import Floats, whole
 from crnflow.codegen import runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import STEP, TIME, Floats, Model, Unrolling, declaration, references, whole
+from crnflow.model import STEP, TIME, Model, Unrolling, declaration, references
 from crnflow.solvers._equations import equations_of, evaluate_each
 from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Problem

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import sympy
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import (
     CompiledKernel,
     Kernel,
@@ -18,7 +19,7 @@ from crnflow.codegen import (
     lower_propensity,
 )
 from crnflow.errors import ModelError
-from crnflow.model import STEP, TIME, Declaration, Floats, Ints, Reaction, Reference, references
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, references
 from crnflow.solvers.stochastic.gillespie import Network
 from crnflow.symbolic import runs_backward
 

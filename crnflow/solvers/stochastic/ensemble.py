@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, runnable
 from crnflow.errors import SimulationError
-from crnflow.model import Declaration, Floats
+from crnflow.model import Declaration
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.events import Interventions, reads_counts
 from crnflow.solvers.stochastic.gillespie import Outcome, Walk, fire, new_tree, sum_up, write_state

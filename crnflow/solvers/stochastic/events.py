@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Layout, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import TIME, Declaration, Floats, Ints, Reference, parts_of, references
+from crnflow.model import TIME, Declaration, Reference, parts_of, references
 from crnflow.solvers._events import Agenda, Events, has_changed
 from crnflow.solvers._schedule import Schedule
 from crnflow.solvers.stochastic.channels import Channels

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Kernel, Rows, aligned_zeros
-from crnflow.model import Floats, Ints
 from crnflow.solvers.stochastic.random_numbers import Stream, exponential, uniform
 
 _ROOT, _FAN = 7, 8

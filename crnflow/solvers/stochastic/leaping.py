@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.codegen import Rows
-from crnflow.model import Floats
 from crnflow.solvers.stochastic.gillespie import Network, Outcome, Walk, record
 from crnflow.solvers.stochastic.random_numbers import exponential, normal, poisson, uniform
 

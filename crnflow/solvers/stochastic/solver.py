@@ -6,9 +6,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from crnflow._arrays import Floats, positive, whole
 from crnflow.codegen import Buffers, Layout, evaluated
 from crnflow.errors import ModelError
-from crnflow.model import Floats, Reference, positive, references, whole
+from crnflow.model import Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 
 @dataclass(frozen=True)

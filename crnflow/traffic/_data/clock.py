@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats
 from crnflow.errors import DataError
-from crnflow.model import Floats
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.errors import DataError
-from crnflow.model import Floats, finite_array
 from crnflow.traffic._data.chainage import Chainage
 from crnflow.traffic._data.clock import Clock
 from crnflow.traffic._data.field import COLUMNS, Field, ratio

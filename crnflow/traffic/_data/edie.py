@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, Ints, finite_array
 from crnflow.errors import DataError
-from crnflow.model import Floats, Ints, finite_array
 from crnflow.traffic._data.field import Field, ratio
 
 MOST_BOXES = 200_000_000

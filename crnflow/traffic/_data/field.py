@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.errors import DataError
-from crnflow.model import Floats, finite_array
 
 if TYPE_CHECKING:
     import pandas as pd

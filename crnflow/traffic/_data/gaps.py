@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 
 def fill_gaps(values: Floats, points: Floats | None = None) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow.model import Floats, finite_array, whole
+from crnflow._arrays import Floats, finite_array, whole
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.series import quantiles
 

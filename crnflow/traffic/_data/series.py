@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 #: The standard deviation of a Gaussian, over its median absolute value.
 SD_OVER_MEDIAN = 1.4826

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints, positive
 from crnflow.errors import DataError
-from crnflow.model import Floats, Ints, positive
 from crnflow.traffic._data.chainage import Chainage
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.edie import check_boxes, edie

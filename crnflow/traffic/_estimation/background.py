@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from crnflow._arrays import Floats, rms
 from crnflow.calibration import Points, Wave, krige
-from crnflow.model import Floats, rms
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_table
 from crnflow.traffic._data.screening.limits import JAMMED

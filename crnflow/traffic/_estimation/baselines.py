@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats, finite_array
 from crnflow.calibration import Interpolate
-from crnflow.model import Floats, finite_array
 from crnflow.traffic._data.field import Field, ratio
 from crnflow.traffic._data.gaps import fill_table
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import Field
 
 _LIGHT, _USUAL_FREE_SPEED = 0.02, 100 / 3.6  # veh/m in a lane, and m/s

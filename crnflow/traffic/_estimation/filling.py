@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration import Points, Wave, krige
-from crnflow.model import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import COLUMNS, Field
 from crnflow.traffic._data.gaps import fill_table

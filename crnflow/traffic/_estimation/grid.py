@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from crnflow._arrays import Floats, positive
 from crnflow.calibration import Interpolate
-from crnflow.model import Floats, positive
 from crnflow.traffic._data.edie import check_boxes
 from crnflow.traffic._data.field import Field
 

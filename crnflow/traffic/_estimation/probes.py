@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats, Ints
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.model import Floats, Ints
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.screening.limits import FASTEST
 from crnflow.traffic._data.screening.runs import runs_of

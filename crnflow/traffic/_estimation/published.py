@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.errors import DataError, FitWarning
-from crnflow.model import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.lanes import Lanes
+from crnflow.traffic._estimation.calibrate import MOST_FOLDS, calibrate
 from crnflow.traffic._estimation.result import baseline_errors, leave_out_folds
 from crnflow.traffic._progress import Progress
-from crnflow.traffic._road.calibrate import MOST_FOLDS, calibrate
 
 _SPEED_BOUND, _SUBCELLS = 130 / 3.6, 3  # as in the paper's study of real data
 

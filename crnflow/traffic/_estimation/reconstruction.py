@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import ratio
 from crnflow.traffic._estimation.background import Kriged
 from crnflow.traffic._estimation.speeds import CRAWL

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import threadpoolctl
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.solvers import core_count, run_jobs
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import COLUMNS, Field

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow.model import Floats, html_table, positive, rms
+from crnflow._arrays import Floats, positive, rms
+from crnflow.model import html_table
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import COLUMNS, Field
 from crnflow.traffic._data.lanes import Lanes

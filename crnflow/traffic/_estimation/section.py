@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration import minimize
-from crnflow.model import Floats
 from crnflow.solvers import run_jobs
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._estimation.background import Background, station_bias

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.model import Floats
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.lanes import Lanes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.calibration import Logistic, Wave, fit_waves
-from crnflow.model import Floats
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_table
 from crnflow.traffic._data.lanes import Lanes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field, ratio
 from crnflow.traffic._data.gaps import fill_table

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+from crnflow._arrays import Floats, rms
 from crnflow.calibration import (
     Affine,
     Exponential,
@@ -22,7 +23,7 @@ from crnflow.calibration import (
     Wave,
 )
 from crnflow.errors import SimulationError
-from crnflow.model import Floats, Model, TimeSeries, rms
+from crnflow.model import Model, TimeSeries
 from crnflow.solvers import Average
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_table
@@ -31,7 +32,7 @@ from crnflow.traffic._estimation.grid import Grid
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._estimation.speeds import CROWDING_POWER, SpeedPrior
-from crnflow.traffic._road.schemes import MOVE
+from crnflow.traffic._models.road.schemes import MOVE
 
 QUANTITIES = {"density": "O", "flow": "move", "speed": "move / O"}
 

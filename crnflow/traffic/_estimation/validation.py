@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats, rms
+from crnflow._arrays import Floats, rms
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._data.series import NINETY
 from crnflow.traffic._estimation.reconstruction import KRIGED, Reconstruction

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Floats, Ints
+from crnflow._arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

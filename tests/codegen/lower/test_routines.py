@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Rows, runnable
-from crnflow.model import Floats, Ints
 
 WEIGHTS = (0.5, -2.0, 3.0)
 

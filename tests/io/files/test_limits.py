@@ -4,9 +4,9 @@ import zipfile
 import pytest
 
 import crnflow as cf
-from crnflow.io._files import text as _text
-from crnflow.io._files.writing import spreadsheet_text
-from crnflow.io._tables import table
+from crnflow.tables.files import text as _text
+from crnflow.tables.files.writing import spreadsheet_text
+from crnflow.tables.formats import table
 
 HEADER = b"time_s,position_m,flow_veh_h\n"
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from crnflow._arrays import Floats
 from crnflow.codegen import runnable
-from crnflow.model import Floats
 from crnflow.solvers.stochastic.random_numbers import Stream, exponential, normal, poisson, stream_of, uniform
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.screening.limits import JAMMED, WAVE_SPEED

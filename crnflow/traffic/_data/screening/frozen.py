@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.screening.limits import QUEUE_DENSITY

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.screening.runs import runs_of
 
 _MISSED = 40  # vehicles that cannot all have kept out of a lane by chance

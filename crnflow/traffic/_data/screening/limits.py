@@ -4,8 +4,8 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
+from crnflow._arrays import Floats
 from crnflow.errors import DataError
-from crnflow.model import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_gaps

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import ratio
 from crnflow.traffic._data.screening.limits import JAMMED, WAVE_SPEED

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.screening.frozen import stuck
 from crnflow.traffic._data.screening.limits import most_flow, sentinels

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 
 
 def runs_of(mask: np.ndarray) -> Iterator[slice]:

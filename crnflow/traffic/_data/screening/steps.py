@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import ratio
 from crnflow.traffic._data.screening.runs import runs_of
 from crnflow.traffic._data.series import SD_OVER_MEDIAN, quantiles

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crnflow.model import Floats
+from crnflow._arrays import Floats
 from crnflow.traffic._data.field import Field
 
 _BLOCKS = 12  # of the record; means over a block hide the delay between neighbours

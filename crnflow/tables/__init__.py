@@ -1,0 +1,1 @@
+"""Reading tables as people and programs write them: text, sheets, times, units and columns. Internal."""

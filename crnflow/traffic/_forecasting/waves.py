@@ -1,0 +1,88 @@
+"""The model that a tracker follows: a slow level of speed at each place, and waves that travel against the traffic."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+
+from crnflow._arrays import Floats
+from crnflow.calibration import EnsembleFilter, Observation
+from crnflow.model import Compartments, Model
+from crnflow.solvers import Average
+from crnflow.traffic._forecasting.settings import Settings
+
+_LONGEST_STEP, _MOST_CELLS = 30.0, 400
+
+
+class Waves:
+    """A wave moves by one cell in each step, so that it keeps its shape."""
+
+    def __init__(self, stations: Floats, interval: float, settings: Settings) -> None:
+        self._interval, self._settings, length = interval, settings, float(np.ptp(stations))
+        step = interval / max(
+            1,
+            min(
+                math.ceil(interval / _LONGEST_STEP),
+                int(_MOST_CELLS * settings.wave_speed * interval / max(length, 1)),
+            ),
+        )
+        cell = max(settings.wave_speed * step, length / _MOST_CELLS)
+        self.positions = stations[0] + cell * np.arange(-1, length / cell + 3)
+        count = len(self.positions)
+        upstream = np.array([np.arange(1, count), np.arange(count - 1)])
+        self._model = Model(Compartments.numbered(upstream, np.ones(count)))
+        self._step = step
+        self._model.add_species("level", "wave", signed=True)
+        self._model.add_reaction(
+            "wave[i] -> wave[j]",
+            law=f"{settings.wave_speed / cell * math.exp(-step / settings.wave_life)} * wave[i]",
+            max_step=step,
+        )
+        self._model.add_reaction(
+            "wave -> 0", law=f"{(1 - math.exp(-step / settings.wave_life)) / step} * wave", max_step=step
+        )
+        self._model.add_reaction(
+            "wave -> 0",
+            law=f"{settings.wave_speed / cell * math.exp(-step / settings.wave_life)} * wave",
+            where=[0],
+            max_step=step,
+        )
+        self._stations = stations
+        self.at_stations = scipy.sparse.csr_array(
+            np.array([np.interp(stations, self.positions, each) for each in np.eye(count)]).T
+        )
+        self._distances = self.positions[:, None] - self.positions
+
+    def start(self, speeds: Floats) -> EnsembleFilter:
+        settings, life = self._settings, self._settings.wave_life
+        waves, levels = (
+            settings.wave_sd * self._patterns(settings.wave_length),
+            self._patterns(settings.level_length),
+        )
+        reach = max(settings.reach, 1.5 * settings.wave_speed * self._interval)
+        return EnsembleFilter(
+            self._model, {"level": np.interp(self.positions, self._stations, speeds)},
+            spread={"wave": waves, "level": settings.wave_sd * levels},
+            drift={"wave": waves * math.sqrt(2 / life), "level": settings.level_drift * levels},
+            members=settings.members, taper=np.exp(-((self._distances / reach) ** 2) / 2), method="euler", dt=self._step,
+        )  # fmt: skip
+
+    def take(self, follower: EnsembleFilter, speeds: Floats) -> None:
+        noise = self._settings.noise * math.sqrt(30 / self._interval) + self._settings.least_noise
+        follower.update(
+            follower.time + self._interval,
+            [Observation("level + wave", speeds[None], self.at_stations, average=True, noise=noise)],
+        )
+
+    def ahead(self, follower: EnsembleFilter, seconds: float) -> Floats:
+        """The mean wave at the stations, in the interval that starts so long after the start of the last."""
+        later = follower.time + np.unique([max(seconds - self._interval, 0), max(seconds, self._step)])
+        return (
+            self.at_stations
+            @ follower.forecast(Average("wave"), later[later > follower.time], of_mean=True)[0, -1]
+        )
+
+    def _patterns(self, length: float) -> Floats:
+        """Cells × independent bumps, which together have a variance of 1 in each cell."""
+        bumps = np.exp(-((self._distances / length) ** 2))
+        return bumps / np.linalg.norm(bumps, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Roads, networks, routes and corridors, declared by the public calls alone."""

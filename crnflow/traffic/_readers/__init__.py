@@ -1,0 +1,1 @@
+"""Reading detectors, trajectories and road networks from files."""
