@@ -3,7 +3,7 @@
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.tables.inference.units import LENGTH_UNITS
+from crnflow._units import LENGTH_UNITS
 
 _LANE_FLOW = 2500  # veh/h
 

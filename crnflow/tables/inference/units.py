@@ -4,11 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from crnflow.traffic._data.chainage import Chainage
-
-LENGTH_UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
-HOUR, DAY = 3600.0, 86400.0
-TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": DAY}
+from crnflow._units import LENGTH_UNITS, SPELLINGS, TIME_UNITS
 
 #: What to offer in a message.
 EXAMPLES = {
@@ -17,18 +13,14 @@ EXAMPLES = {
 }  # fmt: skip
 
 _SPELLINGS = {
-    "m": "meter meters metre metres", "km": "kilometer kilometers kilometre kilometres", "ft": "foot feet",
-    "mi": "mile miles", "ms": "msec millis millisecond milliseconds", "s": "sec secs second seconds",
-    "min": "mins minute minutes", "h": "hr hrs hour hours hourly", "d": "day days", "lane": "ln",
-    "veh": "vehs vehicle vehicles car cars kfz", "percent": "pct percentage", "fraction": "frac ratio",
-    "km h": "kmh kph kmph", "mi h": "mph", "m s": "mps", "ft s": "fps", "veh h": "vph vehh", "veh h lane": "vphpl",
-    "veh km": "vpk vpkm", "veh mi lane": "vpmpl", "": "per",
+    **{unit: SPELLINGS[unit] for unit in (*LENGTH_UNITS, *TIME_UNITS)},
+    "h": (*SPELLINGS["h"], "hourly"), "lane": ("ln",), "veh": ("vehs", "vehicle", "vehicles", "car", "cars", "kfz"),
+    "percent": ("pct", "percentage"), "fraction": ("frac", "ratio"), "km h": SPELLINGS["km/h"],
+    "mi h": ("mph", *SPELLINGS["mph"]), "m s": SPELLINGS["m/s"], "ft s": ("fps",), "veh h": ("vph", "vehh"),
+    "veh h lane": ("vphpl",), "veh km": ("vpk", "vpkm"), "veh mi lane": ("vpmpl",), "": ("per",),
 }  # fmt: skip
-_WORDS = {
-    word: usual
-    for usual, words in _SPELLINGS.items()
-    for word in [*words.split(), *usual.split()[:1] * (" " not in usual)]
-}
+_WORDS = {word: usual for usual, words in _SPELLINGS.items() for word in words}
+_WORDS |= {usual: usual for usual in _SPELLINGS if usual.isalpha()}
 UNIT_WORDS = frozenset(_WORDS)
 
 
@@ -47,14 +39,6 @@ class Unit:
 
 
 COUNT = Unit("vehicles in each interval", 1.0, per_interval=True)
-
-
-def chainage_of(scale: float | None, falling_from: float | None) -> Chainage:
-    """For a file whose unit of position has ``scale`` metres. If its positions fall, we count from that many metres."""
-    name = {1.0: "m", LENGTH_UNITS["mi"]: "milepost", **{LENGTH_UNITS[unit]: unit for unit in ("km", "ft")}}[
-        scale or 1.0
-    ]
-    return Chainage(name, scale or 1.0, float(falling_from or 0), 1 if falling_from is None else -1)
 
 
 def read_unit(quantity: str, words: Sequence[str]) -> Unit | None:

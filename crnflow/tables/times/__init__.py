@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats, Ints
+from crnflow._clock import TIME_OF_DAY
+from crnflow._units import SECONDS_PER_DAY
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
-from crnflow.tables.inference.units import DAY
 from crnflow.tables.times.numbered import counted_seconds, serial_seconds
 from crnflow.tables.times.spelled import (
-    CLOCK,
     DAY_AND_MONTH,
     looks_like_date,
     spelled_seconds,
@@ -58,7 +58,7 @@ def read_times(
         columns.use(column, "time")
     seconds[np.abs(seconds) > _LATEST] = np.nan
     columns.require(seconds, "time")
-    if offset == "plain" or np.nanmax(np.abs(seconds)) <= DAY:
+    if offset == "plain" or np.nanmax(np.abs(seconds)) <= SECONDS_PER_DAY:
         found = DAY_AND_MONTH.match(table.about.get("startdate", ""))  # as PeMS writes it
         day = found and f"{found[3]}-{int(found[1]):02}-{int(found[2]):02} 00:00:00"
         return Times(seconds, zone=zone, day=day)
@@ -91,7 +91,7 @@ def _time_columns(columns: Columns) -> list[int]:
         stamps = [column for column in others if looks_like_date(samples[column][0])]
         return stamps[:1] or [*days, *clocks]
     found = [column for column in others if columns.meanings[column].unit] or others or days
-    found = [column for column in found if not CLOCK.fullmatch(samples[column][0])] or found
+    found = [column for column in found if not TIME_OF_DAY.fullmatch(samples[column][0])] or found
     if not found:
         raise DataError(f"{table.source}: no column gives the time. Name one (--column time=NAME).")
     if len(found) > 1:
@@ -107,7 +107,7 @@ def _is_whole_day(text: str) -> bool:
 
 def _is_time_of_day(text: str) -> bool:
     """On a clock, or as a spreadsheet's share of a day."""
-    return bool(CLOCK.fullmatch(text) or re.fullmatch(r"0|0[.,]\d+|\d\.\d+e-\d+", text))
+    return bool(TIME_OF_DAY.fullmatch(text) or re.fullmatch(r"0|0[.,]\d+|\d\.\d+e-\d+", text))
 
 
 def _is_compact_date(columns: Columns, column: int) -> bool:

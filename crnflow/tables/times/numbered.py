@@ -3,13 +3,11 @@
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._clock import UNIX_SECONDS, seconds_of_day
+from crnflow._units import SECONDS_PER_DAY
 from crnflow.tables.inference.columns import Columns
-from crnflow.tables.inference.units import DAY
-from crnflow.tables.times.spelled import seconds_of_day
-from crnflow.traffic._data.series import quantiles
 
 _SERIAL_DAYS, _SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet counts days from 1900
-_UNIX_SECONDS = 6e8, 4e9
 
 
 def counted_seconds(columns: Columns, column: int) -> Floats:
@@ -17,7 +15,7 @@ def counted_seconds(columns: Columns, column: int) -> Floats:
     if columns.meanings[column].unit is None and "time" not in columns.hints.units:
         values = columns.table.numbers(column)
         for unit, scale in (("s", 1.0), ("ms", 1e-3)):
-            if _UNIX_SECONDS[0] < quantiles(values, 0.5) * scale < _UNIX_SECONDS[1]:
+            if UNIX_SECONDS[0] < _median(values) * scale < UNIX_SECONDS[1]:
                 columns.notes.add(f"The times are Unix time, in {unit}.")
                 return values * scale
     return columns.scaled(column, "time")
@@ -35,9 +33,9 @@ def serial_seconds(columns: Columns, chosen: list[int]) -> Floats | None:
         days = days + (
             table.numbers(chosen[1])
             if shares
-            else np.array([seconds_of_day(text) for text in texts])[codes] / DAY
+            else np.array([seconds_of_day(text) for text in texts])[codes] / SECONDS_PER_DAY
         )
-    middle, steps = float(quantiles(days, 0.5)), np.diff(np.unique(days[~np.isnan(days)])) * DAY
+    middle, steps = _median(days), np.diff(np.unique(days[~np.isnan(days)])) * SECONDS_PER_DAY
     dated = _SERIAL_DAYS[0] < middle < _SERIAL_DAYS[1]
     step = float(np.median(steps[steps > 0.5])) if (steps > 0.5).any() else np.inf
     fits = any(
@@ -50,4 +48,9 @@ def serial_seconds(columns: Columns, chosen: list[int]) -> Floats | None:
     columns.notes.add(
         "The times are a spreadsheet's serial dates." if dated else "The times are shares of a day."
     )
-    return np.round((days - _SERIAL_1970 * dated) * DAY)
+    return np.round((days - _SERIAL_1970 * dated) * SECONDS_PER_DAY)
+
+
+def _median(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if known.size else np.nan

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats
+from crnflow._clock import TIME_OF_DAY, seconds_of_day
+from crnflow._units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
 from crnflow.tables.inference.cures import Cure, UnstatedError
 from crnflow.tables.inference.notes import are_few
-from crnflow.tables.inference.units import DAY, HOUR
 
-CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
 DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"^(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})(?!\d)")
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)?\s*(?:[ap]m\s*)?(Z|[+-]\d\d(?::?\d\d)?)$", re.I)
@@ -57,7 +57,7 @@ def spelled_seconds(columns: Columns, chosen: list[int], order: str | None) -> t
             raise DataError(fault(int(bad.argmax()), problem))
         return seconds[codes]
 
-    if 2 * sum(bool(CLOCK.fullmatch(text)) for text in texts[:20]) > len(texts[:20]):
+    if 2 * sum(bool(TIME_OF_DAY.fullmatch(text)) for text in texts[:20]) > len(texts[:20]):
         return checked(_clock_seconds(texts, fault), "is not a time of day like the others."), "plain"
     spelled = _respelled(texts, order, fault)
     parsed = _parsed(spelled)
@@ -74,18 +74,15 @@ def _offset_text(offset: str) -> str:
     return "UTC" if offset.upper() == "Z" else f"{offset[0]}{digits[:2]}:{digits[2:]}"
 
 
-def seconds_of_day(text: str) -> float:
-    if not (found := CLOCK.fullmatch(text)):
-        return np.nan
-    hour = int(found[1]) % 12 + 12 * (found[4].lower() == "p") if found[4] else int(found[1])
-    return HOUR * hour + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
-
-
 def _clock_seconds(texts: list[str], fault: Fault) -> Floats:
     seconds = np.array([seconds_of_day(text) for text in texts])
     order = np.argsort(seconds)[: np.sum(~np.isnan(seconds))]
     steps, span = np.diff(seconds[order], prepend=seconds[order[0]]), np.ptp(seconds[order])
-    if span < DAY and steps.max() > 2 * (DAY - span) and steps.max() > 3 * HOUR:
+    if (
+        span < SECONDS_PER_DAY
+        and steps.max() > 2 * (SECONDS_PER_DAY - span)
+        and steps.max() > 3 * SECONDS_PER_HOUR
+    ):
         raise DataError(
             fault(int(order[steps.argmax()]), "may belong to the day before. Add a column of dates.")
         )
@@ -155,4 +152,4 @@ def _parsed(texts: list[str]) -> Floats:
                 else pd.to_datetime(plain[code], format="mixed", errors="coerce", utc=True)
             )
             seconds[code] = np.nan if pd.isna(stamp) else stamp.timestamp()
-    return seconds + DAY * ends_day
+    return seconds + SECONDS_PER_DAY * ends_day

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats, Ints
+from crnflow._units import SECONDS_PER_HOUR
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
 from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.units import HOUR
 
 _CHANGING = "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "Australia/Sydney"
 
@@ -18,13 +18,13 @@ def refuse_lost_hour(seconds: Floats, source: str) -> None:
     """An hour missing early on a Sunday in spring is the clocks going forward, and no gap in the record."""
     distinct = np.unique(seconds[~np.isnan(seconds)])
     steps = np.diff(distinct)
-    for gap in np.flatnonzero(steps - np.median(steps) == HOUR) if len(steps) > 1 else ():
+    for gap in np.flatnonzero(steps - np.median(steps) == SECONDS_PER_HOUR) if len(steps) > 1 else ():
         resumed = pd.Timestamp(distinct[gap + 1], unit="s")
         if resumed.weekday() == 6 and resumed.month in (3, 4, 9, 10) and resumed.hour in (2, 3, 4):
             raise UnstatedError(
                 f"{source} skips the hour before {resumed}, as clocks do for daylight saving. "
                 "Name its time zone (--timezone), or UTC if its clock never changes.",
-                Cure("timezone", zone_that_changes(distinct[gap] + steps[gap] - HOUR) or "UTC"),
+                Cure("timezone", zone_that_changes(distinct[gap] + steps[gap] - SECONDS_PER_HOUR) or "UTC"),
             )
 
 

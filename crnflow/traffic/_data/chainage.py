@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats
+from crnflow._units import LENGTH_UNITS
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,14 @@ class Chainage:
         """Such as "600 m", "12.4 km" or "milepost 53.3"."""
         mark = f"{round(float(self.marks(position)), digits) + 0.0:.12g}"
         return f"{self.name} {mark}" if self.name == "milepost" else f"{mark} {self.name}"
+
+
+def chainage_of(scale: float | None, falling_from: float | None) -> Chainage:
+    """The scale of a file whose unit of position has ``scale`` metres.
+
+    If the file's positions fall, ours count from ``falling_from`` metres.
+    """
+    scale = scale or 1.0
+    unit = next(unit for unit, size in LENGTH_UNITS.items() if size == scale)
+    name = "milepost" if unit == "mi" else unit
+    return Chainage(name, scale, float(falling_from or 0), 1 if falling_from is None else -1)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array
+from crnflow._clock import Clock
 from crnflow.errors import DataError
 from crnflow.traffic._data.chainage import Chainage
-from crnflow.traffic._data.clock import Clock
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
 
 

@@ -10,8 +10,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from crnflow._arrays import Floats
+from crnflow._units import LENGTH_UNITS
+from crnflow._units import SECONDS_PER_HOUR as HOUR
 from crnflow.drawing.axes import PALETTE, draw_map, plain
-from crnflow.tables.inference.units import HOUR, LENGTH_UNITS
 from crnflow.traffic import Detectors, Estimate, Field
 from crnflow.traffic._data.chainage import Chainage
 from crnflow.traffic._data.field import COLUMNS

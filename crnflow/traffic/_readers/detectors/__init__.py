@@ -11,9 +11,9 @@ from crnflow.tables.files.text import PathLike, is_xml
 from crnflow.tables.inference.cures import Cure, UnstatedError, asking_once
 from crnflow.tables.inference.hints import Hints, read_hints
 from crnflow.tables.inference.notes import Notes
-from crnflow.tables.inference.units import chainage_of
 from crnflow.tables.times import Times
 from crnflow.traffic import Detectors
+from crnflow.traffic._data.chainage import chainage_of
 from crnflow.traffic._data.lanes import LaneCounts, stated_lanes
 from crnflow.traffic._data.screening import runs_backwards
 from crnflow.traffic._readers.detectors.colocated import settle_shared_positions

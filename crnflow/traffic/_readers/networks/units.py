@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import LENGTH_UNITS
 from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.units import LENGTH_UNITS
 from crnflow.traffic._readers.networks.draft import Draft
 
 LENGTHS = LENGTH_UNITS

@@ -15,8 +15,8 @@ from crnflow.tables.files.text import is_xml
 from crnflow.tables.inference.cures import Cure, UnstatedError, asking_once
 from crnflow.tables.inference.hints import Hints, read_hints
 from crnflow.tables.inference.notes import Notes, are_few
-from crnflow.tables.inference.units import chainage_of
 from crnflow.traffic import Trajectories
+from crnflow.traffic._data.chainage import chainage_of
 from crnflow.traffic._readers.trajectories.samples import Samples
 from crnflow.traffic._readers.trajectories.sumo import read_floating_cars
 from crnflow.traffic._readers.trajectories.tables import read_samples

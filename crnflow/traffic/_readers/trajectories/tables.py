@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats, Ints
+from crnflow._units import LENGTH_UNITS
 from crnflow.errors import DataError
 from crnflow.tables.formats import Table, Wanted, column_key, read_table
 from crnflow.tables.formats.numbers import parse
@@ -14,7 +15,6 @@ from crnflow.tables.inference.columns import Columns, meanings_of
 from crnflow.tables.inference.cures import Cure, UnstatedError
 from crnflow.tables.inference.hints import Hints
 from crnflow.tables.inference.notes import Notes
-from crnflow.tables.inference.units import LENGTH_UNITS
 from crnflow.tables.times import Times, read_times
 from crnflow.traffic._readers.trajectories.samples import Samples
 
