@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crnflow._clock import TIME_OF_DAY
 from crnflow.errors import DataError
 from crnflow.tables.formats import Table, Wanted, read_table
 from crnflow.tables.formats.numbers import parse
@@ -13,7 +14,7 @@ from crnflow.tables.inference.cures import Cure, UnstatedError
 from crnflow.tables.inference.headers import MEASURED, meaning_of
 from crnflow.tables.inference.hints import Hints
 from crnflow.tables.inference.notes import Notes
-from crnflow.tables.times.spelled import CLOCK, looks_like_date
+from crnflow.tables.times.spelled import looks_like_date
 from crnflow.traffic._readers.detectors.readings import MOST_LANES
 
 _SAMPLE = 5000  # rows
@@ -61,7 +62,7 @@ def refuse_unnamed_columns(columns: Columns) -> DataError | None:
     firsts = {column: str(table.columns[column][0].as_py() or "") for column in table.columns}
     dates = [column for column, text in firsts.items() if looks_like_date(text)]
     if "time" not in known and not dates:
-        clocks = [column for column in free if CLOCK.fullmatch(firsts[column])] or by_unit("time")
+        clocks = [column for column in free if TIME_OF_DAY.fullmatch(firsts[column])] or by_unit("time")
         guesses |= {"time": clocks[0]} if clocks else {}
     times = [*columns.having("time"), *dates[:1], *([guesses["time"]] if "time" in guesses else [])]
     if times and not known & {"position", "name", "lane"} and {*known, *guesses} & {*MEASURED}:
