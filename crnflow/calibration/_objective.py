@@ -1,20 +1,22 @@
 """The function that a calibration minimises."""
 
 import copy
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow._arrays import Floats, finite_array
+from crnflow._arrays import Floats, Ints, finite_array
+from crnflow.calibration._entries import as_given, chosen_entries, needs_own_numbers
 from crnflow.calibration._observations import Observation, term_of
 from crnflow.calibration._problem.inverse import InverseProblem, Outcome
 from crnflow.calibration._problem.periods import Period
 from crnflow.calibration._unknowns import Evaluation, Unknown
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model
-from crnflow.solvers import Options, Problem, Run
+from crnflow.model import Model, declaration
+from crnflow.solvers import Options, Problem, Run, initial_inputs
 
 _DIRECTIONS = 8  # in one tangent run
 
@@ -26,8 +28,10 @@ class Objective:
 
     Parameters
     ----------
-    model, initial, times, dt, parameters, backend, method
+    model, initial, times, dt, parameters, backend
         As in ``crnflow.simulate``. Their values set the shapes of the unknown inputs.
+    method
+        By default that of ``simulate``, which controls the error, or ``"euler"`` if ``dt`` is given.
     gradient
         ``"adjoint"``, one backward run, or ``"tangent"``, one forward run for each variable.
     """
@@ -43,11 +47,15 @@ class Objective:
         dt: float | None = None,
         parameters: Mapping[Any, Any] | None = None,
         backend: str = "auto",
-        method: str = "euler",
+        method: str | None = None,
         gradient: str = "adjoint",
     ) -> None:
         self._by_adjoint = choose("gradient", gradient, {"adjoint": True, "tangent": False})
-        self._problem = Problem(model, initial, times, parameters, Options(method, dt, backend))
+        if method is None:
+            method = "auto" if dt is None else "euler"
+        unknowns = tuple(unknowns)
+        by_site = _needing_own_numbers(model, initial, parameters, unknowns)
+        self._problem = Problem(model, initial, times, parameters, Options(method, dt, backend), by_site)
         self._set(observations, unknowns)
         self._problem.solve()  # settles a step that was left to the solver
 
@@ -92,8 +100,25 @@ class Objective:
         )
 
     def inputs(self, variables: ArrayLike) -> dict[Hashable, Floats]:
-        """The value of each unknown input."""
-        return _inputs(self._evaluate(variables))
+        """The numbers of each unknown input as one array, with those outside an ``at`` included."""
+        evaluations = self._evaluate(variables)
+        found = {}
+        for evaluation in evaluations:
+            found |= _by_key(evaluation)
+        for key in {key for unknown in self.unknowns if unknown.at is not None for key in unknown.keys}:
+            given, numbers = self._problem.inputs[key], self._numbers(key, evaluations)
+            found[key] = numbers if isinstance(given.shape, dict) else numbers.reshape(given.shape)
+        return found
+
+    def fitted(self, variables: ArrayLike) -> dict[Hashable, Any]:
+        """Each unknown input as the number, array, ``TimeSeries`` or dict that it was given as.
+
+        These can be passed on to ``simulate``, as ``parameters`` or in ``initial``.
+        """
+        evaluations = self._evaluate(variables)
+        return {
+            key: as_given(self._problem.inputs[key], self._numbers(key, evaluations)) for key in self._links
+        }
 
     def run(self, variables: ArrayLike) -> Run:
         """The run with those values."""
@@ -121,27 +146,53 @@ class Objective:
         return value, np.concatenate(parts)
 
     def _outcome(self, evaluations: list[Evaluation], traced: bool = False) -> Outcome:
-        values = np.concatenate([np.ravel(each.value) for each in evaluations])
-        return self._inverse.at(finite_array(values, "the unknown inputs"), traced)
+        return self._inverse.at(_joined(evaluations), traced)
+
+    def _numbers(self, key: Hashable, evaluations: list[Evaluation]) -> Floats:
+        link, values = self._links[key], _joined(evaluations)
+        if isinstance(link, slice):
+            return values[link]
+        return np.where(link < 0, self._problem.numbers[key][: len(link)], values[link])
 
     def _set(self, observations: Iterable[Observation], unknowns: Iterable[Unknown]) -> None:
         self.observations, self.unknowns = tuple(observations), tuple(unknowns)
-        keys = [key for unknown in self.unknowns for key in unknown.keys]
-        if not keys or len(set(keys)) < len(keys):
-            raise ModelError("A fit needs at least one unknown, and no input may be set by two.")
-        evaluations, links, end = self._evaluate(self.start), dict[Hashable, Any](), 0
-        self._problem.flatten(_inputs(evaluations))
+        if not any(unknown.keys for unknown in self.unknowns):
+            raise ModelError("A fit needs at least one unknown.")
+        self._links: dict[Hashable, slice | Ints] = {}
         self._places: list[slice] = []
-        for each in evaluations:
-            place = slice(end, end := end + np.size(each.value))
-            self._places.append(place)
-            for number, key in enumerate(each.unknown.keys):
-                given = self._problem.inputs[key].given
-                links[key] = place if np.ndim(each.value) else np.full(given, place.start)
-                if each.unknown.split:
-                    links[key] = slice(place.start + number * given, place.start + (number + 1) * given)
+        end = 0
+        for evaluation in self._evaluate(self.start):
+            first, end = end, end + np.size(evaluation.value)
+            self._places.append(slice(first, end))
+            for key, value in _by_key(evaluation).items():
+                self._link(key, value, evaluation.unknown.at, first)
+                if evaluation.unknown.split:
+                    first += np.size(value)
         terms = [term_of(observation, self._problem) for observation in self.observations]
-        self._inverse = InverseProblem(end, [Period(self._problem, links)], terms)
+        self._inverse = InverseProblem(end, [Period(self._problem, self._links)], terms)
+
+    def _link(self, key: Hashable, value: Floats, at: Any, first: int) -> None:
+        """Let an input read a value, which begins at position ``first`` among all the unknowns' values."""
+        self._problem.require([key])
+        given = self._problem.inputs[key]
+        twice = ModelError(f"No part of {key!r} may be set by two unknowns.")
+        if at is None:
+            if key in self._links:
+                raise twice
+            given.flattened(value, repr(key))  # checks the shape
+            self._links[key] = (
+                slice(first, first + given.given) if np.ndim(value) else np.full(given.given, first)
+            )
+            return
+        entries = chosen_entries(self._problem.declared, key, given, at)
+        if np.shape(value) not in (entries.shape, (), (math.prod(entries.shape),)):
+            raise ModelError(
+                f"Wrong shape for {key!r} at the entries in 'at': expected {entries.shape}, but got {np.shape(value)}."
+            )
+        link = self._links.setdefault(key, np.full(given.given, -1))
+        if isinstance(link, slice) or (link[entries.numbers] >= 0).any():
+            raise twice
+        link[entries.numbers] = first + entries.sources if np.ndim(value) else first
 
     def _evaluate(self, variables: ArrayLike) -> list[Evaluation]:
         vector = finite_array(variables, "the variables")
@@ -163,9 +214,27 @@ class Objective:
         return np.concatenate(slopes)
 
 
-def _inputs(evaluations: list[Evaluation]) -> dict[Hashable, Floats]:
-    return {
-        key: np.split(each.value, len(each.unknown.keys))[number] if each.unknown.split else each.value
-        for each in evaluations
-        for number, key in enumerate(each.unknown.keys)
-    }
+def _by_key(evaluation: Evaluation) -> dict[Hashable, Floats]:
+    keys = evaluation.unknown.keys
+    if len(set(keys)) < len(keys):
+        raise ModelError(f"An unknown lists a key twice: {keys!r:.80}.")
+    if evaluation.unknown.split:
+        return dict(zip(keys, np.split(evaluation.value, len(keys)), strict=True))
+    return dict.fromkeys(keys, evaluation.value)
+
+
+def _joined(evaluations: list[Evaluation]) -> Floats:
+    values = np.concatenate([np.ravel(evaluation.value) for evaluation in evaluations])
+    return finite_array(values, "the unknown inputs")
+
+
+def _needing_own_numbers(
+    model: Model, initial: Any, parameters: Any, unknowns: Iterable[Unknown]
+) -> list[Hashable]:
+    """The inputs that were given one value for many sites, but are unknown at only some of those."""
+    partial = [(key, unknown.at) for unknown in unknowns if unknown.at is not None for key in unknown.keys]
+    if not partial:
+        return []
+    declared = declaration(model)
+    inputs = initial_inputs(declared, initial, parameters)
+    return [key for key, at in partial if key in inputs and needs_own_numbers(declared, key, inputs[key], at)]

@@ -13,7 +13,7 @@ import sympy
 from crnflow._arrays import Floats, Ints, positive
 from crnflow.calibration._problem.formulas import EachRow, Formula, Output
 from crnflow.calibration._problem.inverse import Term
-from crnflow.calibration._problem.likelihoods import LIKELIHOODS
+from crnflow.calibration._problem.likelihoods import LIKELIHOODS, half_squares
 from crnflow.errors import DataError, ModelError, choose, suggestion
 from crnflow.model import Reference, read_expression, references
 from crnflow.solvers import Average, Key, Problem
@@ -100,15 +100,13 @@ class Observation:
         For normal noise it is half the sum of squared scaled residuals, or its robust form.
         """
         known = ~np.isnan(self.values)
-        if self.likelihood != "normal":
-            values, slopes, _ = LIKELIHOODS[self.likelihood].misfit(self.values, predicted, self.noise)
-            return float(np.sum(values, where=known)), np.where(known, slopes, 0.0)
-        noise = np.where(known, self.noise, 1.0)
-        residuals = np.where(known, predicted - self.values, 0.0) / noise
-        if self.robust is None:
-            return float(np.sum(residuals**2)) / 2, residuals / noise
-        root = np.sqrt(1 + (residuals / self.robust) ** 2)
-        return self.robust**2 * float(np.sum(root - 1)), residuals / root / noise
+        misfit = half_squares if self.likelihood == "normal" else LIKELIHOODS[self.likelihood].misfit
+        with np.errstate(all="ignore"):  # at a gap, the noise and the prediction may be anything
+            values, slopes, _ = misfit(self.values, predicted, self.noise)
+            if self.robust is not None:
+                root = np.sqrt(1 + 2 * values / self.robust**2)
+                values, slopes = self.robust**2 * (root - 1), slopes / root
+        return float(np.sum(np.where(known, values, 0.0))), np.where(known, slopes, 0.0)
 
 
 class Cost(Observation):

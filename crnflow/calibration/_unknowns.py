@@ -1,6 +1,7 @@
 """The inputs that a fit looks for."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sized
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,11 @@ class Unknown:
     start
         The variables at the start of a fit, in any shape.
     stages
-        Applied in order. The last result must have the shape that the input was given in.
+        Applied in order. The last result must have the shape that the input was given in, or be one number.
+    at
+        The part of the input that is unknown; the rest keeps its values. A list of nodes or edges: the last result
+        then has a column for each, or for an input that was given as a dict, their values one after another. Or a
+        boolean mask in the shape that the input was given in: the last result then lists the entries that are true.
     split
         Whether a list of keys cuts the last result into equal parts, one for each in turn.
 
@@ -30,9 +35,11 @@ class Unknown:
 
     >>> stages = [Logistic(0, 0.5), Smoothness(0.1), Interpolate(np.linspace(0, 98, 10), range(99))]
     >>> field = Unknown("k", np.zeros(10), stages)
-    """
 
-    split = False  # which an older pickle lacks
+    A positive rate on two edges alone:
+
+    >>> ramps = Unknown("k", np.zeros(2), [Exponential(0.1)], at=[(3, 4), (7, 8)])
+    """
 
     def __init__(
         self,
@@ -40,11 +47,16 @@ class Unknown:
         start: ArrayLike,
         stages: Iterable[Stage] = (),
         *,
+        at: Any = None,
         split: bool = False,
     ) -> None:
         self.keys = list(key) if isinstance(key, list) else [key]
         self.start = finite_array(start, f"the start of {key!r}")
-        self.stages, self.split = tuple(stages), split
+        self.stages = tuple(stages)
+        self.at = (
+            at if at is None or isinstance(at, Sized | bool) or not isinstance(at, Iterable) else list(at)
+        )
+        self.split = split
 
 
 class Evaluation:
@@ -64,7 +76,9 @@ class Evaluation:
     def perturbed(self, random: np.random.Generator) -> Unknown:
         """The unknown with each prior centred on a draw from itself."""
         stages = [stage.perturbed(argument, random) for stage, argument, _ in self._steps]
-        return Unknown(self.unknown.keys, self.unknown.start, stages, split=self.unknown.split)
+        return Unknown(
+            self.unknown.keys, self.unknown.start, stages, at=self.unknown.at, split=self.unknown.split
+        )
 
     def push(self, change: Floats) -> Floats:
         """The value's change when the variables change."""

@@ -13,7 +13,7 @@ from crnflow._arrays import Floats, Ints
 from crnflow.calibration._fitting.variables import Variables
 from crnflow.calibration._problem.formulas import Formula
 from crnflow.calibration._problem.inverse import InverseProblem, Outcome, Term
-from crnflow.calibration._problem.likelihoods import Likelihood
+from crnflow.calibration._problem.likelihoods import Likelihood, half_squares
 from crnflow.calibration._problem.periods import Period
 from crnflow.model import Declaration
 from crnflow.solvers import Options, Run
@@ -87,7 +87,7 @@ class Comparison:
         terms = [
             Term(
                 group.name, group.prediction,
-                partial(_half_squares if study.is_least_squares else group.likelihood.misfit, values), group.noise,
+                partial(half_squares if study.is_least_squares else group.likelihood.misfit, values), group.noise,
             )
             for group, values in zip(self.groups, self.measured, strict=True)
         ]  # fmt: skip
@@ -108,9 +108,3 @@ class Comparison:
         for group, part in zip(self.groups, parts, strict=True):
             whole[..., group.rows] = part
         return whole
-
-
-def _half_squares(measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Any]:
-    """Without the normal law's constant, in whose rounding the squares of small numbers would be lost."""
-    scaled = (predicted - measured) / noise
-    return scaled * scaled / 2, scaled / noise, 0.0 * scaled

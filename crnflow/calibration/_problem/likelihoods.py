@@ -56,11 +56,19 @@ class Likelihood(ABC):
         return math.sqrt(np.mean(self.residuals(measured, predicted, np.ones(len(measured))) ** 2))
 
 
+def half_squares(measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
+    """The normal misfit ½((predicted - measured) / noise)² for a known noise, with its slopes as in ``misfit``.
+
+    It lacks the law's constant, in whose rounding the squares of small numbers would be lost.
+    """
+    scaled = (predicted - measured) / noise
+    return scaled * scaled / 2, scaled / noise, np.zeros(scaled.shape)
+
+
 class Normal(Likelihood):
     def misfit(self, measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Any]:
-        scaled = (predicted - measured) / noise
-        squares = scaled * scaled
-        return squares / 2 + np.log(math.sqrt(2 * math.pi) * noise), scaled / noise, (1 - squares) / noise
+        halves, by_prediction, _ = half_squares(measured, predicted, noise)
+        return halves + np.log(math.sqrt(2 * math.pi) * noise), by_prediction, (1 - 2 * halves) / noise
 
     def information(self, predicted: Floats, noise: Floats) -> tuple[Floats, Any]:
         return 1 / noise, math.sqrt(2) / noise
