@@ -46,9 +46,9 @@ def fit_curves(
         fitted_curves(result, level),
         ["name", "node"] if points["node"].nunique() > 1 else ["name"],
     )
-    graph = result._study.declared.compartments.graph
+    graph = result._estimation.declared.compartments.graph
     is_concentration = (
-        points["name"].isin(result._study.declared.species).all() and points["since"].notna().all()
+        points["name"].isin(result._estimation.declared.species).all() and points["since"].notna().all()
     )
     ax.set(
         xlabel=with_unit("time", graph),
@@ -106,7 +106,7 @@ def profile_curve(result: "Fit", name: str, level: float = 0.95, ax: Axes | None
 
 
 def measured_points(result: "Fit") -> "pd.DataFrame":
-    return result.residuals.join(result._study.rows[["series", "since"]])
+    return result.residuals.join(result._estimation.rows[["series", "since"]])
 
 
 def fitted_curves(result: "Fit", level: float | None) -> "pd.DataFrame":

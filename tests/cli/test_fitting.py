@@ -83,7 +83,7 @@ def test_a_petab_problem_is_fitted_on_a_cluster(tmp_path, peer, capsys):
 def test_ctrl_c_writes_the_finished_starts(tmp_path):
     script = """
 import itertools, sys
-from crnflow.calibration._fitting import multistart
+from crnflow.calibration._search import multistart
 from crnflow.cli import main
 search, calls = multistart._search, itertools.count()
 multistart._search = lambda *given: (next(calls) == 6 and print(flush=True), search(*given))[1]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array, whole
-from crnflow.calibration._observations import Observation, reading_of, sensor_nodes
+from crnflow.calibration._objective.observations import Observation, reading_of, sensor_nodes
 from crnflow.errors import DataError, ModelError
 from crnflow.model import TIME, Model, Reference
 from crnflow.solvers import Key, Options, Problem, Solution
@@ -106,7 +106,7 @@ class EnsembleFilter:
                     f"{each.quantity!r} needs one value for each of its {reading.shape[1]} sensors, "
                     "and an average a later time."
                 )
-        keys = [reader.source.key for each in readings for reader in each.readers if reader.source]
+        keys = [operator.source.key for each in readings for operator in each.operators if operator.source]
         self.updates += 1
         members = self._shaken(self.members, self._drift, time - self.time)
         solutions = self._solved(problem, members, keys)

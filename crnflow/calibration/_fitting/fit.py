@@ -1,15 +1,17 @@
 """Fitting a model's parameters and initial values to measurements."""
 
+import warnings
 from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 from crnflow._arrays import finite_array
 from crnflow.calibration._fitting.experiments import Experiment
-from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
 from crnflow.calibration._fitting.result import Fit
-from crnflow.calibration._fitting.tables import TableStudy
-from crnflow.errors import DataError, choose
+from crnflow.calibration._fitting.tables import TableEstimation
+from crnflow.calibration._problem.estimation import EstimationProblem
+from crnflow.calibration._search.multistart import MOST_STEPS, RTOL, multistart
+from crnflow.errors import DataError, FitWarning, choose
 from crnflow.model import Model
 from crnflow.solvers import Options
 
@@ -103,19 +105,28 @@ def fit(
         for each in given
     ]  # fmt: skip
     tolerance = RTOL if rtol is None and method == "auto" else rtol
-    study = TableStudy(
+    estimation = TableEstimation(
         model, experiments, Options(method, dt, backend, tolerance, most_steps=MOST_STEPS), free=free, log=log,
         noise=dict(noise.items()) if hasattr(noise, "items") else noise, likelihood=likelihood, counts=counts,
         priors=priors, start_time=float(finite_array(start_time, "start_time")),
     )  # fmt: skip
-    return best_fit(study, starts, seed, executor)
+    return best_fit(estimation, starts, seed, executor)
+
+
+def best_fit(
+    estimation: EstimationProblem, starts: int, seed: int, executor: Executor | None, from_given: bool = True
+) -> Fit:
+    """The best of some searches. Its warnings point at the caller of the function that calls this one."""
+    minima = multistart(estimation, starts, seed, executor, from_given)
+    costs = [minimum.cost for minimum in minima]
+    result = Fit(estimation, minima[0].variables, None, costs, minima[0].converged, int(starts) - len(minima))
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result
 
 
 def _over(shared: Any, own: Any) -> Any:
-    return (
-        {**shared, **own}
-        if isinstance(shared, Mapping) and isinstance(own, Mapping)
-        else shared
-        if own is None
-        else own
-    )
+    """An experiment's own values, laid over those of the fit."""
+    if isinstance(shared, Mapping) and isinstance(own, Mapping):
+        return {**shared, **own}
+    return shared if own is None else own

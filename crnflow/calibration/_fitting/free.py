@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.calibration._fitting.variables import Belief, Variable
+from crnflow.calibration._priors.distributions import Prior
+from crnflow.calibration._problem.variables import Variable
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import VOLUME, Declaration, Input, references
 
 
 @dataclass(frozen=True)
-class Free:
+class FreeInput:
     """An input that is fitted, and where its numbers lie among the variables. Of volumes, only those at ``nodes`` are."""
 
     label: Hashable
@@ -32,7 +33,7 @@ class Free:
 def read_free(
     declared: Declaration, inputs: Sequence[Mapping[Hashable, Input]], shared: Any, own: Sequence[Any], log: Any,
     priors: Any, noises: Collection[str],
-) -> tuple[list[Free], list[Variable]]:  # fmt: skip
+) -> tuple[list[FreeInput], list[Variable]]:  # fmt: skip
     """``inputs`` and ``own`` are those of each experiment. ``noises`` are the parameters that only the noise reads."""
     wanted: list[tuple[Hashable, Hashable, Sequence[int], Any]] = [
         (key, key, range(len(own)), limits) for key, limits in _with_limits(shared)
@@ -43,8 +44,8 @@ def read_free(
         raise ModelError("Say what to fit, as in free=['k1', 'k2'] or free={'k1': (low, high)}.")
     if not isinstance(log, bool | None) and (strangers := set(log) - {key for _, key, *_ in wanted}):
         raise ModelError(f"'log' names {strangers.pop()!r}, which is not free.")
-    beliefs = _read_priors(priors, [*{name: None for label, key, *_ in wanted for name in (label, key)}])
-    found: list[Free] = []
+    by_key = _read_priors(priors, [*{name: None for label, key, *_ in wanted for name in (label, key)}])
+    found: list[FreeInput] = []
     variables: list[Variable] = []
     for label, key, among, limits in wanted:
         given, nodes = _input_of(declared, inputs[among[0]], key)
@@ -53,7 +54,7 @@ def read_free(
             each.key == key or np.intersect1d(_listed(each.nodes), _listed(nodes)).size for each in rivals
         ):
             raise ModelError(f"{key!r} is free twice over.")
-        starts, prior = given.numbers[: given.given], beliefs.get(label, beliefs.get(key))
+        starts, prior = given.numbers[: given.given], by_key.get(label, by_key.get(key))
         if limits is None:
             signed = (starts < 0).any() or (not starts.all() and not _is_never_negative(declared, key))
             limits = -math.inf if signed else 0.0, math.inf
@@ -61,7 +62,7 @@ def read_free(
         scale = log if isinstance(log, bool | None) else key in log
         added = _variables(name, key, starts, _read_limits(key, limits, prior), scale, prior)
         found.append(
-            Free(label, key, among, slice(len(variables), len(variables) + len(added)), given, nodes)
+            FreeInput(label, key, among, slice(len(variables), len(variables) + len(added)), given, nodes)
         )
         variables += [replace(each, is_noise=True) for each in added] if key in noises else added
     return found, variables
@@ -95,7 +96,7 @@ def _variables(
     starts: Floats,
     limits: tuple[float, float],
     log: bool | None,
-    prior: Belief | None,
+    prior: Prior | None,
 ) -> list[Variable]:
     low, high = limits
     is_log = bool(low > 0 or (low == 0 and starts.min() > 0)) if log is None else log
@@ -131,7 +132,7 @@ def _with_limits(free: Any) -> list[tuple[Hashable, Any]]:
     return [(key, None) for key in ([free] if isinstance(free, str) else free)]
 
 
-def _read_limits(key: Hashable, limits: Any, prior: Belief | None) -> tuple[float, float]:
+def _read_limits(key: Hashable, limits: Any, prior: Prior | None) -> tuple[float, float]:
     try:
         low, high = (
             default if each is None else float(each)
@@ -151,7 +152,7 @@ def _read_limits(key: Hashable, limits: Any, prior: Belief | None) -> tuple[floa
     return max(low, least), min(high, most)
 
 
-def _read_priors(priors: Any, free: list[Hashable]) -> dict[Hashable, Belief]:
+def _read_priors(priors: Any, free: list[Hashable]) -> dict[Hashable, Prior]:
     example = "as in priors={'k': scipy.stats.lognorm(0.5, scale=2)}"
     if not isinstance(priors, Mapping | None):
         raise ModelError(f"'priors' must be a dict from what is free to distributions, {example}.")
@@ -164,4 +165,4 @@ def _read_priors(priors: Any, free: list[Hashable]) -> dict[Hashable, Belief]:
             )
         if not math.isfinite(prior.median()):
             raise ModelError(f"The prior of {key!r} has arguments that {prior.dist.name} does not allow.")
-    return {key: Belief(prior) for key, prior in (priors or {}).items()}
+    return {key: Prior(prior) for key, prior in (priors or {}).items()}

@@ -79,7 +79,7 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
     return with_volumes(replace(renamed, reactions=reactions, parameters=parameters, over=over), ones)
 
 
-def at_rest(declared: Declaration, start_time: float) -> Declaration:
+def for_pre_equilibration(declared: Declaration, start_time: float) -> Declaration:
     """Without doses and events, and with its laws as they are just before the start."""
     time = {Reference(TIME).symbol: sympy.Float(_before(start_time))}
     return _with_laws(replace(declared, events={}), lambda law: law.xreplace(time))

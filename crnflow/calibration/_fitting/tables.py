@@ -10,14 +10,14 @@ import sympy
 
 from crnflow._arrays import Floats, rms
 from crnflow.calibration._fitting import rewriting
-from crnflow.calibration._fitting.columns import PREDICTION, read_columns
 from crnflow.calibration._fitting.experiments import Experiment, read_rows
 from crnflow.calibration._fitting.free import read_free
-from crnflow.calibration._fitting.study import Group, Study
-from crnflow.calibration._fitting.variables import Variable, Variables
-from crnflow.calibration._problem.formulas import Combine, Formula, Output, Pick, Reader, known
+from crnflow.calibration._fitting.noise import PREDICTION, read_noise_models
+from crnflow.calibration._problem.conditions import Runs, SimulationCondition
+from crnflow.calibration._problem.estimation import EstimationProblem, MeasurementGroup
+from crnflow.calibration._problem.formulas import Combine, Formula, ObservationOperator, Output, Pick, known
 from crnflow.calibration._problem.likelihoods import NORMAL
-from crnflow.calibration._problem.periods import Period, Runs
+from crnflow.calibration._problem.variables import Variable, Variables
 from crnflow.errors import DataError, ModelError, suggestion
 from crnflow.model import Declaration, Model, Reference, declaration, model_of, read_part, references
 from crnflow.solvers import Average, Key, Options, Problem, Run, initial_inputs
@@ -30,7 +30,7 @@ _NOISE = sympy.Symbol("noise")
 _VOLUMES = "<fitted volume>"
 
 
-class TableStudy(Study):
+class TableEstimation(EstimationProblem):
     """The arguments are those of ``fit``, with the shared values laid into each experiment."""
 
     def __init__(
@@ -52,7 +52,7 @@ class TableStudy(Study):
         self.rows = self._read_rows(noise, {"likelihood": likelihood, "counts": self._counts})
         labels = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
         self.pools_noise = noise is None and not priors and all(each == "normal" for each in labels)
-        self._columns = read_columns(self.rows, self.declared, likelihood, noise, self.pools_noise)
+        self._columns = read_noise_models(self.rows, self.declared, likelihood, noise, self.pools_noise)
         self.is_least_squares = not priors and all(
             each.likelihood is NORMAL and each.formula is None and not each.estimated
             for each in self._columns.values()
@@ -88,21 +88,23 @@ class TableStudy(Study):
                 volumes[each.nodes] = values[each.place]
         changed = (volumes != self.declared.compartments.volumes).any()
         declared = rewriting.with_volumes(self.declared, volumes) if changed else self.declared
-        periods = self._periods((declared, rewriting.at_rest(declared, self._start)), experiment, times, 0)
-        return Run(Runs(periods, [()] * len(periods), values, traced=False).solutions[-1])
+        conditions = self._conditions(
+            (declared, rewriting.for_pre_equilibration(declared, self._start)), experiment, times, 0
+        )
+        return Run(Runs(conditions, [()] * len(conditions), values, traced=False).solutions[-1])
 
-    def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
+    def describe(self, rows: "pd.DataFrame") -> tuple[list[SimulationCondition], list[MeasurementGroup]]:
         declared = self._with_read_outs()
-        rests = any(_rests(each) for each in self.given)
-        models = declared, rewriting.at_rest(declared, self._start) if rests else declared
-        periods: list[Period] = []
+        rests = any(_pre_equilibrates(each) for each in self.given)
+        models = declared, rewriting.for_pre_equilibration(declared, self._start) if rests else declared
+        conditions: list[SimulationCondition] = []
         groups, rows = [], rows.reset_index(drop=True)
         for experiment, own in rows.groupby("experiment"):
             times = np.unique(np.r_[self._start, own["time"], own["after"].dropna()])
-            periods += self._periods(models, experiment, times, len(periods))
+            conditions += self._conditions(models, experiment, times, len(conditions))
             for (name, _), part in own.groupby(["name", "summed"], sort=False):
-                groups.append(self._group(name, part, times, len(periods) - 1))
-        return periods, groups
+                groups.append(self._group(name, part, times, len(conditions) - 1))
+        return conditions, groups
 
     def _read_rows(self, noise: Any, by_column: Mapping[str, Any]) -> "pd.DataFrame":
         import pandas as pd
@@ -148,9 +150,9 @@ class TableStudy(Study):
         fits_volumes = any(each.nodes is not None for each in self._free)
         return rewriting.with_free_volumes(declared, _VOLUMES) if fits_volumes else declared
 
-    def _periods(
+    def _conditions(
         self, models: tuple[Declaration, Declaration], experiment: int, times: Any, first: int
-    ) -> list[Period]:
+    ) -> list[SimulationCondition]:
         """An experiment's run, after its rest if it has one. ``first`` periods come before."""
         (declared, resting), given = models, self.given[experiment]
         own = [each for each in self._free if experiment in each.experiments]
@@ -161,9 +163,11 @@ class TableStudy(Study):
             links[_VOLUMES] = np.full(len(declared.compartments.nodes), -1)
             for each in volumes:
                 links[_VOLUMES][each.nodes] = np.arange(each.place.start, each.place.stop)
-        if not _rests(given):
+        if not _pre_equilibrates(given):
             return [
-                Period(Problem(model_of(declared), given.initial, times, parameters, self.options), links)
+                SimulationCondition(
+                    Problem(model_of(declared), given.initial, times, parameters, self.options), links
+                )
             ]
         before = dict(given.steady_start) if isinstance(given.steady_start, Mapping) else {}
         held = rewriting.held_series(
@@ -179,24 +183,28 @@ class TableStudy(Study):
         species = declared.own_species
         run = Problem(model_of(declared), given.initial, times, parameters, self.options, by_site=species)
         return [
-            Period(rest, {key: link for key, link in links.items() if key not in before}),
-            Period(run, {key: link for key, link in links.items() if key not in species}, first, species),
+            SimulationCondition(rest, {key: link for key, link in links.items() if key not in before}),
+            SimulationCondition(
+                run, {key: link for key, link in links.items() if key not in species}, first, species
+            ),
         ]
 
-    def _group(self, name: str, rows: "pd.DataFrame", times: Floats, period: int) -> Group:
+    def _group(self, name: str, rows: "pd.DataFrame", times: Floats, condition: int) -> MeasurementGroup:
         key, weights = self._over_times(name, rows, times)
         width, shape = len(self.declared.compartments.nodes), (len(rows),)
-        readers: dict[sympy.Symbol, Reader] = {
-            PREDICTION: Combine(Output(key, (period,)), _over_sites(weights, rows["sites"].tolist(), width))
+        operators: dict[sympy.Symbol, ObservationOperator] = {
+            PREDICTION: Combine(
+                Output(key, (condition,)), _over_sites(weights, rows["sites"].tolist(), width)
+            )
         }
-        prediction, column = Formula(PREDICTION, readers, shape), self._columns[name]
+        prediction, column = Formula(PREDICTION, operators, shape), self._columns[name]
         if column.formula is None:
             scale = (
                 Pick(None, np.full(shape, self._noises[name]))
                 if column.estimated
                 else known(rows["noise"].fillna(1.0).to_numpy())
             )
-            return Group(
+            return MeasurementGroup(
                 name,
                 rows.index.to_numpy(),
                 column.likelihood,
@@ -210,9 +218,9 @@ class TableStudy(Study):
                 raise ModelError(
                     f"The noise of the total {name!r} cannot read {each.name!r}, which differs by node."
                 )
-            readers[each.symbol] = Pick(Output(_value(each.name), (period,)), places)
-        noise = Formula(column.formula, {each.symbol: readers[each.symbol] for each in read}, shape)
-        return Group(name, rows.index.to_numpy(), column.likelihood, prediction, noise)
+            operators[each.symbol] = Pick(Output(_value(each.name), (condition,)), places)
+        noise = Formula(column.formula, {each.symbol: operators[each.symbol] for each in read}, shape)
+        return MeasurementGroup(name, rows.index.to_numpy(), column.likelihood, prediction, noise)
 
     def _over_times(self, name: str, rows: "pd.DataFrame", times: Floats) -> tuple[Key, Any]:
         """The output that a column reads, and each row's weights on its times."""
@@ -251,7 +259,7 @@ def _value(name: str) -> str:
     return f"value of {name}"
 
 
-def _rests(experiment: Experiment) -> bool:
+def _pre_equilibrates(experiment: Experiment) -> bool:
     return isinstance(experiment.steady_start, Mapping) or bool(experiment.steady_start)
 
 

@@ -17,7 +17,7 @@ class Output(NamedTuple):
     """An output of some periods, with their rows one below the other."""
 
     key: Key
-    periods: tuple[int, ...] = (0,)
+    conditions: tuple[int, ...] = (0,)
 
 
 #: An output, or None for the unknowns: one row of them, with a zero at its end.
@@ -25,33 +25,33 @@ Source = Output | None
 Sources = Callable[[Source], Floats]
 
 
-class Reader(ABC):
+class ObservationOperator(ABC):
     """A linear map from a source, which is rows × sites, plus an offset."""
 
     source: Source
     offset: Any = None
 
     @abstractmethod
-    def read(self, array: Floats) -> Floats:
+    def apply(self, array: Floats) -> Floats:
         """The array may have a first axis of directions."""
 
     @abstractmethod
-    def spread(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
+    def transpose(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         """The transpose."""
 
 
 @dataclass(frozen=True, eq=False)
-class Pick(Reader):
+class Pick(ObservationOperator):
     """Single entries, by their flat positions."""
 
     source: Source
     positions: Ints
     offset: Any = None
 
-    def read(self, array: Floats) -> Floats:
+    def apply(self, array: Floats) -> Floats:
         return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])[..., self.positions]
 
-    def spread(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
+    def transpose(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         size = shape[0] * shape[1]
         return np.bincount(self.positions % size, weights, size).astype(float, copy=False).reshape(shape)
 
@@ -61,29 +61,29 @@ def known(values: Floats) -> Pick:
 
 
 @dataclass(frozen=True, eq=False)
-class Combine(Reader):
+class Combine(ObservationOperator):
     """Sums of entries, by a sparse matrix with a column for each."""
 
     source: Source
     matrix: Any
 
-    def read(self, array: Floats) -> Floats:
+    def apply(self, array: Floats) -> Floats:
         return (self.matrix @ array.reshape(*array.shape[:-2], self.matrix.shape[1]).T).T
 
-    def spread(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
+    def transpose(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         return (weights @ self.matrix).reshape(shape)
 
 
-class EachRow(Reader):
+class EachRow(ObservationOperator):
     """The same sums of sites in every row, by a sparse matrix of sensors × sites."""
 
     def __init__(self, source: Source, matrix: Any) -> None:
         self.source, self._matrix, self._transpose = source, matrix, matrix.T.tocsr()
 
-    def read(self, array: Floats) -> Floats:
+    def apply(self, array: Floats) -> Floats:
         return (self._matrix @ array.reshape(-1, array.shape[-1]).T).T.reshape(*array.shape[:-1], -1)
 
-    def spread(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
+    def transpose(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         return (self._transpose @ weights.T).T
 
 
@@ -91,26 +91,31 @@ class Formula:
     """An expression, with a reader for each of its symbols."""
 
     def __init__(
-        self, expression: sympy.Expr, readers: Mapping[sympy.Symbol, Reader], shape: tuple[int, ...]
+        self,
+        expression: sympy.Expr,
+        operators: Mapping[sympy.Symbol, ObservationOperator],
+        shape: tuple[int, ...],
     ) -> None:
-        self.readers, self.shape = list(readers.values()), shape
+        self.operators, self.shape = list(operators.values()), shape
         self._function = (
-            None if expression.is_Symbol else array_function((expression,), (*readers,), slopes=True)
+            None if expression.is_Symbol else array_function((expression,), (*operators,), slopes=True)
         )
         self._moving = [
             not (isinstance(each, Pick) and each.source is None and (each.positions < 0).all())
-            for each in self.readers
+            for each in self.operators
         ]
 
     def at(self, sources: Sources) -> "Linearised":
         readings = [
-            each.read(sources(each.source))
+            each.apply(sources(each.source))
             if each.offset is None
-            else each.read(sources(each.source)) + each.offset
-            for each in self.readers
+            else each.apply(sources(each.source)) + each.offset
+            for each in self.operators
         ]
         value, *slopes = self._function(*readings) if self._function else (readings[0], 1.0)
-        moving = [pair for *pair, moves in zip(self.readers, slopes, self._moving, strict=True) if moves]
+        moving = [
+            pair for *pair, directions in zip(self.operators, slopes, self._moving, strict=True) if directions
+        ]
         return Linearised(value if np.shape(value) == self.shape else np.full(self.shape, value), moving)
 
 
@@ -123,15 +128,15 @@ class Linearised(NamedTuple):
     def push(self, changes: Sources, count: int) -> Floats:
         """Its changes, from those of the sources in ``count`` directions."""
         total = np.zeros((count, *self.value.shape))
-        for reader, slope in self.slopes:
-            total += _scaled(slope, reader.read(changes(reader.source)))
+        for operator, slope in self.slopes:
+            total += _scaled(slope, operator.apply(changes(operator.source)))
         return total
 
     def pull(self, weights: Floats, sources: Sources, found: dict[Source, Floats]) -> None:
         """Adds to ``found`` what the weights on its value come to on the sources."""
-        for reader, slope in self.slopes:
-            spread = reader.spread(_scaled(slope, weights), sources(reader.source).shape)
-            found[reader.source] = found[reader.source] + spread if reader.source in found else spread
+        for operator, slope in self.slopes:
+            spread = operator.transpose(_scaled(slope, weights), sources(operator.source).shape)
+            found[operator.source] = found[operator.source] + spread if operator.source in found else spread
 
 
 def _scaled(slope: Any, change: Floats) -> Floats:

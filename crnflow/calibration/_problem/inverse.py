@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow.calibration._problem.conditions import ByKey, Runs, SimulationCondition, tangents_over_adjoint
 from crnflow.calibration._problem.formulas import Formula, Linearised, Source
-from crnflow.calibration._problem.periods import ByKey, Period, Runs, tangents_over_adjoint
 from crnflow.errors import SimulationError
 from crnflow.solvers import Key
 
@@ -26,43 +26,43 @@ class Term:
 
 
 class InverseProblem:
-    def __init__(self, count: int, periods: Sequence[Period], terms: Sequence[Term]) -> None:
-        self.count, self.periods, self.terms = count, periods, terms
-        self.outputs: list[dict[Key, None]] = [{} for _ in periods]
-        for period in periods:
-            self.outputs[period.after or 0] |= dict.fromkeys(period.carried)
+    def __init__(self, count: int, conditions: Sequence[SimulationCondition], terms: Sequence[Term]) -> None:
+        self.count, self.conditions, self.terms = count, conditions, terms
+        self.outputs: list[dict[Key, None]] = [{} for _ in conditions]
+        for condition in conditions:
+            self.outputs[condition.after or 0] |= dict.fromkeys(condition.carried)
         formulas = [each for term in terms for each in (term.prediction, term.noise) if each]
-        for source in dict.fromkeys(reader.source for each in formulas for reader in each.readers):
-            for number in source.periods if source else ():
+        for source in dict.fromkeys(operator.source for each in formulas for operator in each.operators):
+            for number in source.conditions if source else ():
                 self.outputs[number][source.key] = None  # type: ignore[union-attr]
 
     @functools.cached_property
     def tangents_over_adjoint(self) -> float:
-        return tangents_over_adjoint(self.periods, self.count)
+        return tangents_over_adjoint(self.conditions, self.count)
 
-    def at(self, unknowns: Floats, traced: bool = False) -> "Outcome":
+    def at(self, unknowns: Floats, traced: bool = False) -> "Evaluation":
         """With ``traced``, ready for the adjoint."""
-        return Outcome(self, unknowns, traced)
+        return Evaluation(self, unknowns, traced)
 
     def value_and_gradient(self, unknowns: Floats) -> tuple[float, Floats]:
         """By tangents or by the adjoint, whichever is cheaper."""
         by_adjoint = self.tangents_over_adjoint > 1
-        outcome = self.at(unknowns, traced=by_adjoint)
-        value, gradient = outcome.misfit, np.full(self.count, np.nan)
+        evaluation = self.at(unknowns, traced=by_adjoint)
+        value, gradient = evaluation.misfit, np.full(self.count, np.nan)
         if by_adjoint:
-            gradient = outcome.gradient()
+            gradient = evaluation.gradient()
         # The adjoint also meets slopes that no unknown moves, such as that of a root of a species which stays at zero.
         if not np.isfinite(gradient).all() and self.count <= 1000:
-            gradient = outcome.slopes(np.eye(self.count))
+            gradient = evaluation.slopes(np.eye(self.count))
         return value, finite(gradient)
 
 
-class Outcome:
+class Evaluation:
     """The problem at one value of its unknowns."""
 
     def __init__(self, problem: InverseProblem, unknowns: Floats, traced: bool) -> None:
         self._terms = problem.terms
-        self.runs = Runs(problem.periods, problem.outputs, unknowns, traced)
+        self.runs = Runs(problem.conditions, problem.outputs, unknowns, traced)
         self._sources: dict[Source, Floats] = {None: np.append(unknowns, 0.0)[None]}
         with np.errstate(all="ignore"):
             self.predictions = [term.prediction.at(self._source) for term in self._terms]
@@ -86,23 +86,23 @@ class Outcome:
         direct, weights = self._weights
         return direct + self.runs.pull(weights)
 
-    def slopes(self, moves: Floats) -> Floats:
-        """Of the misfit along each row of ``moves``, from tangents."""
+    def slopes(self, directions: Floats) -> Floats:
+        """Of the misfit along each row of ``directions``, from tangents."""
         direct, weights = self._weights
-        total = moves @ direct
-        for (reaching, changes), weighted in zip(self.runs.push(moves), weights, strict=True):
+        total = directions @ direct
+        for (reaching, changes), weighted in zip(self.runs.push(directions), weights, strict=True):
             for key, weight in weighted.items():
                 total[reaching] += np.einsum("dts,ts->d", changes[key], weight)
         return total
 
-    def jacobians(self, moves: Floats) -> Iterator[tuple[Floats, Floats | None]]:
-        """For each term, the changes of its prediction, and of its noise if that moves, along each row of ``moves``."""
-        pushed, count = self.runs.push(moves), len(moves)
+    def jacobians(self, directions: Floats) -> Iterator[tuple[Floats, Floats | None]]:
+        """For each term, the changes of its prediction, and of its noise if that moves, along each row of ``directions``."""
+        pushed, count = self.runs.push(directions), len(directions)
 
         @functools.cache
         def changes(source: Source) -> Floats:
             if source is None:
-                return np.hstack([moves, np.zeros((count, 1))])[:, None]
+                return np.hstack([directions, np.zeros((count, 1))])[:, None]
             whole = np.zeros((count, *self._source(source).shape))
             for number, rows in self._rows(source):
                 whole[pushed[number][0], rows] = pushed[number][1][source.key]
@@ -129,7 +129,7 @@ class Outcome:
         for source, weight in found.items():
             for number, rows in self._rows(source) if source else ():
                 key = source.key  # type: ignore[union-attr]
-                if len(source.periods) == 1 or weight[rows].any():  # type: ignore[union-attr]
+                if len(source.conditions) == 1 or weight[rows].any():  # type: ignore[union-attr]
                     weights[number][key] = weights[number].get(key, 0.0) + finite(weight[rows])
         return found[None][0, :-1], weights
 
@@ -138,14 +138,14 @@ class Outcome:
 
     def _source(self, source: Any) -> Floats:
         if source not in self._sources:
-            parts = [self.runs.solutions[number][source.key] for number in source.periods]
+            parts = [self.runs.solutions[number][source.key] for number in source.conditions]
             self._sources[source] = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return self._sources[source]
 
     def _rows(self, source: Any) -> Iterator[tuple[int, slice]]:
         """Each of a source's periods, and its rows there."""
         end = 0
-        for number in source.periods:
+        for number in source.conditions:
             start, end = (
                 end,
                 end + len(self.runs.solutions[number].problem.times) - (not isinstance(source.key, str)),

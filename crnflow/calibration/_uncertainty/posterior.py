@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array, whole
-from crnflow.calibration._objective import Objective
-from crnflow.calibration._optimise.optimisers import minimize
+from crnflow.calibration._objective.objective import Objective
+from crnflow.calibration._search.optimisers import minimize
 from crnflow.solvers import run_jobs
 
 

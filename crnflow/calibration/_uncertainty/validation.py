@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, rms
-from crnflow.calibration._objective import Objective
-from crnflow.calibration._optimise.optimisers import minimize
+from crnflow.calibration._objective.objective import Objective
+from crnflow.calibration._search.optimisers import minimize
 from crnflow.errors import DataError
 from crnflow.solvers import run_jobs
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow._imports import without_collecting
-from crnflow.calibration._fitting.multistart import MOST_STEPS, RTOL, best_fit
+from crnflow.calibration._fitting.fit import best_fit
 from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._problem.inverse import InverseProblem
+from crnflow.calibration._search.multistart import MOST_STEPS, RTOL
 from crnflow.errors import DataError, ModelError, suggestion
+from crnflow.io._petab.estimation import PetabEstimation
 from crnflow.io._petab.files import read_files
-from crnflow.io._petab.study import PetabStudy
 from crnflow.io._sbml import blaming
 from crnflow.solvers import Options
 from crnflow.tables.files.text import PathLike
@@ -39,20 +40,20 @@ def read_petab(path: PathLike, *, rtol: float | None = None, atol: float | None 
     document = read_document(model)
     with blaming(model):
         return PetabProblem(
-            PetabStudy(tables, document, Options("auto", rtol=rtol, atol=atol, most_steps=MOST_STEPS))
+            PetabEstimation(tables, document, Options("auto", rtol=rtol, atol=atol, most_steps=MOST_STEPS))
         )
 
 
 class PetabProblem:
     """What ``read_petab`` returns. Parameters are dicts by id, on the linear scale. Those left out are nominal."""
 
-    def __init__(self, study: PetabStudy) -> None:
-        self._study = study
+    def __init__(self, estimation: PetabEstimation) -> None:
+        self._estimation = estimation
 
     @property
     def nominal(self) -> dict[str, float]:
         """The estimated parameters. One without a nominal value has the middle of its bounds."""
-        return {name: self._study.parameters[name].nominal for name in self._study.variables.names}
+        return {name: self._estimation.parameters[name].nominal for name in self._estimation.variables.names}
 
     def log_likelihood(self, parameters: Mapping[str, float] | None = None) -> float:
         """Of all measurements, without the priors."""
@@ -63,7 +64,7 @@ class PetabProblem:
         """Of the log-likelihood, by each estimated parameter."""
         problem, values = self._at(parameters)
         slopes = 0.0 - problem.value_and_gradient(values)[1] if len(values) else values
-        return dict(zip(self._study.variables.names, slopes.tolist(), strict=True))
+        return dict(zip(self._estimation.variables.names, slopes.tolist(), strict=True))
 
     def fit(
         self, starts: int = 1, *, seed: int = 0, from_nominal: bool = True, executor: Executor | None = None
@@ -77,43 +78,45 @@ class PetabProblem:
         from_nominal
             Whether the first search starts at the nominal values. The others start at random.
         """
-        if not len(self._study.variables):
+        if not len(self._estimation.variables):
             raise DataError(
                 "The problem estimates no parameter. Set 'estimate' for some in its table of parameters."
             )
-        study = self._study
-        if study.options.rtol is None:
-            study = PetabStudy(study.tables, study.document, dataclasses.replace(study.options, rtol=RTOL))
-        return best_fit(study, starts, seed, executor, from_nominal)
+        estimation = self._estimation
+        if estimation.options.rtol is None:
+            estimation = PetabEstimation(
+                estimation.tables, estimation.document, dataclasses.replace(estimation.options, rtol=RTOL)
+            )
+        return best_fit(estimation, starts, seed, executor, from_nominal)
 
     def __repr__(self) -> str:
-        study = self._study
+        estimation = self._estimation
         return (
-            f"<PEtab problem: {len(study.variables)} estimated parameters, {len(study.rows):,} measurements, "
-            f"{len(study.experiments)} experiments>"
+            f"<PEtab problem: {len(estimation.variables)} estimated parameters, {len(estimation.rows):,} measurements, "
+            f"{len(estimation.experiments)} experiments>"
         )
 
     def _at(self, parameters: Mapping[str, float] | None) -> tuple[InverseProblem, Floats]:
-        study, nominal = self._study, self.nominal
+        estimation, nominal = self._estimation, self.nominal
         if parameters is not None and not hasattr(parameters, "items"):
             raise ModelError(
                 f"The parameters must be a dict from ids to values, not a {type(parameters).__name__}."
             )
         given = {} if parameters is None else dict(parameters.items())
         for name, value in given.items():
-            if name not in study.parameters:
+            if name not in estimation.parameters:
                 raise ModelError(
-                    f"{name!r} is not in the table of parameters. {suggestion(name, study.parameters)}"
+                    f"{name!r} is not in the table of parameters. {suggestion(name, estimation.parameters)}"
                 )
             if not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise ModelError(f"The value of {name!r} must be a finite number, not {value!r:.60}.")
         fixed = {
             name: float(value)
             for name, value in given.items()
-            if name not in nominal and value != study.parameters[name].nominal
+            if name not in nominal and value != estimation.parameters[name].nominal
         }
         if fixed:
-            study = PetabStudy(study.tables, study.document, study.options, fixed)
-        return study.comparison.problem, np.array(
+            estimation = PetabEstimation(estimation.tables, estimation.document, estimation.options, fixed)
+        return estimation.comparison.problem, np.array(
             [given.get(name, value) for name, value in nominal.items()], dtype=float
         )

@@ -13,7 +13,7 @@ from typing import Any
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.io._petab.experiments import Change, Stage, rests, start_of
+from crnflow.io._petab.experiments import Change, Period, pre_equilibrates, start_of
 from crnflow.io._petab.files import as_number
 from crnflow.io._petab.formulas import read_formula
 from crnflow.io._petab.parameters import Parameter
@@ -28,7 +28,7 @@ Settings = dict[str, float | str]
 
 
 @dataclass(frozen=True)
-class Plan:
+class ExperimentPlan:
     """How to run an experiment. With ``rest``, the species that are ``carried`` start from that steady state."""
 
     start: float
@@ -37,12 +37,12 @@ class Plan:
     carried: tuple[str, ...] = ()
 
 
-class Conditioned:
+class ConditionedModel:
     """``model`` runs from the start, and ``rested`` from a steady state."""
 
     def __init__(
         self, source: Any, parameters: Mapping[str, Parameter], aliases: Mapping[str, str],
-        experiments: Mapping[str, list[Stage]], version: int,
+        experiments: Mapping[str, list[Period]], version: int,
     ) -> None:  # fmt: skip
         self._elements = elements = Elements(source)
         self._parameters, self._aliases, self.constants = parameters, aliases, elements.constants
@@ -52,12 +52,14 @@ class Conditioned:
         # In version 1 a run starts anew after its rest, which is cheaper than an event if nothing else can happen then.
         self._restarts = version == 1 and not elements.events and not resized
         self._reverts = version == 1
-        split = {name: self._split(stages) for name, stages in experiments.items()}
+        split = {name: self._split(periods) for name, periods in experiments.items()}
         elements.moving |= {
-            target for _, later in split.values() for stage in later for target in stage.changes
+            target for _, later in split.values() for period in later for target in period.changes
         }
-        openings = [stage for first, _ in split.values() for stage in first]
-        self._start = _Start(elements, parameters, aliases, openings, {*map(start_of, experiments.values())})
+        openings = [period for first, _ in split.values() for period in first]
+        self._start = _InitialMeanings(
+            elements, parameters, aliases, openings, {*map(start_of, experiments.values())}
+        )
         importer = Importer(self._start)
         self._now = importer.now
         self._events: dict[Any, dict[str, Any]] = {}
@@ -71,7 +73,7 @@ class Conditioned:
         quiet = {name: replace(each, at_start=False) for name, each in own.items() if each.at_start}
         self.rested = model_of(declared.extended({"events": quiet})) if quiet else self.model
         self.plans = {
-            name: self._plan(stages, split[name][0], timed[name]) for name, stages in experiments.items()
+            name: self._plan(periods, split[name][0], timed[name]) for name, periods in experiments.items()
         }
 
     def meaning(self, name: str) -> sympy.Expr:
@@ -81,7 +83,7 @@ class Conditioned:
     def setting(self, constant: str, settings: Settings) -> float | str:
         return settings.get(constant, self._start.of_table.get(constant, self.constants[constant]))
 
-    def _check(self, experiments: Mapping[str, list[Stage]]) -> None:
+    def _check(self, experiments: Mapping[str, list[Period]]) -> None:
         elements = self._elements
         known = [*elements.parameters, *elements.species, *elements.compartments, *elements.terms]
         for name, parameter in self._parameters.items():
@@ -90,8 +92,8 @@ class Conditioned:
                     f"{name!r} is a species, a reaction or set by a rule, so it cannot be a parameter. "
                     "To estimate an initial value, give it another id, and let a condition set the species to that."
                 )
-        for stage in (stage for stages in experiments.values() for stage in stages):
-            for target, change in stage.changes.items():
+        for period in (period for periods in experiments.values() for period in periods):
+            for target, change in period.changes.items():
                 if target in elements.assigned:
                     raise change.row.fault(
                         f"{target!r} follows a rule of the model, so no condition can set it. Set what the rule reads."
@@ -101,35 +103,35 @@ class Conditioned:
                         f"the model has no parameter, species or compartment {target!r}. {suggestion(target, known)}"
                     )
 
-    def _split(self, stages: list[Stage]) -> tuple[list[Stage], list[Stage]]:
+    def _split(self, periods: list[Period]) -> tuple[list[Period], list[Period]]:
         """Those that set up a run, and those that are events in it."""
         if self._restarts:
-            return stages, []
-        if not (self._reverts and rests(stages)):
-            return stages[:1], [stage for stage in stages[1:] if stage.changes]
-        constants = stages[0].changes.keys() - self._elements.species.keys() - self._elements.moving
-        if target := min(constants - stages[1].changes.keys(), default=None):
+            return periods, []
+        if not (self._reverts and pre_equilibrates(periods)):
+            return periods[:1], [period for period in periods[1:] if period.changes]
+        constants = periods[0].changes.keys() - self._elements.species.keys() - self._elements.moving
+        if target := min(constants - periods[1].changes.keys(), default=None):
             raise (
-                stages[0]
+                periods[0]
                 .changes[target]
                 .row.fault(
                     f"{target!r} is set for the steady state only, in a model with events. "
                     "Give its value in the condition that follows too."
                 )
             )
-        return stages[:1], stages[1:]
+        return periods[:1], periods[1:]
 
-    def _schedule(self, stages: list[Stage]) -> Settings:
+    def _schedule(self, periods: list[Period]) -> Settings:
         """Stages that differ only in their time and in plain values share an event, but within an experiment."""
         settings: Settings = {}
         used = collections.Counter[Any]()
-        for stage in stages:
-            plain = {target: _plain(change, self._parameters) for target, change in stage.changes.items()}
-            shape = tuple((target, text if plain[target] is None else "") for target, text in stage.key)
+        for period in periods:
+            plain = {target: _plain(change, self._parameters) for target, change in period.changes.items()}
+            shape = tuple((target, text if plain[target] is None else "") for target, text in period.key)
             used[shape] += 1
             key = shape, used[shape]
             name = f"period_{[*self._events, key].index(key) + 1}"
-            values = {"applies": 1.0, "time": stage.time} | {
+            values = {"applies": 1.0, "time": period.time} | {
                 f"sets_{target}": each for target, each in plain.items() if each is not None
             }
             slots = {part: self._elements.new_name(name, part) for part in values}
@@ -140,7 +142,7 @@ class Conditioned:
                     target: read_formula(*change, self.meaning)
                     if plain[target] is None
                     else symbols[f"sets_{target}"]
-                    for target, change in stage.changes.items()
+                    for target, change in period.changes.items()
                 }
                 due = sympy.And(symbols["applies"] > 0.5, self._now.time >= symbols["time"])
                 self._events[key] = {
@@ -162,23 +164,23 @@ class Conditioned:
                 )
         return assignments
 
-    def _plan(self, stages: list[Stage], openings: list[Stage], timed: Settings) -> Plan:
-        start = start_of(stages)
-        first, last = (self._start.settings(stage, start) for stage in (openings[0], openings[-1]))
-        if not rests(stages):
-            return Plan(start, first | timed)
+    def _plan(self, periods: list[Period], openings: list[Period], timed: Settings) -> ExperimentPlan:
+        start = start_of(periods)
+        first, last = (self._start.settings(period, start) for period in (openings[0], openings[-1]))
+        if not pre_equilibrates(periods):
+            return ExperimentPlan(start, first | timed)
         anew = openings[-1].changes if self._restarts else {}
         stored = {self._now.stored(name)[0] if name in self._elements.species else name for name in anew}
-        return Plan(
+        return ExperimentPlan(
             start, last | timed, first, tuple(name for name in self.model.species if name not in stored)
         )
 
 
-class _Start(Meanings):
+class _InitialMeanings(Meanings):
     """The ids at the start, with those that the table of parameters or a condition sets."""
 
     def __init__(
-        self, elements: Elements, parameters: Mapping[str, Parameter], aliases: Mapping[str, str], openings: list[Stage],
+        self, elements: Elements, parameters: Mapping[str, Parameter], aliases: Mapping[str, str], openings: list[Period],
         starts: set[float],
     ) -> None:  # fmt: skip
         super().__init__(elements)
@@ -188,16 +190,16 @@ class _Start(Meanings):
         self.of_table: dict[str, str] = {}
         #: For each target: the constant that holds its plain value, that which chooses, and the formulas to choose from.
         self._slots: dict[str, tuple[str, str, list[str | None]]] = {}
-        self._targets = {target for stage in openings for target in stage.changes}
+        self._targets = {target for period in openings for target in period.changes}
         self._clock = elements.new_name("start", "time") if starts != {0} else ""
         self.time = self.constant(self._clock, min(starts)) if self._clock else self.time
         for target in sorted(self._targets):
             self.value(target)
 
-    def settings(self, stage: Stage, start: float) -> Settings:
+    def settings(self, period: Period, start: float) -> Settings:
         settings: Settings = {self._clock: start} if self._clock else {}
         for target, (slot, choice, formulas) in self._slots.items():
-            change = stage.changes.get(target)
+            change = period.changes.get(target)
             if change and (plain := _plain(change, self._parameters)) is not None:
                 settings[slot] = plain
             if choice:
@@ -214,7 +216,7 @@ class _Start(Meanings):
         elements = self.elements
         options = {
             self._kind(change): change
-            for change in (stage.changes.get(name) for stage in reversed(self._openings))
+            for change in (period.changes.get(name) for period in reversed(self._openings))
         }
         is_constant = not any(
             name in group

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from crnflow._words import counted
 from crnflow.errors import DataWarning, suggestion
-from crnflow.io._petab.files import Row, Tables
+from crnflow.io._petab.files import PetabTables, Row
 from crnflow.io._sbml import PlacedError
 
 _Entry = TypeVar("_Entry")
@@ -24,7 +24,7 @@ class Change(NamedTuple):
         return self.row.text(self.column)
 
 
-class Stage(NamedTuple):
+class Period(NamedTuple):
     """What changes at one time, by the model's id. At −inf, the model comes to rest."""
 
     time: float
@@ -42,18 +42,18 @@ class Measurement(NamedTuple):
     value: float
 
 
-def read_aliases(tables: Tables) -> dict[str, str]:
+def read_aliases(tables: PetabTables) -> dict[str, str]:
     rows = [row for row in tables.rows("mapping") if row.text("modelEntityId")]
     return {row.required("petabEntityId"): row.text("modelEntityId") for row in rows}
 
 
 def read_experiments(
-    tables: Tables, aliases: Mapping[str, str]
-) -> tuple[dict[str, list[Stage]], list[Measurement]]:
+    tables: PetabTables, aliases: Mapping[str, str]
+) -> tuple[dict[str, list[Period]], list[Measurement]]:
     """Those that were measured. Each has a stage at a finite time, the first of which is its start."""
     conditions = _read_conditions(tables, aliases)
     declared = _read_stages(tables, conditions)
-    experiments: dict[str, list[Stage]] = {}
+    experiments: dict[str, list[Period]] = {}
     measurements, gaps = [], []
     for row in tables.rows("measurement"):
         if math.isnan(value := row.number("measurement", math.nan)):
@@ -84,15 +84,15 @@ def read_experiments(
     return experiments, measurements
 
 
-def start_of(stages: list[Stage]) -> float:
-    return stages[rests(stages)].time
+def start_of(periods: list[Period]) -> float:
+    return periods[pre_equilibrates(periods)].time
 
 
-def rests(stages: list[Stage]) -> bool:
-    return stages[0].time == -math.inf
+def pre_equilibrates(periods: list[Period]) -> bool:
+    return periods[0].time == -math.inf
 
 
-def _read_conditions(tables: Tables, aliases: Mapping[str, str]) -> dict[str, dict[str, Change]]:
+def _read_conditions(tables: PetabTables, aliases: Mapping[str, str]) -> dict[str, dict[str, Change]]:
     conditions: dict[str, dict[str, Change]] = {}
     for row in tables.rows("condition"):
         changes = conditions.setdefault(row.required("conditionId"), {})
@@ -114,17 +114,21 @@ def _read_conditions(tables: Tables, aliases: Mapping[str, str]) -> dict[str, di
     return conditions
 
 
-def _read_stages(tables: Tables, conditions: Mapping[str, Mapping[str, Change]]) -> dict[str, list[Stage]]:
+def _read_stages(
+    tables: PetabTables, conditions: Mapping[str, Mapping[str, Change]]
+) -> dict[str, list[Period]]:
     found: dict[str, dict[float, dict[str, Change]]] = {"": {}}
     for row in tables.rows("experiment"):
         if (time := row.number("time")) == math.inf:
             raise row.fault("a period cannot start at inf. For a steady state before the start, write -inf.")
         changes = found.setdefault(row.required("experimentId"), {}).setdefault(time, {})
         _merge(changes, _named(row, "conditionId", conditions) if row.text("conditionId") else {})
-    for stages in found.values():
-        if not any(map(math.isfinite, stages)):
-            stages[0.0] = {}
-    return {name: [Stage(time, stages[time]) for time in sorted(stages)] for name, stages in found.items()}
+    for periods in found.values():
+        if not any(map(math.isfinite, periods)):
+            periods[0.0] = {}
+    return {
+        name: [Period(time, periods[time]) for time in sorted(periods)] for name, periods in found.items()
+    }
 
 
 def _merge(changes: dict[str, Change], more: Mapping[str, Change]) -> None:
@@ -141,10 +145,10 @@ def _label(row: Row) -> str:
     )
 
 
-def _of_conditions(row: Row, conditions: Mapping[str, Mapping[str, Change]]) -> list[Stage]:
+def _of_conditions(row: Row, conditions: Mapping[str, Mapping[str, Change]]) -> list[Period]:
     columns = {-math.inf: "preequilibrationConditionId", 0.0: "simulationConditionId"}
     return [
-        Stage(time, _named(row, column, conditions)) for time, column in columns.items() if row.text(column)
+        Period(time, _named(row, column, conditions)) for time, column in columns.items() if row.text(column)
     ]
 
 

@@ -86,7 +86,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tables:
+class PetabTables:
     version: int
     sheets: Mapping[str, Sequence[Sheet]]
 
@@ -106,7 +106,7 @@ def as_number(text: str) -> float | None:
         return parse(text, ",") if parse(text, ".") is None else None
 
 
-def read_files(path: PathLike) -> tuple[Tables, Path]:
+def read_files(path: PathLike) -> tuple[PetabTables, Path]:
     """With the path of the model."""
     file = _listing(Path(path))
     listed, version = _read_yaml(file)
@@ -130,7 +130,7 @@ def read_files(path: PathLike) -> tuple[Tables, Path]:
             )
         found = [_read_sheet(_beside(file, name), kind, version) for name in dict.fromkeys(names)]
         sheets[kind] = [each for each in found if each]
-    return Tables(version, sheets), _beside(file, models.pop())
+    return PetabTables(version, sheets), _beside(file, models.pop())
 
 
 def _listing(path: Path) -> Path:

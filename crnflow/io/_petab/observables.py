@@ -12,7 +12,7 @@ import sympy
 from crnflow.calibration._problem.likelihoods import LIKELIHOODS, Likelihood
 from crnflow.errors import DataWarning, suggestion
 from crnflow.io._petab.experiments import Measurement
-from crnflow.io._petab.files import Row, Tables, as_number
+from crnflow.io._petab.files import PetabTables, Row, as_number
 from crnflow.io._petab.formulas import read_formula
 from crnflow.io._petab.parameters import Parameter
 from crnflow.model import Reference
@@ -37,7 +37,7 @@ class Observable:
 
 
 def read_observables(
-    tables: Tables, measurements: list[Measurement], meaning: Callable[[str], sympy.Expr]
+    tables: PetabTables, measurements: list[Measurement], meaning: Callable[[str], sympy.Expr]
 ) -> dict[str, Observable]:
     """Those that were measured."""
     rows: dict[str, Row] = {}

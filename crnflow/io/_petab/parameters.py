@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from crnflow.calibration._fitting.variables import Belief, Variable
-from crnflow.io._petab.files import Row, Tables, as_number
+from crnflow.calibration._priors.distributions import Prior
+from crnflow.calibration._problem.variables import Variable
+from crnflow.io._petab.files import PetabTables, Row, as_number
 
 _TRUTHS = {"1": True, "0": False, "true": True, "false": False, "1.0": True, "0.0": False}
 _BASES = {"lin": None, "log": math.e, "log10": 10.0}
@@ -40,7 +41,7 @@ class Parameter:
     variable: Variable | None = None
 
 
-def read_parameters(tables: Tables) -> dict[str, Parameter]:
+def read_parameters(tables: PetabTables) -> dict[str, Parameter]:
     found: dict[str, Parameter] = {}
     for row in tables.rows("parameter"):
         name = row.required("parameterId")
@@ -69,11 +70,11 @@ def _estimated(row: Row, name: str, version: int) -> Parameter:
     base = row.chosen("parameterScale", _BASES, "log" if version > 1 and low > 0 else "lin")
     if version == 1:
         prior, origin = (
-            _belief(row, f"{use}PriorType", f"{use}PriorParameters", base)
+            _read_prior(row, f"{use}PriorType", f"{use}PriorParameters", base)
             for use in ("objective", "initialization")
         )
     else:
-        prior = origin = _belief(row, "priorDistribution", "priorParameters", None)
+        prior = origin = _read_prior(row, "priorDistribution", "priorParameters", None)
     if base and low < 0:
         raise row.fault(
             f"{name!r} is on a log scale, so its lowerBound cannot be {low:g}. Raise it, or use the scale lin."
@@ -96,7 +97,7 @@ def _estimated(row: Row, name: str, version: int) -> Parameter:
     )
 
 
-def _belief(row: Row, kind_column: str, column: str, base: float | None) -> Belief | None:
+def _read_prior(row: Row, kind_column: str, column: str, base: float | None) -> Prior | None:
     kind, texts = row.text(kind_column), row.listed(column)
     if kind_column == "priorDistribution":
         make = row.chosen(kind_column, _PRIORS, "uniform")
@@ -116,4 +117,4 @@ def _belief(row: Row, kind_column: str, column: str, base: float | None) -> Beli
         raise row.fault(
             f"{column} is {row.text(column)!r}, but the prior {kind!r} takes the numbers {needed}."
         ) from None
-    return Belief(distribution, base if kind.lower().startswith("parameterscale") else None)
+    return Prior(distribution, base if kind.lower().startswith("parameterscale") else None)

@@ -5,40 +5,43 @@ from typing import Any
 
 from crnflow.calibration._fitting.experiments import Experiment
 from crnflow.calibration._fitting.result import Fit
-from crnflow.calibration._fitting.study import Study
-from crnflow.calibration._fitting.tables import TableStudy
+from crnflow.calibration._fitting.tables import TableEstimation
+from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.errors import DataError
-from crnflow.io._petab.study import PetabStudy
+from crnflow.io._petab.estimation import PetabEstimation
 from crnflow.io._saving.models import pack_model, unpack_model, unpack_options
 
 
 def pack_fit(result: Fit) -> dict[str, Any]:
-    study = result._study
+    estimation = result._estimation
     found = [result._variables, result._root, result.starts, result.converged, result._unfinished]
-    packed = {"found": found, "options": dataclasses.asdict(study.options)}
-    if isinstance(study, PetabStudy):
-        return packed | {"petab": study.contents()}
-    assert isinstance(study, TableStudy)
-    priors = {key: _pack_prior(key, each) for key, each in (study.arguments["priors"] or {}).items()}
+    packed = {"found": found, "options": dataclasses.asdict(estimation.options)}
+    if isinstance(estimation, PetabEstimation):
+        return packed | {"petab": estimation.contents()}
+    assert isinstance(estimation, TableEstimation)
+    priors = {key: _pack_prior(key, each) for key, each in (estimation.arguments["priors"] or {}).items()}
     return packed | {
-        "model": pack_model(study.declared),
+        "model": pack_model(estimation.declared),
         "experiments": [
-            [each.data, each.initial, each.parameters, each.free, each.steady_start] for each in study.given
+            [each.data, each.initial, each.parameters, each.free, each.steady_start]
+            for each in estimation.given
         ],
-        "arguments": study.arguments | {"priors": priors},
+        "arguments": estimation.arguments | {"priors": priors},
     }
 
 
 def unpack_fit(packed: dict[str, Any]) -> Fit:
     options = unpack_options(packed["options"])
-    study: Study
+    estimation: EstimationProblem
     if "petab" in packed:
-        study = PetabStudy.restored(packed["petab"], options)
+        estimation = PetabEstimation.restored(packed["petab"], options)
     else:
         experiments, arguments = [Experiment(*each) for each in packed["experiments"]], packed["arguments"]
         priors = {key: _unpack_prior(*each) for key, each in arguments.pop("priors", {}).items()}
-        study = TableStudy(unpack_model(packed["model"]), experiments, options, priors=priors, **arguments)
-    return Fit(study, *packed["found"])
+        estimation = TableEstimation(
+            unpack_model(packed["model"]), experiments, options, priors=priors, **arguments
+        )
+    return Fit(estimation, *packed["found"])
 
 
 def _pack_prior(key: Any, prior: Any) -> list[Any]:

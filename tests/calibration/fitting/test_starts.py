@@ -7,7 +7,7 @@ import pytest
 from models import decay
 
 import crnflow as cf
-from crnflow.calibration._fitting import multistart
+from crnflow.calibration._search import multistart
 
 DATA = {"time": [1, 2, 3], "A": [0.52, 0.24, 0.13]}
 

@@ -36,7 +36,7 @@ def test_the_test_suite_passes_by_tangents_and_by_the_adjoint(folder, peer):
         outcome = inverse.at(values, traced=True)
         for gradient in (outcome.gradient(), outcome.slopes(np.eye(len(values)))):
             assert -gradient == pytest.approx(differences, rel=1e-3, abs=1e-4), case
-        parts = problem._study.comparison.parts(outcome)
+        parts = problem._estimation.comparison.parts(outcome)
         assert sum(np.sum(law.residuals(*rest) ** 2) for law, *rest in parts) == pytest.approx(
             right["chi2"], abs=1e-3
         ), case

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow._arrays import Floats, finite_array
-from crnflow.calibration._fitting.precision import Precision
-from crnflow.calibration._fitting.study import Comparison, Study
+from crnflow.calibration._problem.estimation import Comparison, EstimationProblem
+from crnflow.calibration._uncertainty.information import FisherInformation
 from crnflow.errors import ModelError
 
 if TYPE_CHECKING:
@@ -15,18 +15,20 @@ if TYPE_CHECKING:
 PLACE = ["experiment", "time", "node", "name"]
 
 
-def bands(study: Study, variables: Floats, precision: Precision, level: float, times: Any) -> "pd.DataFrame":
+def bands(
+    estimation: EstimationProblem, variables: Floats, information: FisherInformation, level: float, times: Any
+) -> "pd.DataFrame":
     import scipy.special
 
-    rows, quantile = _along_curves(study, times), precision.quantile(level)
-    comparison = Comparison(study, rows)
-    outcome = comparison.problem.at(study.variables.values(variables))
-    changes = outcome.jacobians(precision.moves * study.variables.slopes(variables))
-    widening = np.sqrt(precision.variance) * quantile / scipy.special.ndtri((1 + level) / 2)
+    rows, quantile = _along_curves(estimation, times), information.quantile(level)
+    comparison = Comparison(estimation, rows)
+    evaluation = comparison.problem.at(estimation.variables.values(variables))
+    changes = evaluation.jacobians(information.directions * estimation.variables.slopes(variables))
+    widening = np.sqrt(information.variance) * quantile / scipy.special.ndtri((1 + level) / 2)
     columns = []
     with np.errstate(all="ignore"):
         for (likelihood, _, fitted, noise), (change, _) in zip(
-            comparison.parts(outcome), changes, strict=True
+            comparison.parts(evaluation), changes, strict=True
         ):
             margin = quantile * np.linalg.norm(change, axis=0)
             limits = likelihood.limits(fitted, margin, noise * widening, level)
@@ -35,17 +37,17 @@ def bands(study: Study, variables: Floats, precision: Precision, level: float, t
     return rows[[*PLACE, "series"]].assign(**dict(zip(names, comparison.by_row(columns), strict=True)))
 
 
-def curves(study: Study, variables: Floats) -> "pd.DataFrame":
+def curves(estimation: EstimationProblem, variables: Floats) -> "pd.DataFrame":
     """Without bands."""
-    rows = _along_curves(study, None)
-    comparison = Comparison(study, rows)
-    predictions = comparison.problem.at(study.variables.values(variables)).predictions
+    rows = _along_curves(estimation, None)
+    comparison = Comparison(estimation, rows)
+    predictions = comparison.problem.at(estimation.variables.values(variables)).predictions
     return rows[[*PLACE, "series"]].assign(fitted=comparison.by_row([each.value for each in predictions]))
 
 
-def _along_curves(study: Study, times: Any) -> "pd.DataFrame":
+def _along_curves(estimation: EstimationProblem, times: Any) -> "pd.DataFrame":
     """Rows at more times, each otherwise like the next measurement of its series."""
-    rows = study.rows.sort_values("time", kind="stable").drop_duplicates(["series", "time"])
+    rows = estimation.rows.sort_values("time", kind="stable").drop_duplicates(["series", "time"])
     wanted = None if times is None else np.unique(finite_array(times, "the times"))
     positions, moments, measured_at = [], [], rows["time"].to_numpy()
     for members in rows.groupby("series").indices.values():
@@ -53,8 +55,10 @@ def _along_curves(study: Study, times: Any) -> "pd.DataFrame":
         if np.isnan(first["since"]):
             grid = own
         elif wanted is None:
-            last = study.span(first["experiment"])[1]
-            grid = np.union1d(np.linspace(first["since"], last, 400 if study.declared.events else 100), own)
+            last = estimation.span(first["experiment"])[1]
+            grid = np.union1d(
+                np.linspace(first["since"], last, 400 if estimation.declared.events else 100), own
+            )
         elif (grid := wanted).min(initial=np.inf) < first["since"]:
             raise ModelError(f"The time {grid[0]:g} is before the start, at {first['since']:g}.")
         positions.append(members[np.minimum(own.searchsorted(grid), len(own) - 1)])

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.calibration._fitting.search import minimise
-from crnflow.calibration._fitting.study import Study
+from crnflow.calibration._problem.estimation import EstimationProblem
+from crnflow.calibration._search.local import minimise
 
 _POINTS = 25
 _FARTHEST = {True: math.log(1e6), False: 1e6}  # from the fit, on a log scale or not
@@ -14,12 +14,12 @@ _REFINEMENTS = 4
 
 
 def profile_side(
-    study: Study, best: Floats, least: float, column: int, first_step: float, rise: float
+    estimation: EstimationProblem, best: Floats, least: float, column: int, first_step: float, rise: float
 ) -> tuple[list[tuple[float, float]], float]:
     """Walk out until the cost has risen by ``rise``. Returns the points, and the variable there or its bound."""
-    bounds = study.variables.bounds
+    bounds = estimation.variables.bounds
     bound = bounds[first_step > 0][column]
-    reach = min(abs(bound - best[column]), _FARTHEST[bool(study.variables.logs[column])])
+    reach = min(abs(bound - best[column]), _FARTHEST[bool(estimation.variables.logs[column])])
     points: list[tuple[float, float]] = []
     inner, inner_level, near, drift, step = 0.0, 0.0, best, 0 * best, abs(first_step)
 
@@ -29,7 +29,7 @@ def profile_side(
         start[column] = np.clip(
             best[column] + math.copysign(distance, first_step), *(each[column] for each in bounds)
         )
-        variables, cost, _ = minimise(study, start, fixed=column)
+        variables, cost, _ = minimise(estimation, start, fixed=column)
         points.append((float(start[column]), cost))
         return variables, math.sqrt(max(0.0, cost - least) / rise)
 

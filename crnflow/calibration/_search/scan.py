@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import finite_array
-from crnflow.calibration._objective import Objective
-from crnflow.calibration._optimise.optimisers import Minimum, minimize
+from crnflow.calibration._objective.objective import Objective
+from crnflow.calibration._search.optimisers import Minimum, minimize
 
 _VALLEYS = 4
 

@@ -11,9 +11,9 @@ import scipy.optimize
 
 from crnflow._arrays import Floats
 from crnflow._progress import tick
-from crnflow.calibration._fitting.curvature import Curvature
-from crnflow.calibration._fitting.study import Study
+from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._problem.inverse import finite
+from crnflow.calibration._search.curvature import SecantHessian
 from crnflow.errors import ModelError, SimulationError
 
 _EVALUATIONS, _FOR_EACH = 300, 30  # at least, and for each variable
@@ -23,22 +23,22 @@ _WORTH_OF_CURVATURE = 50
 _LARGEST_JACOBIAN = 50_000_000
 
 
-class Found(NamedTuple):
+class LocalMinimum(NamedTuple):
     variables: Floats
     cost: float
     converged: bool
 
 
-class Point:
+class Iterate:
     """A study at one value of its variables."""
 
-    def __init__(self, study: Study, variables: Floats, traced: bool = False) -> None:
-        self._study, self.variables = study, variables
-        self.outcome = study.comparison.problem.at(study.variables.values(variables), traced)
-        self.parts = study.comparison.parts(self.outcome)
-        self._penalty = study.variables.penalty(variables)
-        self._factor = 2 if study.is_least_squares else 1
-        self.cost = self._factor * self.outcome.misfit + self._penalty[0]
+    def __init__(self, estimation: EstimationProblem, variables: Floats, traced: bool = False) -> None:
+        self._estimation, self.variables = estimation, variables
+        self.evaluation = estimation.comparison.problem.at(estimation.variables.values(variables), traced)
+        self.parts = estimation.comparison.parts(self.evaluation)
+        self._penalty = estimation.variables.penalty(variables)
+        self._factor = 2 if estimation.is_least_squares else 1
+        self.cost = self._factor * self.evaluation.misfit + self._penalty[0]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -47,34 +47,37 @@ class Point:
 
     def gradient(self) -> Floats:
         """From the adjoint."""
-        slopes = self._study.variables.slopes(self.variables)
-        return self._factor * finite(self.outcome.gradient()) * slopes + self._penalty[1]
+        slopes = self._estimation.variables.slopes(self.variables)
+        return self._factor * finite(self.evaluation.gradient()) * slopes + self._penalty[1]
 
     def linearised(self, expected: bool) -> tuple[Floats, Floats]:
         """From tangents: the gradient, and a root of the ``expected`` information or else of a search's curvature."""
         gradient, blocks = self._penalty[1].copy(), []
-        jacobians = self.outcome.jacobians(np.diag(self._study.variables.slopes(self.variables)))
+        jacobians = self.evaluation.jacobians(np.diag(self._estimation.variables.slopes(self.variables)))
         for changes, (_, *slopes), (likelihood, measured, *fitted) in zip(
-            jacobians, self.outcome.misfits, self.parts, strict=True
+            jacobians, self.evaluation.misfits, self.parts, strict=True
         ):
             roots = likelihood.information(*fitted) if expected else likelihood.curvature(measured, *fitted)
             for change, slope, root in zip(changes, slopes, roots, strict=True):
                 if change is not None:
                     gradient += self._factor * change @ slope
                     blocks.append(change * root)
-        if self._study.variables.priors:
+        if self._estimation.variables.priors:
             blocks.append(np.diag(np.sqrt(self._penalty[2])))
         return finite(gradient), finite(np.hstack(blocks).T)
 
 
 def minimise(
-    study: Study, start: Floats, fixed: int | None = None, heartbeat: Callable[[], None] = lambda: None
-) -> Found:
+    estimation: EstimationProblem,
+    start: Floats,
+    fixed: int | None = None,
+    heartbeat: Callable[[], None] = lambda: None,
+) -> LocalMinimum:
     """From a start at which the model cannot be run, the cost is infinite."""
-    problem, search = study.comparison.problem, _Search(study, start, fixed, heartbeat)
+    problem, search = estimation.comparison.problem, _LocalSearch(estimation, start, fixed, heartbeat)
     by_adjoint = (
         problem.tangents_over_adjoint > _WORTH_OF_CURVATURE
-        or len(start) * len(study.rows) > _LARGEST_JACOBIAN
+        or len(start) * len(estimation.rows) > _LARGEST_JACOBIAN
     )
     with np.errstate(all="ignore"):
         if not search.at(search.origin, by_adjoint) or not len(search.origin):
@@ -84,7 +87,7 @@ def minimise(
                 search.by_adjoint()
                 if by_adjoint
                 else search.by_squares()
-                if study.is_least_squares
+                if estimation.is_least_squares
                 else search.by_scoring()
             )
         except (SimulationError, np.linalg.LinAlgError):  # the derivatives failed where the run did not
@@ -92,17 +95,19 @@ def minimise(
     return search.best._replace(converged=converged)
 
 
-class _Search:
+class _LocalSearch:
     """It works on steps from the start, since SciPy takes the start's length for its first trust radius."""
 
-    def __init__(self, study: Study, start: Floats, fixed: int | None, heartbeat: Callable[[], None]) -> None:
-        self._study, self._start, self._heartbeat = study, start, heartbeat
+    def __init__(
+        self, estimation: EstimationProblem, start: Floats, fixed: int | None, heartbeat: Callable[[], None]
+    ) -> None:
+        self._estimation, self._start, self._heartbeat = estimation, start, heartbeat
         self._moving = np.arange(len(start)) != fixed
-        self._bounds = [(bound - start)[self._moving] for bound in study.variables.bounds]
-        self.origin, self.best = np.zeros(self._moving.sum()), Found(start, math.inf, False)
-        self._latest: Point | None = None
+        self._bounds = [(bound - start)[self._moving] for bound in estimation.variables.bounds]
+        self.origin, self.best = np.zeros(self._moving.sum()), LocalMinimum(start, math.inf, False)
+        self._latest: Iterate | None = None
 
-    def at(self, steps: Floats, traced: bool = False) -> Point | None:
+    def at(self, steps: Floats, traced: bool = False) -> Iterate | None:
         """None where the model cannot be run, so that a search backs away."""
         variables = self._start.copy()
         variables[self._moving] += steps
@@ -110,41 +115,43 @@ class _Search:
             self._heartbeat()
             tick("jobs", task="Fitting")
             try:
-                self._latest = point = Point(self._study, variables, traced)
+                self._latest = point = Iterate(self._estimation, variables, traced)
             except (ModelError, SimulationError):
                 return None
             if point.cost < self.best.cost:
-                self.best = Found(variables, point.cost, False)
+                self.best = LocalMinimum(variables, point.cost, False)
         return self._latest if math.isfinite(self._latest.cost) else None
 
     def by_squares(self) -> bool:
         size = math.sqrt(self.best.cost) or 1.0  # so that the tolerances do not depend on the data's unit
 
-        def jacobian(point: Point) -> Floats:
+        def jacobian(point: Iterate) -> Floats:
             return -point.linearised(expected=True)[1][:, self._moving] / size
 
         return self._trust_region(
-            lambda point: point.residuals / size, len(self._study.rows), jacobian, 1e-10
+            lambda point: point.residuals / size, len(self._estimation.rows), jacobian, 1e-10
         )
 
     def by_scoring(self) -> bool:
         """Fisher's scoring as least squares: one residual carries the cost and its gradient, the rest the curvature."""
-        lift, count = 100.0 * (len(self._study.rows) + 10) - min(self.best.cost, 0), len(self.origin)
+        lift, count = 100.0 * (len(self._estimation.rows) + 10) - min(self.best.cost, 0), len(self.origin)
 
-        def residuals(point: Point) -> Floats:
+        def residuals(point: Iterate) -> Floats:
             return np.append(math.sqrt(2 * max(point.cost + lift, 1.0)), np.zeros(count))
 
-        def jacobian(point: Point) -> Floats:
+        def jacobian(point: Iterate) -> Floats:
             gradient, root = (each[..., self._moving] for each in point.linearised(expected=False))
             root = curvature.root_at(point.variables[self._moving], point.cost, gradient, root)
             return np.vstack([gradient / residuals(point)[0], root])
 
-        curvature = Curvature(count, all(each.likelihood.is_smooth for each in self._study.comparison.groups))
+        curvature = SecantHessian(
+            count, all(each.likelihood.is_smooth for each in self._estimation.comparison.groups)
+        )
         return self._trust_region(residuals, count + 1, jacobian, _SMALL_GAIN / lift)
 
     def by_adjoint(self) -> bool:
         first = self.best.cost
-        size = (first or 1.0) if self._study.is_least_squares else 1.0
+        size = (first or 1.0) if self._estimation.is_least_squares else 1.0
 
         def cost_and_gradient(steps: Floats) -> tuple[float, Floats]:
             if point := self.at(steps, traced=True):
@@ -164,12 +171,12 @@ class _Search:
 
     def _trust_region(
         self,
-        residuals: Callable[[Point], Floats],
+        residuals: Callable[[Iterate], Floats],
         count: int,
-        jacobian: Callable[[Point], Floats],
+        jacobian: Callable[[Iterate], Floats],
         small_share: float,
     ) -> bool:
-        def required(steps: Floats) -> Point:
+        def required(steps: Floats) -> Iterate:
             if point := self.at(steps):
                 return point
             raise SimulationError("The model cannot be run next to the start.")

@@ -20,7 +20,7 @@ ByKey = dict[Key, Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Period:
+class SimulationCondition:
     """One run.
 
     Parameters
@@ -46,54 +46,58 @@ class Runs:
     """The periods, solved for one value of the unknowns. ``outputs`` are those that each will be asked for."""
 
     def __init__(
-        self, periods: Sequence[Period], outputs: Sequence[Collection[Key]], unknowns: Floats, traced: bool
+        self,
+        conditions: Sequence[SimulationCondition],
+        outputs: Sequence[Collection[Key]],
+        unknowns: Floats,
+        traced: bool,
     ) -> None:
-        self._periods, self._outputs, self._count = periods, outputs, len(unknowns)
+        self._conditions, self._outputs, self._count = conditions, outputs, len(unknowns)
         self.solutions: list[Solution] = []
-        for period, wanted in zip(periods, outputs, strict=True):
-            changes = {key: unknowns[link] for key, link in period.links.items()}
-            for key, unlinked in period.unlinked.items():
-                changes[key][unlinked] = period.problem.numbers[key][unlinked]
-            for name in period.carried:
-                state = self.solutions[period.after or 0][name][-1]
-                changes[name] = state if name in period.problem.declared.signed else np.maximum(state, 0)
-            self.solutions.append(period.problem.solve_flat(changes, wanted, traced))
+        for condition, wanted in zip(conditions, outputs, strict=True):
+            changes = {key: unknowns[link] for key, link in condition.links.items()}
+            for key, unlinked in condition.unlinked.items():
+                changes[key][unlinked] = condition.problem.numbers[key][unlinked]
+            for name in condition.carried:
+                state = self.solutions[condition.after or 0][name][-1]
+                changes[name] = state if name in condition.problem.declared.signed else np.maximum(state, 0)
+            self.solutions.append(condition.problem.solve_flat(changes, wanted, traced))
 
     def pull(self, weights: list[ByKey]) -> Floats:
         """The gradient of the weighted outputs by the unknowns, from an adjoint run for each period."""
         gradient, weights = np.zeros(self._count), [dict(each) for each in weights]
         # The same keys for all, so that they share one kernel.
-        linked = dict.fromkeys(key for period in self._periods for key in period.links)
-        for number, period in reversed(list(enumerate(self._periods))):
+        linked = dict.fromkeys(key for condition in self._conditions for key in condition.links)
+        for number, condition in reversed(list(enumerate(self._conditions))):
             if not weights[number]:
                 continue
-            keys = [*linked, *(name for name in period.carried if name not in linked)]
+            keys = [*linked, *(name for name in condition.carried if name not in linked)]
             pulled = self.solutions[number].pullback(weights[number], keys)
-            for key, link in period.links.items():
-                if key not in period.carried:
+            for key, link in condition.links.items():
+                if key not in condition.carried:
                     _add_at(gradient, link, pulled[key])
-            for name in period.carried:
+            for name in condition.carried:
                 earlier, last = (
-                    weights[period.after or 0],
-                    np.zeros(self.solutions[period.after or 0][name].shape),
+                    weights[condition.after or 0],
+                    np.zeros(self.solutions[condition.after or 0][name].shape),
                 )
                 last[-1] = pulled[name]
                 earlier[name] = earlier.get(name, 0.0) + last
         return gradient
 
-    def push(self, moves: Floats) -> list[tuple[Ints, ByKey]]:
-        """``moves`` is directions × unknowns. For each period: those that reach it, and its outputs' changes."""
+    def push(self, directions: Floats) -> list[tuple[Ints, ByKey]]:
+        """``directions`` is directions × unknowns. For each period: those that reach it, and its outputs' changes."""
         found: list[tuple[Ints, ByKey]] = []
-        for period, solution, wanted in zip(self._periods, self.solutions, self._outputs, strict=True):
-            inputs = {key: moves[:, link] for key, link in period.links.items()}
-            for key, unlinked in period.unlinked.items():
+        for condition, solution, wanted in zip(self._conditions, self.solutions, self._outputs, strict=True):
+            inputs = {key: directions[:, link] for key, link in condition.links.items()}
+            for key, unlinked in condition.unlinked.items():
                 inputs[key][:, unlinked] = 0
-            for name in period.carried:
-                reaching, changes = found[period.after or 0]
-                inputs[name] = np.zeros((len(moves), changes[name].shape[-1]))
+            for name in condition.carried:
+                reaching, changes = found[condition.after or 0]
+                inputs[name] = np.zeros((len(directions), changes[name].shape[-1]))
                 inputs[name][reaching] = changes[name][:, -1]
-            reaching = np.flatnonzero(np.hstack([moves[:, :0], *inputs.values()]).any(axis=1))
-            size = max(1, _MOST_AT_ONCE // (1 + period.problem.layout.sizes["state"]))
+            reaching = np.flatnonzero(np.hstack([directions[:, :0], *inputs.values()]).any(axis=1))
+            size = max(1, _MOST_AT_ONCE // (1 + condition.problem.layout.sizes["state"]))
             parts = [
                 solution.jacobian({key: each[batch] for key, each in inputs.items()}, len(batch), wanted)
                 for batch in np.split(reaching, range(size, len(reaching), size))
@@ -108,15 +112,17 @@ class Runs:
         return found
 
 
-def tangents_over_adjoint(periods: Sequence[Period], count: int) -> float:
+def tangents_over_adjoint(conditions: Sequence[SimulationCondition], count: int) -> float:
     """About how many times dearer a gradient by ``count`` unknowns is by tangents."""
     reached: list[set[int]] = []
     tangents = adjoint = 0.0
-    for period in periods:
-        own = {each for link in period.links.values() for each in np.arange(count)[link].tolist()}
-        reached.append(own if period.after is None else own | reached[period.after])
+    for condition in conditions:
+        own = {each for link in condition.links.values() for each in np.arange(count)[link].tolist()}
+        reached.append(own if condition.after is None else own | reached[condition.after])
         tangents += 2 + _TANGENT * len(reached[-1])
-        adjoint += _ADJOINT + _RESTART * len(period.problem.times) * (period.problem.options.method == "auto")
+        adjoint += _ADJOINT + _RESTART * len(condition.problem.times) * (
+            condition.problem.options.method == "auto"
+        )
     return tangents / adjoint
 
 

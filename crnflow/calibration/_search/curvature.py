@@ -7,7 +7,7 @@ from crnflow._arrays import Floats
 _NEAR = 2.0  # a gain in the log-likelihood, below which the search is taken to be in a valley
 
 
-class Curvature:
+class SecantHessian:
     """Fisher's information, plus what the steps so far show that it leaves out.
 
     Without that a search creeps along directions in which the data say little. The addition is the sized secant

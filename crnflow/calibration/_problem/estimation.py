@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.calibration._fitting.variables import Variables
+from crnflow.calibration._problem.conditions import SimulationCondition
 from crnflow.calibration._problem.formulas import Formula
-from crnflow.calibration._problem.inverse import InverseProblem, Outcome, Term
+from crnflow.calibration._problem.inverse import Evaluation, InverseProblem, Term
 from crnflow.calibration._problem.likelihoods import Likelihood, half_squares
-from crnflow.calibration._problem.periods import Period
+from crnflow.calibration._problem.variables import Variables
 from crnflow.model import Declaration
 from crnflow.solvers import Options, Run
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class MeasurementGroup:
     """Rows that share their formulas and their likelihood."""
 
     name: str
@@ -33,7 +33,7 @@ class Group:
     noise: Formula
 
 
-class Study(ABC):
+class EstimationProblem(ABC):
     """Unknowns, and a row for each measured value.
 
     Attributes
@@ -55,7 +55,7 @@ class Study(ABC):
     is_least_squares = pools_noise = False
 
     @abstractmethod
-    def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
+    def describe(self, rows: "pd.DataFrame") -> tuple[list[SimulationCondition], list[MeasurementGroup]]:
         """The runs that some rows need, and how each is read from those."""
 
     @abstractmethod
@@ -80,25 +80,25 @@ class Study(ABC):
 class Comparison:
     """Rows of a study, ready to be set against runs."""
 
-    def __init__(self, study: Study, rows: "pd.DataFrame") -> None:
-        periods, self.groups = study.describe(rows)
+    def __init__(self, estimation: EstimationProblem, rows: "pd.DataFrame") -> None:
+        conditions, self.groups = estimation.describe(rows)
         self._count, measured = len(rows), rows["measured"].to_numpy(dtype=float)
         self.measured = [measured[group.rows] for group in self.groups]
         terms = [
             Term(
                 group.name, group.prediction,
-                partial(half_squares if study.is_least_squares else group.likelihood.misfit, values), group.noise,
+                partial(half_squares if estimation.is_least_squares else group.likelihood.misfit, values), group.noise,
             )
             for group, values in zip(self.groups, self.measured, strict=True)
         ]  # fmt: skip
-        self.problem = InverseProblem(len(study.variables), periods, terms)
+        self.problem = InverseProblem(len(estimation.variables), conditions, terms)
 
-    def parts(self, outcome: Outcome) -> list[tuple[Likelihood, Floats, Floats, Floats]]:
+    def parts(self, evaluation: Evaluation) -> list[tuple[Likelihood, Floats, Floats, Floats]]:
         """For each group: its likelihood, measurements, predictions and noises."""
         return [
             (group.likelihood, measured, prediction.value, noise.value)  # type: ignore[union-attr]
             for group, measured, prediction, noise in zip(
-                self.groups, self.measured, outcome.predictions, outcome.noises, strict=True
+                self.groups, self.measured, evaluation.predictions, evaluation.noises, strict=True
             )
         ]
 

@@ -59,7 +59,7 @@ class Unknown:
         self.split = split
 
 
-class Evaluation:
+class Transformed:
     """An unknown at one value of its variables."""
 
     def __init__(self, unknown: Unknown, variables: Floats) -> None:

@@ -1,4 +1,4 @@
-"""The numbers that a search moves, their bounds, and what is believed of them beforehand."""
+"""The numbers that a search moves, their bounds, and their priors."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,33 +8,9 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow.calibration._priors.distributions import Prior
 
 _DECADES = 2  # on each side of the start, where no bound says otherwise
-
-
-@dataclass(frozen=True)
-class Belief:
-    """A frozen ``scipy.stats`` distribution of a value, or of its logarithm to a ``base``."""
-
-    distribution: Any
-    base: float | None = None
-
-    def cost(self, values: Floats) -> Floats:
-        return -self.distribution.logpdf(
-            values if self.base is None else np.log(values) / math.log(self.base)
-        )
-
-    def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
-        """Of its part between two values."""
-        with np.errstate(divide="ignore"):
-            ends = np.log([max(low, 0), high]) / math.log(self.base) if self.base else [low, high]
-        first, last = self.distribution.cdf(ends)
-        found = self.distribution.ppf(first + (last - first) * shares)
-        return np.clip(found if self.base is None else self.base**found, low, high)
-
-    def support(self) -> tuple[float, float]:
-        low, high = self.distribution.support()
-        return (low, high) if self.base is None else (self.base**low, self.base**high)
 
 
 @dataclass(frozen=True)
@@ -47,8 +23,8 @@ class Variable:
     high: float
     is_log: bool
     is_noise: bool = False
-    prior: Belief | None = None
-    origin: Belief | None = None
+    prior: Prior | None = None
+    origin: Prior | None = None
 
 
 class Variables:
@@ -62,7 +38,7 @@ class Variables:
         )
         self.logs = np.array([each.is_log for each in listed], dtype=bool)
         self.noises = np.array([each.is_noise for each in listed], dtype=bool)
-        self.priors: Mapping[int, Belief] = {n: each.prior for n, each in enumerate(listed) if each.prior}
+        self.priors: Mapping[int, Prior] = {n: each.prior for n, each in enumerate(listed) if each.prior}
         self._origins = {n: each.origin for n, each in enumerate(listed) if each.origin}
         widths = np.where(np.isfinite(self.highs - self.lows), self.highs - self.lows, 1.0)
         self._units = np.where(self.starts != 0, np.abs(self.starts), widths)
@@ -118,7 +94,7 @@ class Variables:
             points[:, number] = np.where(np.isfinite(drawn), drawn, points[:, number])
         return points
 
-    def _step_for(self, number: int, prior: Belief) -> float:
+    def _step_for(self, number: int, prior: Prior) -> float:
         quartiles = self.of(
             prior.quantiles(np.array([0.25, 0.75]), self.lows[number], self.highs[number]), number
         )

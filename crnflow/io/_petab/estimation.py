@@ -8,13 +8,13 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Floats, Ints
-from crnflow.calibration._fitting.study import Group, Study
-from crnflow.calibration._fitting.variables import Variables
-from crnflow.calibration._problem.formulas import Formula, Output, Pick, Reader, known
-from crnflow.calibration._problem.periods import Period, Runs
+from crnflow.calibration._problem.conditions import Runs, SimulationCondition
+from crnflow.calibration._problem.estimation import EstimationProblem, MeasurementGroup
+from crnflow.calibration._problem.formulas import Formula, ObservationOperator, Output, Pick, known
+from crnflow.calibration._problem.variables import Variables
 from crnflow.errors import DataError, ModelError
 from crnflow.io._petab.experiments import read_aliases, read_experiments
-from crnflow.io._petab.files import Sheet, Tables
+from crnflow.io._petab.files import PetabTables, Sheet
 from crnflow.io._petab.parameters import read_parameters
 from crnflow.model import TIME, Model, declaration, references
 from crnflow.solvers import Options, Problem, Run
@@ -23,15 +23,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class PetabStudy(Study):
+class PetabEstimation(EstimationProblem):
     """``fixed`` replaces the nominal values of parameters that are not estimated."""
 
     def __init__(
-        self, tables: Tables, document: Any, options: Options, fixed: Mapping[str, float] | None = None
+        self, tables: PetabTables, document: Any, options: Options, fixed: Mapping[str, float] | None = None
     ) -> None:
         import pandas as pd
 
-        from crnflow.io._petab.conditions import Conditioned
+        from crnflow.io._petab.conditions import ConditionedModel
         from crnflow.io._petab.observables import read_observables, read_overrides
 
         self.tables, self.document, self.options = tables, document, options
@@ -40,11 +40,13 @@ class PetabStudy(Study):
             name: dataclasses.replace(self.parameters[name], nominal=value)
             for name, value in (fixed or {}).items()
         }
-        stages, measurements = read_experiments(tables, aliases)
-        self.conditioned = Conditioned(document.getModel(), self.parameters, aliases, stages, tables.version)
+        periods, measurements = read_experiments(tables, aliases)
+        self.conditioned = ConditionedModel(
+            document.getModel(), self.parameters, aliases, periods, tables.version
+        )
         self._observables = read_observables(tables, measurements, self.conditioned.meaning)
         self.declared = declaration(self.conditioned.model)
-        self.experiments = list(stages)
+        self.experiments = list(periods)
 
         # Measurements that fill their placeholders alike are of one variant.
         self._overrides: list[dict[str, float | str]] = []
@@ -86,19 +88,19 @@ class PetabStudy(Study):
         }
 
     @staticmethod
-    def restored(contents: dict[str, Any], options: Options) -> "PetabStudy":
+    def restored(contents: dict[str, Any], options: Options) -> "PetabEstimation":
         from crnflow.io._sbml import require_libsbml
 
         require_libsbml()
         import libsbml
 
         sheets = {kind: [Sheet(**each) for each in listed] for kind, listed in contents["sheets"].items()}
-        return PetabStudy(
-            Tables(contents["version"], sheets), libsbml.readSBMLFromString(contents["sbml"]), options
+        return PetabEstimation(
+            PetabTables(contents["version"], sheets), libsbml.readSBMLFromString(contents["sbml"]), options
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PetabStudy.restored, (self.contents(), self.options)
+        return PetabEstimation.restored, (self.contents(), self.options)
 
     def estimates(self, values: Floats) -> dict[Hashable, Any]:
         return dict(zip(self.variables.names, values.tolist(), strict=True))
@@ -111,14 +113,14 @@ class PetabStudy(Study):
         return start, max([start, *times[np.isfinite(times)]])
 
     def run(self, values: Floats, times: Any, experiment: str) -> Run:
-        periods, _ = self._periods({experiment: times}, self.declared.parameters)
-        return Run(Runs(periods, [()] * len(periods), values, traced=False).solutions[-1])
+        conditions, _ = self._conditions({experiment: times}, self.declared.parameters)
+        return Run(Runs(conditions, [()] * len(conditions), values, traced=False).solutions[-1])
 
-    def describe(self, rows: "pd.DataFrame") -> tuple[list[Period], list[Group]]:
+    def describe(self, rows: "pd.DataFrame") -> tuple[list[SimulationCondition], list[MeasurementGroup]]:
         moments, plans = rows["time"].to_numpy(), self.conditioned.plans
         members = rows.groupby("experiment", sort=False).indices
         times = {name: np.unique(np.append(moments[own], plans[name].start)) for name, own in members.items()}
-        periods, numbers = self._periods(
+        conditions, numbers = self._conditions(
             times, [name for name in self.declared.parameters if name in self._moving]
         )
         which, positions, first = np.empty(len(rows), dtype=np.int64), np.empty(len(rows), dtype=np.int64), 0
@@ -128,54 +130,58 @@ class PetabStudy(Study):
         settings, variants = [plans[name].settings for name in members], rows["variant"].to_numpy()
 
         def formula(expression: sympy.Expr, own: Ints, placeholders: list[str]) -> Formula:
-            readers: dict[sympy.Symbol, Reader] = {}
+            operators: dict[sympy.Symbol, ObservationOperator] = {}
             for each in references(expression):
                 if each.name in placeholders:
                     used, choice = np.unique(variants[own], return_inverse=True)
-                    readers[each.symbol] = self._reader([self._overrides[n][each.name] for n in used], choice)
+                    operators[each.symbol] = self._operator(
+                        [self._overrides[n][each.name] for n in used], choice
+                    )
                 elif each.name == TIME:
-                    readers[each.symbol] = known(moments[own])
+                    operators[each.symbol] = known(moments[own])
                 elif each.name in self.declared.species:
-                    readers[each.symbol] = Pick(Output(each.name, numbers), positions[own])
+                    operators[each.symbol] = Pick(Output(each.name, numbers), positions[own])
                 else:
-                    readers[each.symbol] = self._reader(
+                    operators[each.symbol] = self._operator(
                         [self.conditioned.setting(each.name, one) for one in settings], which[own]
                     )
-            return Formula(expression, readers, own.shape)
+            return Formula(expression, operators, own.shape)
 
         groups = []
         for name, own in rows.groupby("name", sort=False).indices.items():
             observable = self._observables[name]
             placeholders = [each for names in observable.placeholders for each in names]
             parts = (formula(each, own, placeholders) for each in (observable.formula, observable.noise))
-            groups.append(Group(name, own, observable.likelihood, *parts))
-        return periods, groups
+            groups.append(MeasurementGroup(name, own, observable.likelihood, *parts))
+        return conditions, groups
 
-    def _periods(
+    def _conditions(
         self, times: Mapping[str, Any], constants: Iterable[str]
-    ) -> tuple[list[Period], tuple[int, ...]]:
+    ) -> tuple[list[SimulationCondition], tuple[int, ...]]:
         """With the number of each experiment's last. Those that rest alike share that period."""
-        periods: list[Period] = []
-        rests: dict[Any, int] = {}
+        conditions: list[SimulationCondition] = []
+        pre_equilibrates: dict[Any, int] = {}
         numbers, conditioned = [], self.conditioned
         for name, moments in times.items():
             plan = conditioned.plans[name]
             if plan.rest is None:
-                periods.append(self._period(conditioned.model, moments, plan.settings, constants))
+                conditions.append(self._condition(conditioned.model, moments, plan.settings, constants))
             else:
-                if (key := (plan.start, *plan.rest.items())) not in rests:
-                    rests[key] = len(periods)
-                    periods.append(
-                        self._period(conditioned.model, [plan.start, np.inf], plan.rest, constants)
+                if (key := (plan.start, *plan.rest.items())) not in pre_equilibrates:
+                    pre_equilibrates[key] = len(conditions)
+                    conditions.append(
+                        self._condition(conditioned.model, [plan.start, np.inf], plan.rest, constants)
                     )
-                period = self._period(conditioned.rested, moments, plan.settings, constants)
-                periods.append(dataclasses.replace(period, after=rests[key], carried=plan.carried))
-            numbers.append(len(periods) - 1)
-        return periods, tuple(numbers)
+                condition = self._condition(conditioned.rested, moments, plan.settings, constants)
+                conditions.append(
+                    dataclasses.replace(condition, after=pre_equilibrates[key], carried=plan.carried)
+                )
+            numbers.append(len(conditions) - 1)
+        return conditions, tuple(numbers)
 
-    def _period(
+    def _condition(
         self, model: Model, times: Any, settings: dict[str, float | str], constants: Iterable[str]
-    ) -> Period:
+    ) -> SimulationCondition:
         found = {name: self.conditioned.setting(name, settings) for name in constants}
         links: dict[Hashable, Any] = {
             name: slice(self._positions[each], self._positions[each] + 1)
@@ -186,11 +192,11 @@ class PetabStudy(Study):
             name: self._number(each) for name, each in settings.items() if name in self.declared.parameters
         }
         try:
-            return Period(Problem(model, None, times, values, self.options), links)
+            return SimulationCondition(Problem(model, None, times, values, self.options), links)
         except ModelError as error:
             raise DataError(f"Under the condition {values}: {error}") from None
 
-    def _reader(self, settings: list[float | str], choice: Ints) -> Pick:
+    def _operator(self, settings: list[float | str], choice: Ints) -> Pick:
         positions = np.array([self._positions.get(each, -1) for each in settings])  # type: ignore[arg-type]
         numbers = np.where(positions < 0, [*map(self._number, settings)], 0.0)
         return Pick(None, positions[choice], numbers[choice])

@@ -18,7 +18,7 @@ PREDICTION = sympy.Symbol("<prediction>", real=True)
 
 
 @dataclass(frozen=True)
-class Column:
+class NoiseModel:
     """Where its rows have no noise, that is a ``formula``, or is ``estimated``, or else is 1."""
 
     likelihood: Likelihood
@@ -26,9 +26,9 @@ class Column:
     estimated: bool = False
 
 
-def read_columns(
+def read_noise_models(
     rows: "pd.DataFrame", declared: Declaration, likelihood: Any, noise: Any, pools_noise: bool
-) -> dict[str, Column]:
+) -> dict[str, NoiseModel]:
     columns = {}
     for name, own in rows.groupby("name", sort=False):
         label = likelihood.get(name, "normal") if isinstance(likelihood, Mapping) else likelihood
@@ -50,11 +50,11 @@ def read_columns(
                 f"'noise' has no standard deviation for the column {name!r}. Give one, or 'estimated'."
             )
         if not law.has_noise or pools_noise or own["noise"].notna().all():
-            columns[name] = Column(law)
+            columns[name] = NoiseModel(law)
         elif given is None or given == "estimated":
-            columns[name] = Column(law, estimated=True)
+            columns[name] = NoiseModel(law, estimated=True)
         else:
-            columns[name] = Column(law, _read_formula(name, given, declared))
+            columns[name] = NoiseModel(law, _read_formula(name, given, declared))
     return columns
 
 

@@ -132,19 +132,19 @@ def term_of(observation: Observation, problem: Problem) -> Term:
 
 def reading_of(observation: Observation, problem: Problem, rows: int) -> Formula:
     """What its sensors read, from so many rows of the outputs."""
-    expression, readers, sensors = _read_quantity(observation.quantity, problem), {}, set()
+    expression, operators, sensors = _read_quantity(observation.quantity, problem), {}, set()
     for each in references(expression):
         key: Key = Average(str(each)) if observation.average else str(each)
         matrix = _weights(observation.at, str(each), problem)
-        readers[each.symbol] = EachRow(Output(key), matrix)
+        operators[each.symbol] = EachRow(Output(key), matrix)
         sensors.add(matrix.shape[0])
-    if not readers:
+    if not operators:
         raise ModelError(f"The observed quantity {observation.quantity!r} names no species or reaction.")
     if len(sensors) > 1:
         raise DataError(
             f"What {observation.quantity!r} names is read by {min(sensors)} and by {max(sensors)} sensors."
         )
-    return Formula(expression, readers, (rows, sensors.pop()))
+    return Formula(expression, operators, (rows, sensors.pop()))
 
 
 def sensor_nodes(observation: Observation, problem: Problem) -> Ints:

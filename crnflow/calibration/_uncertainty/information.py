@@ -6,43 +6,45 @@ import numpy as np
 import scipy.special
 
 from crnflow._arrays import Floats
-from crnflow.calibration._fitting.study import Study
+from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.errors import ModelError
 
 _FLAT = 1e-7  # of the largest singular value, with the columns scaled alike
-_VAGUE = 2.0  # a standard error over its estimate
+_UNIDENTIFIABLE = 2.0  # a standard error over its estimate
 
 
-class Precision:
+class FisherInformation:
     """``root`` is a matrix whose square is Fisher's information. ``cost`` is that of the fit.
 
     A noise that is estimated from few values comes out too small. Then the errors are widened, and the quantiles are
     Student's, both as in linear regression.
     """
 
-    def __init__(self, study: Study, root: Floats, cost: float) -> None:
-        self._study, variables, count = study, study.variables, len(study.rows)
+    def __init__(self, estimation: EstimationProblem, root: Floats, cost: float) -> None:
+        self._estimation, variables, count = estimation, estimation.variables, len(estimation.rows)
         lengths = np.linalg.norm(root, axis=0)
         lengths = np.where(lengths > 1e-12 * lengths.max(), lengths, np.inf)
         padded = np.vstack([root / lengths, np.zeros((max(0, len(variables) - len(root)), len(variables)))])
         _, singular, directions = np.linalg.svd(padded, full_matrices=False)
         flat = singular <= _FLAT * singular[0]
         self._freedom = max(0, count - int(np.sum(~flat)) + int(np.isfinite(lengths[variables.noises]).sum()))
-        self._knows_noise = not (study.pools_noise or variables.noises.any())
-        squares = cost if study.pools_noise else count
+        self._knows_noise = not (estimation.pools_noise or variables.noises.any())
+        squares = cost if estimation.pools_noise else count
         #: The factor on every variance.
         self.variance = 1.0 if self._knows_noise else squares / self._freedom if self._freedom else math.inf
         #: Independent moves of the variables, each by one standard error.
-        self.moves = (
+        self.directions = (
             math.sqrt(min(self.variance, 1e200)) * directions[~flat] / singular[~flat, None] / lengths
         )
         free_to_move = np.linalg.norm(directions[flat], axis=0) > 1e-3
         self.errors = np.where(
-            free_to_move | math.isinf(self.variance), np.inf, np.linalg.norm(self.moves, axis=0)
+            free_to_move | math.isinf(self.variance), np.inf, np.linalg.norm(self.directions, axis=0)
         )
         # On a linear scale an estimate near zero can be well known, so there only a flat direction counts.
-        vague = free_to_move | (variables.logs & (self.errors > _VAGUE) & math.isfinite(self.variance))
-        self.vague = vague & ~variables.noises
+        unidentifiable = free_to_move | (
+            variables.logs & (self.errors > _UNIDENTIFIABLE) & math.isfinite(self.variance)
+        )
+        self.unidentifiable = unidentifiable & ~variables.noises
 
     def quantile(self, level: float) -> float:
         if not 0 < level < 1:
@@ -53,10 +55,12 @@ class Precision:
 
     def rise(self, level: float) -> float:
         """Of the cost, at a confidence limit."""
-        study, square = self._study, self.quantile(level) ** 2
-        if study.pools_noise:
+        estimation, square = self._estimation, self.quantile(level) ** 2
+        if estimation.pools_noise:
             # Data without noise would give no room at all, so allow for the solver's own error.
-            return square * max(self.variance, 1e-14 * float(np.mean(study.rows["measured"] ** 2)), 1e-300)
+            return square * max(
+                self.variance, 1e-14 * float(np.mean(estimation.rows["measured"] ** 2)), 1e-300
+            )
         if self._knows_noise:
-            return square if study.is_least_squares else square / 2
-        return len(study.rows) / 2 * math.log1p(square / self._freedom) if self._freedom else math.inf
+            return square if estimation.is_least_squares else square / 2
+        return len(estimation.rows) / 2 * math.log1p(square / self._freedom) if self._freedom else math.inf

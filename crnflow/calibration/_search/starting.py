@@ -6,30 +6,30 @@ from collections.abc import Callable
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.calibration._fitting.search import Point
-from crnflow.calibration._fitting.study import Study
+from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._problem.formulas import Pick
+from crnflow.calibration._search.local import Iterate
 from crnflow.errors import ModelError, SimulationError
 
 
-def best_start(study: Study, candidates: Floats, heartbeat: Callable[[], None]) -> Floats:
+def best_start(estimation: EstimationProblem, candidates: Floats, heartbeat: Callable[[], None]) -> Floats:
     """A run costs little beside a search, and most random points lie on plateaus where the model does nothing."""
 
     def cost(start: Floats) -> float:
         heartbeat()
         try:
             with np.errstate(all="ignore"):
-                return float(np.nan_to_num(Point(study, start).cost, nan=math.inf))
+                return float(np.nan_to_num(Iterate(estimation, start).cost, nan=math.inf))
         except (ModelError, SimulationError):
             return math.inf
 
-    starts = (with_likely_noise(study, each) for each in candidates)
+    starts = (with_likely_noise(estimation, each) for each in candidates)
     return min(starts, key=cost) if len(candidates) > 1 else next(starts)
 
 
-def with_likely_noise(study: Study, start: Floats) -> Floats:
+def with_likely_noise(estimation: EstimationProblem, start: Floats) -> Floats:
     """Each variable that alone sets a noise is moved to about the size of its residuals."""
-    scales, comparison = study.variables, study.comparison
+    scales, comparison = estimation.variables, estimation.comparison
     if not scales.noises.any():
         return start
     values = scales.values(start)
@@ -40,11 +40,11 @@ def with_likely_noise(study: Study, start: Floats) -> Floats:
     squares, counts = np.zeros((2, len(start)))
     with np.errstate(all="ignore"):
         for group, (likelihood, measured, predicted, noise) in zip(comparison.groups, parts, strict=True):
-            reader = group.noise.readers[0] if len(group.noise.readers) == 1 else None
-            if not isinstance(reader, Pick) or reader.source is not None:
+            operator = group.noise.operators[0] if len(group.noise.operators) == 1 else None
+            if not isinstance(operator, Pick) or operator.source is not None:
                 continue
-            for number in np.unique(reader.positions[reader.positions >= 0]):
-                own = reader.positions == number
+            for number in np.unique(operator.positions[operator.positions >= 0]):
+                own = operator.positions == number
                 squares[number] += np.sum(
                     (likelihood.likely_noise(measured[own], predicted[own]) / noise[own]) ** 2
                 )

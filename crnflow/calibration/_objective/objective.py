@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, Ints, finite_array
-from crnflow.calibration._entries import as_given, chosen_entries, needs_own_numbers
-from crnflow.calibration._observations import Observation, term_of
-from crnflow.calibration._problem.inverse import InverseProblem, Outcome
-from crnflow.calibration._problem.periods import Period
-from crnflow.calibration._unknowns import Evaluation, Unknown
+from crnflow.calibration._objective.entries import as_given, chosen_entries, needs_own_numbers
+from crnflow.calibration._objective.observations import Observation, term_of
+from crnflow.calibration._objective.unknowns import Transformed, Unknown
+from crnflow.calibration._problem.conditions import SimulationCondition
+from crnflow.calibration._problem.inverse import Evaluation, InverseProblem
 from crnflow.errors import ModelError, choose
 from crnflow.model import Model, declaration
 from crnflow.solvers import Options, Problem, Run, initial_inputs
@@ -96,17 +96,17 @@ class Objective:
         """The same with noise added to the observations, and each prior centred on a draw from itself."""
         return self.replace(
             observations=[observation.perturbed(random) for observation in self.observations],
-            unknowns=[evaluation.perturbed(random) for evaluation in self._evaluate(self.start)],
+            unknowns=[transformed.perturbed(random) for transformed in self._transform(self.start)],
         )
 
     def inputs(self, variables: ArrayLike) -> dict[Hashable, Floats]:
         """The numbers of each unknown input as one array, with those outside an ``at`` included."""
-        evaluations = self._evaluate(variables)
+        transforms = self._transform(variables)
         found = {}
-        for evaluation in evaluations:
-            found |= _by_key(evaluation)
+        for transformed in transforms:
+            found |= _by_key(transformed)
         for key in {key for unknown in self.unknowns if unknown.at is not None for key in unknown.keys}:
-            given, numbers = self._problem.inputs[key], self._numbers(key, evaluations)
+            given, numbers = self._problem.inputs[key], self._numbers(key, transforms)
             found[key] = numbers if isinstance(given.shape, dict) else numbers.reshape(given.shape)
         return found
 
@@ -115,41 +115,41 @@ class Objective:
 
         These can be passed on to ``simulate``, as ``parameters`` or in ``initial``.
         """
-        evaluations = self._evaluate(variables)
+        transforms = self._transform(variables)
         return {
-            key: as_given(self._problem.inputs[key], self._numbers(key, evaluations)) for key in self._links
+            key: as_given(self._problem.inputs[key], self._numbers(key, transforms)) for key in self._links
         }
 
     def run(self, variables: ArrayLike) -> Run:
         """The run with those values."""
-        return Run(self._outcome(self._evaluate(variables)).runs.solutions[0])
+        return Run(self._evaluate(self._transform(variables)).runs.solutions[0])
 
     def predict(self, variables: ArrayLike) -> list[Floats]:
         """What the sensors of each observation would read, gaps included."""
-        return [each.value for each in self._outcome(self._evaluate(variables)).predictions]
+        return [each.value for each in self._evaluate(self._transform(variables)).predictions]
 
     def value(self, variables: ArrayLike) -> float:
         """The value alone, which takes one forward run."""
-        evaluations = self._evaluate(variables)
-        return self._outcome(evaluations).misfit + sum(each.cost for each in evaluations)
+        transforms = self._transform(variables)
+        return self._evaluate(transforms).misfit + sum(each.cost for each in transforms)
 
     def __call__(self, variables: ArrayLike) -> tuple[float, Floats]:
-        evaluations = self._evaluate(variables)
-        outcome = self._outcome(evaluations, traced=self._by_adjoint)
-        value = outcome.misfit + sum(each.cost for each in evaluations)
-        pulled = outcome.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
+        transforms = self._transform(variables)
+        evaluation = self._evaluate(transforms, traced=self._by_adjoint)
+        value = evaluation.misfit + sum(each.cost for each in transforms)
+        pulled = evaluation.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
         parts = [
             each.pull(pulled[place].reshape(each.value.shape))
-            + (0.0 if self._by_adjoint else self._by_tangents(outcome, each, place))
-            for each, place in zip(evaluations, self._places, strict=True)
+            + (0.0 if self._by_adjoint else self._by_tangents(evaluation, each, place))
+            for each, place in zip(transforms, self._places, strict=True)
         ]
         return value, np.concatenate(parts)
 
-    def _outcome(self, evaluations: list[Evaluation], traced: bool = False) -> Outcome:
-        return self._inverse.at(_joined(evaluations), traced)
+    def _evaluate(self, transforms: list[Transformed], traced: bool = False) -> Evaluation:
+        return self._inverse.at(_joined(transforms), traced)
 
-    def _numbers(self, key: Hashable, evaluations: list[Evaluation]) -> Floats:
-        link, values = self._links[key], _joined(evaluations)
+    def _numbers(self, key: Hashable, transforms: list[Transformed]) -> Floats:
+        link, values = self._links[key], _joined(transforms)
         if isinstance(link, slice):
             return values[link]
         return np.where(link < 0, self._problem.numbers[key][: len(link)], values[link])
@@ -161,15 +161,15 @@ class Objective:
         self._links: dict[Hashable, slice | Ints] = {}
         self._places: list[slice] = []
         end = 0
-        for evaluation in self._evaluate(self.start):
-            first, end = end, end + np.size(evaluation.value)
+        for transformed in self._transform(self.start):
+            first, end = end, end + np.size(transformed.value)
             self._places.append(slice(first, end))
-            for key, value in _by_key(evaluation).items():
-                self._link(key, value, evaluation.unknown.at, first)
-                if evaluation.unknown.split:
+            for key, value in _by_key(transformed).items():
+                self._link(key, value, transformed.unknown.at, first)
+                if transformed.unknown.split:
                     first += np.size(value)
         terms = [term_of(observation, self._problem) for observation in self.observations]
-        self._inverse = InverseProblem(end, [Period(self._problem, self._links)], terms)
+        self._inverse = InverseProblem(end, [SimulationCondition(self._problem, self._links)], terms)
 
     def _link(self, key: Hashable, value: Floats, at: Any, first: int) -> None:
         """Let an input read a value, which begins at position ``first`` among all the unknowns' values."""
@@ -194,37 +194,37 @@ class Objective:
             raise twice
         link[entries.numbers] = first + entries.sources if np.ndim(value) else first
 
-    def _evaluate(self, variables: ArrayLike) -> list[Evaluation]:
+    def _transform(self, variables: ArrayLike) -> list[Transformed]:
         vector = finite_array(variables, "the variables")
         ends = np.cumsum([unknown.start.size for unknown in self.unknowns])
         if vector.shape != (ends[-1],):
             raise ModelError(f"Expected a vector of {ends[-1]} variables, but got shape {vector.shape}.")
         return [
-            Evaluation(unknown, part)
+            Transformed(unknown, part)
             for unknown, part in zip(self.unknowns, np.split(vector, ends[:-1]), strict=True)
         ]
 
-    def _by_tangents(self, outcome: Outcome, evaluation: Evaluation, place: slice) -> Floats:
-        count, slopes = evaluation.unknown.start.size, []
+    def _by_tangents(self, evaluation: Evaluation, transformed: Transformed, place: slice) -> Floats:
+        count, slopes = transformed.unknown.start.size, []
         for first in range(0, count, _DIRECTIONS):
-            moves = np.zeros((min(_DIRECTIONS, count - first), self._inverse.count))
-            for number, move in enumerate(moves, first):
-                move[place] = np.ravel(evaluation.push(np.eye(1, count, number)[0]))
-            slopes.append(outcome.slopes(moves))
+            directions = np.zeros((min(_DIRECTIONS, count - first), self._inverse.count))
+            for number, move in enumerate(directions, first):
+                move[place] = np.ravel(transformed.push(np.eye(1, count, number)[0]))
+            slopes.append(evaluation.slopes(directions))
         return np.concatenate(slopes)
 
 
-def _by_key(evaluation: Evaluation) -> dict[Hashable, Floats]:
-    keys = evaluation.unknown.keys
+def _by_key(transformed: Transformed) -> dict[Hashable, Floats]:
+    keys = transformed.unknown.keys
     if len(set(keys)) < len(keys):
         raise ModelError(f"An unknown lists a key twice: {keys!r:.80}.")
-    if evaluation.unknown.split:
-        return dict(zip(keys, np.split(evaluation.value, len(keys)), strict=True))
-    return dict.fromkeys(keys, evaluation.value)
+    if transformed.unknown.split:
+        return dict(zip(keys, np.split(transformed.value, len(keys)), strict=True))
+    return dict.fromkeys(keys, transformed.value)
 
 
-def _joined(evaluations: list[Evaluation]) -> Floats:
-    values = np.concatenate([np.ravel(evaluation.value) for evaluation in evaluations])
+def _joined(transforms: list[Transformed]) -> Floats:
+    values = np.concatenate([np.ravel(transformed.value) for transformed in transforms])
     return finite_array(values, "the unknown inputs")
 
 

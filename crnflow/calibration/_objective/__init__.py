@@ -1,0 +1,1 @@
+"""``Objective``: observations and unknowns of any size, as a function of one vector."""

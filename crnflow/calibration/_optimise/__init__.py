@@ -1,1 +1,0 @@
-"""Finding the minimum of an objective."""

@@ -1,0 +1,54 @@
+"""Searches from several starts, and the best of them."""
+
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from crnflow._arrays import Floats, whole
+from crnflow.calibration._problem.estimation import EstimationProblem
+from crnflow.calibration._search.local import Iterate, LocalMinimum, minimise
+from crnflow.calibration._search.starting import best_start
+from crnflow.errors import SimulationError
+from crnflow.solvers import run_jobs
+
+RTOL = 1e-9
+#: Between two times. A start that needs more is given up, so that it does not hold up the others.
+MOST_STEPS = 100_000
+_CANDIDATES = 10  # random points, of which a search starts from the best
+
+
+def multistart(
+    estimation: EstimationProblem, starts: int, seed: int, executor: Executor | None, from_given: bool
+) -> list[LocalMinimum]:
+    """The end of each search, lowest first. After Ctrl-C, those that had finished."""
+    scales, problem = estimation.variables, estimation.comparison.problem
+    given = [scales.of(scales.starts)[None]] if from_given else []
+    count = whole(starts, "starts") - len(given)
+    points = [*given, *scales.drawn(count * _CANDIDATES, seed).reshape(count, _CANDIDATES, len(scales))]
+    # A fixed step that is left to the solver settles in the first run, which must not depend on which thread wins.
+    threads: dict[str, Any] = (
+        {}
+        if all(each.problem.options.method == "auto" for each in problem.conditions)
+        else {"most_threads": 1}
+    )
+    with threadpoolctl.threadpool_limits(1 if len(points) > 1 else None, "blas"):
+        found = run_jobs(
+            functools.partial(_search, estimation), points, executor, interruptible=True, **threads
+        )
+    found.sort(key=lambda each: each.cost)
+    if not math.isfinite(found[0].cost):
+        with np.errstate(all="ignore"):
+            Iterate(estimation, points[0][0])  # raises the model's own error, if it has one
+        raise SimulationError("The priors or the likelihood rule out the start. Try other starting values.")
+    return found
+
+
+def _search(
+    estimation: EstimationProblem, candidates: Floats, heartbeat: Callable[..., None]
+) -> LocalMinimum:
+    return minimise(estimation, best_start(estimation, candidates, heartbeat), heartbeat=heartbeat)
