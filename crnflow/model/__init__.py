@@ -12,22 +12,23 @@ from crnflow.model._axes import (
     relabelled,
 )
 from crnflow.model._compartments import Compartments, Sites
-from crnflow.model._declaration import Declaration, Event, FreeSpace, Gather, Reaction
+from crnflow.model._declaration import IDENTITIES, Declaration, Event, FreeSpace, Reaction, Reduction
 from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import Parser, bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
-from crnflow.model._gathers import with_confined, with_gather
-from crnflow.model._inputs import Input, Varying, read_input
-from crnflow.model._labelled_inputs import read_labelled, variant_of
+from crnflow.model._inputs import Input, Varying
 from crnflow.model._labels import read_part
 from crnflow.model._model import Model, declaration, model_of
+from crnflow.model._reading import read_by_own_keys, read_input
+from crnflow.model._reductions import with_confined, with_gather
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 from crnflow.model._series import TimeSeries
 from crnflow.model._unrolling import Unrolling, can_unroll, unrolled
 
 __all__ = [
     "FROM_SYMPY",
+    "IDENTITIES",
     "MAX_COEFFICIENT",
     "STEP",
     "TIME",
@@ -39,7 +40,6 @@ __all__ = [
     "Equation",
     "Event",
     "FreeSpace",
-    "Gather",
     "Input",
     "Max",
     "Min",
@@ -47,6 +47,7 @@ __all__ = [
     "Parser",
     "Position",
     "Reaction",
+    "Reduction",
     "Reference",
     "Sites",
     "Staircase",
@@ -68,9 +69,9 @@ __all__ = [
     "parts_of",
     "places_along",
     "product",
+    "read_by_own_keys",
     "read_expression",
     "read_input",
-    "read_labelled",
     "read_part",
     "readable",
     "references",
@@ -78,7 +79,6 @@ __all__ = [
     "summed",
     "truth_of",
     "unrolled",
-    "variant_of",
     "with_confined",
     "with_gather",
 ]  # fmt: skip

@@ -53,6 +53,10 @@ class Axis:
             return self.labels.index(number) if number is not None and number in self.labels else None
         return self._positions.get(label) if isinstance(label, Hashable) else None
 
+    def positions(self, label: Any) -> list[int]:
+        """The position of a label in a list, which is empty if there is no such label."""
+        return [] if (position := self.find(label)) is None else [position]
+
     def require(self, label: Any) -> int:
         if (position := self.find(label)) is None:
             raise ModelError(

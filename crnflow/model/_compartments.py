@@ -1,7 +1,7 @@
 """The graph as arrays, and the sites on it where a reaction runs."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -25,6 +25,12 @@ class Sites:
     def __len__(self) -> int:
         return self.nodes.shape[1]
 
+    def only(self, kept: Any) -> "Sites":
+        """The sites that a mask keeps."""
+        if kept.all():
+            return self
+        return Sites(self.nodes[:, kept], None if self.edges is None else self.edges[kept])
+
 
 class Compartments:
     """A graph's nodes, edges and volumes as they were when the model was made.
@@ -34,15 +40,24 @@ class Compartments:
 
     def __init__(self, nodes: list[Any], ends: Ints, volumes: Any, directed: bool) -> None:
         self.nodes, self.ends, self.directed, self.well_mixed = nodes, ends, directed, False
-        self.volumes = finite_array(volumes, "the nodes' 'volume' attribute")
-        if self.volumes.ndim != 1:
-            raise ModelError("A node's volume must be a single number.")
+        self.volumes = finite_array(volumes, "the nodes' volumes")
+        if self.volumes.shape != (len(nodes),):
+            raise ModelError(f"Each of the {len(nodes):,} nodes needs a volume that is a single number.")
         if (self.volumes <= 0).any():
             worst = int(self.volumes.argmin())
             raise ModelError(f"Node {self.nodes[worst]!r} has volume {volumes[worst]}; it must be positive.")
 
     @classmethod
-    def of(cls, given: nx.Graph | None) -> "Compartments":
+    def of(cls, given: Any, volumes: Any = None) -> "Compartments":
+        """From a networkx graph, a sparse adjacency matrix or None."""
+        if hasattr(given, "tocoo"):
+            matrix = given.tocoo()
+            if not 0 < matrix.shape[0] == matrix.shape[-1]:
+                raise ModelError(f"An adjacency matrix must be square, but its shape is {matrix.shape}.")
+            ends = np.array([matrix.row, matrix.col], dtype=np.int64)[:, matrix.data != 0]
+            return cls.numbered(
+                ends, _for_each(1.0 if volumes is None else volumes, matrix.shape[0]), matrix.shape[0]
+            )
         graph = nx.empty_graph(1) if given is None else given
         if not isinstance(graph, nx.Graph):
             raise ModelError(f"A model needs a networkx graph or none, not a {type(given).__name__}.")
@@ -51,15 +66,20 @@ class Compartments:
         nodes, edges = list(graph), list(iter(graph.edges))
         positions = dict(zip(nodes, range(len(nodes)), strict=True))
         ends = np.array([[positions[edge[end]] for edge in edges] for end in (0, 1)], dtype=np.int64)
-        volumes = [data.get("volume", 1.0) for _, data in graph.nodes(data=True)]
-        made = cls(nodes, ends, volumes, graph.is_directed())
+        if volumes is None:
+            volumes = [data.get("volume", 1.0) for _, data in graph.nodes(data=True)]
+        made = cls(nodes, ends, _for_each(volumes, len(nodes)), graph.is_directed())
         made.graph, made.edges, made._positions, made.well_mixed = graph, edges, positions, given is None
         return made
 
     @classmethod
-    def numbered(cls, ends: Ints, volumes: Any) -> "Compartments":
+    def numbered(cls, ends: Ints, volumes: Any, count: int | None = None) -> "Compartments":
         """A directed graph on 0, 1, ..., which is built in networkx only if someone asks for it."""
-        return cls(list(range(len(volumes))), ends[:, np.argsort(ends[0], kind="stable")], volumes, True)
+        made = cls(
+            list(range(count or len(volumes))), ends[:, np.argsort(ends[0], kind="stable")], volumes, True
+        )
+        made._nodes_are_positions = True
+        return made
 
     @property
     def is_numbered(self) -> bool:
@@ -120,6 +140,8 @@ class Compartments:
         """The sites of a reaction with ``arity`` indices, narrowed by ``where``."""
         if isinstance(where, Sites):
             return where
+        if isinstance(where, Mapping):
+            return self._column_sites(where)
         if arity > 2:
             return self._tuple_sites(arity, where)
         if where is None:
@@ -127,6 +149,21 @@ class Compartments:
         if arity == 1:
             return Sites(self._select("nodes", where)[None])
         return self._edge_sites(self._select("edges", where))
+
+    def pairs(self, where: Any) -> Sites:
+        """As the sites of two indices, but ``where`` may also list pairs of nodes that no edge joins."""
+        listed = isinstance(where, list | np.ndarray) and all(np.iterable(pair) for pair in where)
+        if not listed or all(self.find("edges", tuple(pair)) for pair in where):
+            return self.sites(2, [*map(tuple, where)] if listed else where)
+        ends = self._tuple_sites(2, where).nodes
+        if self.directed:
+            return Sites(ends)
+        return Sites(np.unique(np.hstack([ends, ends[::-1]]), axis=1))
+
+    def support(self, where: Any) -> Ints:
+        """The positions of some nodes, in the order in which they are listed."""
+        support = self._select("nodes", where)
+        return np.sort(support) if isinstance(where, set | frozenset) else support
 
     def edges_between(self, tails: Ints, heads: Ints) -> Ints:
         """The one edge that joins each pair of node positions."""
@@ -142,6 +179,32 @@ class Compartments:
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         return dict(zip(self.nodes, range(len(self.nodes)), strict=True))
+
+    @cached_property
+    def _nodes_are_positions(self) -> bool:
+        return self.nodes == list(range(len(self.nodes)))
+
+    def _node_positions(self, labels: Any) -> Ints:
+        is_whole = isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind == "i"
+        if is_whole and self._nodes_are_positions and ((labels >= 0) & (labels < len(self.nodes))).all():
+            return labels.astype(np.int64)
+        try:
+            return np.array([self._positions[label] for label in labels], dtype=np.int64)
+        except (KeyError, TypeError):
+            stranger = next(label for label in labels if not self.find("nodes", label))
+            raise ModelError(f"{stranger!r} is not among the graph's nodes.") from None
+
+    def _column_sites(self, columns: Mapping[str, Any]) -> Sites:
+        if not columns or any(isinstance(nodes, str) or not np.iterable(nodes) for nodes in columns.values()):
+            raise ModelError(
+                "As a dict, 'where' needs a list of nodes for each index, as in {'i': [0, 1], 'j': [1, 2]}."
+            )
+        rows = [self._node_positions(columns[index]) for index in sorted(columns)]
+        if len(set(map(len, rows))) > 1:
+            raise ModelError(
+                f"The lists in 'where' must be equally long, but have {[*map(len, rows)]} nodes."
+            )
+        return Sites(np.array(rows))
 
     @cached_property
     def _edge_positions(self) -> dict[Hashable, list[int]]:
@@ -181,20 +244,28 @@ class Compartments:
             and np.asarray(where).shape == self.grid[0]
         ):
             where = np.asarray(where).ravel()[self.grid[1]]
-        chosen = list(where)
-        if chosen and set(map(type, chosen)) <= {bool, np.bool_}:
+        chosen = where if isinstance(where, np.ndarray) and where.dtype.kind in "bi" else list(where)
+        is_mask = (
+            chosen.dtype == bool
+            if isinstance(chosen, np.ndarray)
+            else set(map(type, chosen)) <= {bool, np.bool_}
+        )
+        if len(chosen) and is_mask:
             if len(chosen) != self.count(on):
                 raise ModelError(f"The 'where' mask has {len(chosen)} entries for {self.count(on)} {on}.")
             return np.flatnonzero(chosen).astype(np.int64)
-        positions = dict.fromkeys(position for label in chosen for position in self.require(on, label))
-        return np.array(list(positions), dtype=np.int64)
+        if on == "nodes":
+            positions = self._node_positions(chosen)
+        else:
+            positions = np.array([at for label in chosen for at in self.require(on, label)], dtype=np.int64)
+        return positions[np.sort(np.unique(positions, return_index=True)[1])]
 
     def _tuple_sites(self, arity: int, where: Any) -> Sites:
         rows: list[Any] = list(where) if isinstance(where, Iterable) else [None]
         if not all(isinstance(row, tuple | list | np.ndarray) and len(row) == arity for row in rows):
-            raise ModelError(f"A reaction with {arity} indices needs 'where': tuples of {arity} nodes.")
-        try:
-            positions = [self._positions[node] for row in rows for node in row]
-        except (KeyError, TypeError):
-            positions = [self.require("nodes", node)[0] for row in rows for node in row]  # names the stranger
-        return Sites(np.array(positions, dtype=np.int64).reshape(-1, arity).T)
+            raise ModelError(f"With {arity} indices it needs 'where': tuples of {arity} nodes.")
+        return Sites(self._node_positions([node for row in rows for node in row]).reshape(-1, arity).T)
+
+
+def _for_each(volumes: Any, count: int) -> Any:
+    return np.full(count, volumes) if np.isscalar(volumes) else volumes

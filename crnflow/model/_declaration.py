@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Ints
-from crnflow.errors import ModelError
+from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import product
 from crnflow.model._axes import Axis, Position, Total, relabelled
 from crnflow.model._compartments import Compartments, Sites
@@ -20,6 +20,9 @@ from crnflow.model._inputs import Input
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 
 _Result = TypeVar("_Result")
+
+#: What each kind of reduction is at a node that has no site.
+IDENTITIES = {"sum": 0.0, "min": math.inf, "max": -math.inf}
 
 
 @dataclass(frozen=True)
@@ -76,12 +79,14 @@ class Reaction:
 
 
 @dataclass(frozen=True)
-class Gather:
-    """At each node, the "sum" or the "min" of a term over the sites whose last index is that node."""
+class Reduction:
+    """At each node, the "sum", "min" or "max" of some terms over those of their sites whose last index is that node.
 
-    term: Reaction  # which changes nothing
+    A term is a reaction that changes nothing. The second, if there is one, is the default where the first has no site.
+    """
+
     how: str
-    single: bool  # whether each of its nodes has exactly one site
+    terms: tuple[Reaction, ...]
 
 
 @dataclass(frozen=True)
@@ -123,13 +128,17 @@ class Declaration:
     #: Parameters that events set, which are among the species.
     settable: Mapping[str, None] = field(default_factory=dict)
     axes: Mapping[str, Axis] = field(default_factory=dict)
-    #: The axes of each species, parameter, reaction, expression and gather that has any.
+    #: The axes of each species, parameter, reaction, expression and reduction that has any.
     over: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     #: Names of single variants. A species that has them is addressed by them alone.
     aliases: Mapping[str, Reference] = field(default_factory=dict)
-    #: The nodes of what does not exist at all.
+    #: The nodes of what exists at only some, in the order of its columns.
     supports: Mapping[str, Ints] = field(default_factory=dict)
-    gathers: Mapping[str, Gather] = field(default_factory=dict)
+    reductions: Mapping[str, Reduction] = field(default_factory=dict)
+    #: Species and reductions that tables and summaries leave out.
+    unlisted: Mapping[str, None] = field(default_factory=dict)
+    #: For a parameter whose values go by keys of its own, the flat place of each key.
+    own_keys: Mapping[str, Mapping[Hashable, int]] = field(default_factory=dict)
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
@@ -159,7 +168,7 @@ class Declaration:
         """Those that were declared as species."""
         return tuple(
             self.aliased(
-                name for name in self.species if name not in self.settable and name not in self.supports
+                name for name in self.species if name not in self.settable and name not in self.unlisted
             )
         )
 
@@ -222,6 +231,7 @@ class Declaration:
         return {
             *self.over,
             *self.supports,
+            *self.reductions,
             *(name for name, space in self.free_spaces.items() if space.ranks),
         }
 
@@ -235,11 +245,30 @@ class Declaration:
 
     @cached_property
     def terms(self) -> list[sympy.Expr]:
-        """The law of every flow, and the term of every gather."""
-        return [
-            *(flow.rate for flow in self.flows.values()),
-            *(each.term.rate for each in self.gathers.values()),
-        ]
+        """The law of every flow, and the terms of every reduction."""
+        return [family.rate for family in (*self.flows.values(), *self.reduction_terms)]
+
+    @cached_property
+    def reduction_terms(self) -> list[Reaction]:
+        return [term for reduction in self.reductions.values() for term in reduction.terms]
+
+    @cached_property
+    def readouts(self) -> dict[str, Reaction]:
+        """The expressions and the listed reductions, each as a reaction that changes nothing and has it as its rate."""
+        readouts = dict(self.expressions)
+        for name, reduction in self.reductions.items():
+            if name not in self.unlisted:
+                labels = reduction.terms[0].labels
+                value = Reference(name, (), tuple(index for index, _ in labels)).symbol
+                sites = (
+                    Sites(self.supports[name][None]) if name in self.supports else self.compartments.sites(1)
+                )
+                readouts[name] = Reaction(name, Equation((), ()), (), value, None, None, sites, labels=labels)
+        return readouts
+
+    def nodes_of(self, name: str) -> Ints:
+        """The positions of the nodes at which a name exists."""
+        return self.supports[name] if name in self.supports else self.compartments.sites(1).nodes[0]
 
     @cached_property
     def event_parts(self) -> tuple[tuple[sympy.Expr, ...], ...]:
@@ -269,8 +298,8 @@ class Declaration:
     @cached_property
     def read_by_runs(self) -> set[str]:
         """The names on which the course of the species depends."""
-        laws = [each.rate for name, each in self.flows.items() if name not in self.expressions]
-        laws += [each.term.rate for each in self.gathers.values()]
+        laws = [each.rate for name, each in self.flows.items() if name not in self.readouts]
+        laws += [term.rate for term in self.reduction_terms]
         laws += [each.taken(()) for each in self.free_spaces.values() if each.ranks]
         in_events = [part for each in self.events.values() for part in each.parts]
         rooms = [each.capacity for each in self.free_spaces.values() if isinstance(each.capacity, str)]
@@ -286,7 +315,7 @@ class Declaration:
 
         A species with a size changes at the rate over that size, so it is left to a family of its own.
         """
-        flows = dict(self.expressions)
+        flows = dict(self.readouts)
         for name, reaction in self.reactions.items():
             sizes = {term: self.size(term) for term in reaction.equation.changes if term.name in self.sizes}
             rest = reaction.equation.only(lambda term, of=sizes: term not in of)
@@ -315,11 +344,20 @@ class Declaration:
             held[rows[name]] = np.all([held[rows[species]] for species, _ in space.sizes], axis=0)
         return held
 
-    def site_labels(self, reaction: Reaction) -> list[Hashable]:
-        """For each site its node, or a tuple with a node for each index."""
+    def site_labels(self, name: str) -> list[Hashable]:
+        """What each column of a name stands for: a node, or a tuple with a node for each index."""
         nodes = self.compartments.nodes
-        sites = reaction.sites.nodes.T.tolist()
-        return [tuple(nodes[each] for each in site) if len(site) > 1 else nodes[site[0]] for site in sites]
+        name = self.aliases[name].name if name in self.aliases else name
+        if name in self.reactions:
+            sites = self.reactions[name].sites.nodes.T.tolist()
+            return [
+                tuple(nodes[node] for node in site) if len(site) > 1 else nodes[site[0]] for site in sites
+            ]
+        if not self.declares(name):
+            raise ModelError(f"Unknown name {name!r}. {suggestion(name, [*self.species, *self.reactions])}")
+        if name in self.parameters and self.parameters[name].on == "edges":
+            return list(self.compartments.edges)
+        return [nodes[node] for node in self.nodes_of(name).tolist()]
 
     def declares(self, name: str) -> bool:
         """Whether an expression may read ``name``."""
@@ -328,7 +366,7 @@ class Declaration:
             or name in self.parameters
             or name in self.free_spaces
             or name in self.expressions
-            or name in self.gathers
+            or name in self.reductions
             or (name in self.aliases and self.aliases[name].name not in self.reactions)
         )
 
@@ -371,20 +409,25 @@ class Declaration:
     def rows(self, reaction: Reaction, reference: Reference) -> Ints:
         """As ``places``, but counted among the nodes at which the name exists."""
         places = self.places(reaction, reference)
-        if (support := self.supports.get(reference.name)) is None:
-            return places
-        rows = np.minimum(support.searchsorted(places), len(support) - 1)
-        if (outside := support[rows] != places).any():
+        return self.rows_at(reference.name, places)
+
+    def rows_at(self, name: str, nodes: Ints) -> Ints:
+        """Where some nodes come among those at which a name exists."""
+        if (support := self.supports.get(name)) is None:
+            return nodes
+        rows = np.full(len(self.compartments.nodes), -1)
+        rows[support] = np.arange(len(support))
+        if (outside := rows[nodes] < 0).any():
             raise ModelError(
-                f"{reference.name!r} does not exist at node {self.compartments.nodes[places[outside][0]]!r}."
+                f"{name!r} does not exist at node {self.compartments.nodes[nodes[outside][0]]!r}."
             )
-        return rows
+        return rows[nodes]
 
     def places(self, reaction: Reaction, reference: Reference) -> Ints:
         """The node or edge at which each of a reaction's sites reads ``reference``."""
         if len(reference.indices) < 2:
             return reaction.nodes_at(reference.indices)
-        own_edge = reference.indices == reaction.indices or not self.compartments.directed
+        own_edge = reference.indices == tuple(sorted(reaction.indices)) or not self.compartments.directed
         if own_edge and reaction.sites.edges is not None:
             return reaction.sites.edges
         tails, heads = (reaction.nodes_at((index,)) for index in reference.indices)

@@ -133,8 +133,9 @@ def _values(declared: Declaration) -> list[Sequence[object]]:
         *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
         *((name, readable(each.rate)) for name, each in declared.expressions.items()),
         *(
-            (name, f"{each.how} at {(each.term.indices or 'n')[-1]} of {readable(each.term.rate)}")
-            for name, each in declared.gathers.items()
+            (name, f"{reduction.how} into {(term.indices or 'i')[-1]} of {readable(term.rate)}")
+            for name, reduction in declared.reductions.items()
+            for term in reduction.terms[:1]
         ),
     ]
 

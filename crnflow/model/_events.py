@@ -12,7 +12,7 @@ from crnflow.errors import ModelError, suggestion
 from crnflow.model._algebra import product
 from crnflow.model._declaration import Declaration, Event, Reaction
 from crnflow.model._labels import indices_in, read_target
-from crnflow.model._reactions import build_expression
+from crnflow.model._reactions import build_expression, sites_of
 from crnflow.model._references import STEP, VOLUME, Reference, references
 
 
@@ -51,7 +51,9 @@ def build_event(
     values = tuple(
         _assignment(declared, target, value, [holds, *timing]) for target, value in assignments.items()
     )
-    return Event(name, holds, values, *timing, declared.compartments.sites(1, where), **kinds)
+    targets = [Reference(target.partition("{")[0]) for target, _ in values if isinstance(target, str)]
+    used = [*targets, *references(holds, *timing, *(value for _, value in values))]
+    return Event(name, holds, values, *timing, sites_of(declared, (), used, where), **kinds)
 
 
 def _assignment(
@@ -72,11 +74,10 @@ def build_dose(
     declared: Declaration, name: str, species: str, amount: Any, at: Any, node: Any
 ) -> tuple[Event, sympy.Expr]:
     """With the concentration that one dose adds."""
-    if node is None and len(declared.compartments.nodes) > 1:
-        raise ModelError(
-            f"Say where it is given, as in node={declared.compartments.nodes[0]!r}, or with a list of nodes."
-        )
     target = read_target(declared, species)
+    if node is None and len(support := declared.nodes_of(target.name)) > 1:
+        example = declared.compartments.nodes[support[0]]
+        raise ModelError(f"Say where it is given, as in node={example!r}, or with a list of nodes.")
     times, given = np.sort(finite_array(at, "its times").ravel()), read_local(declared, amount, target)
     if not set(indices_in(declared, [given])) <= set(indices_in(declared, [target.symbol])):
         raise ModelError(f"The amount has an index that {species!r} has not.")
@@ -84,15 +85,10 @@ def build_dose(
         raise ModelError("It needs one or more times.")
     if given.is_number and given < 0:
         raise ModelError(f"The amount, {given}, is negative. To take something away, use add_event.")
-    nodes = (
-        None
-        if node is None
-        else [node]
-        if declared.compartments.find("nodes", node) or not isinstance(node, list)
-        else node
-    )
+    is_list = isinstance(node, list) and not declared.compartments.find("nodes", node)
+    nodes = node if node is None or is_list else [node]
     added = product(given, over=[Reference(VOLUME).symbol, declared.size(target)])
-    never, sites = sympy.S.Zero, declared.compartments.sites(1, nodes)
+    never, sites = sympy.S.Zero, sites_of(declared, (), [target, *references(added)], nodes)
     values = ((target.text, target.symbol + added),)
     return Event(name, never, values, never, never, sites, tuple(times.tolist())), added
 
@@ -108,8 +104,6 @@ def infusions(times: tuple[float, ...], duration: float) -> tuple[Floats, Floats
 def with_settable(declared: Declaration, target: Any) -> Declaration:
     """A parameter that an event sets is part of the state from then on, with a value at each node."""
     target = target.partition("{")[0] if isinstance(target, str) else target
-    if target in declared.supports:
-        raise ModelError(f"It cannot set {target!r}, which does not exist at every node.")
     if target in declared.species:
         return declared
     if target not in declared.parameters:
@@ -126,23 +120,19 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
     if (
         given.on == "edges"
         or given.varying
+        or target in declared.own_keys
         or target in (each.capacity for each in declared.free_spaces.values())
     ):
         raise ModelError(
-            f"It cannot set {target!r}, which is on edges, a time series or a capacity. "
+            f"It cannot set {target!r}, which is on edges, a time series, a capacity or has keys of its own. "
             "Multiply that by a parameter that it sets."
         )
 
-    if any(
-        each.name == target for gather in declared.gathers.values() for each in references(gather.term.rate)
-    ):
-        raise ModelError(
-            f"It cannot set {target!r}, which a network's route choice reads. Give that as a TimeSeries."
-        )
-
     def at_first_index(reaction: Reaction) -> Reaction:
+        if not reaction.indices:
+            return reaction
         read = (each for each in references(reaction.rate) if each.name == target and not each.indices)
-        renamed = {each.symbol: each._replace(indices=reaction.indices[:1]).symbol for each in read}
+        renamed = {each.symbol: each._replace(indices=(min(reaction.indices),)).symbol for each in read}
         return reaction.with_laws(lambda law: law.xreplace(renamed))
 
     count = len(declared.compartments.nodes)
@@ -155,8 +145,10 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
             else replace(given, on="nodes", positions=np.tile(given.positions, count)),
         },
         parameters={name: each for name, each in declared.parameters.items() if name != target},
-        reactions={
-            name: at_first_index(each) if each.indices else each for name, each in declared.reactions.items()
+        reactions={name: at_first_index(reaction) for name, reaction in declared.reactions.items()},
+        reductions={
+            name: replace(reduction, terms=tuple(map(at_first_index, reduction.terms)))
+            for name, reduction in declared.reductions.items()
         },
         signed={**declared.signed, target: None},
         settable={**declared.settable, target: None},

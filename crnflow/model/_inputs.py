@@ -9,7 +9,7 @@ import numpy as np
 
 from crnflow._arrays import Floats, Ints, finite_array
 from crnflow.errors import ModelError
-from crnflow.model._compartments import Compartments, Domain
+from crnflow.model._compartments import Domain
 from crnflow.model._series import TimeSeries
 
 Shape = tuple[int, ...]
@@ -55,6 +55,16 @@ class Input:
             parts[key] = _reshape(flat[start : start + math.prod(shape)], shape)
             start += math.prod(shape)
         return parts
+
+    def by_key(self) -> dict[Hashable, Any]:
+        """The numbers and series of a value that was given as a dict."""
+        clocks = {int(at): series for series in self.varying for at in self.positions[series.sites]}
+        values, start = self.shaped(self.numbers), 0
+        for key, value in values.items():
+            if series := clocks.get(start):
+                values[key] = TimeSeries(series.times, value, "step" if series.stepwise else "linear")
+            start += np.size(value)
+        return values
 
     def flattened(self, value: Any, what: str) -> Floats:
         """The inverse of ``shaped``, without a dict's default.
@@ -104,124 +114,26 @@ class Input:
         """Positions in ``numbers`` of a time series at some of its sites: times × sites."""
         return self.positions[sites] + series.stride * np.arange(len(series.times))[:, None]
 
+    def taken(self, places: Ints) -> "Input":
+        """An input over no axis that has the values at some flat places of this one."""
+        sources, positions, varying = [self.positions[places]], np.arange(len(places)), []
+        for series in self.varying:
+            if len(sites := np.flatnonzero(np.isin(places, series.sites))):
+                positions[sites] = sum(map(len, sources)) + np.arange(len(sites))
+                varying.append(replace(series, sites=sites, stride=len(sites)))
+                sources.append(self.table(series, places[sites]).ravel())
+        source = np.concatenate(sources)
+        shape = source.shape if self.on or varying else ()
+        return Input(self.on, self.numbers[source], positions, shape, tuple(varying))
 
-def read_input(
-    value: Any, on: Domain | None, compartments: Compartments, what: str, default: float | None = None
-) -> Input:
-    """Check a number, array, dict, attribute name or time series against the graph."""
-    if isinstance(value, Input):
-        return value
-    if on is None:
-        return _read_array(value, None, 1, what)
-    if isinstance(value, str):
-        value = read_attribute(value, on, compartments, what, default)
-    if is_keyed(value):
-        return _read_mapping(value, on, compartments, what, default)
-    if on == "nodes" and not isinstance(value, TimeSeries):
-        value = finite_array(value, what)
-        if value.ndim > 1 and compartments.grid:
-            shape, cells = compartments.grid
-            if value.shape != shape:
-                raise ModelError(
-                    f"Wrong shape for {what}: it has shape {value.shape}, but the grid has {shape}."
-                )
-            return Input(on, value.ravel(), cells, shape)
-    return _read_array(value, on, compartments.count(on), what)
-
-
-def infer_domain(value: Any, compartments: Compartments, what: str) -> Domain | None:
-    """Whether a value is one for all, one for each node or one for each edge."""
-    domains: list[Domain] = ["nodes", "edges"]
-    if isinstance(value, str):
-        fits = [on for on in domains if any(x is not None for x in compartments.attribute(on, value))]
-        problem = f"no node or edge has the attribute {value!r}"
-    elif is_keyed(value):
-        fits = [on for on in domains if all(compartments.find(on, key) for key, _ in value.items())]
-        problem = "its keys are neither all nodes nor all edges of the graph"
-    else:
-        shape = value.values.shape[1:] if isinstance(value, TimeSeries) else finite_array(value, what).shape
-        if not shape:
-            return None
-        if len(shape) > 1 and compartments.grid:
-            return "nodes"
-        fits = [on for on in domains if shape == (compartments.count(on),)]
-        problem = (
-            f"it has {_describe(shape)}, but the graph has "
-            f"{len(compartments.nodes)} nodes and {compartments.count('edges')} edges"
-        )
-    if not fits:
-        raise ModelError(f"Cannot place {what}: {problem}.")
-    if len(fits) > 1:
-        raise ModelError(f"Cannot place {what}: it fits both nodes and edges. Pass on='nodes' or on='edges'.")
-    return fits[0]
+    def variant(self, label: int) -> "Input":
+        """The input of one combination of labels, by its flat position."""
+        return self.taken(np.arange(label, len(self.positions), math.prod(self.over)))
 
 
 def is_keyed(value: Any) -> bool:
     # Not only dicts: a pandas Series is read by its labels, never by its order.
     return hasattr(value, "items")
-
-
-def _read_array(value: Any, on: Domain | None, count: int, what: str) -> Input:
-    series = value if isinstance(value, TimeSeries) else None
-    array = series.values if series else finite_array(value, what)
-    row = array.shape[1:] if series else array.shape
-    if row and on is None:
-        raise ModelError(f"Expected a single number for {what}, but got {_describe(row)}.")
-    if row and row != (count,):
-        raise ModelError(f"Wrong length for {what}: it has {_describe(row)}, but the graph has {count} {on}.")
-    positions = np.arange(count) if row else np.zeros(count, dtype=np.int64)
-    varying = (_varying(series, np.arange(count), count if row else 1),) if series else ()
-    return Input(on, array.ravel(), positions, array.shape, varying)
-
-
-def read_attribute(
-    name: str, on: Domain, compartments: Compartments, what: str, default: float | None
-) -> Any:
-    values = [default if value is None else value for value in compartments.attribute(on, name)]
-    labels = compartments.labels(on)
-    if None in values:
-        missing = labels[values.index(None)]
-        raise ModelError(f"No value for {what}: {on[:-1]} {missing!r} has no attribute {name!r}.")
-    if any(isinstance(value, TimeSeries) for value in values):
-        return dict(zip(labels, values, strict=True))
-    return values
-
-
-def _read_mapping(
-    mapping: Any, on: Domain, compartments: Compartments, what: str, default: float | None
-) -> Input:
-    labels = compartments.labels(on)
-    positions = np.full(len(labels), -1)
-    numbers: list[float] = []
-    shapes: dict[Hashable, Shape] = {}
-    varying = []
-    for key, value in mapping.items():
-        sites = compartments.find(on, key)
-        if not sites:
-            raise ModelError(f"Cannot place {what}: {key!r} is not among the graph's {on}.")
-        if (positions[sites] >= 0).any():
-            raise ModelError(f"Two values for {what} at {on[:-1]} {key!r}.")
-        entry = _read_array(value, None, 1, f"{what} at {on[:-1]} {key!r}")
-        positions[sites] = len(numbers)
-        numbers += entry.numbers.tolist()
-        shapes[key] = entry.numbers.shape if entry.varying else ()
-        if entry.varying:
-            varying.append(_varying(value, np.array(sites), 1))
-    if (positions < 0).any():
-        if default is None:
-            missing = labels[int(positions.argmin())]
-            raise ModelError(f"No value for {what} at {on[:-1]} {missing!r}. Give one, or pass a default.")
-        positions[positions < 0] = len(numbers)
-        numbers.append(default)
-    return Input(on, finite_array(numbers, what), positions, shapes, tuple(varying))
-
-
-def _varying(series: TimeSeries, sites: Ints, stride: int) -> Varying:
-    return Varying(sites, series.times, series.interpolation == "step", stride)
-
-
-def _describe(shape: Shape) -> str:
-    return f"{shape[0]} values" if len(shape) == 1 else f"shape {shape}"
 
 
 def _reshape(flat: Floats, shape: Shape) -> Any:

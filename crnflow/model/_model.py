@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 import sympy
 
-from crnflow._arrays import positive
+from crnflow._arrays import Floats, Ints, positive
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._axes import Axis, Position, check_room
 from crnflow.model._compartments import Compartments
@@ -19,11 +19,11 @@ from crnflow.model._declaration import Declaration, FreeSpace, Reaction
 from crnflow.model._display import model_html, model_text
 from crnflow.model._equations import Equation
 from crnflow.model._events import build_dose, build_event, infusions, with_settable
-from crnflow.model._inputs import Input, infer_domain, read_input
-from crnflow.model._labelled_inputs import labelled_domain, read_labelled
 from crnflow.model._labels import indices_in, read_part, read_target
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
-from crnflow.model._references import Reference
+from crnflow.model._reading import infer_domain, read_by_own_keys, read_input
+from crnflow.model._reductions import build_reduction
+from crnflow.model._references import Reference, references
 from crnflow.model._series import TimeSeries
 from crnflow.model._text import located, read_lines
 
@@ -35,7 +35,11 @@ class Model:
     ----------
     graph
         Any networkx graph. Its nodes, edges and ``volume`` attributes (default 1) are read now.
-        Without one, the model is a single well-mixed compartment.
+        Without one, the model is a single well-mixed compartment. A SciPy sparse adjacency matrix stands for a
+        directed graph on 0, 1, 2 and so on, and is much quicker for a large one. Its edges go row by row.
+        Given another model, this one starts with all that the other has declared.
+    volumes
+        One volume for all nodes or one for each, in place of the attribute.
 
     Examples
     --------
@@ -46,8 +50,13 @@ class Model:
     >>> model.add_reaction("I -> R", 0.1, name="recovery")
     """
 
-    def __init__(self, graph: nx.Graph | None = None) -> None:
-        self._declared = Declaration(graph if isinstance(graph, Compartments) else Compartments.of(graph))
+    def __init__(self, graph: "nx.Graph | Model | None" = None, *, volumes: Any = None) -> None:
+        if isinstance(graph, Model) and volumes is None:
+            self._declared: Declaration = graph._declared
+        else:
+            self._declared = Declaration(
+                graph if isinstance(graph, Compartments) else Compartments.of(graph, volumes)
+            )
 
     @staticmethod
     def from_text(text: str, /, graph: nx.Graph | None = None, **values: Any) -> "Model":
@@ -124,6 +133,23 @@ class Model:
         return tuple(self._declared.expressions)
 
     @property
+    def reductions(self) -> tuple[str, ...]:
+        """The names of the reductions."""
+        return tuple(self._declared.reductions)
+
+    def sites(self, name: str) -> list[Hashable]:
+        """The nodes at which a name exists; or the sites of a reaction, each a node or a tuple of nodes."""
+        return self._declared.site_labels(name)
+
+    def matches(self, other: "Model") -> bool:
+        """Whether one model is a copy of the other, and neither has been changed since."""
+        return self._declared is other._declared
+
+    def resolve_inputs(self, initial: Any, times: Floats, parameters: Any) -> tuple[Any, Any]:
+        """The ``initial`` and ``parameters`` of any run, as the model declares them. A subclass may take other forms."""
+        return initial, parameters
+
+    @property
     def reactions(self) -> dict[str, str]:
         """Each reaction's equation, by the reaction's name."""
         declared, equations = self._declared, {}
@@ -137,7 +163,7 @@ class Model:
         """Each axis's labels, in the order of every array over it."""
         return {name: tuple(axis.labels) for name, axis in self._declared.axes.items()}
 
-    def add_axis(self, name: str, labels: Iterable[Hashable] | int) -> None:
+    def add_axis(self, name: str, labels: Iterable[Hashable] | int, *, warn: bool = True) -> None:
         """Declare an axis, such as age groups or chain lengths, for the ``over=`` of species and parameters.
 
         In a reaction, ``S{a}`` then stands for every label, ``S{a + 1}`` for the next, and ``S{young}`` for one.
@@ -146,6 +172,8 @@ class Model:
         ----------
         labels
             In order; or their number, for 0, 1, 2 and so on.
+        warn
+            Whether to warn where a letter in braces, which is always an index, is also a label.
 
         Examples
         --------
@@ -160,7 +188,7 @@ class Model:
             raise ModelError(
                 f"An axis needs a new name of letters, digits and underscores, not {name!r:.60}."
             )
-        self._extend(axes={name: Axis(name, labels)})
+        self._extend(axes={name: Axis(name, labels, warn)})
 
     def add_species(
         self,
@@ -169,6 +197,8 @@ class Model:
         signed: bool = False,
         size: str | None = None,
         over: str | Sequence[str] = (),
+        where: Any = None,
+        listed: bool = True,
     ) -> None:
         """Declare species.
 
@@ -185,26 +215,85 @@ class Model:
         over
             One or more axes, for a variant with each label. Initial values then broadcast to nodes × labels, and a
             dict may go by label too.
+        where
+            The only nodes at which they exist: a list, a mask or a predicate. Their arrays have a column for each, in
+            this order. Whatever names them and has no ``where`` of its own holds only there.
+        listed
+            Whether ``species``, tables and summaries show them. A run gives them by name in any case.
         """
         self._check_new(*names)
         compartments, formula, axes = self._declared.compartments, None, self._axes(over)
+        support = self._support(where)
         if isinstance(initial, sympy.Expr) or (
             isinstance(initial, str)
             and all(each is None for each in compartments.attribute("nodes", initial))
         ):
             formula, initial = read_formula(self._declared, initial)
         what = f"the initial value of {', '.join(map(repr, names))}" if axes else "the initial value"
-        check_room(
-            len(names) * len(compartments.nodes) * math.prod(map(len, axes)),
-            f"The species {', '.join(names)}",
+        rows = len(compartments.nodes if support is None else support)
+        check_room(len(names) * rows * math.prod(map(len, axes)), f"The species {', '.join(names)}")
+        start = read_input(
+            0.0 if initial is None else initial, "nodes", compartments, what, 0.0, axes, support
         )
-        start = self._read(0.0 if initial is None else initial, "nodes", axes, what, 0.0)
         self._extend(
             species=dict.fromkeys(names, start.per_site() if initial is None else start),
             formulas=dict.fromkeys(names, formula) if formula is not None and formula.free_symbols else {},
             signed=dict.fromkeys(names if signed else ()),
             sizes=self._sizes(names, size),
-            over=dict.fromkeys(names if axes else (), tuple(each.name for each in axes)),
+            over=dict.fromkeys(names if axes else (), tuple(axis.name for axis in axes)),
+            supports={} if support is None else dict.fromkeys(names, support),
+            unlisted=dict.fromkeys(() if listed else names),
+        )
+
+    def add_reduction(
+        self,
+        name: str,
+        term: Any,
+        into: str = "j",
+        how: Literal["sum", "min", "max"] = "sum",
+        where: Any = None,
+        *,
+        nodes: Any = None,
+        default: float | None = None,
+        listed: bool = True,
+    ) -> None:
+        """Name the sum, the least or the greatest of a term over the edges that meet at each node.
+
+        Laws, conditions, expressions and later reductions read it as they read a species, and a run reports it.
+        It is over the axes of the indices in braces that the term does not sum over.
+
+        Parameters
+        ----------
+        term
+            An expression on an edge i -> j, written as the law of a transfer is. An undirected edge counts both ways.
+        into
+            The index of the node that gets the term: ``"j"`` for a node's incoming edges, ``"i"`` for its outgoing ones.
+        where
+            The sites, as for a reaction. Two nodes need not be joined by an edge.
+        nodes
+            The only nodes at which it exists, as ``where`` is for a species.
+        default
+            Its value at a node that no site leads into. Otherwise that is 0, or infinite for "min" and "max".
+        listed
+            Whether a run reports it. One that is only a step towards a law is cheaper without.
+
+        Examples
+        --------
+        >>> model = Model(nx.DiGraph([("a", "c"), ("b", "c")]))
+        >>> model.add_species("I", initial={"a": 1, "b": 2})
+        >>> model.add_reduction("pressure", "0.5 * I[i]", into="j")
+        >>> dict(zip(model.nodes, simulate(model, {}, [0])["pressure"][0].tolist()))
+        {'a': 0.0, 'c': 1.5, 'b': 0.0}
+        """
+        self._check_new(name)
+        with located(f"In the reduction {name!r}"):
+            support = self._support(nodes)
+            reduction = build_reduction(self._declared, name, term, into, how, where, support, default)
+        self._extend(
+            reductions={name: reduction},
+            supports={} if support is None else {name: support},
+            over=_over(reduction.terms),
+            unlisted={} if listed else {name: None},
         )
 
     def add_expression(self, name: str, expression: Any, *, size: str | None = None) -> None:
@@ -216,7 +305,13 @@ class Model:
         self._check_new(name)
         with located(f"In the expression {name!r}"):
             named = build_expression(self._declared, name, expression)
-        self._extend(expressions={name: named}, sizes=self._sizes([name], size), over=_over([named]))
+        confined = any(reference.name in self._declared.supports for reference in references(named.rate))
+        self._extend(
+            expressions={name: named},
+            sizes=self._sizes([name], size),
+            over=_over([named]),
+            supports={name: named.sites.nodes[0]} if confined else {},
+        )
 
     def add_free_space(
         self, name: str, capacity: Any, occupied_by: Iterable[str] | Mapping[str, float]
@@ -242,6 +337,8 @@ class Model:
             self._check_species(species)
             if species in declared.sizes or species in declared.signed:
                 raise ModelError(f"{species!r} is signed or has a size, so it cannot occupy free space.")
+            if species in declared.supports:
+                raise ModelError(f"{species!r} exists at only some nodes, so it cannot occupy free space.")
             if isinstance(size, str) and species in declared.over:
                 given = declared.parameters.get(size)
                 if (
@@ -272,9 +369,15 @@ class Model:
             if isinstance(capacity, str):
                 self._check_new(capacity)
                 added[capacity] = room
-        if room.on == "edges" or room.varying or room.over or (room.numbers < 0).any():
+        if (
+            capacity in declared.supports
+            or room.on == "edges"
+            or room.varying
+            or room.over
+            or (room.numbers < 0).any()
+        ):
             raise ModelError(
-                f"The capacity of {name!r} must be at nodes, over no axis, constant in time and not negative."
+                f"The capacity of {name!r} must be at all nodes, over no axis, constant in time and not negative."
             )
         ranks = tuple((each, len(declared.over[each])) for each in sizes if each in declared.over)
         space = FreeSpace(name, capacity, room.on == "nodes", tuple(sizes.items()), ranks)
@@ -288,6 +391,8 @@ class Model:
         *,
         default: float | None = None,
         over: str | Sequence[str] = (),
+        where: Any = None,
+        keys: Mapping[Hashable, Any] | None = None,
     ) -> None:
         """Declare a parameter.
 
@@ -304,23 +409,37 @@ class Model:
         over
             One or more axes. The value is then an array over them, or a dict or a table by label. One more dimension
             in front is for the nodes or edges.
+        where
+            The only nodes at which it exists, as for a species.
+        keys
+            Names of your own for its places, such as trips: each with its node, or over axes with ``(node, label, ...)``.
+            The value is then a dict by those keys, and so is a gradient. A run may replace some of its entries.
+            Elsewhere it is ``default``, or 0.
         """
         self._check_new(name)
         compartments, what = self._declared.compartments, f"parameter {name!r}"
-        axes = self._axes(over)
-        if on is None:
-            on = (
-                labelled_domain(value, axes, compartments, what)
-                if axes
-                else infer_domain(value, compartments, what)
-            )
-        else:
+        axes, support = self._axes(over), self._support(where)
+        if on is not None:
             choose("value of 'on'", on, dict.fromkeys(["nodes", "edges"]))
-        parameter = self._read(value, on, axes, what, default)
-        self._extend(
-            parameters={name: parameter.per_site() if parameter.shape == () else parameter},
-            over={name: tuple(each.name for each in axes)} if axes else {},
-        )
+        if support is not None or keys is not None:
+            if on == "edges":
+                raise ModelError(
+                    f"With where= or keys=, {what} is at nodes. On edges, give a dict and a default."
+                )
+            on = "nodes"
+        on = on or infer_domain(value, compartments, what, axes)
+        declared = self._declared.extended({
+            "over": {name: tuple(axis.name for axis in axes)} if axes else {},
+            "supports": {} if support is None else {name: support},
+        })  # fmt: skip
+        if keys is None:
+            parameter = read_input(value, on, compartments, what, default, axes, support)
+            parameter, own_keys = parameter.per_site() if parameter.shape == () else parameter, {}
+        else:
+            own_keys = {name: _flat_places(declared, name, keys)}
+            shape = (len(declared.nodes_of(name)), *declared.shape_of(name))
+            parameter = read_by_own_keys(value, own_keys[name], shape, what, default or 0.0)
+        self._declared = declared.extended({"parameters": {name: parameter}, "own_keys": own_keys})
 
     def add_reaction(
         self,
@@ -347,7 +466,8 @@ class Model:
             The whole rate instead, which may be negative.
         where
             The nodes or edges to run at: a list, a mask or a predicate. With three or more indices,
-            a list of node tuples in the alphabetical order of the indices.
+            a list of node tuples in the alphabetical order of the indices. Or a dict with a list of nodes for
+            each index, such as ``{"i": tails, "j": heads}``: those sites are taken as they are, edges or not.
         name
             The key of the reaction's flux in a run. The default is ``"reaction 1"``, and so on.
         max_step
@@ -485,14 +605,18 @@ class Model:
             raise ModelError(f"Say what to hold at node {node!r}, as in clamp({node!r}, A=1.0).")
         clamps, frozen = dict(self._declared.clamps), dict(self._declared.frozen)
         for species, value in concentrations.items():
-            self._check_species((read_part(self._declared, species) or Reference(species)).name)
+            whole = (read_part(self._declared, species) or Reference(species)).name
+            self._check_species(whole)
+            self._declared.rows_at(whole, np.array(compartments.require("nodes", node)))
             clamps.pop((species, node), None)
             frozen.pop((species, node), None)
             if isinstance(value, str) and value == "initial":
                 frozen[species, node] = None
             else:
                 what = f"the clamp of {species!r} at node {node!r}"
-                clamps[species, node] = self._read(value, None, self._declared.axes_of(species), what)
+                clamps[species, node] = read_input(
+                    value, None, compartments, what, axes=self._declared.axes_of(species)
+                )
         self._declared = replace(self._declared, clamps=clamps, frozen=frozen)
 
     def __repr__(self) -> str:
@@ -505,8 +629,19 @@ class Model:
         self._declared = self._declared.extended(additions)
 
     def _name_variants(self, name: str) -> None:
-        """Address the variants of a species or a reaction over one axis as ``<name>_<label>``."""
-        (axis,) = self._declared.axes_of(name)
+        self.name_variants(name)
+
+    def name_variants(self, name: str) -> None:
+        """Give each variant of a species or a reaction over one axis the name ``<name>_<label>``.
+
+        Lists of names, initial values and gradients then go by those, while laws may still use braces.
+        """
+        declared = self._declared
+        if name not in (*declared.species, *declared.reactions) or len(declared.over.get(name, ())) != 1:
+            raise ModelError(f"{name!r} is not a species or a reaction over one axis.")
+        if name in declared.supports:
+            raise ModelError(f"{name!r} exists at only some nodes, so its variants cannot be named.")
+        (axis,) = declared.axes_of(name)
         aliases = {
             f"{name}_{label}": Reference(name, (), (Position((), at).label(label),))
             for at, label in enumerate(map(str, axis.labels))
@@ -524,13 +659,8 @@ class Model:
                 )
         return [] if over is None else [known[name] for name in names]
 
-    def _read(self, value: Any, on: Any, axes: list[Axis], what: str, default: float | None = None) -> Input:
-        compartments = self._declared.compartments
-        return (
-            read_labelled(value, on, axes, compartments, what, default)
-            if axes
-            else read_input(value, on, compartments, what, default)
-        )
+    def _support(self, where: Any) -> Ints | None:
+        return None if where is None else self._declared.compartments.support(where)
 
     def _event_name(self, name: str | None, kind: str) -> str:
         taken = {*self._declared.events, *self._declared.reactions}
@@ -549,7 +679,9 @@ class Model:
         if not isinstance(size, str) or not declared.declares(size):
             raise ModelError(f"A size must name a parameter, an expression or a species, not {size!r:.60}.")
         if size in declared.nested_names:
-            raise ModelError(f"The size {size!r} is over an axis, but must be one number at each node.")
+            raise ModelError(
+                f"The size {size!r} is over an axis, a reduction or not at all nodes, but must be one plain number at each."
+            )
         if size in declared.parameters and declared.parameters[size].on == "edges":
             raise ModelError(f"The size {size!r} is given on edges, but must be at nodes.")
         return dict.fromkeys(names, size)
@@ -577,6 +709,19 @@ class Model:
 
 def _over(families: Iterable[Reaction]) -> dict[str, tuple[str, ...]]:
     return {each.name: tuple(axis for _, axis in each.labels) for each in families if each.labels}
+
+
+def _flat_places(declared: Declaration, name: str, keys: Mapping[Hashable, Any]) -> dict[Hashable, int]:
+    """The place of each of a parameter's own keys in its table of nodes × labels."""
+    axes = declared.axes_of(name)
+    places = [place if axes else (place,) for place in keys.values()]
+    if not all(isinstance(place, tuple) and len(place) == 1 + len(axes) for place in places):
+        raise ModelError(f"Each key of {name!r} needs a tuple of a node and a label for each axis.")
+    nodes = declared.compartments.sites(1, {"i": [place[0] for place in places]}).nodes[0]
+    flat = declared.rows_at(name, nodes)
+    for at, axis in enumerate(axes, 1):
+        flat = flat * len(axis) + np.array([axis.require(place[at]) for place in places], dtype=np.int64)
+    return dict(zip(keys, flat.tolist(), strict=True))
 
 
 def declaration(model: Model) -> Declaration:

@@ -1,7 +1,7 @@
 """From the arguments of ``add_reaction`` to checked reaction families."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -35,13 +35,16 @@ def build_reactions(
             *(_placed_side(side, checked) for side in (equation.reactants, equation.products))
         )
     _check_balance(declared, equation)
-    read = partial(read_expression, resolve=partial(_resolve, declared))
+    read = partial(read_law, declared)
     given = [read(value) for value in _rates_given(constant, law, reversible)]
     limits = [] if max_step is None else [read(max_step)]
 
     used = [term for term, _ in equation.reactants + equation.products] + references(*given, *limits)
     indices = tuple(sorted({index for reference in used for index in reference.indices}))
-    indices = _indices_of(where) if isinstance(where, Sites) else indices
+    if isinstance(where, Sites):
+        indices = tuple("ijklmn"[: len(where.nodes)]) if len(where.nodes) > 1 else ()
+    elif isinstance(where, Mapping):
+        indices = tuple(sorted(where))
     placed = {reference: _place(declared, reference, indices) for reference in used}
     renaming = {old.symbol: new.symbol for old, new in placed.items() if old != new}
     indices = indices if len(indices) > 1 else ()
@@ -58,7 +61,7 @@ def build_reactions(
         raise ModelError("max_step may read only parameters and volumes.")
     if limit is not None and declared.is_nested(limit):
         raise ModelError("max_step may not read a parameter that is over an axis.")
-    sites = _shared_sites(declared, max(1, len(indices)), where)
+    sites = sites_of(declared, indices, placed.values(), where)
     reactions = []
     for (label, direction), value in zip(directions.items(), given, strict=True):
         rate = value.xreplace(renaming) if renaming else value
@@ -68,24 +71,56 @@ def build_reactions(
             )
         else:
             reactions.append(Reaction(label, direction, indices, rate, None, limit, sites, reversible))
-    for reference in placed.values():
-        if len(reference.indices) > 1 or reference.name in declared.supports:
-            declared.rows(reactions[0], reference)  # refuses a parameter where it does not exist
     return [_with_labels(declared, each) for each in reactions]
 
 
-def build_term(declared: Declaration, name: str, value: Any, sites: Sites) -> Reaction:
-    """An expression at some sites, whose indices are i, j, k and so on, as a reaction that changes nothing."""
-    term = read_expression(value, partial(_resolve, declared))
-    indices = _indices_of(sites)
-    placed = {each.symbol: _place(declared, each, indices).symbol for each in references(term)}
-    return _with_labels(
-        declared, Reaction(name, Equation((), ()), indices, term.xreplace(placed), None, None, sites)
-    )
+def read_law(declared: Declaration, value: Any) -> sympy.Expr:
+    return read_expression(value, partial(_resolve, declared))
 
 
-def _indices_of(sites: Sites) -> tuple[str, ...]:
-    return tuple("ijklmn"[: len(sites.nodes)]) if len(sites.nodes) > 1 else ()
+def build_term(
+    declared: Declaration, name: str, law: sympy.Expr, indices: tuple[str, ...], where: Any
+) -> Reaction:
+    """An expression at some sites, as a reaction that changes nothing."""
+    placed = {reference: _place(declared, reference, indices) for reference in references(law)}
+    law = law.xreplace({old.symbol: new.symbol for old, new in placed.items() if old != new})
+    if len(indices) == 2 and where is not None:
+        where = declared.compartments.pairs(where)
+    indices = indices if len(indices) > 1 else ()
+    sites = sites_of(declared, indices, placed.values(), where)
+    return _with_labels(declared, Reaction(name, Equation((), ()), indices, law, None, None, sites))
+
+
+def sites_of(declared: Declaration, indices: tuple[str, ...], used: Iterable[Reference], where: Any) -> Sites:
+    """The sites in ``where``, at which all that is ``used`` must exist. Without it, all those at which it does."""
+    sites = declared.compartments.sites(max(1, len(indices)), where)
+    confined = [reference for reference in used if reference.name in declared.supports]
+    if where is None and confined:
+        if not indices:
+            sites = Sites(declared.supports[confined[0].name][None])
+        for reference in confined:
+            nodes = sites.nodes[indices.index(reference.indices[0]) if indices else 0]
+            sites = sites.only(np.isin(nodes, declared.supports[reference.name]))
+        if not len(sites):
+            names = " and ".join(dict.fromkeys(repr(str(reference)) for reference in confined))
+            raise ModelError(
+                f"There is no {'edge' if indices else 'node'} with {names}. Give its sites as where=."
+            )
+    family = Reaction("", Equation((), ()), indices, sympy.S.Zero, None, None, sites)
+    for reference in used:
+        if len(reference.indices) > 1 or reference.name in declared.supports:
+            declared.rows(family, reference)  # refuses a name where it does not exist
+    return sites if where is None and not confined else shared_sites(declared, sites)
+
+
+def shared_sites(declared: Declaration, sites: Sites) -> Sites:
+    """Families with the same sites share one object, and so one generated loop."""
+    families = (*declared.reactions.values(), *declared.expressions.values(), *declared.reduction_terms)
+    for earlier in dict.fromkeys(family.sites for family in families):
+        same_edges = sites.edges is None or np.array_equal(np.asarray(earlier.edges), sites.edges)
+        if same_edges and np.array_equal(earlier.nodes, sites.nodes):
+            return earlier
+    return sites
 
 
 def _with_labels(declared: Declaration, reaction: Reaction) -> Reaction:
@@ -94,7 +129,7 @@ def _with_labels(declared: Declaration, reaction: Reaction) -> Reaction:
 
 
 def build_expression(declared: Declaration, name: str, value: Any, like: Reference | None = None) -> Reaction:
-    """A named expression, as a reaction at every node that changes nothing.
+    """A named expression, as a reaction that changes nothing, wherever all that it reads exists.
 
     A name without labels, over the same axes as ``like``, takes those of that.
     """
@@ -114,13 +149,13 @@ def build_expression(declared: Declaration, name: str, value: Any, like: Referen
         if reference.indices:
             raise ModelError(f"It holds in each compartment alone, so {reference} takes no index.")
         _place(declared, reference, ())
-    everywhere = declared.compartments.sites(1)
-    return _with_labels(declared, Reaction(name, Equation((), ()), (), expression, None, None, everywhere))
+    sites = sites_of(declared, (), references(expression), None)
+    return _with_labels(declared, Reaction(name, Equation((), ()), (), expression, None, None, sites))
 
 
 def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
     """An initial value as an expression of constants, and what it comes to."""
-    formula = read_expression(value, partial(_resolve, declared))
+    formula = read_law(declared, value)
     if formula.is_Number:
         return formula, float(formula)
     numbers = {}
@@ -200,7 +235,13 @@ def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
         return Reference(_BUILT_INS[reference.name], reference.indices).symbol
     if reference == Reference("pi"):
         return sympy.pi
-    known = [*declared.species, *declared.free_spaces, *declared.parameters, *declared.expressions]
+    known = [
+        *declared.species,
+        *declared.free_spaces,
+        *declared.parameters,
+        *declared.expressions,
+        *declared.reductions,
+    ]
     raise ModelError(
         f"Unknown species or parameter {reference.name!r}. {suggestion(reference.name, known)} "
         "Declare it before it is used."
@@ -212,6 +253,8 @@ def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]
     name, written, labels = reference
     on = declared.parameters[name].on if name in declared.parameters else "nodes"
     shown = name.strip("<>")
+    if unknown := set(written) - set(indices):
+        raise ModelError(f"'where' has no nodes for the index {min(unknown)!r}.")
     if on is None or name in (TIME, STEP):
         if written:
             raise ModelError(f"{shown!r} is the same everywhere, so it takes no index.")
@@ -235,15 +278,3 @@ def _placed_side(
     for term, count in side:
         counts[placed[term]] = counts.get(placed[term], 0) + count
     return tuple(counts.items())
-
-
-def _shared_sites(declared: Declaration, arity: int, where: Any) -> Sites:
-    """Reactions narrowed to the same sites share one object, and so one generated loop."""
-    sites = declared.compartments.sites(arity, where)
-    if where is None or where is sites:
-        return sites
-    for earlier in {reaction.sites: None for reaction in declared.reactions.values()}:
-        same_edges = sites.edges is None or np.array_equal(earlier.edges, sites.edges)  # type: ignore[arg-type]
-        if np.array_equal(earlier.nodes, sites.nodes) and same_edges:
-            return earlier
-    return sites

@@ -15,7 +15,6 @@ from crnflow.model._axes import Position, Total, free_indices, outer_parts, plac
 from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
 from crnflow.model._equations import Equation
 from crnflow.model._inputs import Input
-from crnflow.model._labelled_inputs import variant_of
 from crnflow.model._labels import read_part
 from crnflow.model._references import Reference
 
@@ -26,7 +25,7 @@ _Choice = Mapping[str, int]  # a position for each index
 
 def unrolled(declared: Declaration) -> Declaration:
     """The same model without axes."""
-    return declared.derived(Unrolling).declared if declared.over or declared.gathers else declared
+    return declared.derived(Unrolling).declared if declared.over or declared.reductions else declared
 
 
 def can_unroll(declared: Declaration) -> bool:
@@ -86,7 +85,7 @@ class Unrolling:
 
     def inputs(self, given: Mapping[Any, Input]) -> dict[Any, Input]:
         return {
-            name: variant_of(each, label) if each.over else each
+            name: each.variant(label) if each.over else each
             for key, each in given.items()
             for label, name in enumerate(self.keys(key))
         }

@@ -1,14 +1,13 @@
 """A model's own values, with those of one call laid over them."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, finite_array
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import VOLUME, Declaration, Input, read_input, read_labelled, variant_of
+from crnflow.model import VOLUME, Declaration, Input, read_by_own_keys, read_input
 
 Inputs = dict[Hashable, Input]
 
@@ -59,7 +58,7 @@ def refuse_fixed(declared: Declaration, keys: Iterable[Hashable]) -> None:
 def initial_values(declared: Declaration) -> dict[str, Input]:
     """The model's own, by species or by their aliases."""
     return {
-        key: given if key == name else variant_of(given, declared.flat_label(declared.aliases[key]))
+        key: given if key == name else given.variant(declared.flat_label(declared.aliases[key]))
         for name, given in declared.species.items()
         for key in declared.aliased([name])
     }
@@ -68,16 +67,14 @@ def initial_values(declared: Declaration) -> dict[str, Input]:
 def _read(
     declared: Declaration, name: str, value: Any, on: Any, what: str, default: float | None = None
 ) -> Input:
-    if name not in declared.over and name not in declared.supports:
-        return read_input(value, on, declared.compartments, what, default)
-    own = declared.parameters.get(name) if name in declared.supports else None
-    if (
-        own and isinstance(own.shape, dict) and isinstance(value, Mapping)
-    ):  # its keys are its own, such as trips
-        changed = own.flattened(own.shaped(own.numbers) | dict(value), what)
-        return replace(own, numbers=np.r_[changed, own.numbers[own.given :]])
-    places = len(declared.supports[name]) if name in declared.supports else None
-    return read_labelled(value, on, declared.axes_of(name), declared.compartments, what, default, places)
+    if name in declared.own_keys and isinstance(value, Mapping):
+        own = declared.parameters[name]
+        shape = (len(declared.nodes_of(name)), *own.over)
+        return read_by_own_keys(
+            own.by_key() | dict(value), declared.own_keys[name], shape, what, own.numbers[-1]
+        )
+    support = declared.supports.get(name)
+    return read_input(value, on, declared.compartments, what, default, declared.axes_of(name), support)
 
 
 def read_times(times: Any) -> Floats:

@@ -101,7 +101,7 @@ class Outputs:
     def usual(self) -> set[str]:
         """What every run records."""
         layout, declared = self._layout, self._declared
-        shown = any(name in declared.over and name not in declared.supports for name in declared.species)
+        shown = any(name in declared.over and name not in declared.unlisted for name in declared.species)
         is_cheap = len(self._times) * layout.sizes["state"] <= _AFFORDABLE
         return {"states", *[LABELLED["state"]] * (self._narrows and (shown or is_cheap))}
 
@@ -134,18 +134,8 @@ class Outputs:
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column stands for: a node, or a tuple with a node for each index."""
-        declared = self._declared
-        if name in declared.supports:
-            return [declared.compartments.nodes[each] for each in declared.supports[name]]
-        if self._is_parameter(name):
-            return list(self._declared.compartments.labels(self._inputs[name].on or "nodes"))
-        self._output(name)
-        name = part.name if (part := read_part(declared, name)) else name
-        return (
-            declared.site_labels(declared.reactions[name])
-            if name in declared.reactions
-            else list(declared.compartments.nodes)
-        )
+        part = read_part(self._declared, name)
+        return self._declared.site_labels(part.name if part else name)
 
     def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
         """An output, or its ``derivative`` if the records and numbers are derivatives."""
@@ -231,7 +221,7 @@ class Outputs:
             else slice(None)
         )
         labelled = whole in declared.over
-        if whole in declared.reactions or whole in declared.expressions:
+        if whole in declared.reactions or whole in declared.readouts:
             slots, record = placement.rate_slots(whole)[chosen], "flux_sums" if averaged else "fluxes"
             present = np.flatnonzero(slots >= 0) if labelled and (slots < 0).any() else None
             return _Output(
@@ -256,6 +246,10 @@ class Outputs:
                 for label, size in enumerate(sizes)
             ]
             return _Output(record, terms, layout.node_count, space.capacity, bool(space.ranks))
+        if name in declared.reductions:
+            raise ModelError(
+                f"The reduction {name!r} is not listed. To read it, name it with add_expression."
+            )
         if name in declared.parameters:
             raise ModelError(
                 f"{name!r} is a parameter. To average it or weigh it, name it with add_expression."
@@ -264,7 +258,7 @@ class Outputs:
             *declared.aliased(declared.species),
             *declared.free_spaces,
             *declared.aliased(declared.reactions),
-            *declared.expressions,
+            *declared.readouts,
             *declared.parameters,
         ]
         raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")

@@ -53,6 +53,7 @@ class Problem:
         self.declared = declaration(model)
         kind, self.options = _solver_for(self.declared, options)
         self.times = read_times(times)
+        initial, parameters = model.resolve_inputs(initial, self.times, parameters)
         if self.times[-1] == np.inf and self.options.method != "auto":
             raise ModelError("Only the method 'auto' can run to a steady state, at time inf.")
         own = not by_site and all(

@@ -2,15 +2,16 @@
 
 import html
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Model, html_table, model_of, read_part
+from crnflow.model import Declaration, Model, declaration, html_table, model_of, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
@@ -214,13 +215,20 @@ class Run:
         return self[name] * self[size][along]
 
     def _repeated(self, model: Model, times: Floats, outputs: list[Key]) -> "Run":
-        """With the same inputs and steps, at other times and on a model that may have more read-outs."""
+        return self.repeat(times, model, outputs)
+
+    def repeat(self, times: ArrayLike, model: Model | None = None, record: Iterable[Key] = ()) -> "Run":
+        """The run again from the same start, with the same inputs and longest step, kept at other times.
+
+        ``model`` is a copy of its model with more expressions. ``record`` is as in ``simulate``.
+        """
+        model = model_of(self._declared) if model is None else model_of(declaration(model))
         solution = self._solution.solution if isinstance(self._solution, Derivative) else self._solution
         problem, species = solution.problem, self._declared.aliased(self._declared.species)
         inputs = {key: replace(each, numbers=solution.numbers[key]) for key, each in problem.inputs.items()}
         initial = {name: inputs.pop(name) for name in species}
         others = {key: each for key, each in inputs.items() if key not in self._declared.fixed}
-        return Run(Problem(model, initial, times, others, problem.settled_options()).solve(outputs=outputs))
+        return Run(Problem(model, initial, times, others, problem.settled_options()).solve(outputs=record))
 
     def _contents(self) -> RunContents:
         source, declared = self._solution, self._declared
@@ -233,7 +241,7 @@ class Run:
             for key, each in problem.inputs.items()
             if key not in declared.fixed
         }
-        names = [*declared.species, *declared.reactions, *declared.expressions]
+        names = [*declared.species, *declared.reactions, *declared.readouts]
         keys: list[Key] = [*names, *map(Average, names)]
         # A random run cannot be promised to repeat in a later version, so all of it is kept.
         known = [

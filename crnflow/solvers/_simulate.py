@@ -34,6 +34,7 @@ def simulate(
     seed: int | None = None,
     runs: int | None = None,
     executor: Executor | None = None,
+    record: Iterable[Key] = (),
 ) -> Run:
     """Run a model from ``times[0]``, keeping the state at each of ``times``.
 
@@ -64,6 +65,8 @@ def simulate(
         For the stochastic methods. With ``runs``, the arrays gain a first axis.
     executor
         For the ``runs``: a ``concurrent.futures`` executor or a Dask client. The default is the local cores.
+    record
+        Fluxes and averages that you will read. Any other is worked out when it is first read, by running again.
 
     Examples
     --------
@@ -77,7 +80,7 @@ def simulate(
         seed = secrets.randbits(63)
     options = Options(method, dt, backend, rtol, atol, seed, runs, executor)
     with meter("Simulating", "jobs" if runs else "time"):
-        return Run(Problem(model, initial, times, parameters, options).solve())
+        return Run(Problem(model, initial, times, parameters, options).solve(outputs=record))
 
 
 def adjoint(

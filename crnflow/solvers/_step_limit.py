@@ -181,7 +181,7 @@ class StepLimiter:
                     most[name][0 if most[name].min() == most[name].max() else places],
                 )
                 continue
-            if name in self._declared.gathers:
+            if name in self._declared.reductions:
                 ranges[reference.symbol] = -np.inf, np.inf
                 continue
             if name not in self._extremes:
@@ -205,6 +205,8 @@ class StepLimiter:
                     seen.update(
                         Reference(species, indices) for species, _ in declared.free_spaces[name].sizes
                     )
+                elif name in declared.reductions:
+                    return False
                 elif name in declared.species or name in self._clock:
                     seen[Reference(name, indices)] += 1
                 elif self._inputs[name].varying:

@@ -54,7 +54,7 @@ class Structure:
         self.reactions: list[Hashable] = [
             name if single else (name, site)
             for name, each in declared.reactions.items()
-            for site in declared.site_labels(each)
+            for site in declared.site_labels(each.name)
         ]
 
     @cached_property

@@ -114,7 +114,7 @@ def _prepared(nests: list[Nest], active: dict[Table, None]) -> list[Nest]:
 
 
 def _counting_ties(nest: Nest, active: dict[Table, None]) -> Iterator[Nest]:
-    for put in (each for each in nest.puts if each.how == "min" and each.target.table in active):
+    for put in (each for each in nest.puts if each.how in ("min", "max") and each.target.table in active):
         ties = _ties(put)
         yield whole(ties.table, Put(everywhere("scratch", ties.table), ZERO, "set"))
         yield Nest(nest.domain, [Put(ties, select(apply("==", put.value, put.target.value), ONE, ZERO))])
@@ -126,7 +126,7 @@ def _ties(put: Put) -> Access:
 
 def _if_least(put: Put, change: Node) -> Node:
     """Sites that tie for the least value share a change equally, as in a central difference."""
-    if put.how != "min":
+    if put.how not in ("min", "max"):
         return change
     return select(apply("==", put.value, put.target.value), change / _ties(put).value, ZERO)
 

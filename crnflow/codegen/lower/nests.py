@@ -26,7 +26,17 @@ from crnflow.codegen.lower.blocks import Outline
 from crnflow.codegen.lower.laws import LawReader
 from crnflow.codegen.lower.step import DT, FIRST, T, Variant
 from crnflow.codegen.lower.tables import Table
-from crnflow.model import STEP, TIME, Position, Reference, Total, free_indices, outer_parts, places_along
+from crnflow.model import (
+    IDENTITIES,
+    STEP,
+    TIME,
+    Position,
+    Reference,
+    Total,
+    free_indices,
+    outer_parts,
+    places_along,
+)
 
 #: Beside the indices of some of a site's nodes, the row of an access may be that of the site, or be left out.
 SITE, FLAT = "site", "flat"
@@ -102,14 +112,14 @@ def _merged(nests: Iterable[Nest]) -> list[Nest]:
 class _Lowering:
     def __init__(self, outline: Outline, variant: Variant) -> None:
         self._outline, self._variant, self._tables = outline, variant, outline.tables
-        self._gathers = {table.name: (block, each) for block, each, table in self._tables.gathers}
+        self._gathers = {table.name: (how, terms) for table, how, terms in self._tables.reductions}
         self._spaces = {each.name: each for each in (*outline.free_spaces, *self._tables.spaces)}
         self._homes = {
             table.name: (buffer, table)
             for buffer, tables in (
                 ("state", (*(Table(name, "nodes") for name in outline.species), *self._tables.species)),
                 ("values", (*(Table(name, None) for name in outline.scalars), *self._tables.parameters)),
-                ("scratch", (table for *_, table in self._tables.gathers)),
+                ("scratch", (table for table, *_ in self._tables.reductions)),
             )
             for table in tables
         }
@@ -188,10 +198,12 @@ class _Lowering:
             if name in self._spaces:
                 return self._law(block, self._spaces[name].definition(indices))
             if name in self._gathers and (table := self._homes[name][1]) not in self._levels:
-                at, gather = self._gathers[name]
-                labels = tuple(Position((index,)) for index, _ in gather.term.labels)
-                target = Access("scratch", table, gather.term.indices[-1:], labels)
-                self._stage(at, gather.term.rate, target, "set" if gather.single else gather.how)
+                how, terms = self._gathers[name]
+                for at, term in terms:
+                    labels = tuple(Position((index,)) for index, _ in term.labels)
+                    self._stage(
+                        at, term.rate, Access("scratch", table, term.indices[-1:], labels), how, term.labels
+                    )
             return self._access(reference).value
 
         return read
@@ -211,15 +223,17 @@ class _Lowering:
             self._stage(block, part.term, target, "sum")
         return self._sums[block, part]
 
-    def _stage(self, block: int, term: sympy.Expr, target: Access, how: str) -> None:
+    def _stage(self, block: int, term: sympy.Expr, target: Access, how: str, labels=()) -> None:
         put = Put(target, named(target.table.name, self._law(block, term)), how)
         read = (each.table for each in loads_of([put]).values() if each.buffer == "scratch")
-        level = self._levels[target.table] = 1 + max(map(self._levels.__getitem__, read), default=0)
-        self.stages.setdefault(level, []).append(Nest(self._domain(block, [term]), [put]))
-        if how != "set":
-            empty = Put(
-                everywhere("scratch", target.table), constant(math.inf) if how == "min" else ZERO, "set"
-            )
+        level = 1 + max(map(self._levels.__getitem__, read), default=0)
+        first, domain = target.table not in self._levels, self._domain(block, [term])
+        self._levels.setdefault(target.table, level)
+        self.stages.setdefault(level, []).append(
+            Nest(domain._replace(indices=domain.indices or labels), [put])
+        )
+        if first:
+            empty = Put(everywhere("scratch", target.table), constant(IDENTITIES[how]), "set")
             self.stages.setdefault(0, []).append(whole(target.table, empty))
 
 

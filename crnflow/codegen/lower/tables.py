@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crnflow._arrays import Ints
-from crnflow.model import STEP, TIME, Declaration, FreeSpace, Gather, Reaction, Sites, references
+from crnflow.model import STEP, TIME, Declaration, FreeSpace, Reaction, Sites, references
 
 
 class Table(NamedTuple):
@@ -27,7 +27,7 @@ class Tables:
 
     blocks: tuple[tuple[str, ...], ...] = ()  # the indices of each
     flows: tuple[tuple[int, Reaction], ...] = ()
-    gathers: tuple[tuple[int, Gather, Table], ...] = ()
+    reductions: tuple[tuple[Table, str, tuple[tuple[int, Reaction], ...]], ...] = ()
     species: tuple[Table, ...] = ()
     parameters: tuple[Table, ...] = ()
     spaces: tuple[FreeSpace, ...] = ()  # those that labels share
@@ -51,7 +51,7 @@ def nested_flows(declared: Declaration) -> dict[str, Reaction]:
 
 def nested_sites(declared: Declaration) -> dict[tuple[tuple[str, ...], Sites], int]:
     """The number of each block."""
-    terms = [*declared.derived(nested_flows).values(), *(each.term for each in declared.gathers.values())]
+    terms = [*declared.derived(nested_flows).values(), *declared.reduction_terms]
     keys = dict.fromkeys(
         [((), declared.compartments.sites(1)), *((each.indices, each.sites) for each in terms)]
     )
@@ -69,11 +69,11 @@ def tables_of(declared: Declaration) -> Tables:
         rows = on if support is None else ("nodes of", first_with.setdefault(support.tobytes(), name))
         return Table(name, rows, declared.over.get(name, ()))
 
-    laws = [*(each.rate for each in flows), *(each.term.rate for each in declared.gathers.values())]
+    laws = [*(each.rate for each in flows), *(each.rate for each in declared.reduction_terms)]
     read = {each.name for each in references(*laws)}
     spaces = [each for each in declared.free_spaces.values() if each.ranks or each.name in read]
     read |= {each.name for each in references(*(space.definition(()) for space in spaces))}
-    read -= {*declared.species, *declared.free_spaces, *declared.gathers, TIME, STEP}
+    read -= {*declared.species, *declared.free_spaces, *declared.reductions, TIME, STEP}
     parameters = (table(name, declared.parameter(name).on) for name in sorted(read))
     kinds: dict[Hashable, Ints] = {table(name, None).rows: nodes for name, nodes in declared.supports.items()}
     kinds["nodes"] = declared.compartments.sites(1).nodes[0]
@@ -82,14 +82,18 @@ def tables_of(declared: Declaration) -> Tables:
         for (indices, sites), block in blocks.items()
         for at, nodes in enumerate(sites.nodes)
         for kind, rows in kinds.items()
-        if len(rows) == len(nodes) and np.array_equal(rows, np.sort(nodes))
+        if len(rows) == len(nodes) and np.array_equal(np.sort(rows), np.sort(nodes))
     )
     return Tables(
         tuple(indices for indices, _ in blocks),
         tuple((blocks[each.indices, each.sites], each) for each in flows),
         tuple(
-            (blocks[each.term.indices, each.term.sites], each, table(name, "nodes"))
-            for name, each in declared.gathers.items()
+            (
+                table(name, "nodes"),
+                each.how,
+                tuple((blocks[term.indices, term.sites], term) for term in each.terms),
+            )
+            for name, each in declared.reductions.items()
         ),
         tuple(table(name, "nodes") for name in declared.species if name in declared.nested_names),
         tuple(each for each in parameters if each.rows or each.axes),

@@ -118,8 +118,8 @@ class _Nesting:
         if put.target.buffer == "result":
             return Assign(self._result, value, "+")
         place = self._address(put.target)
-        if put.how == "min":
-            return Store(*place, apply("min", value, load(*place, fixed=False)))
+        if put.how in ("min", "max"):
+            return Store(*place, apply(put.how, value, load(*place, fixed=False)))
         return Store(*place, value, put.how == "sum")
 
     def _copier(self, known: dict[Node, Node] | None = None) -> Callable[[Node], Node]:

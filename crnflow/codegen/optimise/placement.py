@@ -68,7 +68,7 @@ class UnrolledPlacement(Placement):
 
     def rate_slots(self, flow: str) -> Ints:
         missing = np.full(
-            len((self._declared.reactions.get(flow) or self._declared.expressions[flow]).sites), -1
+            len((self._declared.reactions.get(flow) or self._declared.readouts[flow]).sites), -1
         )
         names = self._unrolling.names.get(flow, [flow])
         return np.column_stack([self.layout.rate_slots(each) if each else missing for each in names]).ravel()

@@ -77,7 +77,9 @@ class BoundNests:
                 if put.how == "set":
                     buffers[put.target.buffer][at] = value
                 else:
-                    (np.add if put.how == "sum" else np.minimum).at(buffers[put.target.buffer], at, value)
+                    {"sum": np.add, "min": np.minimum, "max": np.maximum}[put.how].at(
+                        buffers[put.target.buffer], at, value
+                    )
 
     def slopes(self, entries: Sequence[NestEntry]) -> JacobianPlaces:
         """A slope by a sum is carried on to what the sum reads, by the chain rule."""

@@ -15,7 +15,7 @@ from crnflow.tables.files.text import MOST_BYTES, PathLike, opened
 from crnflow.tables.files.writing import staged_file
 from crnflow.tables.formats.sheets import check_archive
 
-FORMAT_VERSION = 4  # each only adds to the one before, whose files lack what has a default
+FORMAT_VERSION = 5  # each only adds to the one before, whose files lack what has a default
 ESTIMATE_FILE = "estimate.npz"
 
 

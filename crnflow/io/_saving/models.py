@@ -1,5 +1,8 @@
 """A model's declaration as plain values, and back."""
 
+import itertools
+import math
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import networkx as nx
@@ -16,10 +19,10 @@ from crnflow.model import (
     Equation,
     Event,
     FreeSpace,
-    Gather,
     Input,
     Model,
     Reaction,
+    Reduction,
     Reference,
     Sites,
     Total,
@@ -41,7 +44,7 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
         *declared.reactions.values(),
         *declared.expressions.values(),
         *declared.events.values(),
-        *(each.term for each in declared.gathers.values()),
+        *declared.reduction_terms,
     ]
     sites = {
         each: number
@@ -75,9 +78,12 @@ def pack_model(declared: Declaration) -> dict[str, Any]:
         "aliases": {name: each.text for name, each in declared.aliases.items()},
         "supports": declared.supports,
         "gathers": [
-            [_pack_reaction(each.term, sites[each.term.sites]), each.how, each.single]
-            for each in declared.gathers.values()
+            [_pack_reaction(term, sites[term.sites]), reduction.how]
+            for reduction in declared.reductions.values()
+            for term in reduction.terms
         ],
+        "unlisted": list(declared.unlisted),
+        "own_keys": declared.own_keys,
     }
 
 
@@ -95,6 +101,10 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         kind: {each["name"]: _unpack_reaction(each, sites) for each in packed[kind]}
         for kind in ("reactions", "expressions")
     }
+    reductions: dict[str, Reduction] = {}
+    for term, how, *_ in packed.get("gathers", ()):
+        earlier = reductions[term["name"]].terms if term["name"] in reductions else ()
+        reductions[term["name"]] = Reduction(how, (*earlier, _unpack_reaction(term, sites)))
     declared = Declaration(
         compartments, inputs["species"], {each[0]: FreeSpace(*each) for each in packed["free_spaces"]}, inputs["parameters"],
         families["reactions"], inputs["clamps"], dict.fromkeys(packed["frozen"]), families["expressions"],
@@ -104,7 +114,8 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         {name: Axis(name, labels) for name, labels in packed.get("axes", {}).items()},
         packed.get("over", {}), {name: Reference.of(sympy.Symbol(text)) for name, text in packed.get("aliases", {}).items()},
         packed.get("supports", {}),
-        {term["name"]: Gather(_unpack_reaction(term, sites), *kind) for term, *kind in packed.get("gathers", ())},
+        reductions, dict.fromkeys(packed.get("unlisted", packed.get("supports", ()))),
+        packed["own_keys"] if "own_keys" in packed else _own_keys_of(inputs["parameters"], packed.get("supports", ())),
     )  # fmt: skip
     for position, axis in (
         places_along(
@@ -117,6 +128,17 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         if not (position.indices or 0 <= position.offset < len(declared.axes[axis])):
             raise ValueError("a label lies outside its axis")
     return model_of(declared)
+
+
+def _own_keys_of(parameters: dict[str, Input], confined: Collection[str]) -> dict[str, dict[Hashable, int]]:
+    """Before version 5, a dict at only some nodes always had keys of its own, each at the place that reads it."""
+    found = {}
+    for name, given in parameters.items():
+        if name in confined and isinstance(given.shape, dict):
+            places = dict(zip(given.positions.tolist(), itertools.count()))
+            starts = itertools.accumulate(map(math.prod, given.shape.values()), initial=0)
+            found[name] = {key: places[start] for key, start in zip(given.shape, starts, strict=False)}
+    return found
 
 
 def pack_input(given: Input) -> dict[str, Any]:

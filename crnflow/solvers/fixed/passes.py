@@ -130,7 +130,7 @@ class RegionPasses(Passes):
         # The root of the steps makes tape plus checkpoints least.
         row = plan.stages * region.sizes["state"]
         self.budget = LEVEL_FLOATS * (
-            2 if region.outline.tables.gathers else 1
+            2 if region.outline.tables.reductions else 1
         )  # whose steps are dear to repeat
         self.reach = max(1, _CACHED_TAPE // row, min(math.isqrt(steps), self.budget // row))
 

@@ -154,9 +154,9 @@ def test_the_fits_that_version_3_stored_open():
 
 
 def test_a_later_version_or_a_pickle_is_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=5)
+    np.savez(tmp_path / "later.npz", format_version=99)
     np.savez(tmp_path / "pickled.npz", format_version=1, contents=np.array([{}], dtype=object))
-    for name, message in {"later": "format version 5", "pickled": "not saved by crnflow"}.items():
+    for name, message in {"later": "format version 99", "pickled": "not saved by crnflow"}.items():
         with pytest.raises(cf.DataError, match=message):
             cf.io.load(tmp_path / f"{name}.npz")
     with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:

@@ -73,7 +73,7 @@ def declare_traffic(model: Model, cells: Cells, scheme: Scheme, step: float, cap
     turns, own = Sites(np.array([cells.sources, cells.targets, cells.pockets])), laws.own
     vehicle, sorted_ = (str(Reference(name, (), own)) for name in "OW")
     moves = f"{vehicle}[i] + F[j] -> F[i] + {vehicle}[j]"
-    arrivals = _at("inflow" if "inflow" in declaration(model).gathers else "demand")
+    arrivals = _at("inflow" if "inflow" in declaration(model).reductions else "demand")
     arrivals *= (_at("profile") if "profile" in laws.declared else 1) * (
         _of("class_share", own) if own else 1
     )

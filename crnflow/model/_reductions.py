@@ -1,0 +1,105 @@
+"""From the arguments of ``add_reduction`` to a checked reduction.
+
+r[n] = sum, min or max of term(i, j, ...) over the sites (i, j, ...) whose index ``into`` is the node n
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from crnflow._arrays import Ints, finite_array
+from crnflow.errors import ModelError, choose
+from crnflow.model._compartments import Sites
+from crnflow.model._declaration import IDENTITIES, Declaration, Reduction
+from crnflow.model._reactions import build_term, read_law, shared_sites
+from crnflow.model._reading import read_input
+from crnflow.model._references import references
+
+_LETTERS = "ijklmnopqrs"
+
+
+def build_reduction(
+    declared: Declaration,
+    name: str,
+    value: Any,
+    into: str,
+    how: str,
+    where: Any,
+    support: Ints | None,
+    default: float | None,
+) -> Reduction:
+    choose("value of 'how'", how, IDENTITIES)
+    law = read_law(declared, value)
+    if isinstance(where, Iterable) and not isinstance(where, Mapping | str | np.ndarray):
+        where = list(where)
+    indices = _indices(law, into, where)
+    term = build_term(declared, name, law, indices, where)
+
+    order = sorted(range(len(indices)), key=lambda at: indices[at] == into)
+    sites = Sites(term.sites.nodes[order], term.sites.edges)
+    nodes = np.arange(len(declared.compartments.nodes)) if support is None else support
+    inside = np.isin(sites.nodes[-1], nodes)
+    if where is not None and not inside.all():
+        stranger = declared.compartments.nodes[sites.nodes[-1][inside.argmin()]]
+        raise ModelError(f"'where' leads into node {stranger!r}, which is not among its 'nodes'.")
+    ordered = tuple(indices[at] for at in order) if term.indices else ()
+    terms = [replace(term, indices=ordered, sites=shared_sites(declared, sites.only(inside)))]
+
+    if default is not None and len(empty := np.setdiff1d(nodes, sites.nodes[-1])):
+        number = finite_array(default, "the default")
+        if number.ndim:
+            raise ModelError("The default must be a single number.")
+        terms.append(replace(term, indices=(), rate=sympy.Float(float(number)), sites=Sites(empty[None])))
+    return Reduction(how, tuple(terms))
+
+
+def _indices(law: sympy.Expr, into: Any, where: Any) -> tuple[str, ...]:
+    """The index of each node of a site. A term need not name them all, if they are i, j, k and so on."""
+    if not isinstance(into, str) or not into.isidentifier():
+        raise ModelError(f"'into' must be an index, such as 'j', not {into!r:.60}.")
+    named = sorted({into, *(index for reference in references(law) for index in reference.indices)})
+    if isinstance(where, Mapping):
+        if into not in where:
+            raise ModelError(f"'where' has no nodes for the index {into!r}, which it leads into.")
+        return tuple(sorted(where))
+    first = where[0] if isinstance(where, list | np.ndarray) and len(where) else None
+    width = len(first) if isinstance(first, tuple | list | np.ndarray) else 2
+    if len(named) >= width:
+        return tuple(named)
+    if not set(named) <= set(_LETTERS[:width]):
+        raise ModelError(
+            f"Each site has {width} nodes, but only {', '.join(named)} is named. "
+            f"Call them {', '.join(_LETTERS[:width])}, or give where={{index: nodes, ...}}."
+        )
+    return tuple(_LETTERS[:width])
+
+
+def with_confined(
+    declared: Declaration, kind: str, name: str, nodes: Ints, value: Any = 0.0, over: Any = ()
+) -> Declaration:
+    given = read_input(
+        value, "nodes", declared.compartments, name, None, [declared.axes[a] for a in over], nodes
+    )
+    keys = {}
+    if isinstance(given.shape, dict):
+        places = dict(zip(given.positions.tolist(), range(len(given.positions)), strict=True))
+        starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in given.shape.values())]).tolist()
+        keys = {name: {key: places[start] for key, start in zip(given.shape, starts, strict=False)}}
+    more = {"supports": {name: nodes}, "over": {name: tuple(over)} if over else {}, "unlisted": {name: None}}
+    return declared.extended({kind: {name: given}, "own_keys": keys, **more})
+
+
+def with_gather(
+    declared: Declaration, name: str, how: str, term: Any, sites: Sites, nodes: Ints | None = None
+) -> Declaration:
+    support, where = (
+        np.unique(sites.nodes[-1]) if nodes is None else nodes,
+        dict(zip(_LETTERS, sites.nodes, strict=False)),
+    )
+    built = build_reduction(declared, name, term, max(where), how, where, support, None)
+    over = {name: tuple(axis for _, axis in built.terms[0].labels)} if built.terms[0].labels else {}
+    more = {"supports": {name: support}, "over": over, "unlisted": {name: None}}
+    return declared.extended({"reductions": {name: built}, **more})
