@@ -16,17 +16,17 @@ if TYPE_CHECKING:
     from crnflow.traffic._estimation.estimate import estimate
     from crnflow.traffic._estimation.result import Estimate
     from crnflow.traffic._forecasting.tracker import Tracker
+    from crnflow.traffic._models.control.optimising import optimize_controls
     from crnflow.traffic._models.corridor.corridor import Corridor
     from crnflow.traffic._models.corridor.fitting import fit_corridor
     from crnflow.traffic._models.corridor.incidents import Incident
+    from crnflow.traffic._models.layout.signals import Signal
     from crnflow.traffic._models.network.fitting import fit_network
     from crnflow.traffic._models.network.found import NetworkFit
     from crnflow.traffic._models.network.network import Network, network
-    from crnflow.traffic._models.network.optimising import optimize_controls
     from crnflow.traffic._models.network.reactions import VehicleClass
-    from crnflow.traffic._models.network.signals import Signal
-    from crnflow.traffic._models.road.road import road
-    from crnflow.traffic._models.road.schemes import Scheme
+    from crnflow.traffic._models.road import road
+    from crnflow.traffic._models.schemes import Scheme
 
 __all__ = [
     "Bottleneck", "Calibration", "Corridor", "Detectors", "Estimate", "Field", "Incident", "Network", "NetworkFit", "Ramp",
@@ -53,11 +53,11 @@ __getattr__ = on_first_use(__name__, {
     "_models.network.fitting": "fit_network",
     "_models.network.found": "NetworkFit",
     "_models.network.network": "Network network",
-    "_models.network.optimising": "optimize_controls",
+    "_models.control.optimising": "optimize_controls",
     "_models.network.reactions": "VehicleClass",
-    "_models.network.signals": "Signal",
-    "_models.road.road": "road",
-    "_models.road.schemes": "Scheme",
+    "_models.layout.signals": "Signal",
+    "_models.road": "road",
+    "_models.schemes": "Scheme",
 })  # fmt: skip
 
 

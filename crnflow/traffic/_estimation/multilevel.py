@@ -18,7 +18,7 @@ from crnflow.calibration import (
 )
 from crnflow.model import TimeSeries
 from crnflow.traffic._data.gaps import fill_gaps
-from crnflow.traffic._models.road.road import road
+from crnflow.traffic._models.road import road
 
 #: For each rate mode, whether the speed varies in time and in space.
 RATE_MODES = {

@@ -32,7 +32,7 @@ from crnflow.traffic._estimation.grid import Grid
 from crnflow.traffic._estimation.settings import Settings
 from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._estimation.speeds import CROWDING_POWER, SpeedPrior
-from crnflow.traffic._models.road.schemes import MOVE
+from crnflow.traffic._models.schemes import MOVE
 
 QUANTITIES = {"density": "O", "flow": "move", "speed": "move / O"}
 

@@ -127,3 +127,17 @@ def test_a_real_day_meets_the_acceptance_figures_and_metering_saves_time(shared)
     error, geh, times = model.acceptance().values()
     assert (error < 8.1, geh >= 0.85, times >= 0.95) == (True, True, True)
     assert delay(model.optimize_metering(iterations=20)) < 0.97 * delay(model)
+
+
+@pytest.mark.parametrize("dead", [[0], [5], [10], [0, 1, 9, 10]])
+def test_a_dead_station_is_left_out_wherever_it_lies(dead):
+    read = lane_drop.detectors(0.5).select(slice(None), slice(40))
+    flow, speed = read.flow.copy(), read.speed.copy()
+    flow[:, dead] = speed[:, dead] = np.nan
+    with pytest.warns(cf.FitWarning) as caught:
+        model = traffic.fit_corridor(traffic.Detectors(read.times, read.positions, flow=flow, speed=speed), 3)
+    assert any("left out" in str(warning.message) for warning in caught)
+    working = np.delete(read.positions, dead)
+    assert model.readings().positions[[0, -1]].tolist() == working[[0, -1]].tolist()
+    assert model.readings().flow.mean() == pytest.approx(read.flow.mean(), rel=0.02)
+    assert model.acceptance()["speed_error_km_h"] < 4

@@ -8,7 +8,7 @@ import pytest
 
 import crnflow as cf
 from crnflow import traffic
-from crnflow.traffic._models.network.links import Links
+from crnflow.traffic._models.layout.links import Links
 from crnflow.traffic._models.routing.trips import Trips
 
 AB, BC, BD, CD, EB = ("a", "b"), ("b", "c"), ("b", "d"), ("c", "d"), ("e", "b")

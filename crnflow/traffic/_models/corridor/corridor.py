@@ -15,15 +15,15 @@ from crnflow.traffic._data.field import Field
 from crnflow.traffic._models.corridor import reactions, scenarios
 from crnflow.traffic._models.corridor.incidents import Incident
 from crnflow.traffic._models.corridor.layout import Sections
-from crnflow.traffic._models.network.cells import Cells
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.flows import Routing
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.signals import Lights
+from crnflow.traffic._models.layout.spacing import Spacing
+from crnflow.traffic._models.layout.turns import Turns
 from crnflow.traffic._models.network.controls import NO_LIMIT
-from crnflow.traffic._models.network.links import Links
 from crnflow.traffic._models.network.network import Network
 from crnflow.traffic._models.network.reactions import VehicleClass
-from crnflow.traffic._models.network.routing import Routing
-from crnflow.traffic._models.network.signals import Lights
-from crnflow.traffic._models.network.spacing import Spacing
-from crnflow.traffic._models.network.turns import Turns
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -59,7 +59,11 @@ def fit_corridor(detectors: Detectors, lanes: LaneCounts = None, *, ramps: Itera
     record = Record.of(working)
     sections = Sections.around(working.positions, _HEADROOM * float(record.free_speeds.max()))
     guess = Guess(record, sections, counts, checked_ramps(ramps, detectors, working, notes), PRIORS)
-    findings = Findings(sections, guess.values, guess.initial, counts.at(sections.centres), screened)
+    # The road ends at the outermost working stations, so a dead one beyond them has no cell.
+    on_road = screened.select(
+        (screened.positions >= working.positions[0]) & (screened.positions <= working.positions[-1])
+    )
+    findings = Findings(sections, guess.values, guess.initial, counts.at(sections.centres), on_road)
     model, variables, done = _guided(findings, record), None, iter(range(1, 10**9))
     observations, total = _observations(model, record), sum(count for *_, count in STAGES)
     for pull, iterations in STAGES:

@@ -8,7 +8,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.model import Model, Sites, declaration
-from crnflow.traffic._models.network.cells import Cells
+from crnflow.traffic._models.layout.cells import Cells
 
 _FULL_DROP = 0.5  # above the critical density, where all of a capacity drop has set in
 _RAMP_CLAIM = 0.25  # of the free space in a step; with the main line's wave speed, it stays below all of it

@@ -15,8 +15,8 @@ from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.series import quantiles
 from crnflow.traffic._models.corridor.record import means_over
+from crnflow.traffic._models.layout.flows import checked_series
 from crnflow.traffic._models.network.controls import NO_LIMIT
-from crnflow.traffic._models.network.routing import checked_series
 
 if TYPE_CHECKING:
     from crnflow.traffic._models.corridor.corridor import Corridor, Findings

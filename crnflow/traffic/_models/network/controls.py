@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from crnflow.model import Model, TimeSeries
-from crnflow.traffic._models.network.cells import Cells
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import checked_series, scaled
-from crnflow.traffic._models.network.signals import Signal, over_steps
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.flows import checked_series, scaled
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.signals import Signal, over_steps
 
 NO_LIMIT = 1e3  # m/s or veh/s
 

@@ -25,12 +25,12 @@ from crnflow.calibration import (
 )
 from crnflow.errors import DataError, FitWarning, ModelError, choose
 from crnflow.solvers import Average, Run
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.links import Link
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.network.found import NetworkFit, by_link, copies, like, time_spent
-from crnflow.traffic._models.network.links import Link
 from crnflow.traffic._models.network.network import Network
 from crnflow.traffic._models.network.results import link_means
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.turns import TO_BAY
 
 _DEMAND_SD, _TURN_SD, _DESTINATION_SD, _PAIR_SD = 0.5, 0.3, 0.3, 0.4  # of the logarithms
 _SPEED_HEADROOM = 1.5

@@ -15,7 +15,7 @@ from crnflow.calibration import (
 )
 from crnflow.model import TimeSeries, declaration
 from crnflow.solvers import Run
-from crnflow.traffic._models.network.links import Link
+from crnflow.traffic._models.layout.links import Link
 from crnflow.traffic._models.network.network import Network
 
 

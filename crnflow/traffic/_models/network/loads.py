@@ -3,9 +3,9 @@
 import numpy as np
 
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Link
+from crnflow.traffic._models.layout.links import Link
+from crnflow.traffic._models.layout.signals import Signal
 from crnflow.traffic._models.network.network import Network
-from crnflow.traffic._models.network.signals import Signal
 
 _LONGEST_TRIP = 2000  # links
 

@@ -15,19 +15,19 @@ from crnflow._progress import meter
 from crnflow.errors import DataWarning, ModelError
 from crnflow.model import Model, TimeSeries
 from crnflow.solvers import Average, Options, Problem, Run
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.flows import Routing, checked_series, from_flows
+from crnflow.traffic._models.layout.links import LANE_CAPACITY, Link, Links
+from crnflow.traffic._models.layout.signals import Lights, Signal
+from crnflow.traffic._models.layout.spacing import spacing_for
+from crnflow.traffic._models.layout.turns import Turns
 from crnflow.traffic._models.network import results
-from crnflow.traffic._models.network.cells import Cells
 from crnflow.traffic._models.network.controls import ByLink, add_lights, add_limits
-from crnflow.traffic._models.network.links import LANE_CAPACITY, Link, Links
 from crnflow.traffic._models.network.reactions import VehicleClass, declare_traffic, declare_vehicles
-from crnflow.traffic._models.network.routing import Routing, checked_series, from_flows
-from crnflow.traffic._models.network.signals import Lights, Signal
-from crnflow.traffic._models.network.spacing import spacing_for
-from crnflow.traffic._models.network.turns import Turns
-from crnflow.traffic._models.road.schemes import Scheme, read_scheme
 from crnflow.traffic._models.routing import journeys
 from crnflow.traffic._models.routing.destinations import SHARPNESS, Destinations, Drivers
 from crnflow.traffic._models.routing.trips import Pair, Trips
+from crnflow.traffic._models.schemes import Scheme, read_scheme
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,10 +9,10 @@ import sympy
 
 from crnflow._arrays import positive
 from crnflow.model import Axis, Max, Min, Model, Reference, Sites, Total, declaration
-from crnflow.traffic._models.network.cells import Cells
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.signals import green_share
 from crnflow.traffic._models.network.controls import NO_LIMIT, window_names
-from crnflow.traffic._models.network.signals import green_share
-from crnflow.traffic._models.road.schemes import SCHEMES, Scheme, lesser, read_law
+from crnflow.traffic._models.schemes import SCHEMES, Scheme, lesser, read_law
 
 _TINY = 1e-12  # veh/m; keeps a share of an empty cell defined
 _FULL_DROP = 0.2  # above the critical density, where all of a capacity drop has set in

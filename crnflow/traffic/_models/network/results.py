@@ -8,10 +8,10 @@ import scipy.sparse
 
 from crnflow.solvers import Average, Run
 from crnflow.traffic._data.field import ratio
-from crnflow.traffic._models.network.cells import Cells
-from crnflow.traffic._models.network.links import Links
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.network.reactions import VehicleClass
-from crnflow.traffic._models.network.turns import TO_BAY
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from crnflow.model import Input
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import EXIT, checked_series
-from crnflow.traffic._models.network.signals import Signal
-from crnflow.traffic._models.network.turns import TO_BAY
+from crnflow.traffic._models.layout.flows import EXIT, checked_series
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.signals import Signal
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.routing.declaring import Declarer, keyed_input
 from crnflow.traffic._models.routing.ledger import Ledger, sites
 

@@ -11,10 +11,10 @@ import numpy as np
 from crnflow._arrays import positive
 from crnflow.errors import ModelError, choose
 from crnflow.model import Axis, Model
-from crnflow.traffic._models.network.cells import Cells
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.turns import TO_BAY
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.routing import choice, delays
 from crnflow.traffic._models.routing.declaring import DESTINATION, Declarer, keyed_input
 from crnflow.traffic._models.routing.ledger import Ledger, sites

@@ -7,8 +7,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from crnflow._arrays import Floats, Ints
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import EXIT
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.links import Links
 
 _LEAST_TIME = 1e-3  # s; so that every link brings its destination nearer
 _TIE = 1e-10  # of a trip's time

@@ -10,8 +10,8 @@ from crnflow._arrays import Floats, Ints, finite_array
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import Model
 from crnflow.solvers import Average, Run
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.turns import TO_BAY
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.routing import choice
 from crnflow.traffic._models.routing.declaring import DESTINATION
 from crnflow.traffic._models.routing.destinations import Destinations

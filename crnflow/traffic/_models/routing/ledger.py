@@ -10,9 +10,9 @@ import numpy as np
 
 from crnflow._arrays import Floats, Ints
 from crnflow.model import Sites
-from crnflow.traffic._models.network.cells import Cells
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.turns import TO_BAY
+from crnflow.traffic._models.layout.cells import Cells
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.turns import TO_BAY
 from crnflow.traffic._models.routing.forks import Forks
 
 _AFFORDABLE = 100_000  # parts times destinations; but each link has at least one part

@@ -12,8 +12,8 @@ import scipy.sparse.linalg
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import DataWarning, ModelError
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import Routing, checked_series
+from crnflow.traffic._models.layout.flows import Routing, checked_series
+from crnflow.traffic._models.layout.links import Links
 from crnflow.traffic._models.routing.forks import Forks
 
 Pair = tuple[Hashable, Hashable]

@@ -14,8 +14,8 @@ from crnflow._arrays import Floats
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.tables.inference.notes import are_few
-from crnflow.traffic._models.network.links import LANE_CAPACITY
-from crnflow.traffic._models.network.signals import Signal
+from crnflow.traffic._models.layout.links import LANE_CAPACITY
+from crnflow.traffic._models.layout.signals import Signal
 from crnflow.traffic._readers.networks import coordinates
 
 DEFAULT_SPEED = 50 / 3.6

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from crnflow.traffic._models.network.signals import Signal
+from crnflow.traffic._models.layout.signals import Signal
 
 Span = tuple[float, float]
 

@@ -7,7 +7,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from crnflow.traffic._models.network.links import LANE_CAPACITY
+from crnflow.traffic._models.layout.links import LANE_CAPACITY
 
 _DEFAULTS = {"maxSpeed": 55.56, "tau": 1.0, "minGap": 2.5, "length": 5.0, "delta": 4.0}
 _CAPACITY_DROP = 0.1  # the usual figure for real bottlenecks

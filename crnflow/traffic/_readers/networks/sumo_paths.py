@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 
-from crnflow.traffic._models.network.links import Link
+from crnflow.traffic._models.layout.links import Link
 
 Route = tuple[Link, ...]
 

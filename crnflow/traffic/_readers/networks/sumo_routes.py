@@ -15,7 +15,7 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.errors import DataError, DataWarning
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Link
+from crnflow.traffic._models.layout.links import Link
 from crnflow.traffic._readers.networks.sumo import opened, seconds
 from crnflow.traffic._readers.networks.sumo_drivers import driving
 from crnflow.traffic._readers.networks.sumo_paths import Route, Router, free_time

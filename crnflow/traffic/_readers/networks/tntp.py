@@ -12,7 +12,7 @@ from crnflow._arrays import Floats
 from crnflow.errors import DataError
 from crnflow.tables.files.text import read_text, suffix_of
 from crnflow.tables.formats import column_key
-from crnflow.traffic._models.network.links import LANE_CAPACITY
+from crnflow.traffic._models.layout.links import LANE_CAPACITY
 from crnflow.traffic._readers.networks.companions import companion
 from crnflow.traffic._readers.networks.draft import DEFAULT_SPEED, LEAST_CAPACITY, Draft, number_or_nan
 from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, TIMES, Column, settle, unit_named

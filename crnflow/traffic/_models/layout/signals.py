@@ -11,8 +11,8 @@ import sympy
 from crnflow._arrays import finite_array, positive
 from crnflow.errors import ModelError
 from crnflow.model import UNARY, Max, Min, TimeSeries
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import checked_series
+from crnflow.traffic._models.layout.flows import checked_series
+from crnflow.traffic._models.layout.links import Links
 
 
 @dataclass(frozen=True)

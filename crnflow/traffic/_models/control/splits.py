@@ -15,10 +15,10 @@ import scipy.sparse
 from crnflow._arrays import Floats
 from crnflow.calibration import Linear, Shares, Unknown
 from crnflow.errors import ModelError
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.signals import Signal
 from crnflow.traffic._models.network.controls import window_names
 from crnflow.traffic._models.network.network import Network
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.signals import Signal
 
 _DIGITS = 6  # of a second, to which two changes count as one
 

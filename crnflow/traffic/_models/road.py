@@ -10,7 +10,7 @@ import sympy
 from crnflow._arrays import positive, whole
 from crnflow.errors import ModelError, choose
 from crnflow.model import Model, Reference, TimeSeries
-from crnflow.traffic._models.road.schemes import MOVE, SCHEMES, Scheme, read_law, read_scheme
+from crnflow.traffic._models.schemes import MOVE, SCHEMES, Scheme, read_law, read_scheme
 
 _ENDS = dict.fromkeys(["zero-gradient", "fixed", "closed", "ring"])
 

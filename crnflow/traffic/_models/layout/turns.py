@@ -13,9 +13,9 @@ import scipy.sparse
 
 from crnflow._arrays import Floats
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import Routing
-from crnflow.traffic._models.network.signals import Light, Lights, Signal, longest_green, timing_of
+from crnflow.traffic._models.layout.flows import Routing
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.signals import Light, Lights, Signal, longest_green, timing_of
 
 TO_BAY = -2
 NO_BAY = -1

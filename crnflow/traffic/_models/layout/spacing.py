@@ -13,9 +13,9 @@ import scipy.sparse
 from crnflow._arrays import Floats
 from crnflow.errors import DataWarning
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.routing import Routing
-from crnflow.traffic._models.network.turns import Turns
+from crnflow.traffic._models.layout.flows import Routing
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.turns import Turns
 
 _STEPS = (10.0, 5.0, 3.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.1, 0.05)  # s; each divides a minute
 _STEPS_PER_LINK = 10

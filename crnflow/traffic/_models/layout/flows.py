@@ -10,7 +10,7 @@ import numpy as np
 from crnflow._arrays import Floats, finite_array
 from crnflow.errors import ModelError
 from crnflow.model import TimeSeries
-from crnflow.traffic._models.network.links import Links
+from crnflow.traffic._models.layout.links import Links
 
 EXIT = -1
 

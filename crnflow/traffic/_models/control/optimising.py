@@ -15,9 +15,9 @@ from crnflow.calibration import (
 )
 from crnflow.errors import ModelError
 from crnflow.model import Input
+from crnflow.traffic._models.control.splits import Splits
 from crnflow.traffic._models.network.found import NetworkFit, by_link, copies, like, time_spent
 from crnflow.traffic._models.network.network import Network
-from crnflow.traffic._models.network.splits import Splits
 from crnflow.traffic._models.routing.delays import toll_input
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import ModelError
 from crnflow.model import Compartments
-from crnflow.traffic._models.network.links import Links
-from crnflow.traffic._models.network.merges import Approaches, claims_of
-from crnflow.traffic._models.network.routing import EXIT
-from crnflow.traffic._models.network.spacing import Spacing
-from crnflow.traffic._models.network.turns import TO_BAY, Turns
+from crnflow.traffic._models.layout.flows import EXIT
+from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.layout.merges import Approaches, claims_of
+from crnflow.traffic._models.layout.spacing import Spacing
+from crnflow.traffic._models.layout.turns import TO_BAY, Turns
 
 MOST_CELLS = 20_000_000
 

@@ -1,0 +1,1 @@
+"""Choosing a network's meters, speed limits, tolls and green times."""

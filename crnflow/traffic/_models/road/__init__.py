@@ -1,1 +1,0 @@
-"""One road as a model: its schemes, and the published calibration."""
