@@ -5,6 +5,7 @@ becomes an event, whose time and values are parameters.
 """
 
 import collections
+import enum
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -22,6 +23,15 @@ from crnflow.io._sbml.meanings import Elements, Meanings, rescaled
 from crnflow.model import Model, branches, declaration, model_of
 
 _FIRST = 1e300  # a priority above that of the model's own events
+PRE_EQUILIBRATION_START = 0.0  # the model's own initial time, whenever the period after it starts
+
+
+class _Source(enum.Enum):
+    """Where a target's first value comes from, if not from a formula."""
+
+    MODEL = enum.auto()
+    PLAIN_VALUE = enum.auto()
+
 
 #: For some of the model's parameters: a number, or an id in the table of parameters.
 Settings = dict[str, float | str]
@@ -29,16 +39,16 @@ Settings = dict[str, float | str]
 
 @dataclass(frozen=True)
 class ExperimentPlan:
-    """How to run an experiment. With ``rest``, the species that are ``carried`` start from that steady state."""
+    """How to run an experiment. The species that are ``carried`` start from the end of the ``pre_equilibration``."""
 
     start: float
     settings: Settings
-    rest: Settings | None = None
+    pre_equilibration: Settings | None = None
     carried: tuple[str, ...] = ()
 
 
 class ConditionedModel:
-    """``model`` runs from the start, and ``rested`` from a steady state."""
+    """``model`` runs from the start, and ``pre_equilibrated`` from a steady state."""
 
     def __init__(
         self, source: Any, parameters: Mapping[str, Parameter], aliases: Mapping[str, str],
@@ -49,7 +59,7 @@ class ConditionedModel:
         self._check(experiments)
         elements.reserve(aliases.get(name, name) for name in parameters)
         resized = elements.compartments.keys() & {*elements.moving, *elements.assigned}
-        # In version 1 a run starts anew after its rest, which is cheaper than an event if nothing else can happen then.
+        # In version 1 a run starts anew after pre-equilibration. That is cheaper than an event, where nothing else can happen.
         self._restarts = version == 1 and not elements.events and not resized
         self._reverts = version == 1
         split = {name: self._split(periods) for name, periods in experiments.items()}
@@ -57,21 +67,24 @@ class ConditionedModel:
             target for _, later in split.values() for period in later for target in period.changes
         }
         openings = [period for first, _ in split.values() for period in first]
-        self._start = _InitialMeanings(
-            elements, parameters, aliases, openings, {*map(start_of, experiments.values())}
-        )
+        clocks = {_initial_time(periods) for periods in experiments.values()}
+        self._start = _InitialMeanings(elements, parameters, aliases, openings, clocks)
         importer = Importer(self._start)
         self._now = importer.now
         self._events: dict[Any, dict[str, Any]] = {}
         timed = {name: self._schedule(later) for name, (_, later) in split.items()}
         self.model = Model()
         importer.declare(self.model)
-        own = declaration(self.model).events
+        own_events = declaration(self.model).events
         for options in self._events.values():
             self.model.add_event(**options)
         declared = declaration(self.model)
-        quiet = {name: replace(each, at_start=False) for name, each in own.items() if each.at_start}
-        self.rested = model_of(declared.extended({"events": quiet})) if quiet else self.model
+        not_at_start = {
+            name: replace(event, at_start=False) for name, event in own_events.items() if event.at_start
+        }
+        self.pre_equilibrated = (
+            model_of(declared.extended({"events": not_at_start})) if not_at_start else self.model
+        )
         self.plans = {
             name: self._plan(periods, split[name][0], timed[name]) for name, periods in experiments.items()
         }
@@ -104,7 +117,7 @@ class ConditionedModel:
                     )
 
     def _split(self, periods: list[Period]) -> tuple[list[Period], list[Period]]:
-        """Those that set up a run, and those that are events in it."""
+        """The periods that set up a run, and those that are events in it."""
         if self._restarts:
             return periods, []
         if not (self._reverts and pre_equilibrates(periods)):
@@ -122,17 +135,17 @@ class ConditionedModel:
         return periods[:1], periods[1:]
 
     def _schedule(self, periods: list[Period]) -> Settings:
-        """Stages that differ only in their time and in plain values share an event, but within an experiment."""
+        """Periods of different experiments share an event if they differ only in their time and in plain values."""
         settings: Settings = {}
         used = collections.Counter[Any]()
         for period in periods:
             plain = {target: _plain(change, self._parameters) for target, change in period.changes.items()}
-            shape = tuple((target, text if plain[target] is None else "") for target, text in period.key)
+            shape = tuple((target, text if plain[target] is None else None) for target, text in period.key)
             used[shape] += 1
             key = shape, used[shape]
             name = f"period_{[*self._events, key].index(key) + 1}"
             values = {"applies": 1.0, "time": period.time} | {
-                f"sets_{target}": each for target, each in plain.items() if each is not None
+                f"sets_{target}": value for target, value in plain.items() if value is not None
             }
             slots = {part: self._elements.new_name(name, part) for part in values}
             settings |= {slots[part]: value for part, value in values.items()}
@@ -166,7 +179,9 @@ class ConditionedModel:
 
     def _plan(self, periods: list[Period], openings: list[Period], timed: Settings) -> ExperimentPlan:
         start = start_of(periods)
-        first, last = (self._start.settings(period, start) for period in (openings[0], openings[-1]))
+        first, last = (
+            self._start.settings(period, _initial_time(periods)) for period in (openings[0], openings[-1])
+        )
         if not pre_equilibrates(periods):
             return ExperimentPlan(start, first | timed)
         anew = openings[-1].changes if self._restarts else {}
@@ -189,9 +204,9 @@ class _InitialMeanings(Meanings):
         #: The id in the table of each constant that has one.
         self.of_table: dict[str, str] = {}
         #: For each target: the constant that holds its plain value, that which chooses, and the formulas to choose from.
-        self._slots: dict[str, tuple[str, str, list[str | None]]] = {}
+        self._slots: dict[str, tuple[str, str | None, list[str | _Source]]] = {}
         self._targets = {target for period in openings for target in period.changes}
-        self._clock = elements.new_name("start", "time") if starts != {0} else ""
+        self._clock = elements.new_name("start", "time") if starts != {0} else None
         self.time = self.constant(self._clock, min(starts)) if self._clock else self.time
         for target in sorted(self._targets):
             self.value(target)
@@ -206,9 +221,10 @@ class _InitialMeanings(Meanings):
                 settings[choice] = float(formulas.index(self._kind(change)))
         return settings
 
-    def _kind(self, change: Change | None) -> str | None:
-        """None where the model's own value holds, empty for a plain value, and else the formula."""
-        return None if change is None else change.text if _plain(change, self._parameters) is None else ""
+    def _kind(self, change: Change | None) -> str | _Source:
+        if change is None:
+            return _Source.MODEL
+        return change.text if _plain(change, self._parameters) is None else _Source.PLAIN_VALUE
 
     def _value(self, name: str) -> sympy.Expr:
         if name not in self._targets:
@@ -224,22 +240,21 @@ class _InitialMeanings(Meanings):
         )
         if (
             is_constant
-            and options.keys() <= {None, ""}
+            and options.keys() <= set(_Source)
             and (stated := elements.stated_value(name)) is not None
             and math.isfinite(stated)
         ):
-            self._slots[name] = name, "", []
+            self._slots[name] = name, None, []
             return self.constant(name, stated)
-        slot, choice = (
-            elements.new_name(name, "setting"),
-            elements.new_name(name, "choice") * (len(options) > 1),
-        )
-        self._slots[name], values = (slot, choice, [*options]), []
+        slot = elements.new_name(name, "setting")
+        choice = elements.new_name(name, "choice") if len(options) > 1 else None
+        self._slots[name] = slot, choice, list(options)
+        values = []
         for kind, change in options.items():
             if change is None:
                 values.append(self._own(name))
-            elif kind:
-                values.append(read_formula(*change, lambda each: _meaning(self, self._aliases, each)))
+            elif isinstance(kind, str):
+                values.append(read_formula(*change, lambda read: _meaning(self, self._aliases, read)))
             else:
                 plain: Any = _plain(change, self._parameters)
                 values.append(
@@ -265,6 +280,8 @@ def _meaning(meanings: Meanings, aliases: Mapping[str, str], name: str) -> sympy
     name, ids = aliases.get(name, name), meanings.elements.ids
     if name in ids:
         return meanings.value(name)
+    if name.lower() == "inf":
+        return meanings.number(math.inf)
     if name in ("time", "t"):
         return meanings.time
     raise ModelError(
@@ -272,10 +289,14 @@ def _meaning(meanings: Meanings, aliases: Mapping[str, str], name: str) -> sympy
     )
 
 
+def _initial_time(periods: list[Period]) -> float:
+    """The time at which the model's initial assignments, and the first period's values, are worked out."""
+    return PRE_EQUILIBRATION_START if pre_equilibrates(periods) else periods[0].time
+
+
 def _plain(change: Change, parameters: Mapping[str, Parameter]) -> float | str | None:
-    """A number, or a parameter's id. None for a formula."""
+    """A finite number, or the id of a parameter that has one. All else is a formula, and gives None."""
     if change.text in parameters:
-        return change.text
-    if (number := as_number(change.text)) is not None and math.isinf(number):
-        raise change.row.fault(f"{change.column} is infinite. Use a large number.")
-    return number
+        return change.text if math.isfinite(parameters[change.text].nominal) else None
+    number = as_number(change.text)
+    return number if number is not None and math.isfinite(number) else None

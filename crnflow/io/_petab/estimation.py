@@ -1,4 +1,4 @@
-"""A PEtab problem as a study to be fitted."""
+"""A PEtab problem as an estimation problem."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
@@ -13,6 +13,7 @@ from crnflow.calibration._problem.estimation import EstimationProblem, Measureme
 from crnflow.calibration._problem.formulas import Formula, ObservationOperator, Output, Pick, known
 from crnflow.calibration._problem.variables import Variables
 from crnflow.errors import DataError, ModelError
+from crnflow.io._petab import output_parameters
 from crnflow.io._petab.experiments import read_aliases, read_experiments
 from crnflow.io._petab.files import PetabTables, Sheet
 from crnflow.io._petab.parameters import read_parameters
@@ -41,10 +42,16 @@ class PetabEstimation(EstimationProblem):
             for name, value in (fixed or {}).items()
         }
         periods, measurements = read_experiments(tables, aliases)
+        outputs = output_parameters.set_by_conditions(tables, periods, document)
+        self._extended = output_parameters.with_parameters(
+            document, outputs
+        )  # libSBML frees a model with its document
         self.conditioned = ConditionedModel(
-            document.getModel(), self.parameters, aliases, periods, tables.version
+            self._extended.getModel(), self.parameters, aliases, periods, tables.version
         )
         self._observables = read_observables(tables, measurements, self.conditioned.meaning)
+        unlisted = [name for name in outputs if name not in self.parameters]
+        output_parameters.check_set_in_time(unlisted, tables, periods, measurements)
         self.declared = declaration(self.conditioned.model)
         self.experiments = list(periods)
 
@@ -70,17 +77,20 @@ class PetabEstimation(EstimationProblem):
         )
 
         self._moving = self.declared.read_by_runs
-        listed, noises = [each.variable for each in self.parameters.values() if each.variable], self._noises()
+        listed, noises = (
+            [parameter.variable for parameter in self.parameters.values() if parameter.variable],
+            self._noises(),
+        )
         self.variables = Variables(
-            [dataclasses.replace(each, is_noise=each.name in noises) for each in listed]
+            [dataclasses.replace(variable, is_noise=variable.name in noises) for variable in listed]
         )
         self._positions = {name: position for position, name in enumerate(self.variables.names)}
 
     def contents(self) -> dict[str, Any]:
-        """As plain values."""
+        """The problem's tables and model, as plain values."""
         import libsbml
 
-        sheets = {kind: [vars(each) for each in listed] for kind, listed in self.tables.sheets.items()}
+        sheets = {kind: [vars(sheet) for sheet in listed] for kind, listed in self.tables.sheets.items()}
         return {
             "version": self.tables.version,
             "sheets": sheets,
@@ -94,7 +104,7 @@ class PetabEstimation(EstimationProblem):
         require_libsbml()
         import libsbml
 
-        sheets = {kind: [Sheet(**each) for each in listed] for kind, listed in contents["sheets"].items()}
+        sheets = {kind: [Sheet(**sheet) for sheet in listed] for kind, listed in contents["sheets"].items()}
         return PetabEstimation(
             PetabTables(contents["version"], sheets), libsbml.readSBMLFromString(contents["sbml"]), options
         )
@@ -131,51 +141,59 @@ class PetabEstimation(EstimationProblem):
 
         def formula(expression: sympy.Expr, own: Ints, placeholders: list[str]) -> Formula:
             operators: dict[sympy.Symbol, ObservationOperator] = {}
-            for each in references(expression):
-                if each.name in placeholders:
+            for reference in references(expression):
+                if reference.name in placeholders:
                     used, choice = np.unique(variants[own], return_inverse=True)
-                    operators[each.symbol] = self._operator(
-                        [self._overrides[n][each.name] for n in used], choice
+                    operators[reference.symbol] = self._operator(
+                        [self._overrides[n][reference.name] for n in used], choice
                     )
-                elif each.name == TIME:
-                    operators[each.symbol] = known(moments[own])
-                elif each.name in self.declared.species:
-                    operators[each.symbol] = Pick(Output(each.name, numbers), positions[own])
+                elif reference.name == TIME:
+                    operators[reference.symbol] = known(moments[own])
+                elif reference.name in self.declared.species:
+                    operators[reference.symbol] = Pick(Output(reference.name, numbers), positions[own])
                 else:
-                    operators[each.symbol] = self._operator(
-                        [self.conditioned.setting(each.name, one) for one in settings], which[own]
+                    operators[reference.symbol] = self._operator(
+                        [self.conditioned.setting(reference.name, one) for one in settings], which[own]
                     )
             return Formula(expression, operators, own.shape)
 
         groups = []
         for name, own in rows.groupby("name", sort=False).indices.items():
             observable = self._observables[name]
-            placeholders = [each for names in observable.placeholders for each in names]
-            parts = (formula(each, own, placeholders) for each in (observable.formula, observable.noise))
+            placeholders = [placeholder for names in observable.placeholders for placeholder in names]
+            parts = (
+                formula(expression, own, placeholders)
+                for expression in (observable.formula, observable.noise)
+            )
             groups.append(MeasurementGroup(name, own, observable.likelihood, *parts))
         return conditions, groups
 
     def _conditions(
         self, times: Mapping[str, Any], constants: Iterable[str]
     ) -> tuple[list[SimulationCondition], tuple[int, ...]]:
-        """With the number of each experiment's last. Those that rest alike share that period."""
+        """The runs, and the number of each experiment's last. Equal pre-equilibrations are run once."""
+        from crnflow.io._petab.conditions import PRE_EQUILIBRATION_START
+
         conditions: list[SimulationCondition] = []
-        pre_equilibrates: dict[Any, int] = {}
+        shared: dict[Any, int] = {}
         numbers, conditioned = [], self.conditioned
         for name, moments in times.items():
             plan = conditioned.plans[name]
-            if plan.rest is None:
+            if plan.pre_equilibration is None:
                 conditions.append(self._condition(conditioned.model, moments, plan.settings, constants))
             else:
-                if (key := (plan.start, *plan.rest.items())) not in pre_equilibrates:
-                    pre_equilibrates[key] = len(conditions)
+                if (key := tuple(plan.pre_equilibration.items())) not in shared:
+                    shared[key] = len(conditions)
                     conditions.append(
-                        self._condition(conditioned.model, [plan.start, np.inf], plan.rest, constants)
+                        self._condition(
+                            conditioned.model,
+                            [PRE_EQUILIBRATION_START, np.inf],
+                            plan.pre_equilibration,
+                            constants,
+                        )
                     )
-                condition = self._condition(conditioned.rested, moments, plan.settings, constants)
-                conditions.append(
-                    dataclasses.replace(condition, after=pre_equilibrates[key], carried=plan.carried)
-                )
+                condition = self._condition(conditioned.pre_equilibrated, moments, plan.settings, constants)
+                conditions.append(dataclasses.replace(condition, after=shared[key], carried=plan.carried))
             numbers.append(len(conditions) - 1)
         return conditions, tuple(numbers)
 
@@ -184,12 +202,14 @@ class PetabEstimation(EstimationProblem):
     ) -> SimulationCondition:
         found = {name: self.conditioned.setting(name, settings) for name in constants}
         links: dict[Hashable, Any] = {
-            name: slice(self._positions[each], self._positions[each] + 1)
-            for name, each in found.items()
-            if each in self._positions
+            name: slice(self._positions[setting], self._positions[setting] + 1)
+            for name, setting in found.items()
+            if setting in self._positions
         }
         values = {
-            name: self._number(each) for name, each in settings.items() if name in self.declared.parameters
+            name: self._number(setting)
+            for name, setting in settings.items()
+            if name in self.declared.parameters
         }
         try:
             return SimulationCondition(Problem(model, None, times, values, self.options), links)
@@ -197,7 +217,7 @@ class PetabEstimation(EstimationProblem):
             raise DataError(f"Under the condition {values}: {error}") from None
 
     def _operator(self, settings: list[float | str], choice: Ints) -> Pick:
-        positions = np.array([self._positions.get(each, -1) for each in settings])  # type: ignore[arg-type]
+        positions = np.array([self._positions.get(setting, -1) for setting in settings])  # type: ignore[arg-type]
         numbers = np.where(positions < 0, [*map(self._number, settings)], 0.0)
         return Pick(None, positions[choice], numbers[choice])
 
@@ -209,14 +229,21 @@ class PetabEstimation(EstimationProblem):
 
         def behind(names: set[str]) -> set[float | str]:
             every = [
-                each for plan in self.conditioned.plans.values() for each in (plan.settings, plan.rest or {})
+                settings
+                for plan in self.conditioned.plans.values()
+                for settings in (plan.settings, plan.pre_equilibration or {})
             ]
-            filled = {each[name] for each in self._overrides for name in each.keys() & names}
+            filled = {overrides[name] for overrides in self._overrides for name in overrides.keys() & names}
             constants = names & self.conditioned.constants.keys()
-            return filled | {self.conditioned.setting(name, each) for name in constants for each in every}
+            return filled | {
+                self.conditioned.setting(name, settings) for name in constants for settings in every
+            }
 
         formulas, noises = (
-            {each.name for each in references(*(getattr(one, part) for one in self._observables.values()))}
+            {
+                reference.name
+                for reference in references(*(getattr(one, part) for one in self._observables.values()))
+            }
             for part in ("formula", "noise")
         )
         return behind(noises) - behind(formulas | self._moving)

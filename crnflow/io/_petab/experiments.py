@@ -25,7 +25,7 @@ class Change(NamedTuple):
 
 
 class Period(NamedTuple):
-    """What changes at one time, by the model's id. At −inf, the model comes to rest."""
+    """What changes at one time, by the model's id. At −inf, the model is pre-equilibrated."""
 
     time: float
     changes: Mapping[str, Change]
@@ -50,9 +50,9 @@ def read_aliases(tables: PetabTables) -> dict[str, str]:
 def read_experiments(
     tables: PetabTables, aliases: Mapping[str, str]
 ) -> tuple[dict[str, list[Period]], list[Measurement]]:
-    """Those that were measured. Each has a stage at a finite time, the first of which is its start."""
+    """The experiments that were measured. Each has a period at a finite time, the first of which is its start."""
     conditions = _read_conditions(tables, aliases)
-    declared = _read_stages(tables, conditions)
+    declared = _read_periods(tables, conditions)
     experiments: dict[str, list[Period]] = {}
     measurements, gaps = [], []
     for row in tables.rows("measurement"):
@@ -85,7 +85,7 @@ def read_experiments(
 
 
 def start_of(periods: list[Period]) -> float:
-    return periods[pre_equilibrates(periods)].time
+    return periods[1].time if pre_equilibrates(periods) else periods[0].time
 
 
 def pre_equilibrates(periods: list[Period]) -> bool:
@@ -110,11 +110,11 @@ def _read_conditions(tables: PetabTables, aliases: Mapping[str, str]) -> dict[st
             )
             if own:
                 row.required("targetValue")
-        _merge(changes, {aliases.get(name, name): each for name, each in own.items() if each.text})
+        _merge(changes, {aliases.get(name, name): change for name, change in own.items() if change.text})
     return conditions
 
 
-def _read_stages(
+def _read_periods(
     tables: PetabTables, conditions: Mapping[str, Mapping[str, Change]]
 ) -> dict[str, list[Period]]:
     found: dict[str, dict[float, dict[str, Change]]] = {"": {}}

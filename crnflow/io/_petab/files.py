@@ -75,7 +75,7 @@ class Row(NamedTuple):
         return number
 
     def listed(self, column: str) -> list[str]:
-        return [each.strip() for each in self.text(column).split(";") if each.strip()]
+        return [entry.strip() for entry in self.text(column).split(";") if entry.strip()]
 
     def chosen(self, column: str, options: Mapping[str, Any], default: str | None = None) -> Any:
         text = (self.text(column) or default) if default else self.required(column)
@@ -129,14 +129,14 @@ def read_files(path: PathLike) -> tuple[PetabTables, Path]:
                 else listed["parameter_file"]
             )
         found = [_read_sheet(_beside(file, name), kind, version) for name in dict.fromkeys(names)]
-        sheets[kind] = [each for each in found if each]
+        sheets[kind] = [sheet for sheet in found if sheet]
     return PetabTables(version, sheets), _beside(file, models.pop())
 
 
 def _listing(path: Path) -> Path:
     if not path.is_dir():
         return path
-    found = sorted(each for each in path.glob("*.y*ml") if not each.name.startswith("."))
+    found = sorted(file for file in path.glob("*.y*ml") if not file.name.startswith("."))
     if len(found) != 1:
         raise DataError(f"{path} holds {len(found)} YAML files. Name the one that lists the problem's files.")
     return found[0]
@@ -168,7 +168,7 @@ def _read_yaml(file: Path) -> tuple[dict[str, Any], int]:
         version = get_major_version(listed)
         validate_yaml_syntax(listed | {"format_version": f"{version}.0.0"})
     except jsonschema.ValidationError as error:
-        where = f" under {'/'.join(map(str, error.path))}" * bool(error.path)
+        where = f" under {'/'.join(map(str, error.path))}" if error.path else ""
         raise DataError(f"{file} does not follow PEtab's format{where}: {error.message:.300}.") from None
     except ValueError:
         raise DataError(
@@ -189,7 +189,7 @@ def _beside(listing: Path, name: str) -> Path:
     if not (file := listing.parent / name.replace("\\", "/")).exists():
         raise DataError(
             f"{listing} lists {name}, but {file} is not there. "
-            f"{suggestion(name, [each.name for each in listing.parent.iterdir()])}"
+            f"{suggestion(name, [neighbour.name for neighbour in listing.parent.iterdir()])}"
         )
     return file
 

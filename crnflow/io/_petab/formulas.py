@@ -10,10 +10,19 @@ import sympy
 from crnflow.errors import DataError, ModelError
 from crnflow.io._petab.files import Row
 from crnflow.io._sbml.mathml import as_truth, function_named
-from crnflow.model import UNARY, Parser, Reference, as_number, bounded_power, branches, read_expression
+from crnflow.model import (
+    UNARY,
+    Parser,
+    Reference,
+    applied,
+    as_number,
+    bounded_power,
+    branches,
+    read_expression,
+)
 
-_WORDS = {"&&": " and ", "||": " or ", "!": " not "}
 _CONSTANTS = {"true": sympy.S.One, "false": sympy.S.Zero}
+_COMPARISONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq, "!=": sympy.Ne}
 _FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
     "pow": bounded_power,
     "log": lambda x, base=sympy.E: UNARY["log"](x) / UNARY["log"](base),
@@ -27,7 +36,7 @@ def read_formula(row: Row, column: str, meaning: Callable[[str], sympy.Expr]) ->
         name = str(reference)
         return _CONSTANTS[name.lower()] if name.lower() in _CONSTANTS else meaning(name)
 
-    text = re.sub(r"&&|\|\||!(?!=)", lambda found: _WORDS[found[0]], row.required(column))
+    text = re.sub(r"&&|\|\|", r" \g<0> ", row.required(column))  # so that each is a token
     try:
         return read_expression(text, resolve, _PetabParser)
     except (DataError, ModelError) as error:
@@ -35,12 +44,30 @@ def read_formula(row: Row, column: str, meaning: Callable[[str], sympy.Expr]) ->
 
 
 class _PetabParser(Parser):
+    """PEtab's precedence, tightest first: ^; unary + - !; * /; + -; comparisons; && ||. All but ^ group from the left."""
+
     def either(self) -> Any:
-        """Here 'and' binds no tighter than 'or'."""
-        value = self.negated()
-        while word := self.tokens.take("and", "or"):
-            value = (sympy.And if word == "and" else sympy.Or)(as_truth(value), as_truth(self.negated()))
+        value = self.comparison()
+        while sign := self.tokens.take("&&", "||"):
+            join = sympy.And if sign == "&&" else sympy.Or
+            value = join(as_truth(value), as_truth(self.comparison()))
         return value
+
+    def comparison(self) -> Any:
+        """There are no chains: in 0 < x < 1, the truth of 0 < x is compared with 1."""
+        value = self.sum()
+        while sign := self.tokens.take(*_COMPARISONS):
+            value = applied(_COMPARISONS[sign], as_number(value), as_number(self.sum()))
+        return value
+
+    def signed(self) -> Any:
+        negations = 0
+        while self.tokens.take("!"):
+            negations += 1
+        value = super().signed()
+        if not negations:
+            return value
+        return sympy.Not(as_truth(value)) if negations % 2 else as_truth(value)
 
     def condition(self, value: Any, user: str) -> Any:
         return as_truth(value)

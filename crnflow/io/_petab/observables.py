@@ -39,7 +39,7 @@ class Observable:
 def read_observables(
     tables: PetabTables, measurements: list[Measurement], meaning: Callable[[str], sympy.Expr]
 ) -> dict[str, Observable]:
-    """Those that were measured."""
+    """The observables that were measured."""
     rows: dict[str, Row] = {}
     for row in tables.rows("observable"):
         first = rows.setdefault(name := row.required("observableId"), row)
@@ -72,7 +72,7 @@ def read_overrides(
         if texts and not names:
             warnings.warn(
                 f"{row.sheet.source}: the {column} of {row.text('observableId')!r} are not used, "
- f"since its {kind}Formula has no placeholder.",
+                f"since its {kind}Formula has no placeholder.",
                 DataWarning, stacklevel=2,
             )  # fmt: skip
         for name, text in zip(names, texts, strict=False):
@@ -100,8 +100,8 @@ def _read_observable(row: Row, name: str, version: int, meaning: Callable[[str],
         )
     else:
         placeholders = tuple(row.listed(f"{kind}Placeholders") for kind in KINDS)
-    own = {each: Reference(each).symbol for names in placeholders for each in names}
-    formula = read_formula(row, "observableFormula", lambda each: own[each] if each in own else meaning(each))
+    own = {placeholder: Reference(placeholder).symbol for names in placeholders for placeholder in names}
+    formula = read_formula(row, "observableFormula", lambda read: own[read] if read in own else meaning(read))
     own[name] = formula
-    noise = read_formula(row, "noiseFormula", lambda each: own[each] if each in own else meaning(each))
+    noise = read_formula(row, "noiseFormula", lambda read: own[read] if read in own else meaning(read))
     return Observable(formula, noise * factor, LIKELIHOODS[prefix + law], placeholders)

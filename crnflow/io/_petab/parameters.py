@@ -52,8 +52,6 @@ def read_parameters(tables: PetabTables) -> dict[str, Parameter]:
             if row.chosen("estimate", _TRUTHS)
             else Parameter(row, row.number("nominalValue"))
         )
-        if not math.isfinite(parameter.nominal):
-            raise row.fault(f"the nominalValue of {name!r} is infinite. Use a large number.")
         if name in found and (found[name].nominal, not found[name].variable) != (
             parameter.nominal,
             not parameter.variable,
@@ -84,12 +82,13 @@ def _estimated(row: Row, name: str, version: int) -> Parameter:
     if prior:
         low, high = max(low, prior.support()[0]), min(high, prior.support()[1])
     if not low < high:
-        raise row.fault(
-            f"the bounds of {name!r}{', and its prior,' * bool(prior)} leave it no value. Make lowerBound the smaller."
-        )
+        and_prior = ", and its prior," if prior else ""
+        raise row.fault(f"the bounds of {name!r}{and_prior} leave it no value. Make lowerBound the smaller.")
     middle = math.sqrt(low * high) if low > 0 else (low + high) / 2
     middle = middle if math.isfinite(middle) else min(max(1.0, low), high)
     nominal = row.number("nominalValue", middle)
+    if math.isinf(nominal):  # which says nothing of a parameter that is estimated
+        nominal = middle
     start = min(max(nominal, low), high) if nominal > 0 or not base else middle
     flat = prior and prior.distribution.dist.name == "uniform"  # which the bounds now say
     return Parameter(

@@ -50,6 +50,8 @@ def test_a_fit_is_saved_and_pickled_without_its_files(tmp_path, files):
         ("-2^2 + 2**3^0", -2), ("log(8, 2) + log2(4) + log10(10) + ln(1) + log(exp(1))", 7), ("pow(k, -1) * sign(-k)", -2),
         ("piecewise(1, time < 1, 2, time >= 1 && !(k > 1), 3)", 2), ("piecewise(5, true ¦¦ false && false, 6)", 6),
         ("arcsin(1) * sec(0) + max(k, low)", np.pi / 2 + 1.5), ("A * exp(k * time)", 4),
+        ("!k * 0", 0), ("!k + 1", 1), ("1 + !k", 1), ("!k == 5", 0), ("-!!k", -1), ("!k^0 < 1", 1), ("3 > k > 1", 0),
+        ("0 < A < 1.5", 1), ("k == 0.5 == 1", 1), ("min(k, inf) + max(-INF, 1)", 1.5), ("piecewise(1, A < inf, 0)", 1),
     ],
 )  # fmt: skip
 def test_formulas_have_petabs_meaning(tmp_path, formula, value):
@@ -57,6 +59,74 @@ def test_formulas_have_petabs_meaning(tmp_path, formula, value):
     measurements = "observableId|simulationConditionId|time|measurement\nseen|much|1|10\n"
     problem = cf.io.read_petab(write_problem(tmp_path, observables=observables, measurements=measurements))
     assert problem.log_likelihood() == pytest.approx(scipy.stats.norm(value).logpdf(10))
+
+
+ONE_PARAMETER = "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\nk|lin|0|9|0.5|1\n"
+
+
+def test_a_condition_sets_an_output_parameter(tmp_path, files):
+    changes = {
+        "conditions": "conditionId|gain|sd\nlittle|k|2\nmuch|5|1\n" if files is FIRST
+        else "conditionId|targetId|targetValue\nlittle|gain|k\nlittle|sd|2\nmuch|gain|5\nmuch|sd|1\n",
+        "observables": "observableId|observableFormula|noiseFormula\nseen|gain * A|sd\n",
+        "measurements": f"observableId|{'simulationCondition' if files is FIRST else 'experiment'}Id|time|measurement\n"
+        "seen|little|1|1\nseen|much|2|1\n",
+    }  # fmt: skip
+
+    def exact(k):
+        return scipy.stats.norm([k * np.exp(-k), 5 * np.exp(-2 * k)], [2, 1]).logpdf(1).sum()
+
+    problem = cf.io.read_petab(write_problem(tmp_path, files, **changes))
+    assert problem.log_likelihood() == pytest.approx(exact(0.5))
+    assert problem.gradient()["k"] == pytest.approx((exact(0.5 + 1e-6) - exact(0.5 - 1e-6)) / 2e-6, rel=1e-5)
+    changes["conditions"] = changes["conditions"].replace("much|5", "much|").replace("much|gain|5\n", "")
+    with pytest.raises(cf.DataError, match="line 3: the observable reads 'gain', which no condition has set"):
+        cf.io.read_petab(write_problem(tmp_path, files, **changes))
+
+
+def test_a_later_period_sets_an_output_parameter(tmp_path):
+    file = write_problem(
+        tmp_path, SECOND, conditions="conditionId|targetId|targetValue\nfirst|gain|3\nlater|gain|2 * gain\n",
+        experiments="experimentId|time|conditionId\ne|0|first\ne|2|later\n",
+        observables="observableId|observableFormula|noiseFormula\nseen|gain|1\n",
+        measurements="observableId|experimentId|time|measurement\nseen|e|1|0\nseen|e|2|0\n",
+    )  # fmt: skip
+    assert cf.io.read_petab(file).log_likelihood() == pytest.approx(scipy.stats.norm([3, 6]).logpdf(0).sum())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"conditions": "conditionId|targetId|targetValue\nmuch|most|inf\nlittle|most|0\n"},
+        {"parameters": ONE_PARAMETER + "most|lin|||inf|0\n"},
+        {
+            "parameters": ONE_PARAMETER + "none|lin|||inf|0\n",
+            "conditions": "conditionId|targetId|targetValue\nmuch|most|none\nlittle|most|0\n",
+        },
+    ],
+)
+def test_inf_is_a_number_in_conditions_and_parameters(tmp_path, changes):
+    tables = {
+        "parameters": ONE_PARAMETER,
+        "conditions": "conditionId|targetId|targetValue\nmuch|A|1\nlittle|A|0\n",
+        "observables": "observableId|observableFormula|noiseFormula\nseen|min(A, most)|1\n",
+        "measurements": "observableId|experimentId|time|measurement\nseen|much|1|0\n",
+    }
+    model = cf.Model.from_text("A -> , law=min(k * A, most)", k=1.0, most=0.0, A=1.0)
+    problem = cf.io.read_petab(write_problem(tmp_path, SECOND, model, **tables | changes))
+    assert problem.log_likelihood() == pytest.approx(scipy.stats.norm(np.exp(-0.5)).logpdf(0))
+    assert problem.gradient()["k"] == pytest.approx(np.exp(-1), rel=1e-6)
+
+
+def test_a_pre_equilibration_starts_at_time_zero(tmp_path):
+    file = write_problem(
+        tmp_path, SECOND, cf.Model.from_text("-> A, law=0", A=0.0), parameters=ONE_PARAMETER,
+        conditions="conditionId|targetId|targetValue\nbefore|A|2 + time\n",
+        experiments="experimentId|time|conditionId\ne|-inf|before\ne|5|\nf|5|before\n",
+        observables="observableId|observableFormula|noiseFormula\nseen|A|1\n",
+        measurements="observableId|experimentId|time|measurement\nseen|e|5|0\nseen|f|5|0\n",
+    )  # fmt: skip
+    assert cf.io.read_petab(file).log_likelihood() == pytest.approx(scipy.stats.norm([2, 7]).logpdf(0).sum())
 
 
 def test_repeated_doses_and_a_later_rate_are_periods(tmp_path):
