@@ -59,7 +59,7 @@ class ConditionedModel:
         self._check(experiments)
         elements.reserve(aliases.get(name, name) for name in parameters)
         resized = elements.compartments.keys() & {*elements.moving, *elements.assigned}
-        # In version 1 a run starts anew after pre-equilibration. That is cheaper than an event, where nothing else can happen.
+        # Version 1 starts anew after pre-equilibration: cheaper than an event, if nothing else can happen then.
         self._restarts = version == 1 and not elements.events and not resized
         self._reverts = version == 1
         split = {name: self._split(periods) for name, periods in experiments.items()}

@@ -9,6 +9,7 @@ from crnflow.errors import DataError, FitWarning, choose
 from crnflow.traffic._data.believing import believed
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.lanes import LaneCounts
+from crnflow.traffic._data.ramps import checked_ramps
 from crnflow.traffic._data.screening import find_suspects
 from crnflow.traffic._data.trajectories import Trajectories
 from crnflow.traffic._estimation.filling import completed_readings
@@ -18,7 +19,7 @@ from crnflow.traffic._estimation.published import published_estimate
 from crnflow.traffic._estimation.record import default_estimate
 from crnflow.traffic._estimation.result import Estimate, verdicts
 from crnflow.traffic._estimation.settings import SETTINGS
-from crnflow.traffic._estimation.site import Site, checked_ramps
+from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._progress import Progress
 
 

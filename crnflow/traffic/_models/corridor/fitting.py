@@ -17,7 +17,7 @@ from crnflow.solvers import Average
 from crnflow.traffic._data.believing import believed
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.lanes import LaneCounts
-from crnflow.traffic._estimation.site import checked_ramps
+from crnflow.traffic._data.ramps import checked_ramps
 from crnflow.traffic._models.corridor.corridor import Corridor, Findings
 from crnflow.traffic._models.corridor.guesses import Guess, Priors
 from crnflow.traffic._models.corridor.incidents import Incident
