@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 TIME_OF_DAY = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
 
+#: As pandas and Python print a duration ("1 days 02:00:30", "1 day, 2:00:30"), and as ISO 8601 does ("P1DT2H30S").
+_PRINTED_DURATION = re.compile(r"(-?\d+) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?")
+_ISO_DURATION = re.compile(r"P(?=.*\d)(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?")
+
 #: Plain numbers of seconds between these count from 1970, since no record lasts so long.
 UNIX_SECONDS = 6e8, 4e9
 
@@ -29,6 +33,21 @@ def seconds_of_day(text: str) -> float:
     hour = int(hours) % 12 + (12 if half.lower() == "p" else 0) if half else int(hours)
     second = float(seconds.replace(",", ".")) if seconds else 0.0
     return SECONDS_PER_HOUR * hour + SECONDS_PER_MINUTE * int(minutes) + second
+
+
+def duration_seconds(text: str) -> float:
+    """The seconds of a duration, or of a time of day since midnight. NaN for any other text."""
+    if found := _PRINTED_DURATION.fullmatch(text) or _ISO_DURATION.fullmatch(text):
+        return elapsed_seconds(":".join(found.groups("0")))
+    return seconds_of_day(text)
+
+
+def duration_text(seconds: float) -> str:
+    """A duration to the microsecond, in a form that ``duration_seconds`` reads."""
+    days, rest = divmod(round(seconds * 1e6), SECONDS_PER_DAY * 10**6)
+    minutes, microseconds = divmod(rest, SECONDS_PER_MINUTE * 10**6)
+    of_day = f"{minutes // 60:02}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
+    return f"{days} days {of_day}" if days else of_day
 
 
 def elapsed_seconds(text: str) -> float:

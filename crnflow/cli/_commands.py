@@ -357,7 +357,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _with_its_cure(error: Exception, arguments: list[str]) -> str:
     """Where flags settle it, the message ends in the whole command."""
-    from crnflow.tables.inference.cures import UnstatedError
+    from crnflow.tables.suggestions import UnstatedError
 
     if not isinstance(error, UnstatedError):
         return str(error)

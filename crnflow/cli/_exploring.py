@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from crnflow.cli._exhibits import EXHIBITS
-from crnflow.drawing.pages import write_page
+from crnflow.drawing.pages import Templates
 from crnflow.errors import choose
 from crnflow.plot._explore.page import page_parts
 from crnflow.tables.files.writing import staged
+
+_TEMPLATES = Templates("crnflow.cli", "crnflow.plot")
 
 
 def write_exhibits(names: list[str], out: Path) -> Path:
@@ -36,7 +38,9 @@ def write_exhibits(names: list[str], out: Path) -> Path:
             neighbours += [("All pages", each) for each in files[len(pages) :]]
             neighbours += [(f"{pages[each].title} →", each) for each in after]
             parts |= {"title": page.title, "text": page.text, "neighbours": neighbours, **page.parts}
-            write_page(scratch / file, page.template, **parts)
+            _TEMPLATES.write_page(scratch / file, page.template, **parts)
         if len(pages) > 1:
-            write_page(scratch / "index.html", "index.html", title="Traffic as chemistry", pages=pages)
+            _TEMPLATES.write_page(
+                scratch / "index.html", "index.html", title="Traffic as chemistry", pages=pages
+            )
     return out / files[-1]

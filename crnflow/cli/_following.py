@@ -21,7 +21,7 @@ from crnflow.cli._forecasting import HEADER, RESULTS, latest_rows, tracker_for
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.errors import DataError
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
-from crnflow.tables.inference.cures import UnstatedError
+from crnflow.tables.suggestions import UnstatedError
 from crnflow.traffic._figures.forecast import forecast_page
 from crnflow.traffic._forecasting.tracker import LATEST
 from crnflow.traffic._readers.detectors.growing import Batch, Place, UnfollowableError, read_on

@@ -12,12 +12,19 @@ from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.writing import staged_file
 
 
-def write_page(path: PathLike, template: str, **parts: Any) -> None:
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("crnflow.drawing", "templates"), autoescape=True)
-    pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    page = pages.get_template(template).render(**parts)
-    with staged_file(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
+class Templates:
+    """The templates in the folders ``templates`` of some packages. They may extend this package's own."""
+
+    def __init__(self, *packages: str) -> None:
+        self._packages = (*packages, "crnflow.drawing")
+
+    def write_page(self, path: PathLike, template: str, **parts: Any) -> None:
+        loader = jinja2.ChoiceLoader([jinja2.PackageLoader(package) for package in self._packages])
+        pages = jinja2.Environment(loader=loader, autoescape=True)
+        pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
+        page = pages.get_template(template).render(**parts)
+        with staged_file(path) as draft:
+            draft.write_text(page, encoding="utf-8", errors="replace")
 
 
 def png_of(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 
 from crnflow.drawing.axes import plain
-from crnflow.drawing.pages import png_of, write_page
+from crnflow.drawing.pages import Templates, png_of
 from crnflow.plot._fits import draw_series, fit_residuals, fit_starts, fitted_curves, measured_points
 from crnflow.tables.files.text import PathLike
 
@@ -32,7 +32,7 @@ def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bo
     figures = {"residuals": png_of([functools.partial(fit_residuals, result)], (10.5, 3.6))}
     if len(result.starts) > 1:
         figures["starts"] = png_of([functools.partial(fit_starts, result)], (6, 3.8))
-    write_page(
+    Templates("crnflow.plot").write_page(
         path, "fit.html", title=title, result=result, headline=result._headline(), figures=figures,
         profile=result._needs_profiles if profile is None else profile,
         estimates=result._table(profile).head(_MOST_ROWS), pictures=pictures, left_out=len(quantities) - len(pictures),

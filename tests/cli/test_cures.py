@@ -186,8 +186,8 @@ def test_a_cure_that_needs_the_users_knowledge_works(run, write, frame, first, s
 
 
 def test_every_keyword_that_a_message_can_offer_is_pasted_here():
-    source = "".join(path.read_text(encoding="utf-8") for path in Path(cf.__file__).parent.glob("io/**/*.py"))
-    offered = set(re.findall(r'Cure\(\s*"(\w+)"', source))
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(cf.__file__).parent.glob("**/*.py"))
+    offered = set(re.findall(r'SuggestedOption\(\s*"(\w+)"', source))
     pasted = (
         "units columns date_order timezone road positions vehicle_length lanes network direction matrix_rows"
     )

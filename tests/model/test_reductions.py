@@ -31,7 +31,8 @@ def test_a_reduction_combines_the_edges_at_each_node(how, empty, into, backend):
     model.add_reduction("r", "contact * I[i] - I[j]", into=into, how=how.__name__)
     terms = {(i, j): (1 + n) * START[i] - START[j] for n, (i, j) in enumerate(GRAPH.edges)}
     expected = [
-        how([term for edge, term in terms.items() if edge["ij".index(into)] == node] or [empty]) for node in GRAPH
+        how([term for edge, term in terms.items() if edge["ij".index(into)] == node] or [empty])
+        for node in GRAPH
     ]
     np.testing.assert_allclose(first(model, "r", backend=backend), expected)
 

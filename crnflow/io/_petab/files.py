@@ -12,7 +12,7 @@ from crnflow.io._sbml import PlacedError
 from crnflow.tables.files.text import PathLike, opened
 from crnflow.tables.formats import Wanted, column_key, read_table
 from crnflow.tables.formats.numbers import GAPS, parse
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
 
 #: Each kind of table, with the column by which its header is known.
 _KEYS = {

@@ -13,7 +13,7 @@ import numpy as np
 from crnflow._arrays import positive
 from crnflow.codegen import page_source
 from crnflow.drawing.axes import PALETTE
-from crnflow.drawing.pages import write_page
+from crnflow.drawing.pages import Templates
 from crnflow.drawing.places import node_places
 from crnflow.errors import CrnflowError, ModelError
 from crnflow.model import Model, declaration
@@ -67,7 +67,7 @@ def explore(
         The page's heading, and a paragraph below it.
     """
     parts = page_parts(model, initial, duration, dt, ranges or {}, labels or {}, symbols or {}, clicks or {})
-    write_page(path, "explore.html", title=title, text=text, **parts)
+    Templates("crnflow.plot").write_page(path, "explore.html", title=title, text=text, **parts)
     return Path(path)
 
 

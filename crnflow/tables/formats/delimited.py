@@ -15,7 +15,6 @@ import pyarrow.csv
 from crnflow._arrays import Ints
 from crnflow.errors import DataError
 from crnflow.tables.files.text import PathLike, text_blocks
-from crnflow.tables.formats.numbers import tidy
 from crnflow.tables.formats.rows import (
     HEADER_WITHIN,
     Heading,
@@ -96,11 +95,13 @@ def _find_layout(source: str, head: str, wanted: Wanted) -> tuple[str, Heading]:
             found.append((delimiter, heading))
     if not found:
         raise no_header(source, wanted, next((line for line in head.splitlines() if line.strip()), ""))
-    # Commas also split decimal commas, so another delimiter that fits wins unless it gives a single column.
-    return max(
-        found,
-        key=lambda each: (len(each[1].names) > 1, each[1].stated and len(each[1].names), each[0] != ","),
-    )
+
+    def fit(layout: tuple[str, Heading]) -> tuple[bool, int, bool]:
+        """Commas also split decimal commas, so another delimiter that fits wins unless it gives a single column."""
+        delimiter, heading = layout
+        return len(heading.names) > 1, len(heading.names) if heading.stated else 0, delimiter != ","
+
+    return max(found, key=fit)
 
 
 def _rows(source: str, text: str, delimiter: str, before: int) -> Iterator[Row]:
@@ -110,8 +111,8 @@ def _rows(source: str, text: str, delimiter: str, before: int) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(tidied := [tidy(cell) for cell in cells]):
-                yield before + reader.line_num, tidied
+            if any(stripped := [cell.strip() for cell in cells]):
+                yield before + reader.line_num, stripped
     except csv.Error as error:
         raise DataError(
             f"{source}, line {before + reader.line_num}: {error}. Is a quotation mark left open?"

@@ -16,6 +16,7 @@ _GROUPED = {
 
 
 def tidy(cell: str) -> str:
+    """A cell with plain digits, signs and spaces in place of their typographic kin."""
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).strip()
 
 
@@ -32,6 +33,11 @@ def parse(text: str, mark: str) -> float | None:
         return None
     text = text.replace(mark, ".")
     return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number under either decimal mark."""
+    return parse(text, ".") is not None or parse(text, ",") is not None
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:

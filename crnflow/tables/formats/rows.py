@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from crnflow.errors import DataError
+from crnflow.tables.formats.numbers import tidy
 from crnflow.tables.formats.table import Wanted, check_size
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
@@ -22,18 +23,21 @@ class Heading:
 
 def find_heading(rows: list[Row], wanted: Wanted) -> Heading | None:
     """The first row that is wanted and as wide as the rows below it, which a title seldom is."""
+    narrow = None
     for number, (line, cells) in enumerate(rows[:HEADER_WITHIN]):
-        if names := wanted.names_for(cells):
-            return Heading(names, line - 1, False)
-        below = [_width(each) for _, each in rows[number + 1 : number + 21]]
-        if wanted.is_header(cells) and _width(cells) >= statistics.median_low(below or [0]):
-            return Heading(
-                [cells[0].lstrip("#% ") if cells[0][:1] == "#" else cells[0], *cells[1 : _width(cells)]],
-                line,
-                True,
-            )
-    narrow = next(((line, cells) for line, cells in rows[:HEADER_WITHIN] if wanted.is_header(cells)), None)
-    return narrow and Heading(narrow[1][: _width(narrow[1])], narrow[0], True)
+        plain = [tidy(cell) for cell in cells]
+        if names := wanted.names_for(plain):
+            return Heading(names, line - 1, stated=False)
+        if not wanted.is_header(plain):
+            continue
+        names = cells[: _width(cells)]
+        below = [_width(later) for _, later in rows[number + 1 : number + 21]]
+        if len(names) >= statistics.median_low(below or [0]):
+            if names[0].startswith("#"):
+                names[0] = names[0].lstrip("#% ")
+            return Heading(names, line, stated=True)
+        narrow = narrow or Heading(names, line, stated=True)
+    return narrow
 
 
 def checked_rows(

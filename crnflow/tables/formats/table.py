@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import DataError
-from crnflow.tables.formats.numbers import GAPS, parse, shown_mark, tidy
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.formats.numbers import GAPS, is_number, parse, shown_mark, tidy
+from crnflow.tables.notes import Notes, are_few
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
 MOST_ROWS, MOST_COLUMNS = 200_000_000, 100_000
 
@@ -57,9 +57,8 @@ class Table:
     given_mark: str | None = None
     headless: bool = False
     notes: Notes | None = None
-    about: Mapping[str, str] = field(
-        default_factory=dict
-    )  # what a workbook's other sheets say, by ``column_key``
+    #: What a workbook's other sheets say, by ``column_key``.
+    about: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -67,32 +66,43 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.lines[row]}"
 
-    def where(self, kept: Any) -> "Table":
+    def where(self, kept: np.ndarray) -> "Table":
         """The rows of a mask."""
         mask = pa.array(kept)
-        return replace(
-            self, columns={n: each.filter(mask) for n, each in self.columns.items()}, lines=self.lines[kept]
-        )
+        columns = {column: cells.filter(mask) for column, cells in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[kept])
+
+    def with_column(self, column: int, cells: Any) -> "Table":
+        return replace(self, columns={**self.columns, column: cells})
+
+    def first_cells(self, column: int, count: int) -> list[str]:
+        return [tidy(cell or "") for cell in self.columns[column][:count].cast(pa.string()).to_pylist()]
 
     def labels(self, column: int) -> tuple[Ints, list[str]]:
-        """A number for each row, and the distinct texts that those stand for."""
+        """A number for each row, and the distinct texts that those stand for, in their plainest spelling."""
+        return self._encoded(column, tidy)
+
+    def names(self, column: int) -> tuple[Ints, list[str]]:
+        """As ``labels``, but spelt as in the file, since a name must stay the user's."""
+        return self._encoded(column, str.strip)
+
+    def texts(self, column: int) -> list[str]:
+        """Each row's text, spelt as in the file."""
+        codes, names = self.names(column)
+        return [names[code] for code in codes.tolist()]
+
+    def _encoded(self, column: int, spell: Callable[[str], str]) -> tuple[Ints, list[str]]:
         encoded = pc.dictionary_encode(self.columns[column], null_encoding="encode")
-        encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-        texts = [tidy(each or "") for each in encoded.dictionary.cast(pa.string()).to_pylist()]
+        if isinstance(encoded, pa.ChunkedArray):
+            encoded = encoded.combine_chunks()
+        texts = [spell(text or "") for text in encoded.dictionary.cast(pa.string()).to_pylist()]
         numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
         return np.array([numbers[text] for text in texts])[encoded.indices.to_numpy()], list(numbers)
 
-    def texts(self, column: int) -> list[str]:
-        codes, names = self.labels(column)
-        return [names[code] for code in codes.tolist()]
-
     def holds_numbers(self, column: int) -> bool:
-        """Whether most of its first cells that are not gaps are numbers."""
-        cells = [tidy(each or "") for each in self.columns[column][:200].cast(pa.string()).to_pylist()]
-        known = [cell for cell in cells if cell.lower() not in GAPS]
-        return 2 * sum(parse(cell, ".") is not None or parse(cell, ",") is not None for cell in known) >= len(
-            known
-        )
+        """Whether most of a column's first cells that are not gaps are numbers."""
+        known = [cell for cell in self.first_cells(column, 200) if cell.lower() not in GAPS]
+        return 2 * sum(map(is_number, known)) >= len(known)
 
     def numbers(self, column: int) -> Floats:
         """One column, with NaN for gaps."""
@@ -117,7 +127,7 @@ class Table:
         if len({parse(texts[codes[row]], mark) for mark in ".,"} - {None}) > 1 and self.mark is None:
             raise UnstatedError(
                 f"{problem} could have a decimal mark or a thousands separator. Say which mark the file uses (--decimal).",
-                Cure("decimal", "," if self.delimiter == ";" else "."),
+                SuggestedOption("decimal", "," if self.delimiter == ";" else "."),
             )
         if self.notes is None or not are_few(int(bad.sum()), len(bad)):
             raise DataError(f"{problem} is not a number. Leave a gap empty, or write NaN.")
@@ -136,20 +146,19 @@ class Table:
         """The decimal mark; None if the file does not show which it uses."""
         if self.given_mark:
             return self.given_mark
-        marked = [
-            tidy(cell)
-            for each in self.columns.values()
-            if pa.types.is_string(each.type)
-            for part in [each[:200_000]]
-            for cell in pc.unique(part.filter(pc.match_substring_regex(part, "[.,]")))[:2000].to_pylist()
-        ]
-        usual = self.delimiter == "," or (self.delimiter != ";" and not any("," in each for each in marked))
+        marked: list[str] = []
+        for cells in self.columns.values():
+            if pa.types.is_string(cells.type):
+                top = cells[:200_000]
+                distinct = pc.unique(top.filter(pc.match_substring_regex(top, "[.,]")))
+                marked += map(tidy, distinct[:2000].to_pylist())
+        usual = self.delimiter == "," or (self.delimiter != ";" and not any("," in cell for cell in marked))
         return shown_mark(marked) or ("." if usual else None)
 
 
 def column_key(name: str) -> str:
     """``Speed (km/h)``, ``speedKmH`` and ``speed_km_h`` all become ``speedkmh``."""
-    return re.sub(r"[\W_]+", "", name).casefold()
+    return re.sub(r"[\W_]+", "", tidy(name)).casefold()
 
 
 def check_size(source: str, rows: float, columns: int) -> None:

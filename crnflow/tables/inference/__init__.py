@@ -1,1 +1,1 @@
-"""What a table's columns and units mean, and what to ask where a file does not say."""
+"""Inferring what a table's columns hold. The words and units of a subject are passed in, as a ``Vocabulary``."""

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats, Ints
-from crnflow._clock import TIME_OF_DAY
 from crnflow._units import SECONDS_PER_DAY
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
 from crnflow.tables.times.numbered import counted_seconds, serial_seconds
 from crnflow.tables.times.spelled import (
     DAY_AND_MONTH,
+    UNDATED,
+    is_clock_time,
     looks_like_date,
     spelled_seconds,
     without_midnight,
@@ -30,19 +31,20 @@ class Times:
     seconds: Floats
     dated: bool = False
     zoned: bool = False
-    zone: str | None = None  # of the road's clocks
+    zone: str | None = None  # of the clocks that the times were read from
     day: str | None = None  # of times of day, if the file names it elsewhere
 
     def text(self, second: float) -> str:
         if not self.dated:
             return f"{second:.12g} s"
-        return str(pd.Timestamp(round(second * 1000), unit="ms").isoformat(" ")) + " UTC" * self.zoned
+        moment = str(pd.Timestamp(round(second * 1000), unit="ms").isoformat(" "))
+        return f"{moment} UTC" if self.zoned else moment
 
 
 def read_times(
     columns: Columns, series: Ints | None = None, date_order: str | None = None, timezone: str | None = None
 ) -> Times:
-    """``series`` tells apart the detectors, of which each passes twice through an hour that a clock repeats."""
+    """Each row's time. ``series`` numbers the records, of which each passes twice through an hour that a clock repeats."""
     table, hints = columns.table, columns.hints
     chosen = _time_columns(columns)
     zone = hints.timezone or timezone
@@ -53,13 +55,13 @@ def read_times(
     elif (serial := serial_seconds(columns, chosen)) is not None:
         seconds, offset = serial, None
     else:
-        seconds, offset = counted_seconds(columns, chosen[0]), "plain"
+        seconds, offset = counted_seconds(columns, chosen[0]), UNDATED
     for column in set(chosen) - columns.used:
         columns.use(column, "time")
     seconds[np.abs(seconds) > _LATEST] = np.nan
     columns.require(seconds, "time")
-    if offset == "plain" or np.nanmax(np.abs(seconds)) <= SECONDS_PER_DAY:
-        found = DAY_AND_MONTH.match(table.about.get("startdate", ""))  # as PeMS writes it
+    if offset == UNDATED or np.nanmax(np.abs(seconds)) <= SECONDS_PER_DAY:
+        found = DAY_AND_MONTH.match(table.about.get("startdate", ""))  # with the month first
         day = found and f"{found[3]}-{int(found[1]):02}-{int(found[2]):02} 00:00:00"
         return Times(seconds, zone=zone, day=day)
     if offset is None and zone is None:
@@ -73,25 +75,21 @@ def _time_columns(columns: Columns) -> list[int]:
     """One column, or one of dates and one of times of day."""
     table, found = columns.table, columns.having("time")
     samples = {
-        n: [
-            text.strip() for text in table.columns[n][:20].cast("string").to_pylist() if text and text.strip()
-        ]
-        or [""]
-        for n in found or table.columns
+        column: list(filter(None, table.first_cells(column, 20))) or [""] for column in found or table.columns
     }
     found = found or [column for column, texts in samples.items() if looks_like_date(texts[0])][:1]
     days = [
         column
         for column in found
-        if "date" in columns.meanings[column].words and all(map(_is_whole_day, samples[column]))
+        if "date" in columns.inferred[column].words and all(map(_is_whole_day, samples[column]))
     ]
     others = [column for column in found if column not in days]
     clocks = [column for column in others if all(map(_is_time_of_day, samples[column][:3]))]
-    if len(days) == 1 and len(clocks) == 1 and not any(columns.meanings[column].unit for column in others):
+    if len(days) == 1 and len(clocks) == 1 and not any(columns.inferred[column].unit for column in others):
         stamps = [column for column in others if looks_like_date(samples[column][0])]
         return stamps[:1] or [*days, *clocks]
-    found = [column for column in others if columns.meanings[column].unit] or others or days
-    found = [column for column in found if not TIME_OF_DAY.fullmatch(samples[column][0])] or found
+    found = [column for column in others if columns.inferred[column].unit] or others or days
+    found = [column for column in found if not is_clock_time(samples[column][0])] or found
     if not found:
         raise DataError(f"{table.source}: no column gives the time. Name one (--column time=NAME).")
     if len(found) > 1:
@@ -106,18 +104,14 @@ def _is_whole_day(text: str) -> bool:
 
 
 def _is_time_of_day(text: str) -> bool:
-    """On a clock, or as a spreadsheet's share of a day."""
-    return bool(TIME_OF_DAY.fullmatch(text) or re.fullmatch(r"0|0[.,]\d+|\d\.\d+e-\d+", text))
+    """Whether the text is a time on a clock, or a spreadsheet's share of a day."""
+    return is_clock_time(text) or bool(re.fullmatch(r"0|0[.,]\d+|\d\.\d+e-\d+", text))
 
 
 def _is_compact_date(columns: Columns, column: int) -> bool:
-    meaning, first = (
-        columns.meanings[column],
-        columns.table.columns[column][:1].cast("string")[0].as_py() or "",
-    )
-    unstated = not meaning.unit and "time" not in columns.hints.units
-    return (
-        unstated
-        and bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?", first))
-        and ("date" in meaning.words or len(first) > 8)
-    )
+    """Whether a column's numbers are dates such as 20240331 or 202403310705."""
+    inferred, (first,) = columns.inferred[column], columns.table.first_cells(column, 1)
+    if inferred.unit or "time" in columns.hints.units:
+        return False
+    is_date = re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?", first)
+    return bool(is_date) and ("date" in inferred.words or len(first) > 8)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow._clock import UNIX_SECONDS, seconds_of_day
+from crnflow._clock import UNIX_SECONDS, duration_seconds
 from crnflow._units import SECONDS_PER_DAY
 from crnflow.tables.inference.columns import Columns
 
@@ -12,7 +12,7 @@ _SERIAL_DAYS, _SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet counts da
 
 def counted_seconds(columns: Columns, column: int) -> Floats:
     """Numbers with a unit. Unix time needs none, since nothing else is of that size."""
-    if columns.meanings[column].unit is None and "time" not in columns.hints.units:
+    if columns.inferred[column].unit is None and "time" not in columns.hints.units:
         values = columns.table.numbers(column)
         for unit, scale in (("s", 1.0), ("ms", 1e-3)):
             if UNIX_SECONDS[0] < _median(values) * scale < UNIX_SECONDS[1]:
@@ -24,17 +24,14 @@ def counted_seconds(columns: Columns, column: int) -> Floats:
 def serial_seconds(columns: Columns, chosen: list[int]) -> Floats | None:
     """A spreadsheet's days and shares of a day, which show by steps that divide an hour. None for other numbers."""
     table, first = columns.table, chosen[0]
-    if columns.meanings[first].unit or "time" in columns.hints.units:
+    if columns.inferred[first].unit or "time" in columns.hints.units:
         return None
     days = table.numbers(first)
-    if len(chosen) == 2:
+    if len(chosen) == 2 and table.holds_numbers(chosen[1]):
+        days = days + table.numbers(chosen[1])
+    elif len(chosen) == 2:
         codes, texts = table.labels(chosen[1])
-        shares = table.holds_numbers(chosen[1])
-        days = days + (
-            table.numbers(chosen[1])
-            if shares
-            else np.array([seconds_of_day(text) for text in texts])[codes] / SECONDS_PER_DAY
-        )
+        days = days + np.array([duration_seconds(text) for text in texts])[codes] / SECONDS_PER_DAY
     middle, steps = _median(days), np.diff(np.unique(days[~np.isnan(days)])) * SECONDS_PER_DAY
     dated = _SERIAL_DAYS[0] < middle < _SERIAL_DAYS[1]
     step = float(np.median(steps[steps > 0.5])) if (steps > 0.5).any() else np.inf
@@ -48,7 +45,7 @@ def serial_seconds(columns: Columns, chosen: list[int]) -> Floats | None:
     columns.notes.add(
         "The times are a spreadsheet's serial dates." if dated else "The times are shares of a day."
     )
-    return np.round((days - _SERIAL_1970 * dated) * SECONDS_PER_DAY)
+    return np.round((days - _SERIAL_1970 if dated else days) * SECONDS_PER_DAY)
 
 
 def _median(values: Floats) -> float:

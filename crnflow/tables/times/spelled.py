@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats
-from crnflow._clock import TIME_OF_DAY, seconds_of_day
+from crnflow._clock import duration_seconds, duration_text
 from crnflow._units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.notes import are_few
+from crnflow.tables.notes import are_few
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
 DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?!\d)")
 _YEAR_FIRST = re.compile(r"^(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})(?!\d)")
@@ -23,6 +23,8 @@ _ZONES = {
     "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 }  # fmt: skip
 
+UNDATED = "undated"
+
 Fault = Callable[[int, str], str]
 
 
@@ -30,23 +32,24 @@ def looks_like_date(text: str) -> bool:
     return bool(DAY_AND_MONTH.match(text) or _YEAR_FIRST.match(text))
 
 
+def is_clock_time(text: str) -> bool:
+    """Whether the text is a time of day or a duration."""
+    return not np.isnan(duration_seconds(text))
+
+
 def without_midnight(text: str) -> str:
-    """A spreadsheet keeps a date with that time."""
+    """A date without the time 00:00 that a spreadsheet keeps with it."""
     return re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text)
 
 
 def spelled_seconds(columns: Columns, chosen: list[int], order: str | None) -> tuple[Floats, str | None]:
-    """And the first time's offset from UTC: None if it states none, and "plain" for times of day."""
+    """Each row's seconds, and the first time's offset from UTC: None if it states none, ``UNDATED`` for times of day."""
     table = columns.table
     codes, texts = table.labels(chosen[0])
     if len(chosen) == 2:
         clock_codes, clocks = table.labels(chosen[1])
         codes, pairs = pd.factorize(codes * len(clocks) + clock_codes)
-        parts = [
-            (without_midnight(texts[pair // len(clocks)]), clocks[pair % len(clocks)])
-            for pair in pairs.tolist()
-        ]
-        texts = [" ".join(each) if all(each) else "" for each in parts]
+        texts = [_joined(texts[pair // len(clocks)], clocks[pair % len(clocks)]) for pair in pairs.tolist()]
 
     def fault(code: int, problem: str) -> str:
         return f"{table.place(int((codes == code).argmax()))}: the time {texts[code][:40]!r} {problem}"
@@ -57,8 +60,8 @@ def spelled_seconds(columns: Columns, chosen: list[int], order: str | None) -> t
             raise DataError(fault(int(bad.argmax()), problem))
         return seconds[codes]
 
-    if 2 * sum(bool(TIME_OF_DAY.fullmatch(text)) for text in texts[:20]) > len(texts[:20]):
-        return checked(_clock_seconds(texts, fault), "is not a time of day like the others."), "plain"
+    if 2 * sum(map(is_clock_time, texts[:20])) > len(texts[:20]):
+        return checked(_clock_seconds(texts, fault), "is not a time of day like the others."), UNDATED
     spelled = _respelled(texts, order, fault)
     parsed = _parsed(spelled)
     seconds = checked(parsed, "is not a date that we can read. Write it as in 2024-03-31 07:05.")
@@ -69,13 +72,22 @@ def spelled_seconds(columns: Columns, chosen: list[int], order: str | None) -> t
     return seconds, first and _offset_text(first[1])
 
 
+def _joined(day: str, time: str) -> str:
+    """A date and the time since its midnight as one text, which is empty if either is."""
+    if not day or not time:
+        return ""
+    if time.startswith(("0 days", "P")) and is_clock_time(time):
+        time = duration_text(duration_seconds(time))
+    return f"{without_midnight(day)} {time}"
+
+
 def _offset_text(offset: str) -> str:
     digits = offset[1:].replace(":", "").ljust(4, "0")
     return "UTC" if offset.upper() == "Z" else f"{offset[0]}{digits[:2]}:{digits[2:]}"
 
 
 def _clock_seconds(texts: list[str], fault: Fault) -> Floats:
-    seconds = np.array([seconds_of_day(text) for text in texts])
+    seconds = np.array([duration_seconds(text) for text in texts])
     order = np.argsort(seconds)[: np.sum(~np.isnan(seconds))]
     steps, span = np.diff(seconds[order], prepend=seconds[order[0]]), np.ptp(seconds[order])
     if (
@@ -92,43 +104,53 @@ def _clock_seconds(texts: list[str], fault: Fault) -> Floats:
 def _respelled(texts: list[str], order: str | None, fault: Fault) -> list[str]:
     """Each date with its year first, and each zone's name as an offset."""
     matches = [None if _YEAR_FIRST.match(text) else DAY_AND_MONTH.search(text) for text in texts]
-    pairs = {code: (int(found[1]), int(found[2])) for code, found in enumerate(matches) if found}
-    if order is None:
-        shown = {
-            "dmy" if first > 12 else "mdy": code
-            for code, (first, second) in reversed(pairs.items())
-            if max(first, second) > 12
-        }
-        unclear = next((code for code, (first, second) in pairs.items() if first != second), None)
-        if len(shown) == 2:
-            raise DataError(
-                fault(max(shown.values()), "has its day and month the other way round from another.")
-            )
-        if not shown and unclear is not None:
-            # Records run over days and not over months; and points between the numbers are European.
-            firsts, seconds = (len(set(each)) for each in zip(*pairs.values(), strict=True))
-            dotted = "." in matches[unclear][0]  # type: ignore[index]
-            raise UnstatedError(
-                fault(unclear, "could have its day or its month first. Say which (--date-order dmy or mdy)."),
-                Cure("date_order", "dmy" if firsts > seconds or (firsts == seconds and dotted) else "mdy"),
-            )
-        order = next(iter(shown), "dmy")
+    order = order or _date_order(matches, fault)
     spelled = []
-    for code, (text, found) in enumerate(zip(texts, matches, strict=True)):
+    for text, found in zip(texts, matches, strict=True):
         if found:
-            (day, month), year = pairs[code][:: 1 if order == "dmy" else -1], int(found[3])
-            year += 0 if len(found[3]) == 4 else 2000 if year < 70 else 1900
-            text = f"{year:04}-{month:02}-{day:02} {text[found.end() :].lstrip(' ,T_')}"
+            day, month = (found[1], found[2]) if order == "dmy" else (found[2], found[1])
+            text = _iso(_full_year(found[3]), month, day, text[found.end() :])
         elif found := _YEAR_FIRST.match(text):
-            text = f"{found[1]}-{int(found[2]):02}-{int(found[3]):02} {text[found.end() :].lstrip(' ,T_')}"
+            text = _iso(int(found[1]), found[2], found[3], text[found.end() :])
         elif not re.search(r"\d{4}|\d-[A-Za-z]{3}-\d", text):
             text = ""  # without a year, the parser would make one up
         if (zone := re.search(r"\s*\b([A-Z]{3,4})$", text)) and zone[1] in _ZONES:
             text = f"{text[: zone.start()]}{_ZONES[zone[1]]:+03}:00"
-        spelled.append(
-            re.sub(r"\s*(?:UTC|GMT)(?=[+-]\d\d)", "", re.sub(r"(?<=:\d\d),(?=\d)", ".", text)).strip()
-        )
+        text = re.sub(r"(?<=:\d\d),(?=\d)", ".", text)
+        spelled.append(re.sub(r"\s*(?:UTC|GMT)(?=[+-]\d\d)", "", text).strip())
     return spelled
+
+
+def _date_order(matches: list[re.Match[str] | None], fault: Fault) -> str:
+    """The order of day and month that some date shows by a number above 12."""
+    dates = {code: found for code, found in enumerate(matches) if found}
+    pairs = {code: (int(found[1]), int(found[2])) for code, found in dates.items()}
+    shown: dict[str, int] = {}
+    for code, (first, second) in pairs.items():
+        if max(first, second) > 12:
+            shown.setdefault("dmy" if first > 12 else "mdy", code)
+    if len(shown) == 2:
+        raise DataError(fault(max(shown.values()), "has its day and month the other way round from another."))
+    unclear = next((code for code, (first, second) in pairs.items() if first != second), None)
+    if shown or unclear is None:
+        return next(iter(shown), "dmy")
+    # Records run over days and not over months; and points between the numbers are European.
+    firsts, seconds = (len(set(numbers)) for numbers in zip(*pairs.values(), strict=True))
+    is_day_first = firsts > seconds or (firsts == seconds and "." in dates[unclear][0])
+    raise UnstatedError(
+        fault(unclear, "could have its day or its month first. Say which (--date-order dmy or mdy)."),
+        SuggestedOption("date_order", "dmy" if is_day_first else "mdy"),
+    )
+
+
+def _full_year(digits: str) -> int:
+    if len(digits) == 4:
+        return int(digits)
+    return int(digits) + (2000 if int(digits) < 70 else 1900)
+
+
+def _iso(year: int, month: str, day: str, time: str) -> str:
+    return f"{year:04}-{int(month):02}-{int(day):02} {time.lstrip(' ,T_')}"
 
 
 def _parsed(texts: list[str]) -> Floats:

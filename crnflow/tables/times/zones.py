@@ -9,7 +9,7 @@ from crnflow._arrays import Floats, Ints
 from crnflow._units import SECONDS_PER_HOUR
 from crnflow.errors import DataError
 from crnflow.tables.inference.columns import Columns
-from crnflow.tables.inference.cures import Cure, UnstatedError
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
 _CHANGING = "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "Australia/Sydney"
 
@@ -24,7 +24,9 @@ def refuse_lost_hour(seconds: Floats, source: str) -> None:
             raise UnstatedError(
                 f"{source} skips the hour before {resumed}, as clocks do for daylight saving. "
                 "Name its time zone (--timezone), or UTC if its clock never changes.",
-                Cure("timezone", zone_that_changes(distinct[gap] + steps[gap] - SECONDS_PER_HOUR) or "UTC"),
+                SuggestedOption(
+                    "timezone", zone_that_changes(distinct[gap] + steps[gap] - SECONDS_PER_HOUR) or "UTC"
+                ),
             )
 
 

@@ -6,11 +6,12 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from crnflow.drawing.axes import PALETTE
-from crnflow.drawing.pages import png_of, write_page
+from crnflow.drawing.pages import png_of
 from crnflow.tables.files.text import PathLike
 from crnflow.traffic import Detectors, Tracker
 from crnflow.traffic._data.series import NINETY
 from crnflow.traffic._figures.corridor import Scales
+from crnflow.traffic._figures.pages import write_page
 
 
 def forecast_page(tracker: Tracker, road: Detectors, path: PathLike, title: str, refresh: bool) -> None:

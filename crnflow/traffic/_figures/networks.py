@@ -14,10 +14,10 @@ from matplotlib.colors import to_hex
 
 from crnflow._arrays import Floats
 from crnflow.drawing.axes import axes_or_new
-from crnflow.drawing.pages import write_page
 from crnflow.drawing.places import node_places, stated_places
 from crnflow.errors import DataError, choose
 from crnflow.tables.files.text import PathLike
+from crnflow.traffic._figures.pages import write_page
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow.drawing.pages import png_of, write_page
+from crnflow.drawing.pages import png_of
 from crnflow.tables.files.text import PathLike
 from crnflow.traffic import Detectors, Estimate, Field
 from crnflow.traffic._figures.corridor import (
@@ -18,6 +18,7 @@ from crnflow.traffic._figures.corridor import (
     travel_time_curve,
 )
 from crnflow.traffic._figures.fields import fundamental_diagram, traffic_map
+from crnflow.traffic._figures.pages import write_page
 
 _MOST_BOTTLENECKS = 20
 _WORTH_A_ROW = 0.01  # of a station's readings

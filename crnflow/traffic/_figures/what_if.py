@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from crnflow.drawing.axes import PALETTE
-from crnflow.drawing.pages import png_of, write_page
+from crnflow.drawing.pages import png_of
 from crnflow.tables.files.text import PathLike
 from crnflow.traffic import Corridor
 from crnflow.traffic._figures.corridor import Scales, speed_map
+from crnflow.traffic._figures.pages import write_page
 
 MEASURES = {
     "delay_veh_h": "Delay, vehicle hours",

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from crnflow.tables.files.text import PathLike
-from crnflow.tables.inference.cures import asking_once
-from crnflow.tables.inference.hints import Hints, read_hints
+from crnflow.tables.suggestions import asking_once
 from crnflow.traffic import Detectors, Ramp, Trajectories
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors import read_with_options
 from crnflow.traffic._readers.detectors.placing import gather_files
 from crnflow.traffic._readers.detectors.ramps import noted_ramps
@@ -38,7 +38,7 @@ def read_corridor(
             detectors.notes += tuple(f"Ramps: {note}" for note in notes)
         if probes is not None:
             hints["direction"] = "increasing" if detectors.chainage.sign > 0 else "decreasing"
-            tracks = read_with(probes, read_hints(hints).for_another_file())
+            tracks = read_with(probes, Hints.from_keywords(hints).for_another_file())
             detectors.notes += tuple(f"Probes: {note}" for note in tracks.notes)
         return Corridor(detectors, counted, tracks)
 

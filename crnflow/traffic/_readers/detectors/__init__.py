@@ -8,14 +8,14 @@ import numpy as np
 
 from crnflow.errors import DataError
 from crnflow.tables.files.text import PathLike, is_xml
-from crnflow.tables.inference.cures import Cure, UnstatedError, asking_once
-from crnflow.tables.inference.hints import Hints, read_hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError, asking_once
 from crnflow.tables.times import Times
 from crnflow.traffic import Detectors
 from crnflow.traffic._data.chainage import chainage_of
 from crnflow.traffic._data.lanes import LaneCounts, stated_lanes
 from crnflow.traffic._data.screening import runs_backwards
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors.colocated import settle_shared_positions
 from crnflow.traffic._readers.detectors.lanes import Stations, without_totals_among_lanes
 from crnflow.traffic._readers.detectors.layouts import read_layout
@@ -78,7 +78,7 @@ def read_with_options(
 ) -> Detectors:  # fmt: skip
     """Stops at the first thing that is unsaid. If not ``alone``, the units may be meant for ramps or probes."""
     files, listed = gather_files(source, positions)
-    hints, notes = replace(read_hints(given), shared_units=len(files) > 1 or not alone), Notes()
+    hints, notes = replace(Hints.from_keywords(given), shared_units=len(files) > 1 or not alone), Notes()
     shape = Shape(quantity, matrix_rows, interval, spacing, vehicle_length)
     parts = [_read_file(file, hints, shape, notes) for file in files]
     rows, places = place_rows(joined_rows(parts), parts, listed, network, hints, notes)
@@ -141,7 +141,7 @@ def _check_direction(detectors: Detectors, source: str, hints: Hints, by_compass
         raise UnstatedError(
             f"In {source}, the waves show that traffic runs towards {'higher' if falling else 'lower'} positions. "
             "Say which way it runs (--direction).",
-            Cure("direction", "increasing" if falling else "decreasing"),
+            SuggestedOption("direction", "increasing" if falling else "decreasing"),
         )
     if backwards:
         notes.add("The waves suggest that traffic runs the other way than --direction says.")

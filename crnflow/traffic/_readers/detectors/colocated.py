@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import rms
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.detectors.readings import AMOUNTS
 
 

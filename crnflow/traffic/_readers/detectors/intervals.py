@@ -6,7 +6,7 @@ import numpy as np
 
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import DataError
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
 
 MOST_EMPTY = 50  # intervals for each one that has a reading
 

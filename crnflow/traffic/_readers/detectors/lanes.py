@@ -7,8 +7,8 @@ import pandas as pd
 
 from crnflow._arrays import Floats, positive
 from crnflow.errors import DataError
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic import Detectors, Field
 from crnflow.traffic._data.field import ratio
 from crnflow.traffic._data.screening import FASTEST, lanes_out, most_flow, sentinels, stuck
@@ -83,7 +83,7 @@ class Stations:
             raise UnstatedError(
                 f"{self._source}: occupancy gives a density only with the length of a vehicle plus that of the loop, "
                 "in metres (--vehicle-length).",
-                Cure("vehicle_length", 6.5),
+                SuggestedOption("vehicle_length", 6.5),
             )
         untimed = ~(density > 0) & (((flow == 0) & (speed >= 0)) | ((flow > 0) & (speed == 0)))
         self._notes.dropped(
@@ -183,6 +183,6 @@ class Stations:
         if lanes is None:
             raise UnstatedError(
                 f"{self._source} gives the {quantity} of one lane. Say how many lanes there are (--lanes).",
-                Cure("lanes", 3),
+                SuggestedOption("lanes", 3),
             )
         return np.where(self._is_lane, 1, np.broadcast_to(lanes, self.positions.shape)[self._station])

@@ -10,15 +10,17 @@ from crnflow._arrays import Floats
 from crnflow.errors import DataError
 from crnflow.tables.files.text import stem_of
 from crnflow.tables.formats import Wanted, read_table
-from crnflow.tables.inference.columns import Columns, meanings_of
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.guesses import guess_unit
-from crnflow.tables.inference.habits import TOTAL
-from crnflow.tables.inference.headers import MEASURED, Meaning, meaning_of, place_in
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.inference.cleanup import TOTAL
+from crnflow.tables.inference.columns import infer_columns
+from crnflow.tables.inference.vocabulary import InferredColumn
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times import read_times
 from crnflow.tables.times.spelled import looks_like_date
+from crnflow.traffic._readers.columns.guesses import guess_unit
+from crnflow.traffic._readers.columns.headers import MEASURED, infer_column, is_post, place_in
+from crnflow.traffic._readers.columns.hints import Hints
+from crnflow.traffic._readers.columns.roads import RoadColumns
 from crnflow.traffic._readers.detectors import pems
 from crnflow.traffic._readers.detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
 from crnflow.traffic._readers.detectors.matrix import matrix_names, matrix_readings, refuse_bare_matrix
@@ -40,7 +42,7 @@ from crnflow.traffic._readers.detectors.unnamed import (
 
 def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
     def is_header(cells: list[str]) -> bool:
-        roles = [each.role for each in meanings_of(cells, hints) if not each.rest]
+        roles = [each.role for each in infer_columns(cells, hints) if not each.rest]
         named = ("time" in roles or any(role in MEASURED for role in roles)) and not any(
             map(looks_like_date, cells)
         )
@@ -61,11 +63,11 @@ def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readin
         raise refuse_bare_matrix(source, shape) or refuse_unknown_header(source, hints) or error from None
     if shape.rows:
         return matrix_readings(table, name, hints, shape, notes)
-    return _Layout(Columns(table, hints, notes), name, shape).read()
+    return _Layout(RoadColumns(table, hints, notes), name, shape).read()
 
 
 class _Layout:
-    def __init__(self, columns: Columns, file_name: str, shape: Shape) -> None:
+    def __init__(self, columns: RoadColumns, file_name: str, shape: Shape) -> None:
         self.columns, self.file_name, self.shape = columns, file_name, shape
         self.source, self.header = columns.table.source, columns.table.header
         self._posts = False
@@ -81,7 +83,7 @@ class _Layout:
         name = name_columns(columns)[:1]
         if (
             name
-            and {"vehicle", "veh", "car", "track"} & set(columns.meanings[name[0]].words)
+            and {"vehicle", "veh", "car", "track"} & set(columns.inferred[name[0]].words)
             and position is not None
         ):
             raise DataError(
@@ -114,7 +116,7 @@ class _Layout:
         )
         self._blank_unobserved(rows, len(groups))
         columns.note_unused()
-        posts = columns.meanings[position].is_post if position is not None else self._posts
+        posts = is_post(columns.inferred[position]) if position is not None else self._posts
         return Readings(
             self.source, rows[rows.seconds.notna()], times, posts, columns.compass(),
             self._maybe_lane(), self._position_unit(groups),
@@ -131,7 +133,7 @@ class _Layout:
 
     def _maybe_lane(self) -> str | None:
         columns = self.columns
-        keys = [column for column in columns.used if columns.meanings[column].role not in MEASURED]
+        keys = [column for column in columns.used if columns.inferred[column].role not in MEASURED]
         unused = sorted(columns.table.columns.keys() - columns.used)
         found = telling_apart(columns.table, keys, unused) if unused else None
         return None if found is None else self.header[found]
@@ -152,17 +154,17 @@ class _Layout:
             if column in columns.used or column in plain.values() or column not in columns.table.columns:
                 continue
             if found := self._placed(column, name, is_long, any(each is not None for each in plain.values())):
-                place, role, meaning = found
+                place, role, inferred = found
                 if plain[role] is None or "lane" not in place:
                     group = by_place.setdefault(tuple(place.items()), dict(place))
-                    if (values := self._measured(column, role, meaning, quiet=True)).keys() & group.keys():
+                    if (values := self._measured(column, role, inferred, quiet=True)).keys() & group.keys():
                         raise DataError(
                             f"{self.source}: the column {name!r} repeats the {role} of another. Remove one."
                         )
                     group |= values
         whole: dict[str, Any] = {}
         for role, own in plain.items():
-            whole |= {} if own is None else self._measured(own, role, columns.meanings[own])
+            whole |= {} if own is None else self._measured(own, role, columns.inferred[own])
         groups = [group for group in by_place.values() if len(whole.keys() - {"occupancy"}) < 2] or [whole]
         if whole and groups[0] is not whole:
             shared = whole.keys() <= {"speed", "occupancy"} and "lane" in groups[0]
@@ -174,28 +176,28 @@ class _Layout:
 
     def _placed(
         self, column: int, name: str, is_long: bool, has_plain: bool
-    ) -> tuple[dict[str, Any], str, Meaning] | None:
-        """For a column of a wide table: its place, its quantity and its meaning."""
+    ) -> tuple[dict[str, Any], str, InferredColumn] | None:
+        """For a column of a wide table: its place, its quantity and what its name says."""
         bare, number, unit = place_in(name)
-        meaning, hints = meaning_of(bare), self.columns.hints
-        words = list(meaning.rest)
+        inferred, hints = infer_column(bare), self.columns.hints
+        words = list(inferred.rest)
         place: dict[str, Any] = {}
         if "lane" in words[:-1] and words[words.index("lane") + 1].isdigit():
             place["lane"] = words.pop(words.index("lane") + 1)
             words.remove("lane")
-        role = meaning.role if meaning.role in MEASURED else None
+        role = inferred.role if inferred.role in MEASURED else None
         if is_long and role and len(words) == 1 and words[0].isdigit() and int(words[0]) <= MOST_LANES:
             place["lane"] = words.pop()  # as in speed_1 and speed_2
         if role is None and re.fullmatch(TOTAL + r"\W*", name):
             return None
         if is_long or has_plain:
-            return (place, role, meaning) if place and role and not words else None
+            return (place, role, inferred) if place and role and not words else None
         if role is None:
             if any(
-                each.role in MEASURED for each in self.columns.meanings
+                each.role in MEASURED for each in self.columns.inferred
             ) or not self.columns.table.holds_numbers(column):
                 return None
-            role, meaning = self.shape.quantity_of(
+            role, inferred = self.shape.quantity_of(
                 self.file_name, self.source, hints, self.columns.table.numbers(column)
             )
         if (
@@ -205,7 +207,7 @@ class _Layout:
         ):
             number = found[0].rstrip(")")
         if number is not None:
-            stated = None if unit is None else meaning_of(unit, "position").unit
+            stated = None if unit is None else infer_column(unit, "position").unit
             self._posts |= unit == "milepost"
             scale = hints.unit(
                 "position", stated, f"{self.source}: the position in {name!r}", lambda: "m"
@@ -213,24 +215,26 @@ class _Layout:
             self.columns.notes.position_scale = scale
             place |= {"position": float(number.replace(",", ".")) * scale, "label": ""}
         elif words or not place:
-            place["label"] = " ".join(words) if meaning_of(bare).role in MEASURED else name
-        return place, role, meaning
+            place["label"] = " ".join(words) if infer_column(bare).role in MEASURED else name
+        return place, role, inferred
 
-    def _measured(self, column: int, role: str, meaning: Meaning, quiet: bool = False) -> dict[str, Floats]:
+    def _measured(
+        self, column: int, role: str, inferred: InferredColumn, quiet: bool = False
+    ) -> dict[str, Floats]:
         columns = self.columns
         if self.shape.ramps and role != "flow":
             return {}
-        if role == "occupancy" and meaning.unit is None and "occupancy" not in columns.hints.units:
+        if role == "occupancy" and inferred.unit is None and "occupancy" not in columns.hints.units:
             if not columns.table.holds_numbers(column):
                 return {}
             # Above 1 it can only be percent. Without a vehicle length only its changes count, in any unit.
             guess = guess_unit(role, columns.table.numbers(column), None, None)
-            meaning = (
-                meaning_of(guess, role)
+            inferred = (
+                infer_column(guess, role)
                 if guess == "percent" or self.shape.vehicle_length is None
-                else meaning
+                else inferred
             )
-        unit = columns.unit(column, role, meaning)
+        unit = columns.unit(column, role, inferred)
         if quiet:
             columns.used.add(column)
             columns.notes.add(f"Each detector or lane has a column of {role}, in {unit.text}.")
@@ -243,13 +247,13 @@ class _Layout:
         """With fewer than two quantities, a column that looks like another is too likely to be meant."""
         columns = self.columns
         read = {key.removesuffix(PER_LANE).replace("count", "flow") for group in groups for key in group}
-        for name, meaning in zip(self.header, columns.meanings, strict=True):
-            role = str(meaning.role)
-            if role in MEASURED and role not in read and role != "occupancy" and "limit" not in meaning.rest:
+        for name, inferred in zip(self.header, columns.inferred, strict=True):
+            role = str(inferred.role)
+            if role in MEASURED and role not in read and role != "occupancy" and "limit" not in inferred.rest:
                 raise UnstatedError(
                     f"{self.source}: the column {name!r} has no unit that we know, or is something else. "
                     f"To use it, pass --column {role}=NAME and --{role}-unit; else remove it.",
-                    Cure("columns", name, role),
+                    SuggestedOption("columns", name, role),
                 )
         if not read & set(MEASURED):
             raise DataError(
@@ -271,5 +275,5 @@ class _Layout:
 
 def _without_quantity(file_name: str) -> str:
     """The detector of a file such as north_speed.csv."""
-    meaning = meaning_of(file_name)
-    return " ".join(meaning.rest) if meaning.role in MEASURED and meaning.rest else file_name
+    inferred = infer_column(file_name)
+    return " ".join(inferred.rest) if inferred.role in MEASURED and inferred.rest else file_name

@@ -7,12 +7,12 @@ import numpy as np
 from crnflow._arrays import positive
 from crnflow.errors import DataError
 from crnflow.tables.formats import Table, Wanted, read_table
-from crnflow.tables.formats.numbers import GAPS, parse
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.guesses import guess_unit
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.formats.numbers import GAPS, is_number
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times import Times
+from crnflow.traffic._readers.columns.guesses import guess_unit
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors.readings import Readings, Shape, key_of, new_rows, without_gaps
 
 _NEEDED = "--matrix-rows (time or position), --interval and --spacing"
@@ -20,9 +20,7 @@ _NEEDED = "--matrix-rows (time or position), --interval and --spacing"
 
 def matrix_names(cells: list[str]) -> list[str] | None:
     """Names for the columns, if a row is all numbers."""
-    is_numeric = all(
-        cell.lower() in GAPS or parse(cell, ".") is not None or parse(cell, ",") is not None for cell in cells
-    )
+    is_numeric = all(cell.lower() in GAPS or is_number(cell) for cell in cells)
     return [f"column {number + 1}" for number in range(len(cells))] if is_numeric else None
 
 
@@ -43,12 +41,12 @@ def matrix_readings(table: Table, file_name: str, hints: Hints, shape: Shape, no
     if shape.rows not in ("time", "position") or shape.interval is None or shape.spacing is None:
         raise _unstated(f"A bare matrix needs {_NEEDED}.", table, shape)
     values = np.column_stack([table.numbers(column) for column in table.columns])
-    role, meaning = shape.quantity_of(file_name, table.source, hints, values)
+    role, inferred = shape.quantity_of(file_name, table.source, hints, values)
     length = hints.given_unit("position")
     notes.position_scale = length.scale if length else 1.0
     unit = hints.unit(
         role,
-        meaning.unit,
+        inferred.unit,
         f"{table.source}: the {role}",
         lambda: guess_unit(role, values, notes.position_scale, shape.interval),
     )
@@ -67,9 +65,9 @@ def matrix_readings(table: Table, file_name: str, hints: Hints, shape: Shape, no
 
 
 def _unstated(problem: str, table: Table, shape: Shape) -> DataError:
-    rows = Cure("matrix_rows", "time" if len(table) >= len(table.header) else "position")
+    rows = SuggestedOption("matrix_rows", "time" if len(table) >= len(table.header) else "position")
     steps = [
-        Cure(name, guess)
+        SuggestedOption(name, guess)
         for name, guess in (("interval", 30), ("spacing", 100))
         if getattr(shape, name) is None
     ]

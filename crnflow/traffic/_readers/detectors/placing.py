@@ -10,10 +10,10 @@ import pandas as pd
 from crnflow._arrays import finite_array
 from crnflow.errors import DataError
 from crnflow.tables.files.text import TABLES, PathLike, is_xml, stem_of, suffix_of
-from crnflow.tables.inference.cures import UNKNOWN, Cure, UnstatedError
-from crnflow.tables.inference.headers import label_of
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
+from crnflow.tables.suggestions import UNKNOWN_FILE, SuggestedOption, UnstatedError
+from crnflow.traffic._readers.columns.headers import label_of
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors.positions import Positions, lists_positions, read_positions
 from crnflow.traffic._readers.detectors.readings import Readings
 from crnflow.traffic._readers.detectors.sumo import read_loop_positions
@@ -129,16 +129,17 @@ def _unplaced(rows: pd.DataFrame, parts: list[Readings], hints: Hints) -> DataEr
     beside = _likely_lists(sorted(Path(source).parent.glob("*"))) if os.path.isfile(source) else []
     for file in (file for file in beside if file.is_file() and _names_some(file, known, hints)):
         return UnstatedError(
-            f"{problem} Pass a table of names and positions (--positions).", Cure("positions", file)
+            f"{problem} Pass a table of names and positions (--positions).",
+            SuggestedOption("positions", file),
         )
     if (guess := parts[0].position_unit) and "position" not in hints.units:
         return UnstatedError(
             f"{problem} If its name is its position, pass that unit (--position-unit); else a table of them (--positions).",
-            Cure("units", guess, "position"),
+            SuggestedOption("units", guess, "position"),
         )
     return UnstatedError(
         f"{problem} Write a table with the columns detector and position_m, and pass it (--positions).",
-        Cure("positions", UNKNOWN),
+        SuggestedOption("positions", UNKNOWN_FILE),
     )
 
 

@@ -1,7 +1,7 @@
 """Where detectors that are known by name lie."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from crnflow.errors import DataError
 from crnflow.tables.files.text import TABLES, PathLike, is_xml, stem_of, suffix_of
 from crnflow.tables.files.xml import root_of
 from crnflow.tables.formats import Table, Wanted, read_table
-from crnflow.tables.inference.columns import Columns, bound_for
-from crnflow.tables.inference.headers import MEASURED, label_of, meaning_of
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
+from crnflow.traffic._readers.columns.headers import MEASURED, infer_column, is_post, label_of
+from crnflow.traffic._readers.columns.hints import Hints
+from crnflow.traffic._readers.columns.roads import RoadColumns, bound_for
 from crnflow.traffic._readers.detectors.kinds import keep_mainline, keep_ramps, name_columns, names_in
 
 
@@ -34,8 +34,8 @@ class Positions:
 
 
 def is_positions_header(cells: list[str]) -> bool:
-    meanings = [meaning_of(cell) for cell in cells]
-    roles = {each.role for each in meanings if not each.rest or each.rest[0] == "lane"}
+    inferred = [infer_column(cell) for cell in cells]
+    roles = {each.role for each in inferred if not each.rest or each.rest[0] == "lane"}
     return "position" in roles and not roles & {"time", *MEASURED} and sum(map(bool, cells)) > 1
 
 
@@ -63,7 +63,7 @@ def read_positions(
     wanted = Wanted(
         "a name and a position, such as detector and position_m", is_positions_header, notes=notes
     )
-    columns = Columns(read_table(given, wanted, hints.decimal), hints.for_another_file(), notes)
+    columns = RoadColumns(read_table(given, wanted, hints.decimal), hints.for_another_file(), notes)
     table, position = columns.table, columns.single("position")
     assert position is not None
     table = _with_stations_positions(table, position, notes)
@@ -96,7 +96,7 @@ def read_positions(
         by_name(None if lane is None else names_in(columns, lane)),
         by_name(signs),
         {label for way in ways for label in way if way[label] * compass < 0},
-        columns.meanings[position].is_post,
+        is_post(columns.inferred[position]),
         compass,
     )
 
@@ -111,11 +111,11 @@ def _with_stations_positions(table: Table, position: int, notes: Notes) -> Table
             notes.add(
                 f"{table.source}: blank positions are those of the rows with the same {table.header[column]!r}."
             )
-            return replace(table, columns={**table.columns, position: pa.array(filled)})
+            return table.with_column(position, pa.array(filled))
     return table
 
 
-def _labels(columns: Columns, column: int) -> np.ndarray:
+def _labels(columns: RoadColumns, column: int) -> np.ndarray:
     """A table may name a detector by its file."""
     codes, texts = columns.table.labels(column)
     return np.array([label_of(stem_of(text) if suffix_of(text) in TABLES else text) for text in texts])[codes]

@@ -10,11 +10,11 @@ import pandas as pd
 from crnflow._arrays import Floats
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning
-from crnflow.tables.inference.cures import asking_once
-from crnflow.tables.inference.headers import label_of
-from crnflow.tables.inference.hints import read_hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import asking_once
 from crnflow.traffic import Detectors, Ramp
+from crnflow.traffic._readers.columns.headers import label_of
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors.colocated import with_one_name
 from crnflow.traffic._readers.detectors.layouts import read_layout
 from crnflow.traffic._readers.detectors.placing import gather_files, joined_rows, place_rows
@@ -45,7 +45,7 @@ def read_ramps(source: Any, detectors: Detectors, positions: Any = None, **hints
 def noted_ramps(
     source: Any, detectors: Detectors, positions: Any = None, **given: Any
 ) -> tuple[list[Ramp], Notes]:
-    hints, notes = replace(read_hints(given), between=None).for_another_file(), Notes()
+    hints, notes = replace(Hints.from_keywords(given), between=None).for_another_file(), Notes()
     files, listed = gather_files(source, positions)
     parts = [read_layout(file, hints, Shape("flow", ramps=True), notes) for file in files]
     rows = joined_rows(parts)

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.headers import MEASURED, Meaning, meaning_of
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.units import Unit
+from crnflow.tables.inference.vocabulary import InferredColumn, Unit
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times import Times
+from crnflow.traffic._readers.columns.headers import MEASURED, infer_column
+from crnflow.traffic._readers.columns.hints import Hints
 
 #: A reading of one lane's worth has this after its quantity's name.
 PER_LANE = "/lane"
@@ -33,7 +33,7 @@ class Readings:
     rows: pd.DataFrame
     times: Times
     posts: bool = False  # whether the positions are mileposts or the like
-    compass: int = 0  # as Columns.compass
+    compass: int = 0  # as RoadColumns.compass
     maybe_lane: str | None = None  # an unused column that tells apart the rows of one time and place
     position_unit: str | None = None  # a guess, if the detectors' names look like positions
 
@@ -49,23 +49,26 @@ class Shape:
     vehicle_length: float | None = None
     ramps: bool = False
 
-    def quantity_of(self, file_name: str, source: str, hints: Hints, values: Floats) -> tuple[str, Meaning]:
+    def quantity_of(
+        self, file_name: str, source: str, hints: Hints, values: Floats
+    ) -> tuple[str, InferredColumn]:
         """The one quantity of a table whose columns do not name it."""
-        named, with_units = meaning_of(file_name), [role for role in hints.units if role in MEASURED]
+        named, with_units = infer_column(file_name), [role for role in hints.units if role in MEASURED]
         role = self.quantity or (
             named.role if named.role in MEASURED else with_units[0] if len(with_units) == 1 else None
         )
         if role not in MEASURED:
             raise UnstatedError(
                 f"{source} does not say what it measures. Pass --quantity: {', '.join(MEASURED)}.",
-                Cure("quantity", "flow" if np.nan_to_num(values).max() > 1000 else "density"),
+                SuggestedOption("quantity", "flow" if np.nan_to_num(values).max() > 1000 else "density"),
             )
-        return role, meaning_of(file_name if named.role == role else "", role)
+        return role, infer_column(file_name if named.role == role else "", role)
 
 
 def key_of(role: str, unit: Unit) -> str:
     """The name of a quantity's column among the rows."""
-    return ("count" if unit.per_interval else role) + PER_LANE * unit.per_lane
+    name = "count" if unit.per_interval else role
+    return name + PER_LANE if "lane" in unit.per else name
 
 
 def without_gaps(values: Floats) -> Floats:

@@ -11,10 +11,10 @@ import numpy as np
 from crnflow.errors import DataError, DataWarning
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.xml import root_of, scan_xml
-from crnflow.tables.inference.cures import UNKNOWN, Cure, UnstatedError
-from crnflow.tables.inference.headers import label_of
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import UNKNOWN_FILE, SuggestedOption, UnstatedError
 from crnflow.tables.times import Times
+from crnflow.traffic._readers.columns.headers import label_of
 from crnflow.traffic._readers.detectors.positions import Positions
 from crnflow.traffic._readers.detectors.readings import Readings, new_rows
 from crnflow.traffic._readers.networks import read_network
@@ -79,7 +79,7 @@ def read_loop_positions(path: PathLike, labels: set[str], network: PathLike | No
     if network is None:
         raise UnstatedError(
             f"{path} places the loops by the lengths of edges. Pass the network (--network).",
-            Cure("network", min(Path(path).parent.glob("*net.xml"), default=UNKNOWN)),
+            SuggestedOption("network", min(Path(path).parent.glob("*net.xml"), default=UNKNOWN_FILE)),
         )
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         roads = read_network(network)

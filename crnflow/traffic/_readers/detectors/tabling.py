@@ -5,8 +5,8 @@ import pandas as pd
 
 from crnflow._arrays import Floats
 from crnflow.errors import DataError
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times.zones import zone_that_changes
 from crnflow.traffic import Detectors
 from crnflow.traffic._readers.detectors.intervals import MOST_EMPTY, find_intervals
@@ -98,7 +98,7 @@ class Tables:
         local = part.times.dated and not part.times.zoned
         if local and (zone := zone_that_changes(self._rows.seconds.iat[firsts[0]])):
             raise UnstatedError(
-                f"{problem} If the clocks went back then, pass --timezone.", Cure("timezone", zone)
+                f"{problem} If the clocks went back then, pass --timezone.", SuggestedOption("timezone", zone)
             )
         if are_few(len(firsts), total):
             self._notes.add(
@@ -107,7 +107,7 @@ class Tables:
         elif part.maybe_lane:
             raise UnstatedError(
                 f"{problem} If they are lanes, name their column (--column lane=NAME).",
-                Cure("columns", part.maybe_lane, "lane"),
+                SuggestedOption("columns", part.maybe_lane, "lane"),
             )
         else:
             raise DataError(

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crnflow._clock import TIME_OF_DAY
 from crnflow.errors import DataError
 from crnflow.tables.formats import Table, Wanted, read_table
 from crnflow.tables.formats.numbers import parse
-from crnflow.tables.inference.columns import Columns
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.headers import MEASURED, meaning_of
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes
-from crnflow.tables.times.spelled import looks_like_date
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
+from crnflow.tables.times.spelled import is_clock_time, looks_like_date
+from crnflow.traffic._readers.columns.headers import MEASURED, infer_column
+from crnflow.traffic._readers.columns.hints import Hints
+from crnflow.traffic._readers.columns.roads import RoadColumns
 from crnflow.traffic._readers.detectors.readings import MOST_LANES
 
 _SAMPLE = 5000  # rows
@@ -30,39 +29,39 @@ def refuse_unknown_header(source: Any, hints: Hints) -> DataError | None:
 
     try:
         table = read_table(source, Wanted("", is_header, notes=Notes()), hints.decimal, hints.sheet)
-        return refuse_unnamed_columns(Columns(table, hints, Notes()))
+        return refuse_unnamed_columns(RoadColumns(table, hints, Notes()))
     except DataError:
         return None
 
 
-def refuse_unnamed_columns(columns: Columns) -> DataError | None:
+def refuse_unnamed_columns(columns: RoadColumns) -> DataError | None:
     """The message for a long table that lacks a time, a position or a second quantity, if other columns could be those."""
     table = columns.table
-    known = {each.role for each in columns.meanings if not each.rest}
-    free = [column for column in table.columns if columns.meanings[column].role is None]
+    known = {each.role for each in columns.inferred if not each.rest}
+    free = [column for column in table.columns if columns.inferred[column].role is None]
     guesses: dict[str, int] = {}
 
     def by_unit(role: str) -> list[int]:
         names = {
-            column: table.header[column] for column in free if "limit" not in columns.meanings[column].words
+            column: table.header[column] for column in free if "limit" not in columns.inferred[column].words
         }
         return [
             column
             for column, name in names.items()
-            if meaning_of(name, role).unit and column not in guesses.values()
+            if infer_column(name, role).unit and column not in guesses.values()
         ]
 
     if len(known & {*MEASURED}) < 2 and not any(
-        each.role in MEASURED and each.rest for each in columns.meanings
+        each.role in MEASURED and each.rest for each in columns.inferred
     ):
         for role in (
             role for role in ("speed", "flow", "density") if role not in known and "density" not in known
         ):
             guesses |= {role: found[0]} if len(found := by_unit(role)) == 1 else {}
-    firsts = {column: str(table.columns[column][0].as_py() or "") for column in table.columns}
+    firsts = {column: table.first_cells(column, 1)[0] for column in table.columns}
     dates = [column for column, text in firsts.items() if looks_like_date(text)]
     if "time" not in known and not dates:
-        clocks = [column for column in free if TIME_OF_DAY.fullmatch(firsts[column])] or by_unit("time")
+        clocks = [column for column in free if is_clock_time(firsts[column])] or by_unit("time")
         guesses |= {"time": clocks[0]} if clocks else {}
     times = [*columns.having("time"), *dates[:1], *([guesses["time"]] if "time" in guesses else [])]
     if times and not known & {"position", "name", "lane"} and {*known, *guesses} & {*MEASURED}:
@@ -77,7 +76,7 @@ def refuse_unnamed_columns(columns: Columns) -> DataError | None:
         return None
     return UnstatedError(
         f"{table.source} has no column that we know as the {' or '.join(guesses)}. Name each (--column ROLE=NAME).",
-        *(Cure("columns", table.header[column], role) for role, column in guesses.items()),
+        *(SuggestedOption("columns", table.header[column], role) for role, column in guesses.items()),
     )
 
 

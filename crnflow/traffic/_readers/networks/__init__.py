@@ -8,7 +8,7 @@ import networkx as nx
 
 from crnflow.errors import DataError, DataWarning, choose
 from crnflow.tables.files.text import PathLike, suffix_of
-from crnflow.tables.inference.cures import asking_once
+from crnflow.tables.suggestions import asking_once
 from crnflow.traffic._readers.networks import gmns, osm, plain, sumo, tntp
 from crnflow.traffic._readers.networks.companions import named, networks_in
 from crnflow.traffic._readers.networks.draft import Draft

@@ -15,7 +15,7 @@ from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning
 from crnflow.tables.files.text import PathLike, read_text, suffix_of
 from crnflow.tables.formats import Wanted, column_key, read_table
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
 from crnflow.traffic._readers.networks import tntp
 from crnflow.traffic._readers.networks.companions import named
 from crnflow.traffic._readers.networks.draft import node_name

@@ -13,7 +13,7 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow._words import counted
 from crnflow.errors import DataError
-from crnflow.tables.inference.notes import are_few
+from crnflow.tables.notes import are_few
 from crnflow.traffic._models.layout.links import LANE_CAPACITY
 from crnflow.traffic._models.layout.signals import Signal
 from crnflow.traffic._readers.networks import coordinates

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crnflow.errors import DataError
-from crnflow.tables.inference.cures import Cure, UnstatedError
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic._readers.networks import coordinates
 from crnflow.traffic._readers.networks.companions import named
 from crnflow.traffic._readers.networks.draft import Draft
@@ -218,7 +218,7 @@ def _drawn_lengths(draft: Draft, metres: np.ndarray, unit: str | None) -> np.nda
     if not known.any() and not unit:
         raise UnstatedError(
             f"{draft.source}: the links have no lengths, and the coordinates no unit.",
-            Cure("length_unit", "m"),
+            SuggestedOption("length_unit", "m"),
         )
     return drawn * (np.median(metres[known] / lines[known]) if known.any() else LENGTHS[str(unit)])
 

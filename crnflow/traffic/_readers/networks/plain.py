@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from crnflow.tables.formats import Wanted, column_key, read_table
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.networks.draft import Draft, node_name
 from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, Column, settle, unit_named
 

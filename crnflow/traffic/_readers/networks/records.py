@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from crnflow.tables.formats import Wanted, column_key, read_table
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.networks.draft import Draft, node_name
 
 PLACE = ""
@@ -34,7 +34,9 @@ def records(
                 key, [None if math.isnan(each) else each for each in table.numbers(column).tolist()]
             )
         else:
-            codes, texts = table.labels(column)
+            codes, texts = (
+                table.names(column) if key.endswith("id") or key == "name" else table.labels(column)
+            )
             cells = [
                 None if each.lower() in _GAPS else node_name(each) if key.endswith("id") else each
                 for each in texts

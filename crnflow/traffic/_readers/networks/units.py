@@ -12,7 +12,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow._units import LENGTH_UNITS
-from crnflow.tables.inference.cures import Cure, UnstatedError
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic._readers.networks.draft import Draft
 
 LENGTHS = LENGTH_UNITS
@@ -121,7 +121,9 @@ def settle(
             for each in [best, *near[:2]]
         )
         cures = (
-            Cure(f"{name}_unit", unit) for name, unit in zip(columns, best, strict=True) if name in unsure
+            SuggestedOption(f"{name}_unit", unit)
+            for name, unit in zip(columns, best, strict=True)
+            if name in unsure
         )
         raise UnstatedError(f"{draft.source}: {problem}. Read {readings}.", *cures)
     told = []

@@ -12,11 +12,11 @@ from crnflow._arrays import Floats, Ints, finite_array
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.tables.files.text import is_xml
-from crnflow.tables.inference.cures import Cure, UnstatedError, asking_once
-from crnflow.tables.inference.hints import Hints, read_hints
-from crnflow.tables.inference.notes import Notes, are_few
+from crnflow.tables.notes import Notes, are_few
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError, asking_once
 from crnflow.traffic import Trajectories
 from crnflow.traffic._data.chainage import chainage_of
+from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.trajectories.samples import Samples
 from crnflow.traffic._readers.trajectories.sumo import read_floating_cars
 from crnflow.traffic._readers.trajectories.tables import read_samples
@@ -43,7 +43,7 @@ def read_trajectories(
         As in ``read_detectors``. ``road`` chooses an NGSIM site, and ``direction`` one of two ways.
     """
     lanes = None if keep_lanes is None else list(keep_lanes)
-    return asking_once(lambda tried: read_with(source, read_hints(tried), lanes, edges), hints)
+    return asking_once(lambda tried: read_with(source, Hints.from_keywords(tried), lanes, edges), hints)
 
 
 def read_with(
@@ -177,7 +177,7 @@ def _one_way(
     if hints.direction is None and min(forward, backward) > _AGAINST * (forward + backward):
         raise UnstatedError(
             f"{samples.place(0).rpartition(', ')[0]} has traffic in both directions. Choose one (--direction).",
-            Cure("direction", "increasing" if forward > backward else "decreasing"),
+            SuggestedOption("direction", "increasing" if forward > backward else "decreasing"),
         )
     sign = -1 if hints.direction == "decreasing" or (hints.direction is None and backward > forward) else 1
     against = sign * travelled < (0 if hints.direction else -_NOISE)

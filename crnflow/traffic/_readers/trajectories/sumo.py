@@ -12,7 +12,7 @@ from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.xml import root_of, scan_xml
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.trajectories.samples import Samples
 
 _FIELDS = ("time", "vehicle", "edge", "lane", "pos", "speed", "x", "y", "line")

@@ -11,11 +11,12 @@ from crnflow._units import LENGTH_UNITS
 from crnflow.errors import DataError
 from crnflow.tables.formats import Table, Wanted, column_key, read_table
 from crnflow.tables.formats.numbers import parse
-from crnflow.tables.inference.columns import Columns, meanings_of
-from crnflow.tables.inference.cures import Cure, UnstatedError
-from crnflow.tables.inference.hints import Hints
-from crnflow.tables.inference.notes import Notes
+from crnflow.tables.inference.columns import infer_columns
+from crnflow.tables.notes import Notes
+from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times import Times, read_times
+from crnflow.traffic._readers.columns.hints import Hints
+from crnflow.traffic._readers.columns.roads import RoadColumns
 from crnflow.traffic._readers.trajectories.samples import Samples
 
 _NGSIM_TEXT = [
@@ -35,7 +36,7 @@ def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Note
             if needed <= set(keys):
                 skipped = {"xvelocity", "laneid" * (lanes is None)}
                 return [column for column, key in enumerate(keys) if key in (needed | _ALSO) - skipped]
-        roles = {n: each.role for n, each in enumerate(meanings_of(header, hints)) if not each.rest}
+        roles = {n: each.role for n, each in enumerate(infer_columns(header, hints)) if not each.rest}
         wanted = {"name", "time", "position"}
         return (
             [n for n, role in roles.items() if role in wanted | {"lane", "road", "speed"}]
@@ -58,7 +59,7 @@ def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Note
         used,
         notes,
     )
-    columns = Columns(read_table(source, wanted, hints.decimal, hints.sheet), hints, notes)
+    columns = RoadColumns(read_table(source, wanted, hints.decimal, hints.sheet), hints, notes)
     keys = {column_key(name): column for column, name in enumerate(columns.table.header)}
     is_ngsim = keys.keys() >= _NGSIM
     columns.choose_road([keys["location"]] if is_ngsim and "location" in keys else columns.having("road")[:1])
@@ -71,13 +72,13 @@ def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Note
     return _highd(columns.table, keys, source, notes) if keys.keys() >= _HIGHD else _plain(columns)
 
 
-def _plain(columns: Columns) -> Samples:
+def _plain(columns: RoadColumns) -> Samples:
     names = columns.having("name")
-    names = [column for column in names if _VEHICLE_WORDS & set(columns.meanings[column].words)] or names
+    names = [column for column in names if _VEHICLE_WORDS & set(columns.inferred[column].words)] or names
     if len(names) > 1:
         raise UnstatedError(
             f"{columns.table.source} has several columns that may name the vehicle. Choose one (--column vehicle=NAME).",
-            Cure("columns", columns.table.header[names[0]], "vehicle"),
+            SuggestedOption("columns", columns.table.header[names[0]], "vehicle"),
         )
     columns.use(names[0], "vehicle")
     position = columns.single("position")
@@ -100,9 +101,9 @@ def _plain(columns: Columns) -> Samples:
     )  # fmt: skip
 
 
-def _speeds(columns: Columns) -> Floats | None:
+def _speeds(columns: RoadColumns) -> Floats | None:
     """Only with a unit, since positions give a speed too."""
-    stated = [column for column in columns.having("speed") if columns.meanings[column].unit]
+    stated = [column for column in columns.having("speed") if columns.inferred[column].unit]
     if not stated or not columns.table.holds_numbers(stated[0]):
         return None
     speeds = columns.scaled(stated[0], "speed")

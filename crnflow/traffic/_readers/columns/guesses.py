@@ -3,13 +3,19 @@
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow._units import LENGTH_UNITS
+from crnflow._units import LENGTH_UNITS, SECONDS_PER_HOUR
+
+USUAL_MOST_LANES = 8
 
 _LANE_FLOW = 2500  # veh/h
 
 
 def guess_unit(
-    quantity: str, values: Floats, position_scale: float | None, interval: float | None, lanes: int = 8
+    quantity: str,
+    values: Floats,
+    position_scale: float | None,
+    interval: float | None,
+    lanes: int = USUAL_MOST_LANES,
 ) -> str:
     """``position_scale`` is the metres in the file's unit of position, and ``interval`` its step in seconds.
 
@@ -23,17 +29,19 @@ def guess_unit(
         case "time":
             return "ms" if high > 1e11 else "s"
         case "position":
-            places = np.unique(values[np.isfinite(values)])
-            return "m" if np.ptp(places if places.size else 0) > 60 else "km"
+            places = values[np.isfinite(values)]
+            return "m" if places.size and np.ptp(places) > 60 else "km"
+        case "speed" if high < 40 and not imperial:
+            return "m/s"
         case "speed":
-            return (
-                "km/h" if high > 88 else "m/s" if high < 40 and not imperial else "km/h" if metric else "mph"
-            )
+            return "km/h" if high > 88 or metric else "mph"
+        case "density" if high < 1.5:
+            return "veh/m"
         case "density":
-            return "veh/m" if high < 1.5 else "veh/mi" if imperial else "veh/km"
+            return "veh/mi" if imperial else "veh/km"
         case "occupancy":
             return "percent" if known.max(initial=0) > 1 else "fraction"
-    per_hour = 3600 / (interval or 300)
+    per_hour = SECONDS_PER_HOUR / (interval or 300)
     uncountable = 2 * np.count_nonzero(known % 1) > known.size or high * per_hour > _LANE_FLOW * lanes
     hourly = uncountable or (per_hour > 1 and not (known % per_hour).any())
     return "veh/h" if hourly else "count"

@@ -2,9 +2,11 @@
 
 import functools
 import re
-from dataclasses import dataclass
 
-from crnflow.tables.inference.units import COUNT, LENGTH_UNITS, UNIT_WORDS, Unit, read_unit
+from crnflow._units import LENGTH_UNITS
+from crnflow.tables.formats.numbers import tidy
+from crnflow.tables.inference.vocabulary import InferredColumn, Unit
+from crnflow.traffic._readers.columns.units import COUNT, UNIT_WORDS, read_unit
 
 MEASURED = ("density", "flow", "speed", "occupancy")
 
@@ -45,71 +47,73 @@ _PHRASES = {
 _NAMES_A_QUANTITY = re.compile(
     rf"\b({'|'.join(word for word, role in _ROLE_OF.items() if role in MEASURED)})\b"
 )
+_LONGEST_UNIT = 6  # words
 _NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
 _PLACE = re.compile(
     r"(?<![A-Za-z\d.,/])(-?\d+(?:[.,]\d+)?(?:e[+-]\d+)?)[ _]?(km|mi|ft|m)(?![A-Za-z\d/])", re.I
 )
 
 
-@dataclass(frozen=True)
-class Meaning:
-    role: str | None
-    unit: Unit | None
-    rest: tuple[str, ...]  # words that say something else: a detector's name, or "limit" in "speed limit"
-    words: tuple[str, ...]
-
-    @property
-    def is_post(self) -> bool:
-        """A milepost or the like, which traffic may pass in either order."""
-        return any(word in _POSTS for word in self.words)
-
-
 @functools.lru_cache(maxsize=4096)
-def meaning_of(name: str, role: str | None = None) -> Meaning:
-    """``role`` is for a column whose role the user gave."""
+def infer_column(name: str, role: str | None = None) -> InferredColumn:
+    """Read a column's name. ``role`` is for a column whose role the user gave."""
     if role is None and _NUMBER.fullmatch(name):  # every cell of a matrix is asked
         digits = tuple(re.findall(r"\w+", name.lower()))
-        return Meaning(None, None, digits, digits)
+        return InferredColumn(None, None, digits, digits)
     words = words_of(name)
-    roles = {_ROLE_OF.get(word) for word in words}
-    role = role or next((each for each in _ROLES if each in roles), None)
+    named = {_ROLE_OF.get(word) for word in words}
+    role = role or next((known for known in _ROLES if known in named), None)
     if role is None and read_unit("position", words):
         role = "position"
-    rest, unit = list(words), None
-    spans = sorted(
-        ((start, stop) for stop in range(len(words) + 1) for start in range(max(0, stop - 6), stop)),
-        key=lambda span: span[0] - span[1],
-    )
-    for start, stop in spans if role in (*MEASURED, "time", "position") else ():
-        # In "lane 2", the word is a place and no part of a unit.
-        names_lane = words[stop - 1] == "lane" and "".join(words[stop : stop + 1]).isdigit()
-        if not names_lane and (unit := read_unit(str(role), words[start:stop])):
-            del rest[start:stop]
-            break
-    if unit is None and role == "flow" and {"count", "counts"} & set(words):
-        unit = COUNT
-    if unit is None and role == "position" and (posts := [_POSTS[word] for word in words if word in _POSTS]):
-        unit = Unit(posts[0], LENGTH_UNITS[posts[0]])
-    if role == "time" and {"unix", "epoch"} & set(words):
-        rest = []
-    if role == "time" and {"utc", "gmt", "zone"} & set(rest[1:]) and "zone" not in rest[:2]:
-        rest = []  # the rest names the time zone
+    unit, rest = _split_off_unit(role, words) if role in (*MEASURED, "time", "position") else (None, words)
+    unit = unit or _implied_unit(role, words)
+    if role == "time" and ({"unix", "epoch"} & set(words) or _names_a_zone(rest)):
+        rest = ()
     if (
         role == "flow"
         and unit
         and unit.per_interval
         and "volume" in words
-        and "veh" not in words
-        and "count" not in words
+        and not {"veh", "count"} & set(words)
     ):
         unit = None  # "vehicle volume" may be hourly
-    rest = [word for word in rest if word not in _FILLERS and _ROLE_OF.get(word) != role]
-    return Meaning(role, unit, tuple(rest), words)
+    rest = tuple(word for word in rest if word not in _FILLERS and _ROLE_OF.get(word) != role)
+    return InferredColumn(role, unit, rest, words)
+
+
+def is_post(inferred: InferredColumn) -> bool:
+    """Whether a column holds mileposts or the like, which traffic may pass in either order."""
+    return any(word in _POSTS for word in inferred.words)
+
+
+def _split_off_unit(role: str, words: tuple[str, ...]) -> tuple[Unit | None, tuple[str, ...]]:
+    """The unit that the longest run of the words spells, and the other words."""
+    for length in range(min(_LONGEST_UNIT, len(words)), 0, -1):
+        for start in range(len(words) - length + 1):
+            stop = start + length
+            # In "lane 2", the word is a place and no part of a unit.
+            names_lane = words[stop - 1] == "lane" and stop < len(words) and words[stop].isdigit()
+            if not names_lane and (unit := read_unit(role, words[start:stop])):
+                return unit, words[:start] + words[stop:]
+    return None, words
+
+
+def _implied_unit(role: str | None, words: tuple[str, ...]) -> Unit | None:
+    if role == "flow" and {"count", "counts"} & set(words):
+        return COUNT
+    if role == "position" and (posts := [_POSTS[word] for word in words if word in _POSTS]):
+        return Unit(posts[0], LENGTH_UNITS[posts[0]])
+    return None
+
+
+def _names_a_zone(words: tuple[str, ...]) -> bool:
+    """Whether a time's name goes on with its zone, as "time (UTC+1)" does and "time zone" does not."""
+    return bool({"utc", "gmt", "zone"} & set(words[1:])) and "zone" not in words[:2]
 
 
 def words_of(name: str) -> tuple[str, ...]:
     spaced = re.sub(
-        r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name[:200].replace("%", " percent ")
+        r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", tidy(name[:200]).replace("%", " percent ")
     )
     text = " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
     for phrase, word in _PHRASES.items():

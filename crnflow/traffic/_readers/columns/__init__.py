@@ -1,0 +1,1 @@
+"""Traffic's words and units, with which the columns of its tables are inferred."""
