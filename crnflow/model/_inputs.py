@@ -56,6 +56,18 @@ class Input:
             start += math.prod(shape)
         return parts
 
+    def equals(self, other: "Input") -> bool:
+        """Whether the two have the same values at all places and times."""
+        if self is other:
+            return True
+        clocks = (
+            [(series.times.tolist(), series.stepwise) for series in one.varying] for one in (self, other)
+        )
+        if self.on != other.on or next(clocks) != next(clocks):
+            return False
+        times = np.concatenate([[0.0], *(series.times for series in self.varying)])
+        return np.array_equal(self.at(times, self.numbers), other.at(times, other.numbers))
+
     def by_key(self) -> dict[Hashable, Any]:
         """The numbers and series of a value that was given as a dict."""
         clocks = {int(at): series for series in self.varying for at in self.positions[series.sites]}

@@ -1,4 +1,4 @@
-"""A model with axes, written out label by label, for whatever needs each variant as a species of its own."""
+"""A model written out, for whatever needs each variant as a species of its own, with a value at every node."""
 
 import itertools
 import math
@@ -7,12 +7,14 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import sympy
 
+from crnflow._arrays import Ints
 from crnflow.errors import ModelError
 from crnflow.model._algebra import summed
 from crnflow.model._axes import Position, Total, free_indices, outer_parts, places_along
-from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction
+from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction, Reduction
 from crnflow.model._equations import Equation
 from crnflow.model._inputs import Input
 from crnflow.model._labels import read_part
@@ -23,13 +25,13 @@ MOST_WRITTEN = 30_000  # species, parameters and reactions
 _Choice = Mapping[str, int]  # a position for each index
 
 
-def unrolled(declared: Declaration) -> Declaration:
-    """The same model without axes."""
-    return declared.derived(Unrolling).declared if declared.over or declared.reductions else declared
+def unrolled(declared: Declaration, everywhere: bool = True) -> Declaration:
+    """The same model without axes. See ``Unrolling``."""
+    return Unrolling(declared, everywhere).declared if declared.over or declared.supports else declared
 
 
 def can_unroll(declared: Declaration) -> bool:
-    return not declared.supports and _count(declared) <= MOST_WRITTEN
+    return _count(declared) <= MOST_WRITTEN
 
 
 def _count(declared: Declaration) -> int:
@@ -39,42 +41,64 @@ def _count(declared: Declaration) -> int:
 class Unrolling:
     """The variant of ``S`` for ``young`` is called ``S_young``.
 
+    With ``everywhere``, what exists at only some nodes gets a place at all. At the others it repeats its first
+    value, and nothing reads or changes it.
+
     Attributes
     ----------
     names
         For each name over axes, those of its variants in order. A reaction has None where it does not exist.
     """
 
-    def __init__(self, declared: Declaration) -> None:
+    def __init__(self, declared: Declaration, everywhere: bool = True) -> None:
         if not can_unroll(declared):
             raise ModelError(
-                "This needs the model written out label by label, " + (
-                    "which one that gathers over its graph cannot be. For a road network, use routing='turns'."
-                    if declared.supports
-                    else f"which would take {_count(declared):,} names; the limit is {MOST_WRITTEN:,}."
-                )
-            )  # fmt: skip
-        self._given = declared
+                "This needs the model written out label by label, "
+                f"which would take {_count(declared):,} names; the limit is {MOST_WRITTEN:,}."
+            )
+        self._given, self._everywhere = declared, everywhere
         self._taken = {
             *declared.species,
             *declared.parameters,
             *declared.free_spaces,
             *declared.reactions,
             *declared.expressions,
+            *declared.reductions,
             *declared.aliases,
         }
         self._aliases = {
-            (each.name, declared.flat_label(each)): alias for alias, each in declared.aliases.items()
+            (part.name, declared.flat_label(part)): alias for alias, part in declared.aliases.items()
         }
         self.names: dict[str, list[Any]] = {name: self._variants(name) for name in declared.over}
         self.declared = Declaration(
-            declared.compartments, self.inputs(declared.species),
-            {name: self._space(each) for name, each in declared.free_spaces.items()}, self.inputs(declared.parameters),
-            self._reactions(declared.reactions), self.inputs(declared.clamps), self._each(declared.frozen),
-            self._reactions(declared.expressions), self._each(declared.formulas), self._each(declared.signed),
-            self._each(declared.sizes), dict(each for event in declared.events.values() for each in self._events(event)),
-            self._each(declared.settable),
-        )  # fmt: skip
+            declared.compartments,
+            species=self.inputs(declared.species),
+            free_spaces={name: self._space(space) for name, space in declared.free_spaces.items()},
+            parameters=self.inputs(declared.parameters),
+            reactions=self._reactions(declared.reactions),
+            clamps=self.inputs(declared.clamps),
+            frozen=self._by_variant(declared.frozen),
+            expressions=self._reactions(declared.expressions),
+            formulas=self._by_variant(declared.formulas),
+            signed=self._by_variant(declared.signed),
+            sizes=self._by_variant(declared.sizes),
+            events=dict(pair for event in declared.events.values() for pair in self._events(event)),
+            settable=self._by_variant(declared.settable),
+            supports={} if everywhere else self._by_variant(declared.supports),
+            reductions=dict(pair for name in declared.reductions for pair in self._reductions(name)),
+            unlisted=self._by_variant(declared.unlisted),
+        )
+
+    def rows(self, key: Hashable) -> Ints | None:
+        """For each node, the row of a confined input that it takes; None if the input keeps its places."""
+        if not self._everywhere or key not in self._given.supports:
+            return None
+        support, rows = (
+            self._given.supports[str(key)],
+            np.zeros(len(self._given.compartments.nodes), dtype=np.int64),
+        )
+        rows[support] = np.arange(len(support))
+        return rows
 
     def keys(self, key: Any) -> list[Hashable]:
         """Those of an input's variants. A clamp's key is its species and its node."""
@@ -84,13 +108,18 @@ class Unrolling:
         return [self._name(part, {})] if part else self.names.get(key, [key])
 
     def inputs(self, given: Mapping[Any, Input]) -> dict[Any, Input]:
-        return {
-            name: each.variant(label) if each.over else each
-            for key, each in given.items()
-            for label, name in enumerate(self.keys(key))
-        }
+        found = {}
+        for key, whole in given.items():
+            rows = self.rows(key)
+            for label, name in enumerate(self.keys(key)):
+                found[name] = whole.variant(label) if whole.over else whole
+                if rows is not None and len(whole.positions):
+                    found[name] = found[name].taken(rows)
+                elif rows is not None:
+                    found[name] = Input("nodes", np.zeros(1), rows, ())
+        return found
 
-    def _each(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+    def _by_variant(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
         return {name: value for key, value in given.items() for name in self.keys(key)}
 
     def _variants(self, name: str) -> list[Any]:
@@ -149,6 +178,21 @@ class Unrolling:
                 written = family.with_laws(lambda law, at=choice: self._written(law, at))  # type: ignore[misc]
                 found[names[flat]] = replace(written, name=names[flat], equation=Equation(*sides), labels=())
         return found
+
+    def _reductions(self, name: str) -> Iterator[tuple[str, Reduction]]:
+        """Where a term reads a label that does not exist, the variant has no site."""
+        reduction = self._given.reductions[name]
+        labels = reduction.terms[0].labels
+        choices = [self._choices(labels, [term.rate], {}) for term in reduction.terms]
+        for variant, *chosen in zip(self.names.get(name, [name]), *choices, strict=True):
+            terms = []
+            for term, choice in zip(reduction.terms, chosen, strict=True):
+                rate = sympy.S.Zero if choice is None else self._written(term.rate, choice)
+                sites = (
+                    term.sites.only(np.zeros(len(term.sites), dtype=bool)) if choice is None else term.sites
+                )
+                terms.append(replace(term, name=variant, rate=rate, sites=sites, labels=()))
+            yield variant, Reduction(reduction.how, tuple(terms))
 
     def _side(self, side: Any, choice: _Choice) -> tuple[tuple[Reference, float], ...]:
         counts: dict[Reference, float] = {}

@@ -8,9 +8,27 @@ from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
 from crnflow.solvers._solver import Options
+from crnflow.solvers._state import EventMemory, State, Waiting
 from crnflow.solvers._sweep import sweep
 
 __all__ = [
-    "Average", "Derivative", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "adjoint",
-    "core_count", "initial_inputs", "run_jobs", "simulate", "sweep", "tangent", "without_axes",
+    "Average",
+    "Derivative",
+    "EventMemory",
+    "Key",
+    "Options",
+    "Problem",
+    "Run",
+    "RunContents",
+    "Solution",
+    "State",
+    "Waiting",
+    "adjoint",
+    "core_count",
+    "initial_inputs",
+    "run_jobs",
+    "simulate",
+    "sweep",
+    "tangent",
+    "without_axes",
 ]  # fmt: skip

@@ -12,8 +12,9 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.codegen import Layout
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, FreeSpace, read_part
+from crnflow.model import Declaration, FreeSpace, Reference, read_part
 from crnflow.solvers._inputs import Inputs
+from crnflow.solvers._state import State
 
 Limits = tuple[Floats, Floats]
 
@@ -23,9 +24,12 @@ _ROUNDING = 1e-10  # of a species' scale
 class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
-    def __init__(self, declared: Declaration, inputs: Inputs, state: Floats) -> None:
+    def __init__(
+        self, declared: Declaration, inputs: Inputs, state: Floats, resumed: State | None = None
+    ) -> None:
         """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order."""
         self._declared, self._inputs, self._state = declared, inputs, state
+        self._resumed = resumed
         self._layout = layout = declared.derived(Layout)
         self._rows = {species: row for row, species in enumerate(layout.species)}
         self._node_count = layout.node_count
@@ -34,11 +38,15 @@ class Bounds:
         for key in declared.clamps:
             row = self._rows[self._whole(key[0])]
             scales[row] = max(scales[row], np.abs(inputs[key].numbers).max())
+        if resumed:
+            scales = np.maximum(scales, [resumed.scales.get(species, 0.0) for species in layout.species])
         #: Each species' largest initial or clamped value.
         self.given_scales: Floats = scales
         self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
         self._signed = np.array([species in declared.signed for species in layout.species], dtype=bool)
-        self.limits = self.limits_within(_ROUNDING * self.scales, _ROUNDING)
+        #: The share of its scale by which a species may pass its bounds.
+        self.rounding = max(_ROUNDING, resumed.rounding if resumed else 0.0)
+        self.limits = self.limits_within(self.rounding * self.scales, self.rounding)
 
     @functools.cached_property
     def most(self) -> dict[str, Floats]:
@@ -63,7 +71,7 @@ class Bounds:
         if not any(space.capacity in changed for space in self._declared.free_spaces.values()):
             return self
         updated = {key: replace(self._inputs[key], numbers=numbers) for key, numbers in changed.items()}
-        return Bounds(self._declared, self._inputs | updated, self._state)
+        return Bounds(self._declared, self._inputs | updated, self._state, self._resumed)
 
     def check_start(self) -> None:
         """Refuse initial values and clamps that are out of bounds at any time."""
@@ -148,6 +156,27 @@ class Bounds:
         if isinstance(space.capacity, str):
             return np.broadcast_to(self._inputs[space.capacity].extremes()[0], self._node_count)
         return np.broadcast_to(space.capacity, self._node_count)
+
+
+def without_rounding(declared: Declaration, inputs: Inputs, resumed: State | None) -> Inputs:
+    """With zero for initial values that are negative only by rounding, as those at the end of a run may be."""
+    species = [
+        name
+        for name in declared.aliased(declared.species)
+        if declared.aliases.get(name, Reference(name)).name not in declared.signed
+    ]
+    if not (negative := [name for name in species if inputs[name].numbers.min(initial=0) < 0]):
+        return inputs
+    sizes = [*(inputs[name] for name in species), *declared.species.values()]
+    least = -_ROUNDING * (max(given.numbers.max(initial=0) for given in sizes) or 1.0)
+    if resumed:  # its own run has checked it
+        least = -np.inf
+    for name in negative:
+        numbers = inputs[name].numbers
+        inputs = inputs | {
+            name: replace(inputs[name], numbers=np.where(numbers >= least, numbers.clip(0), numbers))
+        }
+    return inputs
 
 
 def _scaled(values: Floats, factor: float) -> Floats:

@@ -9,6 +9,7 @@ from crnflow._arrays import Floats, Ints
 from crnflow.codegen import NOTHING, UNUSED, IntRows, Kernel, Layout, Rows, Variant, kernel_of
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration
+from crnflow.solvers._state import EventMemory, Waiting
 
 # A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
 _PARTS, _TARGETS, _LAST_TARGET, _NODES, _LAST_NODE, _PERSISTENT, _AT_TRIGGER = range(7)
@@ -92,12 +93,15 @@ def events_of(declared: Declaration, compiled: bool) -> Events:
     return layout.made[Events, compiled]
 
 
-def new_agenda(declared: Declaration, events: Events, start: float, room: int) -> Agenda:
+def new_agenda(
+    declared: Declaration, events: Events, start: float, room: int, memory: EventMemory | None
+) -> Agenda:
     """With ``room`` for that many firings beyond the doses, and one of each event at each node."""
     layout, listed = declared.derived(Layout), declared.events.values()
     widest = max((len(each.assignments) for each in listed), default=0)
     held = np.concatenate([NOTHING, *(np.full(len(each.sites), 1.0 - each.at_start) for each in listed)])
     rows = room + len(held) + sum(len(each.times) * len(each.sites) for each in listed)
+    rows += len(memory.waiting) if memory else 0
     parts = np.zeros(layout.margin + layout.stride * sum(map(len, declared.event_parts)))
     agenda = Agenda(
         parts,
@@ -107,7 +111,45 @@ def new_agenda(declared: Declaration, events: Events, start: float, room: int) -
         np.empty((rows, LOGGED)),
     )
     agenda.dosed = int(events.dose_times.searchsorted(start))  # earlier ones are in the initial state
+    if memory:
+        _recall(declared, events, agenda, start, memory)
     return agenda
+
+
+def _recall(declared: Declaration, events: Events, agenda: Agenda, start: float, memory: EventMemory) -> None:
+    """Events go by their names, so that a model with more or fewer of them can go on from a run too."""
+    numbers = {name: number for number, name in enumerate(declared.events)}
+    waiting = [
+        entry
+        for entry in memory.waiting
+        if entry.event in numbers and len(entry.values) == len(declared.events[entry.event].assignments)
+    ]
+    agenda.dosed = int(events.dose_times.searchsorted(start + 1e-12 * abs(start), "right"))
+    for (name, event), row in zip(declared.events.items(), events.table, strict=True):
+        nodes, held = event.sites.nodes[0], agenda.held[row[_NODES] : row[_LAST_NODE]]
+        if name in memory.holds:
+            held[:] = np.where(np.isnan(memory.holds[name][nodes]), held, memory.holds[name][nodes])
+        else:
+            waiting += [
+                Waiting(start, name, node, NOTHING) for time in event.times if time == start for node in nodes
+            ]
+    for ticket, (time, name, node, values) in enumerate(waiting):
+        agenda.queue[ticket, : LOGGED + len(values)] = time, numbers[name], node, ticket, *values
+    agenda.queued = agenda.tickets = len(waiting)
+
+
+def memory_of(declared: Declaration, agenda: Agenda) -> EventMemory:
+    listed, holds, first = list(declared.events.values()), {}, 0
+    for event in listed:
+        holds[event.name] = np.full(len(declared.compartments.nodes), np.nan)
+        holds[event.name][event.sites.nodes[0]] = agenda.held[first : first + len(event.sites)]
+        first += len(event.sites)
+    waiting = []
+    for entry in agenda.queue[: agenda.queued]:
+        event = listed[int(entry[EVENT])]
+        values = entry[LOGGED : LOGGED + len(event.assignments)].copy()
+        waiting.append(Waiting(float(entry[_WHEN]), event.name, int(entry[NODE]), values))
+    return EventMemory(holds, tuple(waiting))
 
 
 def firings_of(agenda: Agenda) -> Floats:

@@ -60,9 +60,9 @@ class Formulas:
                 yield species, names, evaluate
 
 
-def initial_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
+def initial_inputs(declared: Declaration, initial: Any, parameters: Any, inherited: Any = None) -> Inputs:
     """The inputs of a run, with the initial values that its parameters give."""
-    inputs = gather_inputs(declared, initial, parameters)
+    inputs = gather_inputs(declared, initial, parameters, inherited)
     if not (parameters and declared.formulas):
         return inputs
     numbers = {key: each.numbers for key, each in inputs.items()}

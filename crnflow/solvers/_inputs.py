@@ -12,12 +12,20 @@ from crnflow.model import VOLUME, Declaration, Input, read_by_own_keys, read_inp
 Inputs = dict[Hashable, Input]
 
 
-def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Inputs:
-    """Initial values by species, parameters by name and clamps by (species, node)."""
+def gather_inputs(
+    declared: Declaration, initial: Any, parameters: Any, inherited: Mapping[Hashable, Input] | None = None
+) -> Inputs:
+    """Initial values by species, parameters by name and clamps by (species, node).
+
+    The ``inherited`` parameters and clamps, of an earlier run, take the place of the model's where they fit it.
+    """
     inputs: Inputs = {VOLUME: declared.parameter(VOLUME)}
     starts = declared.derived(initial_values)
     for group in (starts, declared.parameters, declared.clamps):
         inputs.update(group.items())
+    for key, given in (inherited or {}).items():
+        if key in inputs and (given.on, len(given.positions)) == (inputs[key].on, len(inputs[key].positions)):
+            inputs[key] = given
     for name, value in _items(initial, "initial"):
         if name in declared.free_spaces:
             raise ModelError(f"{name!r} is free space, which follows from its occupants. Give those instead.")
@@ -27,7 +35,7 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
             )
         if name not in starts:
             raise ModelError(f"Unknown species {name!r} in the initial state. {suggestion(name, starts)}")
-        inputs[name] = _read(declared, name, value, "nodes", f"the initial value of {name!r}", 0.0)
+        inputs[name] = _read(declared, name, value, inputs[name], f"the initial value of {name!r}", 0.0)
     for key, value in _items(parameters, "parameters"):
         refuse_fixed(declared, [key])
         if key in declared.expressions:
@@ -37,7 +45,7 @@ def gather_inputs(declared: Declaration, initial: Any, parameters: Any) -> Input
         if key not in declared.parameters and key not in declared.clamps and key not in declared.settable:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
         inputs[key] = _read(
-            declared, key[0] if isinstance(key, tuple) else key, value, inputs[key].on, f"parameter {key!r}"
+            declared, key[0] if isinstance(key, tuple) else key, value, inputs[key], f"parameter {key!r}"
         )
     capacities = [
         space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)
@@ -65,16 +73,15 @@ def initial_values(declared: Declaration) -> dict[str, Input]:
 
 
 def _read(
-    declared: Declaration, name: str, value: Any, on: Any, what: str, default: float | None = None
+    declared: Declaration, name: str, value: Any, own: Input, what: str, default: float | None = None
 ) -> Input:
     if name in declared.own_keys and isinstance(value, Mapping):
-        own = declared.parameters[name]
         shape = (len(declared.nodes_of(name)), *own.over)
         return read_by_own_keys(
             own.by_key() | dict(value), declared.own_keys[name], shape, what, own.numbers[-1]
         )
     support = declared.supports.get(name)
-    return read_input(value, on, declared.compartments, what, default, declared.axes_of(name), support)
+    return read_input(value, own.on, declared.compartments, what, default, declared.axes_of(name), support)
 
 
 def read_times(times: Any) -> Floats:

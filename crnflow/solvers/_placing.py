@@ -33,7 +33,7 @@ def placement_for(declared: Declaration, method: str) -> Placement:
 def without_axes(model: Model, initial: Any, parameters: Any) -> tuple[Model, Any, Any]:
     """The same three, with each label as a species or a parameter of its own."""
     declared = declaration(model)
-    if not declared.nested_names:
+    if not (declared.over or declared.supports):
         return model, initial, parameters
     unrolling, inputs = declared.derived(Unrolling), gather_inputs(declared, initial, parameters)
     starts, values = (

@@ -1,7 +1,9 @@
 """A simulation that is prepared once and solved for many values."""
 
+import copy
 import functools
 import importlib
+import threading
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,12 +14,13 @@ from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, Placement
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model import STEP, VOLUME, Declaration, Model, declaration, model_of
-from crnflow.solvers._bounds import Bounds
+from crnflow.solvers._bounds import Bounds, without_rounding
 from crnflow.solvers._formulas import Formulas, initial_inputs
-from crnflow.solvers._inputs import Inputs, read_times, refuse_fixed
+from crnflow.solvers._inputs import Inputs, gather_inputs, read_times, refuse_fixed
 from crnflow.solvers._outputs import RECORDS, Key, Outputs, Records
 from crnflow.solvers._placing import placement_for
-from crnflow.solvers._solver import Options, Setup, Solver, Trace
+from crnflow.solvers._solver import STOCHASTIC, Options, Result, Setup, Solver
+from crnflow.solvers._state import State, state_of
 from crnflow.solvers._step_limit import StepLimiter
 
 # By name, so that a run does not wait for the imports of the methods that it does not use.
@@ -29,7 +32,7 @@ _SOLVERS = {
     "tau-leap": "stochastic.solver:Leaping",
     "langevin": "stochastic.solver:Leaping",
 }
-_BACKENDS = dict.fromkeys(["auto", "numpy", "numba"])
+_BACKENDS = dict.fromkeys(["auto", "llvm", "numpy", "numba"])
 
 
 class Problem:
@@ -37,42 +40,74 @@ class Problem:
 
     Parameters
     ----------
+    initial
+        Values by species; or a run or a ``State`` to go on from.
     by_site
         Inputs that get a number for each site even if they were given as one for all.
+    resumed
+        The state that it goes on from, if ``initial`` and ``parameters`` already hold what that gives.
     """
 
     def __init__(
         self,
         model: Model,
-        initial: Mapping[str, Any] | None,
+        initial: Any,
         times: Any,
         parameters: Mapping[Any, Any] | None,
         options: Options,
         by_site: Iterable[Hashable] = (),
+        resumed: State | None = None,
     ) -> None:
-        self.declared = declaration(model)
-        kind, self.options = _solver_for(self.declared, options)
+        self.declared = declared = declaration(model)
         self.times = read_times(times)
         initial, parameters = model.resolve_inputs(initial, self.times, parameters)
+        if state := state_of(initial, declared):
+            state.check_time(self.times[0])
+            parameters = _without_repeats(declared, state, parameters)
+            starts = state.starts(declared, parameters)
+            initial = {name: values[0] for name, values in starts.items()} if state.runs else starts
+            resumed, options = replace(state, values=starts), _for_each_run(state, options)
+        kind, self.options = _solver_for(declared, options)
         if self.times[-1] == np.inf and self.options.method != "auto":
             raise ModelError("Only the method 'auto' can run to a steady state, at time inf.")
-        own = not by_site and all(
+        own = not (by_site or resumed) and all(
             each is None or (isinstance(each, dict) and not each) for each in (initial, parameters)
         )
-        self.placement = placement = placement_for(self.declared, self.options.method)
+        self.resumed = resumed
+        self.placement = placement = placement_for(declared, self.options.method)
         made = placement.made
         if own and _Start not in made:
-            made[_Start] = _Start(self.declared, placement)
-        start = made[_Start] if own else _Start(self.declared, placement, initial, parameters, by_site)
+            made[_Start] = _Start(declared, placement)
+        start = made[_Start] if own else _Start(declared, placement, initial, parameters, by_site, resumed)
         self.inputs, self.numbers, self.formulas = start.inputs, start.numbers, start.formulas
         self.binding, self.buffers, self.bounds = start.binding, start.buffers, start.bounds
         self.layout = placement.layout
         narrows = "dt" in kind.takes and self.options.method != "auto" and not self.declared.events
         self.outputs = Outputs(self.declared, placement, self.inputs, self.times, self.options.runs, narrows)
         StepLimiter(placement.solved, start.solved_inputs, self.times).check_rate_constants()
+        ensemble = None
+        if resumed and resumed.runs:
+            rows = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}
+            ensemble = self.binding.fill(rows, self.buffers, resumed.runs)["state"]
         self.solver = kind(
-            Setup(placement.solved, start.solved_inputs, self.binding, self.bounds, self.times, self.options)
+            Setup(
+                placement.solved,
+                start.solved_inputs,
+                self.binding,
+                self.bounds,
+                self.times,
+                self.options,
+                resumed,
+                ensemble,
+            )
         )
+
+    def with_memories(self, state: State) -> "Problem":
+        """The same problem, whose events begin with what they knew in that state. Its values are not taken."""
+        problem = copy.copy(self)
+        problem.resumed = state
+        problem.solver = type(self.solver)(replace(self.solver.setup, resumed=state))
+        return problem
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as a declaration, and is compiled where it arrives."""
@@ -84,7 +119,15 @@ class Problem:
             for key, each in self.inputs.items()
             if key not in self.declared.fixed and key not in species
         }
-        return Problem, (model_of(self.declared), initial, self.times, others, self.settled_options())
+        return Problem, (
+            model_of(self.declared),
+            initial,
+            self.times,
+            others,
+            self.settled_options(),
+            (),
+            self.resumed,
+        )
 
     def settled_options(self) -> Options:
         """Options that lead to the same steps again."""
@@ -149,16 +192,56 @@ class Solution:
         self.problem, self.numbers, self.buffers = problem, numbers, buffers
         self._bounds, self._formulas = bounds, formulas
         self.records: Records = {}
-        self._trace: Trace | None = None
+        self._result: Result | None = None
+        self._trace: Any = None
+        self._lock = threading.RLock()  # a backward sweep rewrites the tape
 
     def record(self, wanted: set[str], traced: bool = False) -> None:
-        trace = Trace() if traced else None
         self.problem.outputs.check_room(wanted)
-        found = self.problem.solver.forward(self.buffers, wanted, self._bounds, trace)
+        result = self.problem.solver.forward(self.buffers, wanted, self._bounds, traced)
+        found = result.records
         self.records = found | {
             name: each for name, each in self.records.items() if each.size >= found.get(name, each).size
         }
-        self._trace = trace or self._trace
+        self._result, self._trace = result, result.trace or self._trace
+
+    @property
+    def firings(self) -> Floats:
+        """As in a ``Result``."""
+        if not self.problem.declared.events:
+            return np.zeros((0, 4 if self.problem.options.runs else 3))
+        return self._solved().firings
+
+    def end(self) -> State:
+        """The whole state at the last time."""
+        problem, result = self.problem, self._solved()
+        declared, solver, earlier = problem.declared, problem.solver, problem.resumed
+        last = None if result.end is None else {"states": result.end[None]}
+        values = {}
+        for name in declared.aliased(declared.species):
+            found = problem.outputs.read(name, last, self.numbers) if last else self[name]
+            values[name] = found[..., -1, :].reshape(*found.shape[:-2], -1, *declared.shape_of(name)).copy()
+        inputs = {key: replace(given, numbers=self.numbers[key]) for key, given in problem.inputs.items()}
+        own = {**declared.parameters, **declared.clamps}
+        kept = earlier.parameters if earlier else {}
+        return State(
+            time=float(problem.times[-1]),
+            values=values,
+            memories=result.memories,
+            parameters={key: inputs[key] for key in own if key in kept or not inputs[key].equals(own[key])},
+            settable={name: inputs[name] for name in declared.settable}
+            | dict(earlier.settable if earlier else {}),
+            scales=dict(zip(problem.layout.species, problem.bounds.given_scales.tolist(), strict=True)),
+            rounding=max(problem.bounds.rounding, solver.rounding),
+            runs=problem.options.runs,
+            pieces=1 + (earlier.pieces if earlier else 0),
+        )
+
+    def _solved(self) -> Result:
+        if self._result is None:
+            self.record(self.problem.outputs.usual)
+        assert self._result is not None
+        return self._result
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
@@ -176,16 +259,16 @@ class Solution:
         )
         problem.require(keys)
         records, direct = problem.outputs.transpose(weights)
-        if self._trace is None:
-            self.record(set(), traced=True)
-        assert self._trace is not None
         parameters = frozenset(
             str(each)
             for name in problem.declared.parameters
             if name in keys
             for each in problem.placement.names(name)
         )
-        bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
+        with self._lock:
+            if self._trace is None:
+                self.record(set(), traced=True)
+            bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
         for species, parameter, slope in self._formulas.slopes(self.numbers, keys):
             pulled[parameter] += slope * (problem.binding.collect(species, bars) + direct.get(species, 0))
@@ -240,15 +323,18 @@ class _Start:
         initial: Any = None,
         parameters: Any = None,
         by_site: Iterable[Hashable] = (),
+        resumed: State | None = None,
     ) -> None:
-        self.inputs = initial_inputs(declared, initial, parameters)
+        self.inputs = initial_inputs(declared, initial, parameters, resumed and resumed.parameters)
         _require(self.inputs, by_site)
         self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
+        if initial:
+            self.inputs = without_rounding(declared, self.inputs, resumed)
         self.formulas = Formulas(declared, given=[*(initial or ()), *by_site])
         self.numbers = {key: each.numbers for key, each in self.inputs.items()}
         self.solved_inputs, made = placement.inputs(self.inputs), placement.made
         self.binding, self.buffers = made.setdefault(_Bindings, _Bindings(placement)).bind(self.inputs)
-        self.bounds = Bounds(placement.solved, self.solved_inputs, self.buffers["state"])
+        self.bounds = Bounds(placement.solved, self.solved_inputs, self.buffers["state"], resumed)
         self.bounds.check_start()
 
 
@@ -274,6 +360,27 @@ class _Bindings:
         buffers = binding.fill({key: each.numbers for key, each in inputs.items()})
         self._latest = inputs, binding, buffers
         return binding, buffers
+
+
+def _without_repeats(declared: Declaration, state: State, parameters: Any) -> dict[Any, Any]:
+    """A parameter that events set goes on from the state, even if the value that it began with is given again."""
+    given = gather_inputs(declared, None, parameters)
+    return {
+        key: value
+        for key, value in (parameters or {}).items()
+        if key not in state.settable or not given[key].equals(state.settable[key])
+    }
+
+
+def _for_each_run(state: State, options: Options) -> Options:
+    if not state.runs:
+        return options
+    if options.method not in STOCHASTIC or options.runs not in (None, state.runs):
+        raise ModelError(
+            f"Each of the {state.runs:,} runs goes on from its own end, which takes a stochastic method such as "
+            "method='ssa', and no other number of runs."
+        )
+    return replace(options, runs=state.runs)
 
 
 def _require(inputs: Inputs, keys: Iterable[Hashable]) -> None:

@@ -16,6 +16,7 @@ from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._solver import STOCHASTIC, Options
+from crnflow.solvers._state import State
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -33,6 +34,9 @@ class RunContents:
     options: Options
     direction: dict[Hashable, Floats] | None  # of a derivative
     outputs: dict[Key, Floats]
+    resumed: State | None = None
+    end: State | None = None
+    firings: Floats | None = None
 
 
 class Run:
@@ -60,6 +64,8 @@ class Run:
     def __init__(self, solution: Solution | Derivative) -> None:
         self._solution = solution
         self._stored: dict[Key, Floats] = {}
+        self._end: State | None = None
+        self._firings: Floats | None = None
         self._declared = solution.problem.declared
         self.times: Floats = solution.problem.times.copy()
         options, solver = solution.problem.options, solution.problem.solver
@@ -87,9 +93,7 @@ class Run:
         import pandas as pd
 
         solution = self._solution.solution if isinstance(self._solution, Derivative) else self._solution
-        if self._declared.events and "firings" not in solution.records:
-            solution.record({"states"})
-        times, events, nodes, *runs = solution.records.get("firings", np.zeros((0, 3))).T
+        times, events, nodes, *runs = (solution.firings if self._firings is None else self._firings).T
         names, labels = list(solution.problem.placement.solved.events), self._declared.compartments.nodes
         columns = {
             "name": [names[int(each)] for each in events],
@@ -161,6 +165,21 @@ class Run:
         """What each column of ``run[name]`` stands for: a node, or a tuple with a node for each index."""
         return self._solution.problem.outputs.sites(name)
 
+    def whole_state(self) -> State:
+        """All that is needed to go on from the last time. Passing the run as ``initial`` does so."""
+        if isinstance(self._solution, Derivative):
+            raise ModelError("This is the derivative of a run. Go on from the run itself.")
+        if self._end is None:
+            self._end = self._solution.end()
+            if self._stored and self._firings is None:  # an older file: what it shows counts
+                shown = {
+                    name: np.take(self._stored[name], -1, int(bool(self.runs)))
+                    for name in self._end.values
+                    if name in self._stored
+                }
+                self._end = replace(self._end, values={**self._end.values, **shown})
+        return self._end
+
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each run, time and node, and a column for each species and expression.
 
@@ -228,7 +247,11 @@ class Run:
         inputs = {key: replace(each, numbers=solution.numbers[key]) for key, each in problem.inputs.items()}
         initial = {name: inputs.pop(name) for name in species}
         others = {key: each for key, each in inputs.items() if key not in self._declared.fixed}
-        return Run(Problem(model, initial, times, others, problem.settled_options()).solve(outputs=record))
+        return Run(
+            Problem(model, initial, times, others, problem.settled_options(), (), problem.resumed).solve(
+                outputs=record
+            )
+        )
 
     def _contents(self) -> RunContents:
         source, declared = self._solution, self._declared
@@ -250,18 +273,23 @@ class Run:
             if self.method in STOCHASTIC or not problem.outputs.missing(key, source.records)
         ]
         options = problem.settled_options()
-        return RunContents(
-            declared, inputs, options, direction, {key: self[key] for key in [*self._stored, *known]}
-        )
+        outputs = {key: self[key] for key in [*self._stored, *known]}
+        if direction is not None:
+            return RunContents(declared, inputs, options, direction, outputs, problem.resumed)
+        end, firings = self.whole_state(), solution.firings if self._firings is None else self._firings
+        return RunContents(declared, inputs, options, None, outputs, problem.resumed, end, firings)
 
     @classmethod
     def _restored(cls, contents: RunContents, times: Floats, backend: str) -> "Run":
         declared, inputs = contents.declared, contents.inputs
         initial = {name: inputs[name] for name in declared.aliased(declared.species)}
         others = {key: each for key, each in inputs.items() if key not in initial}
-        solution = Problem(model_of(declared), initial, times, others, contents.options).unsolved()
+        solution = Problem(
+            model_of(declared), initial, times, others, contents.options, (), contents.resumed
+        ).unsolved()
         run = cls(solution if contents.direction is None else Derivative(solution, contents.direction, {}))
         run._stored, run.backend = contents.outputs, backend
+        run._end, run._firings = contents.end, contents.firings
         return run
 
     def __repr__(self) -> str:

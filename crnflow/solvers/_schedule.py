@@ -7,8 +7,9 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.codegen import NO_ROWS, NOTHING, Layout, runnable
 from crnflow.model import Declaration
-from crnflow.solvers._events import MOST_FIRINGS, Trouble, failure, firings_of, new_agenda, settle
+from crnflow.solvers._events import MOST_FIRINGS, Trouble, failure, firings_of, memory_of, new_agenda, settle
 from crnflow.solvers._forcing import Forcing
+from crnflow.solvers._state import EventMemory
 from crnflow.solvers.adaptive.control import Progress
 from crnflow.solvers.adaptive.locating import first_switch, hold_state, warn_if_unsure, watch_of
 
@@ -18,19 +19,25 @@ _STEADY = Forcing(_NO_FEEDS, NOTHING, NOTHING, _NO_FEEDS)
 
 
 class Schedule:
-    def __init__(self, declared: Declaration, compiled: bool, start: float, values: Floats) -> None:
+    def __init__(
+        self, declared: Declaration, compiled: bool, start: float, values: Floats, memory: EventMemory | None
+    ) -> None:
         self._declared, self._compiled = declared, compiled
         watch = watch_of(declared, frozenset(), compiled, values, declared.derived(Layout).sizes["state"])
         # While the state stands still, a switch that reads it is one in time.
         kernels = [watch.in_time] * watch.has_time + [watch.in_state] * watch.has_state
         self._watches = [replace(watch, in_time=each) for each in kernels]
         self.events = watch.events
-        self.agenda = new_agenda(declared, self.events, start, 2 * _SPARE)
+        self.agenda = new_agenda(declared, self.events, start, 2 * _SPARE, memory)
         self._room, self._calm_since, self._pauses = len(self.agenda.log) - _SPARE, start, 0
 
     @property
     def firings(self) -> Floats:
         return firings_of(self.agenda)
+
+    @property
+    def memory(self) -> EventMemory:
+        return memory_of(self._declared, self.agenda)
 
     def make_room(self) -> None:
         agenda = self.agenda

@@ -12,17 +12,18 @@ from numpy.typing import ArrayLike
 from crnflow._arrays import Floats
 from crnflow._progress import meter
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model, declaration
+from crnflow.model import Model, TimeSeries
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import STOCHASTIC, Options
+from crnflow.solvers._state import warn_of_losses
 from crnflow.solvers.fixed.time_loop import METHODS
 
 
 def simulate(
     model: Model,
-    initial: Mapping[str, Any] | None,
+    initial: Mapping[str, Any] | Run | None,
     times: ArrayLike,
     method: str = "auto",
     dt: float | None = None,
@@ -43,7 +44,8 @@ def simulate(
     initial
         For each species a number, an array in node order or a dict by node; over axes, what broadcasts
         to nodes × labels, or a dict by label. A species left out
-        starts at the model's own initial value, or 0.
+        starts at the model's own initial value, or 0. Or a run, to go on from its end as if it had not stopped:
+        the times then begin at its last, and the ``parameters`` that it was given still hold.
     times
         With ``"auto"`` the last may be ``inf``, for the steady state that the run settles in.
     method
@@ -56,7 +58,7 @@ def simulate(
     parameters
         Values that replace the model's for this run, by name, or by ``(species, node)`` for a clamp.
     backend
-        ``"auto"`` and ``"numba"`` compile the model. ``"numpy"`` interprets it, which is far slower.
+        ``"auto"``, ``"llvm"`` and ``"numba"`` all compile the model. ``"numpy"`` interprets it, which is far slower.
     rtol, atol
         The error allowed in each step of ``"auto"``. By default ``rtol`` is 1e-11 for up to 100 concentrations
         and 1e-8 for more, and ``atol`` is ``rtol`` / 1000 of each species' initial size.
@@ -80,18 +82,20 @@ def simulate(
         seed = secrets.randbits(63)
     options = Options(method, dt, backend, rtol, atol, seed, runs, executor)
     with meter("Simulating", "jobs" if runs else "time"):
-        return Run(Problem(model, initial, times, parameters, options).solve(outputs=record))
+        problem = Problem(model, initial, times, parameters, options)
+        warn_of_losses(problem.declared, initial, parameters, problem.times[0])
+        return Run(problem.solve(outputs=record))
 
 
 def adjoint(
     model: Model,
-    initial: Mapping[str, Any] | None,
+    initial: Mapping[str, Any] | Run | None,
     times: ArrayLike,
     dt: float | None = None,
     parameters: Mapping[Any, Any] | None = None,
     backend: str = "auto",
     *,
-    method: str = "euler",
+    method: str | None = None,
     wrt: Iterable[Hashable] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -106,12 +110,15 @@ def adjoint(
     ----------
     method
         With fixed steps, the pullback is their exact transpose. With ``"auto"``, it solves the adjoint
-        equations under error control, for stiff models too.
+        equations under error control, for stiff models too. The default is ``"auto"``, as in ``simulate``;
+        but with ``dt`` it is ``"euler"``.
     wrt
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
+    method = _default_method(method, dt)
     choose("method for an adjoint", method, dict.fromkeys(["auto", *METHODS]))
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol))
+    warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
     solution = problem.solve(traced=True)
@@ -126,14 +133,14 @@ def adjoint(
 
 def tangent(
     model: Model,
-    initial: Mapping[str, Any] | None,
+    initial: Mapping[str, Any] | Run | None,
     times: ArrayLike,
     direction: Mapping[Any, Any],
     dt: float | None = None,
     parameters: Mapping[Any, Any] | None = None,
     backend: str = "auto",
     *,
-    method: str = "euler",
+    method: str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
 ) -> tuple[Run, Run]:
@@ -145,23 +152,35 @@ def tangent(
         A change for some parameters, initial values and clamps, with the keys and shapes of the
         gradient of ``adjoint``.
     method
-        With ``"auto"``, the sensitivity equations are solved beside the model. The rest is as in ``simulate``.
+        With ``"auto"``, the sensitivity equations are solved beside the model. The default is that of
+        ``adjoint``. The rest is as in ``simulate``.
     """
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
+    options = Options(_default_method(method, dt), dt, backend, rtol, atol)
+    problem = Problem(model, initial, times, parameters, options)
+    warn_of_losses(problem.declared, initial, parameters, problem.times[0])
+    problem.require(direction)
     # A value given as one number for all sites can still be moved at each site separately.
     by_site = [
         key
         for key, change in direction.items()
-        if not isinstance(change, Mapping)
-        and np.ndim(change) >= 1
-        and (np.ndim(change) == 1 or key in declaration(model).over)
+        if not isinstance(change, Mapping | TimeSeries)
+        and np.ndim(change)
+        and np.shape(change) != problem.inputs[key].shape
     ]
-    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol), by_site)
+    if by_site:
+        problem = Problem(model, initial, times, parameters, options, by_site)
     solution = problem.solve()
     derivative = solution.pushforward(direction)
     _warn_unless_finite(dict.fromkeys(direction, derivative.records["states"]))
     return Run(solution), Run(derivative)
+
+
+def _default_method(method: str | None, dt: float | None) -> str:
+    if method is not None:
+        return method
+    return "auto" if dt is None else "euler"
 
 
 def _warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:

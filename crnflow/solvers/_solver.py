@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from crnflow._arrays import Floats
 from crnflow.codegen import Binding, Buffers, can_compile
 from crnflow.errors import ModelError
@@ -12,6 +14,7 @@ from crnflow.model import Declaration
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
+from crnflow.solvers._state import EventMemory, State
 
 STOCHASTIC = ("ssa", "tau-leap", "langevin")
 
@@ -39,6 +42,28 @@ class Setup:
     bounds: Bounds
     times: Floats
     options: Options
+    #: If it goes on from a run: that one's end, and for an ensemble the buffer ``state`` of each run.
+    resumed: State | None = None
+    ensemble_starts: Floats | None = None
+
+    def memory(self, run: int = 0) -> EventMemory | None:
+        """What the events of a run know at its start."""
+        memories = self.resumed.memories if self.resumed else ()
+        return memories[run % len(memories)] if memories else None
+
+
+@dataclass
+class Result:
+    """What a forward solve found."""
+
+    records: Records
+    #: A row for each firing of an event: its time, the event's number and its node; in an ensemble, then its run.
+    firings: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    memories: tuple[EventMemory, ...] = ()
+    #: The buffer ``state`` at the last time, if the records do not hold all of it.
+    end: Floats | None = None
+    #: What the adjoint needs, if the solve was traced.
+    trace: Any = None
 
 
 @dataclass
@@ -47,7 +72,6 @@ class Trace:
 
     tape: Floats | None = None
     checkpoints: dict[tuple[int, int], Floats] = field(default_factory=dict)
-    course: Any = None  # the run itself, if it is error-controlled
 
 
 class Solver(ABC):
@@ -57,6 +81,8 @@ class Solver(ABC):
     takes: tuple[str, ...]
     #: The longest step, if the steps are fixed.
     dt: float | None = None
+    #: The share of a species' scale by which a result may pass its bounds.
+    rounding = 0.0
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -69,15 +95,15 @@ class Solver(ABC):
         buffers: Buffers,
         wanted: Collection[str],
         bounds: Bounds | None = None,
-        trace: Trace | None = None,
-    ) -> Records:
+        traced: bool = False,
+    ) -> Result:
         """The wanted records. ``bounds`` comes with buffers that are not the setup's own."""
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
         """The derivative of the wanted records. Both they and the directions have a first axis for each of those."""
         raise ModelError(f"The method {self.setup.options.method!r} has no tangent.")
 
-    def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
+    def backward(self, buffers: Buffers, trace: Any, weights: Records, wrt: frozenset[str]) -> Buffers:
         """The gradient by each buffer of the weighted sum of the records."""
         raise ModelError(
             f"The method {self.setup.options.method!r} has no adjoint. Use 'auto', 'euler' or 'ssprk3'."

@@ -4,24 +4,26 @@ import functools
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow.errors import CrnflowError, ModelError
-from crnflow.model import Model
+from crnflow.model import Model, declaration
 from crnflow.solvers._parallel import run_jobs
 from crnflow.solvers._run import Run
 from crnflow.solvers._simulate import simulate
 from crnflow.solvers._solver import STOCHASTIC
+from crnflow.solvers._state import State, state_of
 
 _BATCHES = 64
 
 
 def sweep(
     model: Model,
-    initial: Mapping[str, Any] | None,
+    initial: Mapping[str, Any] | Run | None,
     times: ArrayLike,
     cases: Iterable[Mapping[Any, Any]],
     *,
@@ -55,12 +57,13 @@ def sweep(
         options["seed"] = secrets.randbits(63)
     size = max(1, int(np.ceil(len(listed) / _BATCHES)))
     batches = [listed[first : first + size] for first in range(0, len(listed), size)]
-    work = functools.partial(_run_cases, model, initial or {}, times, options)
+    start = state_of(initial, declaration(model)) or initial or {}
+    work = functools.partial(_run_cases, model, start, times, options)
     return [run for runs in run_jobs(work, batches, executor) for run in runs]
 
 
 def _run_cases(
-    model: Model, initial: Mapping[str, Any], times: ArrayLike, options: dict[str, Any],
+    model: Model, initial: Any, times: ArrayLike, options: dict[str, Any],
     cases: list[tuple[int, Mapping[Any, Any]]], heartbeat: Callable[..., None],
 ) -> list[Run]:  # fmt: skip
     runs = []
@@ -73,7 +76,15 @@ def _run_cases(
         }
         given: dict[str, Any] = {**options, "parameters": values}
         try:
-            runs.append(simulate(model, {**initial, **starts}, times, **given))
+            runs.append(simulate(model, _with_values(initial, starts), times, **given))
         except CrnflowError as error:
             raise type(error)(f"In case {number}: {error}") from None
     return runs
+
+
+def _with_values(initial: Any, values: dict[str, Any]) -> Any:
+    if not isinstance(initial, State):
+        return {**initial, **values}
+    if values and initial.runs:
+        raise ModelError("A case cannot give initial values to an ensemble that goes on from its own ends.")
+    return replace(initial, values={**initial.values, **values})

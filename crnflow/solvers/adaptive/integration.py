@@ -19,10 +19,12 @@ from crnflow.solvers._events import (
     Trouble,
     failure,
     firings_of,
+    memory_of,
     new_agenda,
 )
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
 from crnflow.solvers._reversing import LEVEL_FLOATS, Checkpoints
+from crnflow.solvers._state import EventMemory
 from crnflow.solvers._tape import NO_TAPE, TERMS, Tape
 from crnflow.solvers.adaptive import explicit, implicit
 from crnflow.solvers.adaptive.control import Control, Progress, Y
@@ -76,6 +78,7 @@ class Task:
     times: Floats
     varying: frozenset[str]  # the parameters that follow a time series
     compiled: bool
+    memory: EventMemory | None
 
 
 class Stepping:
@@ -117,7 +120,7 @@ class Course(Stepping):
         declared, equations = task.declared, task.equations
         self.task, self._watch, self.taped = task, watch, taped
         self._agenda = (
-            new_agenda(declared, watch.events, task.times[0], room)
+            new_agenda(declared, watch.events, task.times[0], room, task.memory)
             if declared.events
             else replace(_NO_AGENDA)
         )
@@ -135,6 +138,10 @@ class Course(Stepping):
     @property
     def firings(self) -> Floats:
         return firings_of(self._agenda)
+
+    @property
+    def memories(self) -> tuple[EventMemory, ...]:
+        return (memory_of(self.task.declared, self._agenda),) if self.task.declared.events else ()
 
     def finish(self) -> None:
         while self.taped:

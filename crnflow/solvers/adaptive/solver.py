@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from crnflow.model import TIME, Declaration, Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import Equations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums
-from crnflow.solvers._solver import Setup, Solver, Trace
+from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.adaptive.control import Control
 from crnflow.solvers.adaptive.integration import Course, Stalled, Task, solve_through
 from crnflow.solvers.adaptive.switches import Switches, with_peaks, with_ramps
@@ -54,28 +55,29 @@ class ErrorControlled(Solver):
             raise ModelError(f"rtol must be between {_TIGHTEST:g} and 1, not {self._rtol:g}.")
         self._longest = math.inf if options.dt is None else positive(options.dt, "dt")
         self._atol = None if options.atol is None else positive(options.atol, "atol")
-        self._latest: tuple[Buffers, Floats] | None = None
+        self._latest: tuple[Buffers, Result] | None = None
+        self.rounding = _SLACK * self._rtol
 
     def forward(
         self,
         buffers: Buffers,
         wanted: Collection[str],
         bounds: Bounds | None = None,
-        trace: Trace | None = None,
-    ) -> Records:
-        latest, rows = self._latest, {name: each[None] for name, each in buffers.items()}
+        traced: bool = False,
+    ) -> Result:
+        latest, rows = self._latest, {name: buffer[None] for name, buffer in buffers.items()}
         if latest and latest[0] is buffers and set(wanted) == {"fluxes"}:
-            records = {"states": latest[1]}
+            result = replace(latest[1], records={"states": latest[1].records["states"]})
         else:
-            found, course = self._solve(rows, wanted, bounds or self.setup.bounds, taped=trace is not None)
-            records = {name: each[0] for name, each in found.items()}
-            self._latest = buffers, records["states"]
-            records |= {"firings": course.firings} if course else {}
-            if trace:
-                trace.course = course
+            found, course = self._solve(rows, wanted, bounds or self.setup.bounds, taped=traced)
+            result = Result({name: record[0] for name, record in found.items()})
+            if course and self.setup.declared.events:
+                result.firings, result.memories = course.firings, course.memories
+            result.trace = course if traced else None
+            self._latest = buffers, result
         if "fluxes" in wanted:
-            (records["fluxes"],) = self._fluxes(rows, records["states"][None])
-        return records
+            (result.records["fluxes"],) = self._fluxes(rows, result.records["states"][None])
+        return result
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
         # At the inputs' own sizes, a sensitivity is about as large as the state, and its tolerances fit.
@@ -86,15 +88,14 @@ class ErrorControlled(Solver):
             found["fluxes"] = self._fluxes(rows, found["states"])
         return {name: sizes[:, None] * each[1:] for name, each in found.items()}
 
-    def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
+    def backward(self, buffers: Buffers, trace: Any, weights: Records, wrt: frozenset[str]) -> Buffers:
         from crnflow.solvers.adaptive.adjoint import Retreat
 
-        course, size = trace.course, self._layout.sizes["state"]
+        course, size = trace, self._layout.sizes["state"]
         if not course or (has_sums(weights) and course.task.equations.width == size):
             _, course = self._solve(
                 {name: each[None] for name, each in buffers.items()}, weights, None, taped=True
             )
-            trace.course = course
         scales = np.ones(size)
         self._layout.spread(self.setup.bounds.scales, scales)
         slack = _ADJOINT_SLACK if self.setup.options.rtol is None else 1.0
@@ -143,7 +144,14 @@ class ErrorControlled(Solver):
                 least = 0.1 * _WIDE_RAMP * setup.bounds.scales.max()
                 control.absolute[equations.width :] = np.maximum(control.absolute[equations.width :], least)
             task = Task(
-                declared, equations, control, self._knots(), self._times, setup.binding.varying, self.compiled
+                declared,
+                equations,
+                control,
+                self._knots(),
+                self._times,
+                setup.binding.varying,
+                self.compiled,
+                setup.memory(),
             )
             try:
                 course = solve_through(task, start, taped)

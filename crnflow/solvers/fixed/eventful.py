@@ -64,12 +64,12 @@ class EventfulRun:
         self._layout, self._buffers = declared.derived(Layout), buffers
         self._plain = self._passes(plan, buffers)
 
-    def forward(self, records: Records, limits: Limits | None) -> Floats:
+    def forward(self, records: Records, limits: Limits | None) -> Schedule:
         """Fills the records, and returns the firings."""
         schedule = self._schedule()
         for _ in self._pauses(schedule, self._passes(self._plan, self._buffers, limits), records):
             pass
-        return schedule.firings
+        return schedule
 
     def tangent(self, directions: Buffers, wanted: set[str]) -> Iterator[Records]:
         """For each row of the directions."""
@@ -137,7 +137,11 @@ class EventfulRun:
 
     def _schedule(self) -> Schedule:
         return Schedule(
-            self._declared, self._plan.compiled, float(self._clock.times[0]), self._buffers["values"]
+            self._declared,
+            self._plan.compiled,
+            float(self._clock.times[0]),
+            self._buffers["values"],
+            self._plan.memory,
         )
 
     def _pauses(

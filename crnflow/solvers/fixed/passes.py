@@ -26,6 +26,7 @@ from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, Records
 from crnflow.solvers._reversing import LEVEL_FLOATS
+from crnflow.solvers._state import EventMemory
 from crnflow.solvers.fixed.clock import Clock, pieces
 from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
 
@@ -47,6 +48,7 @@ class Plan:
     stages: int
     doubled: bool = False  # for a tangent
     wrt: frozenset[str] = frozenset()
+    memory: EventMemory | None = None
 
 
 class Passes(ABC):

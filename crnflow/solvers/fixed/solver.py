@@ -11,7 +11,7 @@ from crnflow.codegen import Buffers
 from crnflow.errors import SimulationError
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._outputs import Records
-from crnflow.solvers._solver import Setup, Solver, Trace
+from crnflow.solvers._solver import Result, Setup, Solver, Trace
 from crnflow.solvers._step_limit import StepLimit, StepLimiter
 from crnflow.solvers.fixed.clock import Clock
 from crnflow.solvers.fixed.passes import OutOfBounds, Plan
@@ -41,13 +41,15 @@ class FixedSteps(Solver):
         buffers: Buffers,
         wanted: Collection[str],
         bounds: Bounds | None = None,
-        trace: Trace | None = None,
-    ) -> Records:
+        traced: bool = False,
+    ) -> Result:
         # Changed values are not covered by the proof, so their runs are checked at each step.
         checked, applying = bounds is not None or not self._limit.proven, bounds or self.setup.bounds
         while True:
             try:
-                records = self._stepper.forward(buffers, wanted, applying.limits if checked else None, trace)
+                trace = Trace() if traced else None
+                result = self._stepper.forward(buffers, wanted, applying.limits if checked else None, trace)
+                records, result.trace = result.records, trace
             except OutOfBounds as failure:
                 if bounds is not None or not self._halvings:
                     raise _left_bounds(failure, self._stepper.clock, applying) from None
@@ -55,7 +57,7 @@ class FixedSteps(Solver):
                 self._use(float(self._stepper.clock.step_sizes.max()) / 2)
                 continue
             if checked or "states" not in records or np.isfinite(records["states"][-1]).all():
-                return records
+                return result
             checked = True  # an overflow: run again to find where it began
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
@@ -88,7 +90,10 @@ class FixedSteps(Solver):
         )
         self.dt = float(clock.step_sizes.max())
         self._stepper = Stepper(
-            setup.declared, setup.binding, clock, Plan(self.compiled, METHODS[setup.options.method])
+            setup.declared,
+            setup.binding,
+            clock,
+            Plan(self.compiled, METHODS[setup.options.method], memory=setup.memory()),
         )
 
 

@@ -14,7 +14,7 @@ from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import Records, new_records
 from crnflow.solvers._parallel import core_count, one_ahead
-from crnflow.solvers._solver import Trace
+from crnflow.solvers._solver import Result, Trace
 from crnflow.solvers.fixed.clock import Clock, pieces
 from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses
 from crnflow.solvers.fixed.tiles import TiledPasses
@@ -42,12 +42,13 @@ class Stepper:
         wanted: Collection[str],
         limits: Limits | None = None,
         trace: Trace | None = None,
-    ) -> Records:
+    ) -> Result:
         """The wanted records. With ``limits``, every step is checked against them."""
         plan, clock = self._plan, self.clock
         if self._declared.events:
             records = new_records(self._layout, clock.times, wanted)
-            return records | {"firings": self._eventful(plan, buffers).forward(records, limits)}
+            schedule = self._eventful(plan, buffers).forward(records, limits)
+            return Result(records, schedule.firings, (schedule.memory,))
         if trace and self._work <= WHOLE_TAPE:
             records, state = (
                 new_records(self._layout, clock.times, wanted, narrow=True),
@@ -55,7 +56,7 @@ class Stepper:
             )
             trace.tape = aligned_rows(plan.stages * clock.steps + 1, len(state))[::-1]
             self._whole(plan, buffers, limits).advance(clock, 0, clock.steps, state, records, trace.tape)
-            return records
+            return Result(records)
         if self._tiling:
             # Only a run on the whole graph can tell where it first left its bounds, if it did.
             with contextlib.suppress(OutOfBounds):
@@ -103,7 +104,7 @@ class Stepper:
 
     def _forward(
         self, passes: Passes, buffers: Buffers, wanted: Collection[str], trace: Trace | None
-    ) -> Records:
+    ) -> Result:
         records, state = (
             new_records(self._layout, self.clock.times, wanted, narrow=True),
             buffers["state"].copy(),
@@ -116,7 +117,7 @@ class Stepper:
             passes.advance(self.clock, *span, state, records)
         if trace:
             trace.checkpoints = checkpoints
-        return records
+        return Result(records)
 
     def _backward(self, passes: Passes, trace: Trace, weights: Records) -> Buffers:
         state_bar = np.zeros(self._layout.sizes["state"])

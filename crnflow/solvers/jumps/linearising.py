@@ -13,7 +13,17 @@ from crnflow._arrays import Floats, Ints
 from crnflow.codegen import Layout, runnable
 from crnflow.model import Declaration
 from crnflow.solvers._equations import Equations, evaluate
-from crnflow.solvers._events import EVENT, MOST_ROUNDS, NODE, TICKET, Agenda, Events, Trouble, settle_round
+from crnflow.solvers._events import (
+    EVENT,
+    LOGGED,
+    MOST_ROUNDS,
+    NODE,
+    TICKET,
+    Agenda,
+    Events,
+    Trouble,
+    settle_round,
+)
 from crnflow.solvers._forcing import interpolate_inputs
 from crnflow.solvers.jumps.maps import Map, Moment
 from crnflow.solvers.jumps.sites import (
@@ -66,6 +76,12 @@ class Lineariser:
         jumps = [each for law, flips in self._flips for each in self._law_jumps(law, flips)]
         causes = np.full(self._layout.node_count, -1)
         logged = agenda.logged
+        if t == self._start:  # no input of this run moves what waits from the run before
+            for _, event, _, ticket in agenda.queue[: agenda.queued, :LOGGED].astype(np.int64).tolist():
+                parts = self._parts[event]
+                self._waiting.setdefault(
+                    ticket, [_UNMOVED] * (1 + len(parts.values) if parts.at_trigger else 1)
+                )
         for number in range(MOST_ROUNDS + agenda.queued if self._parts else 0):
             tickets, first, held = agenda.tickets, agenda.logged, agenda.held.copy()
             self._settle_round(self._events, agenda, t, self._point[VALUES : self._first], y)

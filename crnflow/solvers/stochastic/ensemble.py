@@ -11,6 +11,8 @@ from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, runnable
 from crnflow.errors import SimulationError
 from crnflow.model import Declaration
+from crnflow.solvers._schedule import Schedule
+from crnflow.solvers._state import EventMemory
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.events import Interventions, reads_counts
 from crnflow.solvers.stochastic.gillespie import Outcome, Walk, fire, new_tree, sum_up, write_state
@@ -25,7 +27,7 @@ _NO_LEAPS = Leaps(0.0, 0.0, NO_ROWS, NO_ROWS)
 class Ensemble:
     declared: Declaration
     times: Floats
-    start: Floats
+    starts: Floats  # z, in one row for all runs or in one for each
     #: Between the jumps of the time series: begin, end, values, reservoirs and factors.
     spans: list[tuple[float, float, Floats, Floats, Floats]]
     seed: int
@@ -33,13 +35,15 @@ class Ensemble:
     wanted: frozenset[str]
     #: For leaps: the share by which a propensity may change in one, the longest, and whether firings are whole.
     leaping: tuple[float, float, bool] | None
+    memories: tuple[EventMemory, ...]  # of the runs that these go on from, if any
+    pieces: int  # how many came before
 
     def __call__(
         self, numbers: range, heartbeat: Callable[..., None]
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    ) -> tuple[Floats, Floats, Floats, Floats, list[EventMemory]]:
         """For each run, at each time: the concentrations, their integrals and the firings; the last two if wanted.
 
-        Then a row for each dose or event: its time, its number, its node and its run.
+        Then a row for each dose or event: its time, its number, its node and its run. Last, the events' memories.
         """
         channels, rows = self.declared.derived(Channels), len(self.times)
         states = np.empty((len(numbers), rows, channels.size))
@@ -48,17 +52,24 @@ class Ensemble:
             (len(numbers), *((rows, channels.count) if "flux_sums" in self.wanted else (0, 0)))
         )
         few = channels.few and self.compiled and not (self.leaping or self.declared.events)
-        logs = [np.zeros((0, 4))]
+        logs, memories = [np.zeros((0, 4))], []
         for number, *records in zip(numbers, states, sums, firings, strict=True):
-            if len(log := self._run(number, records, heartbeat, few)):
-                logs.append(np.c_[log, np.full(len(log), number)])
-        return states, sums, firings, np.concatenate(logs)
+            if schedule := self._run(number, records, heartbeat, few):
+                logs.append(np.c_[schedule.firings, np.full(len(schedule.firings), number)])
+                memories.append(schedule.memory)
+        return states, sums, firings, np.concatenate(logs), memories
 
-    def _run(self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool) -> Floats:
-        channels, times, z = self.declared.derived(Channels), self.times, self.start.copy()
+    def _run(
+        self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool
+    ) -> Schedule | None:
+        channels, times, z = (
+            self.declared.derived(Channels),
+            self.times,
+            self.starts[number % len(self.starts)].copy(),
+        )
         size, network = channels.size, channels.network(self.compiled, few)
         # Each run has a stream of its own, so no thread's timing can reach the result.
-        stream = stream_of(self.seed, number)
+        stream = stream_of(self.seed, number, self.pieces)
         held, since = np.flatnonzero(channels.held), np.full(size * bool(len(records[1])), times[0])
         (tree, leaves), (states, sums, firings) = new_tree(channels.count), records
         walk = Walk(stream, times[0], 0, 0, z, tree, leaves, times, states, sums, firings, since)
@@ -70,7 +81,10 @@ class Ensemble:
         else:
             run = functools.partial(runnable(fire, self.compiled, few=few), network, walk)
         budget = max(1, _EVENTS_PER_CALL // (1 + channels.count if self.leaping else 1))
-        events = Interventions(self.declared, self.compiled, walk, whole) if self.declared.events else None
+        memory = self.memories[number % len(self.memories)] if self.memories else None
+        events = (
+            Interventions(self.declared, self.compiled, walk, whole, memory) if self.declared.events else None
+        )
         if events and self.declared.derived(reads_counts):
             run = functools.partial(events.walk, network, leaps, bool(self.leaping))
         for begin, end, values, reservoirs, factors in self.spans:
@@ -88,7 +102,7 @@ class Ensemble:
                 if few:  # the same run through the tree finds which channel it was
                     self._run(number, records, heartbeat, few=False)
                 raise self._fault(outcome, walk)
-        return events.schedule.firings if events else NO_ROWS
+        return events.schedule if events else None
 
     def _fault(self, outcome: int, walk: Walk) -> SimulationError:
         channels = self.declared.derived(Channels)

@@ -10,6 +10,7 @@ from crnflow.errors import ModelError, SimulationError
 from crnflow.model import TIME, Declaration, Reference, parts_of, references
 from crnflow.solvers._events import Agenda, Events, has_changed
 from crnflow.solvers._schedule import Schedule
+from crnflow.solvers._state import EventMemory
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.gillespie import Network, Outcome, Walk, fire
 from crnflow.solvers.stochastic.leaping import Leaps, leap
@@ -60,11 +61,13 @@ def reads_counts(declared: Declaration) -> bool:
 class Interventions:
     """The events of one run."""
 
-    def __init__(self, declared: Declaration, compiled: bool, walk: Walk, whole: bool) -> None:
+    def __init__(
+        self, declared: Declaration, compiled: bool, walk: Walk, whole: bool, memory: EventMemory | None
+    ) -> None:
         self._declared, self._walk, self._whole, self._compiled = declared, walk, whole, compiled
         self._channels, self._layout = declared.derived(Channels), declared.derived(Layout)
         self._values = walk.z[self._channels.first_value :]
-        self.schedule = schedule = Schedule(declared, compiled, walk.t, self._values)
+        self.schedule = schedule = Schedule(declared, compiled, walk.t, self._values, memory)
         self._lookout = Lookout(
             schedule.events,
             schedule.agenda,

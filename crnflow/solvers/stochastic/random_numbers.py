@@ -32,11 +32,10 @@ class Stream:
     drawn: int
 
 
-def stream_of(seed: int, number: int) -> Stream:
-    """One of a seed's independent streams."""
-    return Stream(
-        *np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(number,))).state["state"]["state"].tolist()
-    )
+def stream_of(seed: int, number: int, piece: int = 0) -> Stream:
+    """One of a seed's independent streams. A run that goes on from another is a later ``piece``, with a new one."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(number, piece) if piece else (number,))
+    return Stream(*np.random.SFC64(sequence).state["state"]["state"].tolist())
 
 
 def next_bits(stream: Stream) -> int:

@@ -13,9 +13,9 @@ from crnflow.model import Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
-from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._outputs import RECORDS
 from crnflow.solvers._parallel import core_count, run_jobs
-from crnflow.solvers._solver import Setup, Solver, Trace
+from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.ensemble import Ensemble
 
@@ -51,20 +51,31 @@ class Gillespie(Solver):
         buffers: Buffers,
         wanted: Collection[str],
         bounds: Bounds | None = None,
-        trace: Trace | None = None,
-    ) -> Records:
+        traced: bool = False,
+    ) -> Result:
         setup, channels, layout = self.setup, self._channels, self._layout
         times, knots = setup.times, setup.binding.knots
         if self._runs * len(times) * channels.size > MOST_RECORDED:
             raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
         ends = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]]).tolist()
-        start = self._start(buffers)
+        states = buffers["state"][None] if setup.ensemble_starts is None else setup.ensemble_starts
+        starts = np.array([self._start(buffers | {"state": state}) for state in states])
+        start, resumed = starts[0], setup.resumed
         spans = [
             (begin, end, *self._settings(start, buffers, begin))
             for begin, end in itertools.pairwise([*ends, ends[-1]])
         ]
         ensemble = Ensemble(
-            setup.declared, times, start, spans, self._seed, self.compiled, frozenset(wanted), self._leaping
+            setup.declared,
+            times,
+            starts,
+            spans,
+            self._seed,
+            self.compiled,
+            frozenset(wanted),
+            self._leaping,
+            resumed.memories if resumed else (),
+            resumed.pieces if resumed else 0,
         )
         # What is asked for later is worked out here, since the executor may be closed by then.
         executor, self._executor = self._executor, None
@@ -74,7 +85,8 @@ class Gillespie(Solver):
         batches = run_jobs(
             ensemble, itertools.starmap(range, itertools.pairwise(cuts)), executor, most_threads=len(cuts)
         )
-        states, sums, firings, log = map(np.concatenate, zip(*batches, strict=True))
+        *arrays, memories = zip(*batches, strict=True)
+        states, sums, firings, log = map(np.concatenate, arrays)
 
         records = {
             "states": self._laid_out(states),
@@ -96,7 +108,7 @@ class Gillespie(Solver):
                     firings[..., span] / channels.volumes[span]
                 )
         found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
-        return found | {"firings": log if setup.options.runs else log[:, :3]}
+        return Result(found, log if setup.options.runs else log[:, :3], tuple(itertools.chain(*memories)))
 
     def _laid_out(self, rows: Floats) -> Floats:
         """The species' part of each row, as a ``state``."""
