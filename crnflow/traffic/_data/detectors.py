@@ -1,5 +1,6 @@
 """What fixed detectors measured, and what is known of the road between them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +12,9 @@ from crnflow._clock import Clock
 from crnflow.errors import DataError
 from crnflow.traffic._data.chainage import Chainage
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
+
+_ARGUMENTS = "times", "positions", "density", "flow", "speed", "lanes", "occupancy"
+_FROM_A_READER = "start", "notes", "timezone", "names", "faults", "chainage"
 
 
 class Detectors(Field):
@@ -122,6 +126,22 @@ class Detectors(Field):
         chosen.names = tuple(np.array(self.names, dtype=object)[columns]) if self.names else ()
         chosen.faults = self.faults[rows][:, columns].copy()
         return chosen
+
+    def to_dict(self) -> dict[str, Any]:
+        """The readings and all that a reader found out about them, which ``from_dict`` takes."""
+        return {name: getattr(self, name) for name in (*_ARGUMENTS, *_FROM_A_READER)}
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> "Detectors":
+        """The detectors of ``to_dict``. What the dict lacks has its default."""
+        detectors = cls(**{name: state[name] for name in _ARGUMENTS if name in state})
+        for name in _FROM_A_READER:
+            if name in state:
+                setattr(detectors, name, state[name])
+        for name in COLUMNS:  # a reading that was left out must not be filled in from the other two
+            if name in state:
+                getattr(detectors, name)[:] = state[name]
+        return detectors
 
     def place(self, column: int) -> str:
         """Where a detector lies, in the file's own words."""
