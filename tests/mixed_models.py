@@ -76,7 +76,11 @@ EVENTS = [
     ("n > 0.35", {"k": "k / 2"}, {"at_start": True, "delay": "2 * wait"}),
     ("B{a} > level", {"B{a}": "B{a} / 2"}, {}),
     ("B{one} > 0.9 * level", {"k": "0.8 * k + 0.1 * B{one}"}, {"delay": "wait"}),
-    ("B{one} > 0.83 * level", {"A{one}": "B{one} / 2"}, {"delay": "wait * (1 + p)", "values_at_trigger": True}),
+    (
+        "B{one} > 0.83 * level",
+        {"A{one}": "B{one} / 2"},
+        {"delay": "wait * (1 + p)", "values_at_trigger": True},
+    ),
     ("B{one} > 0.94 * level", {"O{a}": "O{a} / 2"}, {"delay": "wait / 2", "persistent": False}),
     ("peak{one} > 0.87 * level", {"A{one}": "A{one} / 2 + inflow{one} / 4"}, {}),
     ("Q{one} > level", {"Q{one}": "0.3 * Q{one}", "A{one}": "A{one} + 0.1"}, {}),
@@ -103,7 +107,9 @@ class Mix:
     quantities: dict = field(default_factory=dict)
     values: dict = field(default_factory=dict)
     occupants: list = field(default_factory=list)  # of the free space F, whose capacity is "room"
-    clamps: dict = field(default_factory=dict)  # (species, node): None for a number, an interpolation, or "initial"
+    clamps: dict = field(
+        default_factory=dict
+    )  # (species, node): None for a number, an interpolation, or "initial"
     reductions: dict = field(default_factory=dict)  # name: (term, arguments)
     expressions: dict = field(default_factory=dict)
     reactions: dict = field(default_factory=dict)  # name: (equation, arguments)
@@ -213,7 +219,9 @@ class _Drawing:
         ]
         graph = makers[self.random.integers(len(makers))]()
         nodes = list(graph)
-        if len(nodes) > 1 and self.chance(0.5):  # a self-loop, perhaps a parallel edge, a short cut and an island
+        if len(nodes) > 1 and self.chance(
+            0.5
+        ):  # a self-loop, perhaps a parallel edge, a short cut and an island
             graph.add_edges_from([(nodes[1], nodes[1]), (nodes[0], nodes[1]), (nodes[-1], nodes[0])])
             graph.add_node("island")
         volumes = self.random.choice([1.0, 1.5, 2.0, 3.0] if self.chance(0.7) else [1.0], len(graph))
@@ -222,7 +230,9 @@ class _Drawing:
 
     def numbers(self, shape, low=0.2, high=0.6):
         """Whole thousandths, which give whole counts. They all differ, since a tie of three has no derivative."""
-        return self.random.choice(np.arange(round(1000 * low), round(1000 * high)), shape, replace=False) / 1000
+        return (
+            self.random.choice(np.arange(round(1000 * low), round(1000 * high)), shape, replace=False) / 1000
+        )
 
     def add(self, name, low=0.2, high=0.6, over_axis=False, **details):
         mix, quantity = self.mix, Quantity(**details)
@@ -237,7 +247,9 @@ class _Drawing:
             self.confined.add(name)
         mix.quantities[name], mix.values[name] = quantity, self.numbers(tuple(shape), low, high)
         if not quantity.is_species:  # off the thousandths, so that it ties with no species and no step
-            mix.values[name] = mix.values[name] + (0 if name in ("room", "size") else self.random.uniform(0, 1e-3))
+            mix.values[name] = mix.values[name] + (
+                0 if name in ("room", "size") else self.random.uniform(0, 1e-3)
+            )
 
     def interpolation(self):
         return self.random.choice([None, "step", "linear"] if self.is_smooth else [None, "step"])
@@ -261,7 +273,9 @@ class _Drawing:
         if self.chance(0.5):
             nodes = self.some(self.nodes)
             self.add("Q", is_species=True, nodes=nodes, over_axis=self.chance(with_axis))
-            self.add("g", nodes=nodes if self.chance(0.5) else [*dict.fromkeys([*self.some(self.nodes), nodes[0]])])
+            self.add(
+                "g", nodes=nodes if self.chance(0.5) else [*dict.fromkeys([*self.some(self.nodes), nodes[0]])]
+            )
 
     def clamps(self):
         for species in self.some(self.mix.species):
@@ -274,7 +288,13 @@ class _Drawing:
     def written(self, text):
         """The text without the braces that it does not need, or None if it names what was not drawn."""
         mix = self.mix
-        known = {*mix.quantities, *mix.reductions, *mix.expressions, *BUILT_IN, *("F" if mix.occupants else ())}
+        known = {
+            *mix.quantities,
+            *mix.reductions,
+            *mix.expressions,
+            *BUILT_IN,
+            *("F" if mix.occupants else ()),
+        }
         if any(found[1] not in known for found in REFERENCE.finditer(text)):
             return None
 
@@ -289,7 +309,9 @@ class _Drawing:
         return any(found[1] in self.confined for text in texts for found in REFERENCE.finditer(text))
 
     def tuples(self):
-        return {index: [self.nodes[n] for n in self.random.integers(len(self.nodes), size=4)] for index in "ijk"}
+        return {
+            index: [self.nodes[n] for n in self.random.integers(len(self.nodes), size=4)] for index in "ijk"
+        }
 
     def reductions(self):
         edges = list(self.mix.graph.edges)

@@ -39,5 +39,7 @@ def listed_refusals_pass(mix, path):
         yield
     except cf.ModelError as error:
         listed = listed_refusals()
-        if not any(listed[pair] in str(error) and applies(mix) for pair, applies in _MET_BY_MIXING[path].items()):
+        if not any(
+            listed[pair] in str(error) and applies(mix) for pair, applies in _MET_BY_MIXING[path].items()
+        ):
             raise

@@ -51,7 +51,9 @@ class Case:
     def check_firings(self, runs, method):
         fired = [(row.name.split("{")[0], row.node) for run in runs for row in run.events.itertuples()]
         expected = [(name, node) for _, name, node in self.reference(method).firings]
-        assert collections.Counter((name.split("_")[0], node) for name, node in fired) == collections.Counter(expected)
+        assert collections.Counter((name.split("_")[0], node) for name, node in fired) == collections.Counter(
+            expected
+        )
 
 
 def table(run, keys, read=str):
@@ -75,7 +77,9 @@ def assert_close(keys, tolerance, found, expected):
     assert not wrong.any(), f"{keys[column]} is {found[:, column]}, and not {expected[:, column]}"
 
 
-@pytest.fixture(scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(f"mix {n}")) for n in SEEDS])
+@pytest.fixture(
+    scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(f"mix {n}")) for n in SEEDS]
+)
 def case(request):
     return Case(request.param)
 
@@ -193,7 +197,11 @@ def test_threads_give_what_calls_in_turn_give(case):
 
 @pytest.mark.parametrize(
     ("method", "scale", "options", "tolerance"),
-    [("ssa", 10_000, {"runs": 2}, 0.04), ("tau-leap", 10**9, {"dt": 1e-3}, 0.01), ("langevin", 10**9, {"dt": 1e-3}, 0.01)],
+    [
+        ("ssa", 10_000, {"runs": 2}, 0.04),
+        ("tau-leap", 10**9, {"dt": 1e-3}, 0.01),
+        ("langevin", 10**9, {"dt": 1e-3}, 0.01),
+    ],
 )
 def test_large_counts_follow_the_reference(case, method, scale, options, tolerance):
     reference = case.reference("auto")
@@ -219,7 +227,11 @@ def times_clear_of_thresholds(case, method):
         return np.full(len(TIMES), True)
     margin = 0.06 if method == "ssa" else 0.005
     low, high = (
-        case.simulate("auto", parameters={"level": case.mix.values["level"] + change}) for change in (-margin, margin)
+        case.simulate("auto", parameters={"level": case.mix.values["level"] + change})
+        for change in (-margin, margin)
     )
-    gaps = [np.abs(low[name] - high[name]).reshape(len(TIMES), -1).max(axis=1) for name in [*case.mix.species, "k"]]
+    gaps = [
+        np.abs(low[name] - high[name]).reshape(len(TIMES), -1).max(axis=1)
+        for name in [*case.mix.species, "k"]
+    ]
     return np.maximum.accumulate(np.max(gaps, axis=0)) < (1e-7 if method == "ssa" else 0.03)

@@ -10,7 +10,7 @@ from crnflow._progress import meter, tick
 from crnflow.cli import _terminal
 from crnflow.cli._outputs import keep_inputs, title_of
 from crnflow.tables.files.writing import staged
-from crnflow.traffic._data.believing import believed
+from crnflow.traffic._data.record import screen_record
 from crnflow.traffic._figures.forecast import forecast_page
 from crnflow.traffic._forecasting.tracker import LATEST
 
@@ -40,7 +40,7 @@ def run_forecast(files: list[Path], reading: dict[str, Any], out: Path, ahead: l
 def tracker_for(detectors: traffic.Detectors, reading: dict[str, Any], ahead: list[float]) -> traffic.Tracker:
     """It has had no reading yet. The record is screened as a whole only for the messages."""
     _terminal.say("\n".join(detectors.notes))
-    for note in believed(detectors, reading["lanes"], keep_queues=True)[3]:
+    for note in screen_record(detectors, reading["lanes"], keep_queues=True).notes:
         _terminal.say(note, warning=True)
     tracker = traffic.Tracker(detectors.positions, detectors.interval, ahead=ahead, lanes=reading["lanes"])
     tracker._stated_lanes = detectors.lanes

@@ -36,17 +36,17 @@ class Lanes:
         return LANE_JAM_DENSITY * self.at(positions)
 
 
-def read_lanes(lanes: LaneCounts, detectors: Detectors, believed: bool = False) -> Lanes:
+def read_lanes(lanes: LaneCounts, detectors: Detectors, screened: bool = False) -> Lanes:
     """The lanes as given, else as the detectors state them, else as few as their traffic needs.
 
-    Once the readings are ``believed``, a guess has room for the densest of them.
+    Once the readings are ``screened``, a guess has room for the densest of them.
     """
     if lanes is not None:
         return stated_lanes(lanes)
     if detectors.lanes is not None:
         starts = np.r_[0, (detectors.positions[1:] + detectors.positions[:-1]) / 2]
         return _from_stretches(starts, detectors.lanes.tolist(), located=False)
-    densest = np.nan_to_num(detectors.density).max() if believed else 0
+    densest = np.nan_to_num(detectors.density).max() if screened else 0
     return Lanes((max(_fewest_lanes(detectors), math.ceil(densest / LANE_JAM_DENSITY)),), guessed=True)
 
 

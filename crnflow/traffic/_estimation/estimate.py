@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 
 from crnflow._progress import meter
 from crnflow.errors import DataError, FitWarning, choose
-from crnflow.traffic._data.believing import believed
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.lanes import LaneCounts
 from crnflow.traffic._data.ramps import checked_ramps
+from crnflow.traffic._data.record import screen_record
 from crnflow.traffic._data.screening import find_suspects
 from crnflow.traffic._data.trajectories import Trajectories
 from crnflow.traffic._estimation.filling import completed_readings
@@ -68,7 +68,7 @@ def estimate(
         flow is poorly known.
     """
     published = choose("method", method, {"default": False, "published": True})
-    screened, working, counts, notes = believed(detectors, lanes)
+    screened, working, counts, notes = screen_record(detectors, lanes)
     centres, known_ramps = cell_centres(working, cell_length), checked_ramps(ramps, detectors, working, notes)
     if published and (known_ramps or probes is not None):
         raise DataError(

@@ -1,4 +1,4 @@
-"""Finding the readings that cannot be believed, and turning them into gaps."""
+"""Screening: finding the faulty readings, and turning them into gaps."""
 
 import functools
 from collections.abc import Callable

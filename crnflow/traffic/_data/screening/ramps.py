@@ -1,4 +1,4 @@
-"""Ramp counts that cannot be believed."""
+"""Screening ramps' counts."""
 
 import numpy as np
 

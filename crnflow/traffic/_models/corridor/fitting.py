@@ -14,10 +14,10 @@ from crnflow.calibration import Objective, Observation, minimize
 from crnflow.errors import DataError, FitWarning
 from crnflow.model import TimeSeries
 from crnflow.solvers import Average
-from crnflow.traffic._data.believing import believed
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.lanes import LaneCounts
 from crnflow.traffic._data.ramps import checked_ramps
+from crnflow.traffic._data.record import screen_record
 from crnflow.traffic._models.corridor.corridor import Corridor, Findings
 from crnflow.traffic._models.corridor.guesses import Guess, Priors
 from crnflow.traffic._models.corridor.incidents import Incident
@@ -51,7 +51,7 @@ def fit_corridor(detectors: Detectors, lanes: LaneCounts = None, *, ramps: Itera
     FitWarning
         When readings are left out, the record shows no capacities, or the model misses the usual acceptance figures.
     """
-    screened, working, counts, notes = believed(detectors, lanes, keep_queues=True)
+    screened, working, counts, notes = screen_record(detectors, lanes, keep_queues=True)
     if np.isnan(working.flow * working.speed).all():
         raise DataError(
             "A corridor needs two of flow, speed and density, but the detectors have only density."
