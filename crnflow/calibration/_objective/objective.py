@@ -15,8 +15,8 @@ from crnflow.calibration._objective.unknowns import Transformed, Unknown
 from crnflow.calibration._problem.conditions import SimulationCondition
 from crnflow.calibration._problem.inverse import Evaluation, InverseProblem
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model, declaration
-from crnflow.solvers import Options, Problem, Run, initial_inputs
+from crnflow.model import Model
+from crnflow.solvers import Options, Problem, Run
 
 _DIRECTIONS = 8  # in one tangent run
 
@@ -39,7 +39,7 @@ class Objective:
     def __init__(
         self,
         model: Model,
-        initial: Mapping[str, Any] | None,
+        initial: Mapping[str, Any] | Run | None,
         times: ArrayLike,
         observations: Iterable[Observation],
         unknowns: Iterable[Unknown],
@@ -53,17 +53,35 @@ class Objective:
         self._by_adjoint = choose("gradient", gradient, {"adjoint": True, "tangent": False})
         if method is None:
             method = "auto" if dt is None else "euler"
-        unknowns = tuple(unknowns)
-        by_site = _needing_own_numbers(model, initial, parameters, unknowns)
-        self._problem = Problem(model, initial, times, parameters, Options(method, dt, backend), by_site)
+        options, unknowns = Options(method, dt, backend), tuple(unknowns)
+        self._problem = Problem(model, initial, times, parameters, options)
+        if by_site := _needing_own_numbers(self._problem, unknowns):
+            self._problem = Problem(model, initial, times, parameters, options, by_site)
         self._set(observations, unknowns)
         self._problem.solve()  # settles a step that was left to the solver
 
+    def to_dict(self) -> dict[str, Any]:
+        """All that makes the objective, which ``from_dict`` takes. ``io.save`` stores this."""
+        return {
+            "problem": self._problem,
+            "observations": self.observations,
+            "unknowns": self.unknowns,
+            "by_adjoint": self._by_adjoint,
+        }
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> "Objective":
+        """The objective of ``to_dict``."""
+        objective = cls.__new__(cls)
+        objective._problem, objective._by_adjoint = state["problem"], state["by_adjoint"]
+        objective._set(state["observations"], state["unknowns"])
+        return objective
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_inverse"}
+        return {name: value for name, value in vars(self).items() if name != "_inverse"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ |= state
+        vars(self).update(state)
         self._set(self.observations, self.unknowns)
 
     def __copy__(self) -> "Objective":
@@ -78,7 +96,7 @@ class Objective:
 
     @property
     def backend(self) -> str:
-        """``"numpy"`` or ``"numba"``."""
+        """The back end that runs it, named as in a run."""
         return self._problem.solver.backend
 
     def replace(
@@ -228,13 +246,13 @@ def _joined(transforms: list[Transformed]) -> Floats:
     return finite_array(values, "the unknown inputs")
 
 
-def _needing_own_numbers(
-    model: Model, initial: Any, parameters: Any, unknowns: Iterable[Unknown]
-) -> list[Hashable]:
+def _needing_own_numbers(problem: Problem, unknowns: Iterable[Unknown]) -> list[Hashable]:
     """The inputs that were given one value for many sites, but are unknown at only some of those."""
-    partial = [(key, unknown.at) for unknown in unknowns if unknown.at is not None for key in unknown.keys]
-    if not partial:
-        return []
-    declared = declaration(model)
-    inputs = initial_inputs(declared, initial, parameters)
-    return [key for key, at in partial if key in inputs and needs_own_numbers(declared, key, inputs[key], at)]
+    return [
+        key
+        for unknown in unknowns
+        for key in unknown.keys
+        if unknown.at is not None
+        and key in problem.inputs
+        and needs_own_numbers(problem.declared, key, problem.inputs[key], unknown.at)
+    ]

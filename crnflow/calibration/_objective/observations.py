@@ -26,7 +26,7 @@ class Observation:
     Parameters
     ----------
     quantity
-        A species, a free space, a reaction (its flux) or an expression of them, such as ``"move / O"``.
+        A species, a free space, a reduction, a reaction (its flux) or an expression of them, such as ``"move / O"``.
         An expression is applied to what each sensor reads, after any averaging.
     values
         A row for each time and a column for each sensor. NaN is a gap. A quantity over axes has those last,
@@ -149,11 +149,12 @@ def reading_of(observation: Observation, problem: Problem, rows: int) -> Formula
 
 def sensor_nodes(observation: Observation, problem: Problem) -> Ints:
     """For each sensor, the node at which it reads the most."""
-    name, declared = str(references(_read_quantity(observation.quantity, problem))[0]), problem.declared
-    sites = np.ravel(abs(_weights(observation.at, name, problem)).argmax(axis=1)) // math.prod(
-        problem.outputs.labels(name)
-    )
-    return declared.reactions[name].sites.nodes[0, sites] if name in declared.reactions else sites
+    declared, read = problem.declared, references(_read_quantity(observation.quantity, problem))[0]
+    columns = np.ravel(abs(_weights(observation.at, str(read), problem)).argmax(axis=1))
+    sites = columns // math.prod(problem.outputs.labels(str(read)))
+    name = declared.aliases.get(read.name, read).name
+    nodes = declared.reactions[name].sites.nodes[0] if name in declared.reactions else declared.nodes_of(name)
+    return nodes[sites]
 
 
 def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:
@@ -163,6 +164,7 @@ def _read_quantity(quantity: Any, problem: Problem) -> sympy.Expr:
         *declared.free_spaces,
         *declared.reactions,
         *declared.expressions,
+        *declared.reductions,
         *declared.aliases,
     ]
 
