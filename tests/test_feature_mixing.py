@@ -97,6 +97,14 @@ def test_the_interpreter_agrees_with_the_reference(case):
     case.check(run, case.method, tolerance=1e-3 if coarse else None)
 
 
+def test_the_implicit_method_agrees_with_the_reference(case):
+    """A fast species that nothing reads makes the model stiff, and leaves all else as it is."""
+    model = case.model.copy()
+    model.add_species("Z")
+    model.add_reaction("Z -> 0", law="1e7 * (Z - 1 - t)")
+    case.check(case.simulate("auto", model, rtol=1e-9), "auto")
+
+
 def test_tangent_and_adjoint_agree_with_differences(case):
     method, values, random = case.method, case.mix.values, np.random.default_rng(case.seed)
     direction = {key: random.normal(size=np.shape(value)) for key, value in values.items()}

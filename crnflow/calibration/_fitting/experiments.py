@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, positive
+from crnflow._arrays import Floats, Ints, positive
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning, suggestion
 from crnflow.model import Declaration, read_part
@@ -23,11 +23,11 @@ class Experiment:
     Parameters
     ----------
     initial, parameters
-        Laid over those of the fit.
+        These are laid over those of the fit.
     free
         Unknowns of this experiment alone. In the result, the key of ``"A"`` in the second is ``("A", 1)``.
     steady_start
-        In place of that of the fit.
+        This replaces the fit's own.
     """
 
     data: "pd.DataFrame"
@@ -42,20 +42,22 @@ def read_rows(
 ) -> "pd.DataFrame":
     """A row for each value that is not missing.
 
-    Beside a study's columns it has ``sites``, the positions of its nodes; ``summed``; ``after``, the time from which
-    a count runs; and ``noise``, where that is known.
+    Beside the columns of an ``EstimationProblem`` it has ``sites``, the positions of its nodes; ``summed``;
+    ``after``, the time from which a count runs; and ``noise``, where that is known.
     """
     import pandas as pd
 
     table = _with_label_columns(_as_table(data), declared)
-    times = _numbers(table, "time", may_rest=True)
+    times = _numbers(table, "time", may_be_inf=True)
     if np.isnan(times).any() or (times < start_time).any():
         raise DataError(f"The data has a time that is missing, or before the start_time of {start_time:g}.")
     places = _places(table, declared).assign(time=times)
     texts = [
-        each for each in (noise.values() if isinstance(noise, Mapping) else [noise]) if isinstance(each, str)
+        value
+        for value in (noise.values() if isinstance(noise, Mapping) else [noise])
+        if isinstance(value, str)
     ]
-    holding_noise = [each for each in texts if each not in counts and not declared.declares(each)]
+    holding_noise = [text for text in texts if text not in counts and not declared.declares(text)]
     parts = []
     for name in table.columns.drop(["time", "node", *holding_noise], errors="ignore"):
         _check_observable(name, counts.get(name, name), declared)
@@ -69,6 +71,14 @@ def read_rows(
     if not sum(map(len, parts)):
         raise DataError("The data has no measured values.")
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def nodes_reporting(declared: Declaration, name: str) -> Ints:
+    """The node of each column of an observable: a species, an expression, a reduction or a local reaction."""
+    whole = part.name if (part := read_part(declared, name)) else name
+    return (
+        declared.reactions[whole].sites.nodes[0] if whole in declared.reactions else declared.nodes_of(whole)
+    )
 
 
 def _as_table(data: Any) -> "pd.DataFrame":
@@ -98,7 +108,7 @@ def _with_label_columns(table: "pd.DataFrame", declared: Declaration) -> "pd.Dat
             columns |= {f"{name}{{{key}}}": table[name].where(keys == key) for key in keys.unique()}
         elif axes and declared.declares(name):  # which every label's row repeats
             columns[name] = table[name].mask(
-                table.duplicated([each for each in ("time", "node", name) if each in table])
+                table.duplicated([key for key in ("time", "node", name) if key in table])
             )
         else:
             columns[name] = table[name]
@@ -112,13 +122,11 @@ def _check_observable(column: str, name: str, declared: Declaration) -> None:
             f"labels, or name the column as in {declared.variant_name(name, 0)!r}, or observe a sum from add_expression."
         )
     name = part.name if (part := read_part(declared, name)) else name
-    local = [
-        name for name, each in declared.reactions.items() if each.sites is declared.compartments.sites(1)
-    ]
-    known = [*declared.species, *declared.free_spaces, *declared.expressions, *local]
-    if name in declared.reactions and name not in local:
+    known = [*declared.species, *declared.free_spaces, *declared.readouts, *declared.reactions]
+    reaction = declared.reactions.get(name)
+    if reaction and (reaction.indices or len(np.unique(reaction.sites.nodes)) < len(reaction.sites)):
         raise DataError(
-            f"The reaction {name!r} does not run at every node, so it cannot be observed there. "
+            f"The reaction {name!r} does not run once at each of its nodes, so it cannot be observed there. "
             "Let it make a species of its own, and observe that."
         )
     if name not in known:
@@ -169,7 +177,7 @@ def _intervals(places: "pd.DataFrame", start_time: float) -> Floats:
     return after
 
 
-def _numbers(table: "pd.DataFrame", name: str, may_rest: bool = False) -> Floats:
+def _numbers(table: "pd.DataFrame", name: str, may_be_inf: bool = False) -> Floats:
     try:
         if table[name].dtype.kind in "Mm":
             raise TypeError
@@ -178,7 +186,7 @@ def _numbers(table: "pd.DataFrame", name: str, may_rest: bool = False) -> Floats
         raise DataError(
             f"The data's column {name!r} must hold numbers, with NaN where one is missing."
         ) from None
-    if np.isinf(values).any() and not may_rest:
+    if np.isinf(values).any() and not may_be_inf:
         raise DataError(f"The data's column {name!r} holds an infinite value.")
     return values
 
@@ -202,7 +210,7 @@ def _places(table: "pd.DataFrame", declared: Declaration) -> "pd.DataFrame":
     def place(node: Any) -> tuple[Any, tuple[int, ...], bool]:
         if isinstance(node, list | set | frozenset):
             sites = tuple(sorted({*map(position, node)}))
-            return " + ".join(str(nodes[each]) for each in sites), sites, True
+            return " + ".join(str(nodes[site]) for site in sites), sites, True
         if isinstance(node, str) and node == "all" and node not in by_text:
             return node, everywhere, True
         return nodes[position(node)], (position(node),), False

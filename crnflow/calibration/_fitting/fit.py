@@ -5,6 +5,8 @@ from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from crnflow._arrays import finite_array
 from crnflow.calibration._fitting.experiments import Experiment
 from crnflow.calibration._fitting.result import Fit
@@ -12,7 +14,7 @@ from crnflow.calibration._fitting.tables import TableEstimation
 from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._search.multistart import MOST_STEPS, RTOL, multistart
 from crnflow.errors import DataError, FitWarning, choose
-from crnflow.model import Model
+from crnflow.model import Model, declaration
 from crnflow.solvers import Options
 
 
@@ -43,7 +45,7 @@ def fit(
     Parameters
     ----------
     data
-        A DataFrame with ``time``, on a graph ``node``, and a column for each observed species or
+        A DataFrame with ``time``, on a graph ``node``, and a column for each observed species, reduction or
         expression; NaN is missing. Or a list of them or of ``Experiment``. The time inf is the steady state.
         The node ``"all"``, or a list of nodes, is the total amount there.
     initial, parameters
@@ -91,24 +93,23 @@ def fit(
     0.693147
     """
     choose("method for a fit", method, dict.fromkeys(["auto", "euler", "ssprk3"]))
-    given = [
-        each if isinstance(each, Experiment) else Experiment(each)
-        for each in (data if isinstance(data, list | tuple) else [data])
-    ]
-    if not given:
-        raise DataError("The list of experiments is empty.")
-    experiments = [
-        Experiment(
-            each.data, _over(initial, each.initial), _over(parameters, each.parameters), each.free,
-            steady_start if each.steady_start is None else each.steady_start,
+    start_time = float(finite_array(start_time, "start_time"))
+    declaration(model)  # refuses what is no model
+    experiments = []
+    for table in data if isinstance(data, list | tuple) else [data]:
+        own = table if isinstance(table, Experiment) else Experiment(table)
+        inputs = model.resolve_inputs(
+            _over(initial, own.initial), np.array([start_time]), _over(parameters, own.parameters)
         )
-        for each in given
-    ]  # fmt: skip
+        steady = steady_start if own.steady_start is None else own.steady_start
+        experiments.append(Experiment(own.data, *inputs, own.free, steady))
+    if not experiments:
+        raise DataError("The list of experiments is empty.")
     tolerance = RTOL if rtol is None and method == "auto" else rtol
     estimation = TableEstimation(
         model, experiments, Options(method, dt, backend, tolerance, most_steps=MOST_STEPS), free=free, log=log,
         noise=dict(noise.items()) if hasattr(noise, "items") else noise, likelihood=likelihood, counts=counts,
-        priors=priors, start_time=float(finite_array(start_time, "start_time")),
+        priors=priors, start_time=start_time,
     )  # fmt: skip
     return best_fit(estimation, starts, seed, executor)
 

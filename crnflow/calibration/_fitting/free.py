@@ -49,9 +49,9 @@ def read_free(
     variables: list[Variable] = []
     for label, key, among, limits in wanted:
         given, nodes = _input_of(declared, inputs[among[0]], key)
-        rivals = [each for each in found if set(each.experiments) & set(among)]
+        rivals = [other for other in found if set(other.experiments) & set(among)]
         if any(
-            each.key == key or np.intersect1d(_listed(each.nodes), _listed(nodes)).size for each in rivals
+            rival.key == key or np.intersect1d(_listed(rival.nodes), _listed(nodes)).size for rival in rivals
         ):
             raise ModelError(f"{key!r} is free twice over.")
         starts, prior = given.numbers[: given.given], by_key.get(label, by_key.get(key))
@@ -64,7 +64,7 @@ def read_free(
         found.append(
             FreeInput(label, key, among, slice(len(variables), len(variables) + len(added)), given, nodes)
         )
-        variables += [replace(each, is_noise=True) for each in added] if key in noises else added
+        variables += [replace(variable, is_noise=True) for variable in added] if key in noises else added
     return found, variables
 
 
@@ -86,7 +86,7 @@ def _input_of(
         raise ModelError(
             f"{key!r} is the expression {declared.expressions[str(key)].rate}. Fit what it reads instead."
         )
-    known = [each for each in inputs if each != VOLUME]
+    known = [known_key for known_key in inputs if known_key != VOLUME]
     raise ModelError(f"Unknown parameter, species or clamp {key!r}. {suggestion(key, known)}")
 
 
@@ -112,15 +112,17 @@ def _variables(
         raise ModelError(f"A log scale needs {key!r} to start above zero.")
     names = [name] if len(starts) == 1 else [f"{name}[{number}]" for number in range(len(starts))]
     return [
-        Variable(each, start, max(low, 0) if is_log else low, high, is_log, prior=prior, origin=prior)
-        for each, start in zip(names, starts.tolist(), strict=True)
+        Variable(entry, start, max(low, 0) if is_log else low, high, is_log, prior=prior, origin=prior)
+        for entry, start in zip(names, starts.tolist(), strict=True)
     ]
 
 
 def _is_never_negative(declared: Declaration, key: Hashable) -> bool:
     if key in declared.parameters or key in declared.settable:
-        constants = [each.constant for each in declared.reactions.values() if each.constant is not None]
-        return any(each.name == key for each in references(*constants))
+        constants = [
+            reaction.constant for reaction in declared.reactions.values() if reaction.constant is not None
+        ]
+        return any(reference.name == key for reference in references(*constants))
     return (key[0] if isinstance(key, tuple) else key) not in declared.signed
 
 
@@ -135,8 +137,8 @@ def _with_limits(free: Any) -> list[tuple[Hashable, Any]]:
 def _read_limits(key: Hashable, limits: Any, prior: Prior | None) -> tuple[float, float]:
     try:
         low, high = (
-            default if each is None else float(each)
-            for each, default in zip(limits, (-math.inf, math.inf), strict=True)
+            default if limit is None else float(limit)
+            for limit, default in zip(limits, (-math.inf, math.inf), strict=True)
         )
     except (TypeError, ValueError):
         low = high = math.nan

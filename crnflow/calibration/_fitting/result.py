@@ -102,10 +102,10 @@ class Fit:
         """The unknowns that the data do not determine."""
         return [
             name
-            for name, each in zip(
+            for name, is_unidentifiable in zip(
                 self._estimation.variables.names, self._information.unidentifiable, strict=True
             )
-            if each
+            if is_unidentifiable
         ]
 
     @property
@@ -201,7 +201,7 @@ class Fit:
 
     def _repr_html_(self) -> str:
         table = self._table().head(_MOST_UNASKED)
-        rows = [[name, *(f"{each:.5g}" for each in numbers)] for name, *numbers in table.itertuples()]
+        rows = [[name, *(f"{number:.5g}" for number in numbers)] for name, *numbers in table.itertuples()]
         first, *warnings = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
         return first + html_table(["unknown", *table.columns], rows) + "".join(warnings)
 

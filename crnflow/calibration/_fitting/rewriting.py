@@ -1,4 +1,4 @@
-"""A model as a fit needs it: with more read-outs, with volumes as parameters, or at rest before its start."""
+"""A model as a fit needs it: with more read-outs, with volumes as parameters, or for its pre-equilibration."""
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from crnflow._arrays import Floats
+from crnflow._arrays import Floats, Ints
 from crnflow.model import (
     TIME,
     VOLUME,
@@ -16,6 +16,7 @@ from crnflow.model import (
     Input,
     Reaction,
     Reference,
+    Sites,
     product,
     read_part,
     references,
@@ -25,17 +26,31 @@ from crnflow.model import (
 _JUST_BEFORE = 1e-9
 
 
-def with_read_outs(declared: Declaration, read_outs: Mapping[str, sympy.Expr]) -> Declaration:
-    sites = declared.compartments.sites(1)
-    added = {
-        name: Reaction(name, Equation((), ()), (), each, None, None, sites)
-        for name, each in read_outs.items()
+def with_read_outs(declared: Declaration, read_outs: Mapping[str, tuple[sympy.Expr, Ints]]) -> Declaration:
+    """The model with more expressions, each at the nodes that come with it."""
+    everywhere = declared.compartments.sites(1)
+    supports = {
+        name: nodes
+        for name, (_, nodes) in read_outs.items()
+        if not np.array_equal(nodes, everywhere.nodes[0])
     }
-    return declared.extended({"expressions": added}) if added else declared
+    added = {
+        name: Reaction(
+            name,
+            Equation((), ()),
+            (),
+            rate,
+            None,
+            None,
+            Sites(nodes[None]) if name in supports else everywhere,
+        )
+        for name, (rate, nodes) in read_outs.items()
+    }
+    return declared.extended({"expressions": added, "supports": supports}) if added else declared
 
 
 def amount_of(declared: Declaration, name: str) -> sympy.Expr:
-    """At a node, of a species or an expression; of a reaction, in a unit of time."""
+    """The amount of a species or an expression at a node; for a reaction, the amount in a unit of time."""
     part = read_part(declared, name) or Reference(name)
     if reaction := declared.reactions.get(part.name):
         value = relabelled(
@@ -57,12 +72,15 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
     """The same rate equations, with the volumes as a parameter at the nodes."""
 
     def by_parameter(law: sympy.Expr) -> sympy.Expr:
-        read = [each for each in references(law) if each.name == VOLUME]
-        return law.xreplace({each.symbol: Reference(name, each.indices).symbol for each in read})
+        read = [reference for reference in references(law) if reference.name == VOLUME]
+        return law.xreplace(
+            {reference.symbol: Reference(name, reference.indices).symbol for reference in read}
+        )
 
     renamed, reactions = _with_laws(declared, by_parameter), dict[str, Reaction]()
     for label, reaction in renamed.reactions.items():
-        reactions |= {} if reaction.indices else {label: reaction}
+        if not reaction.indices:
+            reactions[label] = reaction
         # A transfer moves an amount, so each of its ends changes by its own volume.
         for index in dict.fromkeys(term.indices for term in reaction.equation.changes if term.indices):
             volume, part = Reference(name, index).symbol, f"{label} at {index[0]}"
@@ -74,19 +92,23 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
     ones = np.ones(len(declared.compartments.nodes))
     over = {
         **declared.over,
-        **{label: tuple(axis for _, axis in each.labels) for label, each in reactions.items() if each.labels},
+        **{
+            label: tuple(axis for _, axis in reaction.labels)
+            for label, reaction in reactions.items()
+            if reaction.labels
+        },
     }
     return with_volumes(replace(renamed, reactions=reactions, parameters=parameters, over=over), ones)
 
 
 def for_pre_equilibration(declared: Declaration, start_time: float) -> Declaration:
-    """Without doses and events, and with its laws as they are just before the start."""
+    """The model without doses and events, and with its laws as they are just before the start."""
     time = {Reference(TIME).symbol: sympy.Float(_before(start_time))}
     return _with_laws(replace(declared, events={}), lambda law: law.xreplace(time))
 
 
 def held_series(inputs: Mapping[Hashable, Input], start_time: float) -> dict[Hashable, Input]:
-    """Those inputs that vary in time, as they are just before the start."""
+    """The inputs that vary in time, as they are just before the start."""
     held = {}
     for key, given in inputs.items():
         if given.varying:
@@ -109,13 +131,17 @@ def _before(time: float) -> float:
 def _with_laws(declared: Declaration, change: Callable[[sympy.Expr], sympy.Expr]) -> Declaration:
     events = {
         name: replace(
-            each, condition=change(each.condition), delay=change(each.delay), priority=change(each.priority),
-            assignments=tuple((target, change(value)) for target, value in each.assignments),
+            event, condition=change(event.condition), delay=change(event.delay), priority=change(event.priority),
+            assignments=tuple((target, change(value)) for target, value in event.assignments),
         )
-        for name, each in declared.events.items()
+        for name, event in declared.events.items()
     }  # fmt: skip
+    reductions = {
+        name: replace(reduction, terms=tuple(term.with_laws(change) for term in reduction.terms))
+        for name, reduction in declared.reductions.items()
+    }
     return replace(
-        declared, events=events,
-        reactions={name: each.with_laws(change) for name, each in declared.reactions.items()},
-        expressions={name: each.with_laws(change) for name, each in declared.expressions.items()},
+        declared, events=events, reductions=reductions,
+        reactions={name: reaction.with_laws(change) for name, reaction in declared.reactions.items()},
+        expressions={name: expression.with_laws(change) for name, expression in declared.expressions.items()},
     )  # fmt: skip

@@ -1,4 +1,4 @@
-"""The study of ``fit``: a model, and tables with a column for each measured quantity."""
+"""The estimation problem of ``fit``: a model, and tables with a column for each measured quantity."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 import sympy
 
-from crnflow._arrays import Floats, rms
+from crnflow._arrays import Floats, Ints, rms
 from crnflow.calibration._fitting import rewriting
-from crnflow.calibration._fitting.experiments import Experiment, read_rows
+from crnflow.calibration._fitting.experiments import Experiment, nodes_reporting, read_rows
 from crnflow.calibration._fitting.free import read_free
 from crnflow.calibration._fitting.noise import PREDICTION, read_noise_models
 from crnflow.calibration._problem.conditions import Runs, SimulationCondition
@@ -34,15 +34,21 @@ class TableEstimation(EstimationProblem):
     """The arguments are those of ``fit``, with the shared values laid into each experiment."""
 
     def __init__(
-        self, model: Model, experiments: Sequence[Experiment], options: Options, *, free: Any, log: Any, noise: Any,
-        start_time: float, likelihood: Any = "normal", counts: Any = None, priors: Any = None,
-    ) -> None:  # fmt: skip
-        self.declared, self.given, self.options, self._start = (
-            declaration(model),
-            experiments,
-            options,
-            start_time,
-        )
+        self,
+        model: Model,
+        experiments: Sequence[Experiment],
+        options: Options,
+        *,
+        free: Any,
+        log: Any,
+        noise: Any,
+        start_time: float,
+        likelihood: Any = "normal",
+        counts: Any = None,
+        priors: Any = None,
+    ) -> None:
+        self.declared, self.options = declaration(model), options
+        self.given, self._start = experiments, start_time
         self.arguments = {
             "free": free, "log": log, "noise": noise, "start_time": start_time, "likelihood": likelihood,
             "counts": counts, "priors": priors,
@@ -51,31 +57,28 @@ class TableEstimation(EstimationProblem):
         self._counts = _read_counts(counts)
         self.rows = self._read_rows(noise, {"likelihood": likelihood, "counts": self._counts})
         labels = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
-        self.pools_noise = noise is None and not priors and all(each == "normal" for each in labels)
+        self.pools_noise = noise is None and not priors and all(label == "normal" for label in labels)
         self._columns = read_noise_models(self.rows, self.declared, likelihood, noise, self.pools_noise)
         self.is_least_squares = not priors and all(
-            each.likelihood is NORMAL and each.formula is None and not each.estimated
-            for each in self._columns.values()
+            column.likelihood is NORMAL and column.formula is None and not column.estimated
+            for column in self._columns.values()
         )
-        read = references(*(each.formula for each in self._columns.values() if each.formula is not None))
-        self._in_noise = [each.name for each in read if each.symbol != PREDICTION]
-        observed = [
-            each.rate
-            for each in self.declared.expressions.values()
-            if each.name in {*self._columns, *self._counts.values()}
-        ]
-        inputs = [initial_inputs(self.declared, each.initial, each.parameters) for each in experiments]
+        read = references(
+            *(column.formula for column in self._columns.values() if column.formula is not None)
+        )
+        self._in_noise = [reference.name for reference in read if reference.symbol != PREDICTION]
+        inputs = [initial_inputs(self.declared, given.initial, given.parameters) for given in experiments]
+        own_free = [given.free for given in experiments]
         self._free, listed = read_free(
-            self.declared, inputs, free, [each.free for each in experiments], log, priors,
-            set(self._in_noise) - self.declared.read_by_runs - {each.name for each in references(*observed)},
-        )  # fmt: skip
-        estimated = [name for name, each in self._columns.items() if each.estimated]
+            self.declared, inputs, free, own_free, log, priors, self._only_in_noise()
+        )
+        estimated = [name for name, column in self._columns.items() if column.estimated]
         self._noises = {name: number for number, name in enumerate(estimated, len(listed))}
         self.variables = Variables([*listed, *map(self._noise_variable, estimated)])
 
     def estimates(self, values: Floats) -> dict[Hashable, Any]:
         noises = {self.variables.names[number]: float(values[number]) for number in self._noises.values()}
-        return {each.label: each.shaped(values) for each in self._free} | noises
+        return {free.label: free.shaped(values) for free in self._free} | noises
 
     def span(self, experiment: int) -> tuple[float, float]:
         times = self.rows["time"][self.rows["experiment"] == experiment]
@@ -83,25 +86,25 @@ class TableEstimation(EstimationProblem):
 
     def run(self, values: Floats, times: Any, experiment: int) -> Run:
         volumes = self.declared.compartments.volumes.copy()
-        for each in self._free:
-            if each.nodes is not None and experiment in each.experiments:
-                volumes[each.nodes] = values[each.place]
+        for free in self._free:
+            if free.nodes is not None and experiment in free.experiments:
+                volumes[free.nodes] = values[free.place]
         changed = (volumes != self.declared.compartments.volumes).any()
         declared = rewriting.with_volumes(self.declared, volumes) if changed else self.declared
-        conditions = self._conditions(
-            (declared, rewriting.for_pre_equilibration(declared, self._start)), experiment, times, 0
-        )
+        equilibrating = rewriting.for_pre_equilibration(declared, self._start)
+        conditions = self._conditions(declared, equilibrating, experiment, times, 0)
         return Run(Runs(conditions, [()] * len(conditions), values, traced=False).solutions[-1])
 
     def describe(self, rows: "pd.DataFrame") -> tuple[list[SimulationCondition], list[MeasurementGroup]]:
         declared = self._with_read_outs()
-        rests = any(_pre_equilibrates(each) for each in self.given)
-        models = declared, rewriting.for_pre_equilibration(declared, self._start) if rests else declared
+        equilibrating = declared
+        if any(map(_pre_equilibrates, self.given)):
+            equilibrating = rewriting.for_pre_equilibration(declared, self._start)
         conditions: list[SimulationCondition] = []
         groups, rows = [], rows.reset_index(drop=True)
         for experiment, own in rows.groupby("experiment"):
             times = np.unique(np.r_[self._start, own["time"], own["after"].dropna()])
-            conditions += self._conditions(models, experiment, times, len(conditions))
+            conditions += self._conditions(declared, equilibrating, experiment, times, len(conditions))
             for (name, _), part in own.groupby(["name", "summed"], sort=False):
                 groups.append(self._group(name, part, times, len(conditions) - 1))
         return conditions, groups
@@ -109,16 +112,11 @@ class TableEstimation(EstimationProblem):
     def _read_rows(self, noise: Any, by_column: Mapping[str, Any]) -> "pd.DataFrame":
         import pandas as pd
 
-        rows = pd.concat(
-            [
-                read_rows(each.data, self.declared, self._start, noise, self._counts).assign(
-                    experiment=number
-                )
-                for number, each in enumerate(self.given)
-            ],
-            ignore_index=True,
-        )
-        columns = [name for each in self.given for name in each.data]
+        tables = [
+            read_rows(given.data, self.declared, self._start, noise, self._counts) for given in self.given
+        ]
+        rows = pd.concat([table.assign(experiment=n) for n, table in enumerate(tables)], ignore_index=True)
+        columns = [name for experiment in self.given for name in experiment.data]
         for argument, given in by_column.items():
             if isinstance(given, Mapping) and (strangers := [name for name in given if name not in columns]):
                 raise DataError(
@@ -129,14 +127,20 @@ class TableEstimation(EstimationProblem):
         has_curve = rows["after"].isna() & np.isfinite(series["time"].transform("min"))
         return rows.assign(series=series.ngroup(), since=np.where(has_curve, self._start, np.nan))
 
+    def _only_in_noise(self) -> set[str]:
+        """The names that a noise's formula reads, and that neither the runs nor the observed expressions do."""
+        observed = {*self._columns, *self._counts.values()}
+        rates = [
+            expression.rate for name, expression in self.declared.expressions.items() if name in observed
+        ]
+        return set(self._in_noise) - self.declared.read_by_runs - {read.name for read in references(*rates)}
+
     def _noise_variable(self, name: str) -> Variable:
-        likelihood, measured = (
-            self._columns[name].likelihood,
-            self.rows["measured"][self.rows["name"] == name],
-        )
+        likelihood = self._columns[name].likelihood
+        measured = self.rows["measured"][self.rows["name"] == name].to_numpy()
         size = (
-            1.0 if likelihood.needs else rms(measured.to_numpy()) or 1.0
-        )  # of logs and of counts it has no unit
+            1.0 if likelihood.needs else rms(measured) or 1.0
+        )  # the noise of logs and of counts has no unit
         low = max(likelihood.least_noise, _LEAST_NOISE * size)
         return Variable(f"noise of {name}", size, low, math.inf, is_log=True, is_noise=True)
 
@@ -144,31 +148,25 @@ class TableEstimation(EstimationProblem):
         declared, rows = self.declared, self.rows
         in_amounts = rows["name"][rows["summed"] | rows["after"].notna()].unique()
         sources = [self._counts.get(name, name) for name in in_amounts]
-        read_outs = {_amount(name): rewriting.amount_of(declared, name) for name in sources}
-        read_outs |= {_value(name): declared.written_out(Reference(name)) for name in self._in_noise}
+        read_outs = {
+            _amount(name): (rewriting.amount_of(declared, name), nodes_reporting(declared, name))
+            for name in sources
+        }
+        for name in self._in_noise:
+            read_outs[_value(name)] = declared.written_out(Reference(name)), declared.nodes_of(name)
         declared = rewriting.with_read_outs(declared, read_outs)
-        fits_volumes = any(each.nodes is not None for each in self._free)
+        fits_volumes = any(free.nodes is not None for free in self._free)
         return rewriting.with_free_volumes(declared, _VOLUMES) if fits_volumes else declared
 
     def _conditions(
-        self, models: tuple[Declaration, Declaration], experiment: int, times: Any, first: int
+        self, declared: Declaration, equilibrating: Declaration, experiment: int, times: Any, first: int
     ) -> list[SimulationCondition]:
-        """An experiment's run, after its rest if it has one. ``first`` periods come before."""
-        (declared, resting), given = models, self.given[experiment]
-        own = [each for each in self._free if experiment in each.experiments]
-        links: dict[Hashable, Any] = {each.key: each.place for each in own if each.nodes is None}
-        volumes = [each for each in own if each.nodes is not None and _VOLUMES in declared.parameters]
+        """An experiment's run, after its pre-equilibration if it has one. ``first`` conditions come before them."""
+        given, links = self.given[experiment], self._links(declared, experiment)
         parameters = dict(given.parameters or {})
-        if volumes:
-            links[_VOLUMES] = np.full(len(declared.compartments.nodes), -1)
-            for each in volumes:
-                links[_VOLUMES][each.nodes] = np.arange(each.place.start, each.place.stop)
         if not _pre_equilibrates(given):
-            return [
-                SimulationCondition(
-                    Problem(model_of(declared), given.initial, times, parameters, self.options), links
-                )
-            ]
+            problem = Problem(model_of(declared), given.initial, times, parameters, self.options)
+            return [SimulationCondition(problem, links)]
         before = dict(given.steady_start) if isinstance(given.steady_start, Mapping) else {}
         held = rewriting.held_series(
             initial_inputs(declared, given.initial, parameters | before), self._start
@@ -177,58 +175,83 @@ class TableEstimation(EstimationProblem):
             raise ModelError(
                 f"{series[0]!r} is a time series that is free. Give its value at rest in steady_start."
             )
-        rest = Problem(
-            model_of(resting), given.initial, [self._start, np.inf], parameters | before | held, self.options
+        steady = Problem(
+            model_of(equilibrating),
+            given.initial,
+            [self._start, np.inf],
+            parameters | before | held,
+            self.options,
         )
-        species = declared.own_species
-        run = Problem(model_of(declared), given.initial, times, parameters, self.options, by_site=species)
+        carried = declared.aliased(name for name in declared.species if name not in declared.settable)
+        problem = Problem(model_of(declared), given.initial, times, parameters, self.options, by_site=carried)
         return [
-            SimulationCondition(rest, {key: link for key, link in links.items() if key not in before}),
+            SimulationCondition(steady, {key: link for key, link in links.items() if key not in before}),
             SimulationCondition(
-                run, {key: link for key, link in links.items() if key not in species}, first, species
+                problem, {key: link for key, link in links.items() if key not in carried}, first, carried
             ),
         ]
 
+    def _links(self, declared: Declaration, experiment: int) -> dict[Hashable, slice | Ints]:
+        """For each free input of an experiment, the variables that it reads."""
+        own = [free for free in self._free if experiment in free.experiments]
+        links: dict[Hashable, slice | Ints] = {free.key: free.place for free in own if free.nodes is None}
+        volumes = [free for free in own if free.nodes is not None]
+        if volumes and _VOLUMES in declared.parameters:
+            links[_VOLUMES] = by_node = np.full(len(declared.compartments.nodes), -1)
+            for free in volumes:
+                by_node[free.nodes] = np.arange(free.place.start, free.place.stop)
+        return links
+
     def _group(self, name: str, rows: "pd.DataFrame", times: Floats, condition: int) -> MeasurementGroup:
         key, weights = self._over_times(name, rows, times)
-        width, shape = len(self.declared.compartments.nodes), (len(rows),)
-        operators: dict[sympy.Symbol, ObservationOperator] = {
-            PREDICTION: Combine(
-                Output(key, (condition,)), _over_sites(weights, rows["sites"].tolist(), width)
-            )
-        }
-        prediction, column = Formula(PREDICTION, operators, shape), self._columns[name]
+        columns, width = self._columns_of(self._counts.get(name, name), rows)
+        predicted = Combine(Output(key, (condition,)), _over_sites(weights, columns, width))
+        prediction = Formula(PREDICTION, {PREDICTION: predicted}, (len(rows),))
+        noise = self._noise(name, rows, times, condition, predicted)
+        return MeasurementGroup(
+            name, rows.index.to_numpy(), self._columns[name].likelihood, prediction, noise
+        )
+
+    def _noise(
+        self, name: str, rows: "pd.DataFrame", times: Floats, condition: int, predicted: ObservationOperator
+    ) -> Formula:
+        column, shape = self._columns[name], (len(rows),)
+        if column.estimated:
+            return Formula(_NOISE, {_NOISE: Pick(None, np.full(shape, self._noises[name]))}, shape)
         if column.formula is None:
-            scale = (
-                Pick(None, np.full(shape, self._noises[name]))
-                if column.estimated
-                else known(rows["noise"].fillna(1.0).to_numpy())
-            )
-            return MeasurementGroup(
-                name,
-                rows.index.to_numpy(),
-                column.likelihood,
-                prediction,
-                Formula(_NOISE, {_NOISE: scale}, shape),
-            )
-        places = times.searchsorted(rows["time"]) * width + np.array([sites[0] for sites in rows["sites"]])
-        read = references(column.formula)
-        for each in (each for each in read if each.symbol != PREDICTION):
-            if rows["summed"].iloc[0] and not self.declared.is_global(each.name):
+            return Formula(_NOISE, {_NOISE: known(rows["noise"].fillna(1.0).to_numpy())}, shape)
+        operators = {}
+        for read in references(column.formula):
+            if read.symbol == PREDICTION:
+                operators[PREDICTION] = predicted
+                continue
+            if rows["summed"].iloc[0] and not self.declared.is_global(read.name):
                 raise ModelError(
-                    f"The noise of the total {name!r} cannot read {each.name!r}, which differs by node."
+                    f"The noise of the total {name!r} cannot read {read.name!r}, which differs by node."
                 )
-            operators[each.symbol] = Pick(Output(_value(each.name), (condition,)), places)
-        noise = Formula(column.formula, {each.symbol: operators[each.symbol] for each in read}, shape)
-        return MeasurementGroup(name, rows.index.to_numpy(), column.likelihood, prediction, noise)
+            columns, width = self._columns_of(read.name, rows)
+            places = times.searchsorted(rows["time"]) * width + np.array([own[0] for own in columns])
+            operators[read.symbol] = Pick(Output(_value(read.name), (condition,)), places)
+        return Formula(column.formula, operators, shape)
+
+    def _columns_of(self, name: str, rows: "pd.DataFrame") -> tuple[list[Ints], int]:
+        """The columns of an output that each row reads, and the output's width. A total skips nodes that lack it."""
+        nodes = nodes_reporting(self.declared, name)
+        column_of = np.full(len(self.declared.compartments.nodes), -1)
+        column_of[nodes] = np.arange(len(nodes))
+        by_sites = {sites: column_of[list(sites)] for sites in set(rows["sites"])}
+        by_sites = {sites: columns[columns >= 0] for sites, columns in by_sites.items()}
+        for sites, node in zip(rows["sites"], rows["node"], strict=True):
+            if not len(by_sites[sites]):
+                raise DataError(
+                    f"{name!r} does not exist at node {node!r}, where the data has a value. Put NaN there."
+                )
+        return [by_sites[sites] for sites in rows["sites"]], len(nodes)
 
     def _over_times(self, name: str, rows: "pd.DataFrame", times: Floats) -> tuple[Key, Any]:
         """The output that a column reads, and each row's weights on its times."""
-        source, ends, moments = (
-            self._counts.get(name, name),
-            times.searchsorted(rows["time"]),
-            scipy.sparse.eye_array(len(times), format="csr"),
-        )
+        source, ends = self._counts.get(name, name), times.searchsorted(rows["time"])
+        moments = scipy.sparse.eye_array(len(times), format="csr")
         if name not in self._counts:
             return _amount(source) if rows["summed"].iloc[0] else source, moments[ends]
         begins = times.searchsorted(rows["after"])
@@ -240,15 +263,15 @@ class TableEstimation(EstimationProblem):
         return Average(_amount(source)), scipy.sparse.csr_array(entries, (len(rows), len(times) - 1))
 
 
-def _over_sites(weights: Any, sites: list[tuple[int, ...]], width: int) -> Any:
-    """From rows × times, to rows × (times × nodes) at each row's own nodes."""
+def _over_sites(weights: Any, columns: list[Ints], width: int) -> Any:
+    """From rows × times, to rows × (times × sites) at each row's own columns."""
     entries = weights.tocoo()
-    counts = np.array([len(each) for each in sites])[entries.row]
-    columns = entries.col.repeat(counts).astype(np.int64) * width + np.concatenate(
-        [sites[row] for row in entries.row]
+    counts = np.array([len(own) for own in columns])[entries.row]
+    offsets = np.concatenate([columns[row] for row in entries.row])
+    places = entries.row.repeat(counts), entries.col.repeat(counts).astype(np.int64) * width + offsets
+    return scipy.sparse.csr_array(
+        (entries.data.repeat(counts), places), (weights.shape[0], weights.shape[1] * width)
     )
-    shape = weights.shape[0], weights.shape[1] * width
-    return scipy.sparse.csr_array((entries.data.repeat(counts), (entries.row.repeat(counts), columns)), shape)
 
 
 def _amount(name: str) -> str:

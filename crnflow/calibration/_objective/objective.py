@@ -144,22 +144,22 @@ class Objective:
 
     def predict(self, variables: ArrayLike) -> list[Floats]:
         """What the sensors of each observation would read, gaps included."""
-        return [each.value for each in self._evaluate(self._transform(variables)).predictions]
+        return [prediction.value for prediction in self._evaluate(self._transform(variables)).predictions]
 
     def value(self, variables: ArrayLike) -> float:
         """The value alone, which takes one forward run."""
         transforms = self._transform(variables)
-        return self._evaluate(transforms).misfit + sum(each.cost for each in transforms)
+        return self._evaluate(transforms).misfit + sum(transformed.cost for transformed in transforms)
 
     def __call__(self, variables: ArrayLike) -> tuple[float, Floats]:
         transforms = self._transform(variables)
         evaluation = self._evaluate(transforms, traced=self._by_adjoint)
-        value = evaluation.misfit + sum(each.cost for each in transforms)
+        value = evaluation.misfit + sum(transformed.cost for transformed in transforms)
         pulled = evaluation.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
         parts = [
-            each.pull(pulled[place].reshape(each.value.shape))
-            + (0.0 if self._by_adjoint else self._by_tangents(evaluation, each, place))
-            for each, place in zip(transforms, self._places, strict=True)
+            transformed.pull(pulled[place].reshape(transformed.value.shape))
+            + (0.0 if self._by_adjoint else self._by_tangents(evaluation, transformed, place))
+            for transformed, place in zip(transforms, self._places, strict=True)
         ]
         return value, np.concatenate(parts)
 

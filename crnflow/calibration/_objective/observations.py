@@ -59,7 +59,9 @@ class Observation:
             values = values[:, None] if values.ndim == 1 else values
             noise = np.asarray(self.noise, dtype=float)
             if values.ndim > 2:
-                values, noise = (each.reshape(len(values), -1) for each in np.broadcast_arrays(values, noise))
+                values, noise = (
+                    array.reshape(len(values), -1) for array in np.broadcast_arrays(values, noise)
+                )
             noise = np.broadcast_to(
                 noise[:, None] if noise.shape == (values.size,) == values.shape[:1] else noise, values.shape
             )
@@ -133,10 +135,10 @@ def term_of(observation: Observation, problem: Problem) -> Term:
 def reading_of(observation: Observation, problem: Problem, rows: int) -> Formula:
     """What its sensors read, from so many rows of the outputs."""
     expression, operators, sensors = _read_quantity(observation.quantity, problem), {}, set()
-    for each in references(expression):
-        key: Key = Average(str(each)) if observation.average else str(each)
-        matrix = _weights(observation.at, str(each), problem)
-        operators[each.symbol] = EachRow(Output(key), matrix)
+    for reference in references(expression):
+        key: Key = Average(str(reference)) if observation.average else str(reference)
+        matrix = _weights(observation.at, str(reference), problem)
+        operators[reference.symbol] = EachRow(Output(key), matrix)
         sensors.add(matrix.shape[0])
     if not operators:
         raise ModelError(f"The observed quantity {observation.quantity!r} names no species or reaction.")

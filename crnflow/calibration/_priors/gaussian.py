@@ -96,7 +96,8 @@ class GaussianField(_Whitened, _Filter):
         if not parts or places.ndim != 1:
             raise ModelError("A Gaussian field needs at least one wave and a list of positions.")
         factors = [
-            np.broadcast_to(each, places.shape) for each in ([1.0] * len(parts) if scales is None else scales)
+            np.broadcast_to(scale, places.shape)
+            for scale in ([1.0] * len(parts) if scales is None else scales)
         ]
         lag = max(np.ptp(places) / abs(wave.speed) for wave in parts)
         memory = max((wave.duration for wave in parts if wave.duration < np.inf), default=0)

@@ -112,7 +112,7 @@ class _Covariances:
     ) -> None:  # fmt: skip
         self._waves, self._first, self._second, self._steps = waves, first, second, (interval, instants)
         (here, self._here), (there, self._there) = (
-            np.unique(each.positions, return_inverse=True) for each in (first, second)
+            np.unique(points.positions, return_inverse=True) for points in (first, second)
         )
         gaps, numbers = np.unique(np.round(here[:, None] - there, 6), return_inverse=True)
         lags = np.arange(-span, span + 1)

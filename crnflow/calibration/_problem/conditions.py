@@ -65,7 +65,7 @@ class Runs:
 
     def pull(self, weights: list[ByKey]) -> Floats:
         """The gradient of the weighted outputs by the unknowns, from an adjoint run for each period."""
-        gradient, weights = np.zeros(self._count), [dict(each) for each in weights]
+        gradient, weights = np.zeros(self._count), [dict(by_key) for by_key in weights]
         # The same keys for all, so that they share one kernel.
         linked = dict.fromkeys(key for condition in self._conditions for key in condition.links)
         for number, condition in reversed(list(enumerate(self._conditions))):
@@ -99,7 +99,9 @@ class Runs:
             reaching = np.flatnonzero(np.hstack([directions[:, :0], *inputs.values()]).any(axis=1))
             size = max(1, _MOST_AT_ONCE // (1 + condition.problem.layout.sizes["state"]))
             parts = [
-                solution.jacobian({key: each[batch] for key, each in inputs.items()}, len(batch), wanted)
+                solution.jacobian(
+                    {key: changes[batch] for key, changes in inputs.items()}, len(batch), wanted
+                )
                 for batch in np.split(reaching, range(size, len(reaching), size))
                 if len(batch)
             ] or [{key: np.zeros((0, *solution[key].shape)) for key in wanted}]
@@ -117,7 +119,7 @@ def tangents_over_adjoint(conditions: Sequence[SimulationCondition], count: int)
     reached: list[set[int]] = []
     tangents = adjoint = 0.0
     for condition in conditions:
-        own = {each for link in condition.links.values() for each in np.arange(count)[link].tolist()}
+        own = {unknown for link in condition.links.values() for unknown in np.arange(count)[link].tolist()}
         reached.append(own if condition.after is None else own | reached[condition.after])
         tangents += 2 + _TANGENT * len(reached[-1])
         adjoint += _ADJOINT + _RESTART * len(condition.problem.times) * (

@@ -101,16 +101,16 @@ class Formula:
             None if expression.is_Symbol else array_function((expression,), (*operators,), slopes=True)
         )
         self._moving = [
-            not (isinstance(each, Pick) and each.source is None and (each.positions < 0).all())
-            for each in self.operators
+            not (isinstance(operator, Pick) and operator.source is None and (operator.positions < 0).all())
+            for operator in self.operators
         ]
 
     def at(self, sources: Sources) -> "Linearised":
         readings = [
-            each.apply(sources(each.source))
-            if each.offset is None
-            else each.apply(sources(each.source)) + each.offset
-            for each in self.operators
+            operator.apply(sources(operator.source))
+            if operator.offset is None
+            else operator.apply(sources(operator.source)) + operator.offset
+            for operator in self.operators
         ]
         value, *slopes = self._function(*readings) if self._function else (readings[0], 1.0)
         moving = [

@@ -31,8 +31,10 @@ class InverseProblem:
         self.outputs: list[dict[Key, None]] = [{} for _ in conditions]
         for condition in conditions:
             self.outputs[condition.after or 0] |= dict.fromkeys(condition.carried)
-        formulas = [each for term in terms for each in (term.prediction, term.noise) if each]
-        for source in dict.fromkeys(operator.source for each in formulas for operator in each.operators):
+        formulas = [formula for term in terms for formula in (term.prediction, term.noise) if formula]
+        for source in dict.fromkeys(
+            operator.source for formula in formulas for operator in formula.operators
+        ):
             for number in source.conditions if source else ():
                 self.outputs[number][source.key] = None  # type: ignore[union-attr]
 

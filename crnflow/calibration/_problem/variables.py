@@ -31,15 +31,17 @@ class Variables:
     """A variable is the log of a value over its start, or that ratio."""
 
     def __init__(self, listed: Sequence[Variable]) -> None:
-        self.names = [each.name for each in listed]
+        self.names = [variable.name for variable in listed]
         self.starts, self.lows, self.highs = (
-            np.array([getattr(each, part) for each in listed], dtype=float)
+            np.array([getattr(variable, part) for variable in listed], dtype=float)
             for part in ("start", "low", "high")
         )
-        self.logs = np.array([each.is_log for each in listed], dtype=bool)
-        self.noises = np.array([each.is_noise for each in listed], dtype=bool)
-        self.priors: Mapping[int, Prior] = {n: each.prior for n, each in enumerate(listed) if each.prior}
-        self._origins = {n: each.origin for n, each in enumerate(listed) if each.origin}
+        self.logs = np.array([variable.is_log for variable in listed], dtype=bool)
+        self.noises = np.array([variable.is_noise for variable in listed], dtype=bool)
+        self.priors: Mapping[int, Prior] = {
+            n: variable.prior for n, variable in enumerate(listed) if variable.prior
+        }
+        self._origins = {n: variable.origin for n, variable in enumerate(listed) if variable.origin}
         widths = np.where(np.isfinite(self.highs - self.lows), self.highs - self.lows, 1.0)
         self._units = np.where(self.starts != 0, np.abs(self.starts), widths)
         self.bounds = self.of(self.lows), self.of(self.highs)

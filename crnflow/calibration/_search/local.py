@@ -140,12 +140,12 @@ class _LocalSearch:
             return np.append(math.sqrt(2 * max(point.cost + lift, 1.0)), np.zeros(count))
 
         def jacobian(point: Iterate) -> Floats:
-            gradient, root = (each[..., self._moving] for each in point.linearised(expected=False))
+            gradient, root = (part[..., self._moving] for part in point.linearised(expected=False))
             root = curvature.root_at(point.variables[self._moving], point.cost, gradient, root)
             return np.vstack([gradient / residuals(point)[0], root])
 
         curvature = SecantHessian(
-            count, all(each.likelihood.is_smooth for each in self._estimation.comparison.groups)
+            count, all(group.likelihood.is_smooth for group in self._estimation.comparison.groups)
         )
         return self._trust_region(residuals, count + 1, jacobian, _SMALL_GAIN / lift)
 

@@ -33,14 +33,14 @@ def multistart(
     # A fixed step that is left to the solver settles in the first run, which must not depend on which thread wins.
     threads: dict[str, Any] = (
         {}
-        if all(each.problem.options.method == "auto" for each in problem.conditions)
+        if all(condition.problem.options.method == "auto" for condition in problem.conditions)
         else {"most_threads": 1}
     )
     with threadpoolctl.threadpool_limits(1 if len(points) > 1 else None, "blas"):
         found = run_jobs(
             functools.partial(_search, estimation), points, executor, interruptible=True, **threads
         )
-    found.sort(key=lambda each: each.cost)
+    found.sort(key=lambda minimum: minimum.cost)
     if not math.isfinite(found[0].cost):
         with np.errstate(all="ignore"):
             Iterate(estimation, points[0][0])  # raises the model's own error, if it has one

@@ -23,7 +23,7 @@ def best_start(estimation: EstimationProblem, candidates: Floats, heartbeat: Cal
         except (ModelError, SimulationError):
             return math.inf
 
-    starts = (with_likely_noise(estimation, each) for each in candidates)
+    starts = (with_likely_noise(estimation, candidate) for candidate in candidates)
     return min(starts, key=cost) if len(candidates) > 1 else next(starts)
 
 

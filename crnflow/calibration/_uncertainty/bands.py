@@ -42,7 +42,9 @@ def curves(estimation: EstimationProblem, variables: Floats) -> "pd.DataFrame":
     rows = _along_curves(estimation, None)
     comparison = Comparison(estimation, rows)
     predictions = comparison.problem.at(estimation.variables.values(variables)).predictions
-    return rows[[*PLACE, "series"]].assign(fitted=comparison.by_row([each.value for each in predictions]))
+    return rows[[*PLACE, "series"]].assign(
+        fitted=comparison.by_row([prediction.value for prediction in predictions])
+    )
 
 
 def _along_curves(estimation: EstimationProblem, times: Any) -> "pd.DataFrame":

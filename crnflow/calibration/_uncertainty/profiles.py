@@ -27,7 +27,7 @@ def profile_side(
         """The refit at a distance, and the root of its share of the rise, which is about linear in the distance."""
         start = np.clip(near + drift * (distance - inner), *bounds)  # the others follow the valley
         start[column] = np.clip(
-            best[column] + math.copysign(distance, first_step), *(each[column] for each in bounds)
+            best[column] + math.copysign(distance, first_step), *(limits[column] for limits in bounds)
         )
         variables, cost, _ = minimise(estimation, start, fixed=column)
         points.append((float(start[column]), cost))

@@ -82,7 +82,10 @@ def cross_validate(
         predicted = blind.predict(variables)
         for number in affected:
             predictions[number] = np.where(mask, predicted[number], predictions[number])
-    errors = [rms(predicted - each.values) for predicted, each in zip(predictions, observations, strict=True)]
+    errors = [
+        rms(predicted - observation.values)
+        for predicted, observation in zip(predictions, observations, strict=True)
+    ]
     return Validation(predictions, errors, [blind for blind, _ in fits], [variables for _, variables in fits])
 
 
@@ -91,8 +94,8 @@ def _refit(
     mask: Any, heartbeat: Callable[..., None],
 ) -> tuple[Objective, Floats]:  # fmt: skip
     kept = [
-        each.without(mask) if number in affected else each
-        for number, each in enumerate(objective.observations)
+        observation.without(mask) if number in affected else observation
+        for number, observation in enumerate(objective.observations)
     ]
     blind = objective.replace(observations=kept)
     blind = rebuild(blind) if rebuild else blind
