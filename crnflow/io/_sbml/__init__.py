@@ -2,15 +2,18 @@
 
 import contextlib
 import importlib.util
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
+from crnflow._arrays import positive
 from crnflow._imports import without_collecting
-from crnflow.errors import DataError, ModelError
-from crnflow.model import Model, declaration
-from crnflow.solvers import without_axes
+from crnflow.errors import DataError, DataWarning, ModelError
+from crnflow.model import STEP, Model, Reference, Unrolling, declaration, references
+from crnflow.solvers import initial_inputs
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.writing import staged_file
 
@@ -64,6 +67,7 @@ def write_sbml(
     parameters: Mapping[Any, Any] | None = None,
     *,
     level: int = 3,
+    dt: float | None = None,
 ) -> None:
     """Write a model as SBML, with a compartment for each node and a reaction for each site.
 
@@ -75,14 +79,49 @@ def write_sbml(
         As in ``crnflow.simulate``.
     level
         1, 2 or 3; each in its last version. A model that a lower level cannot hold is refused.
+    dt
+        For laws that read ``dt``, as those of a road network may: its value in the file. Euler steps of that
+        length then repeat our run. The default is a network's own ``time_step``.
+
+    Warns
+    -----
+    DataWarning
+        If a network's ``time_step`` is written, and if level 2 leaves open an order of events that may matter.
     """
     require_libsbml()
-    from crnflow.io._sbml.exporting import sbml_text
+    from crnflow.io._sbml.writing.model import sbml_text
 
-    model, initial, parameters = without_axes(model, initial, parameters)
-    text = sbml_text(declaration(model), initial, parameters, level)
+    declared = declaration(model)
+    initial, parameters = model.resolve_inputs(initial, np.zeros(1), parameters)
+    inputs, given = initial_inputs(declared, initial, parameters), list[Any](initial or ())
+    step = _step_of(model, dt)
+    if declared.over:
+        unrolling = Unrolling(declared, everywhere=False)
+        declared, inputs = unrolling.declared, unrolling.inputs(inputs)
+        given = [variant for key in given for variant in unrolling.keys(key)]
+    text = sbml_text(declared, inputs, given, level, step)
     with staged_file(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def _step_of(model: Model, dt: float | None) -> float | None:
+    """The value of ``dt`` in the file. None if no law reads it."""
+    if Reference(STEP) not in references(*declaration(model).terms):
+        return None
+    if dt is not None:
+        return positive(dt, "dt")
+    if (own := getattr(model, "time_step", None)) is None:
+        raise ModelError(
+            "A law reads dt, so it describes a step, and SBML holds only differential equations. "
+            "Pass dt= to write that as a constant, and run the file by Euler steps of that length."
+        )
+    warnings.warn(
+        f"The laws read dt, which is written as the constant {own:g}. Euler steps of that length repeat our run; "
+        "another integrator comes only close. Pass dt= to silence this.",
+        DataWarning,
+        stacklevel=3,
+    )
+    return float(own)
 
 
 def require_libsbml() -> None:

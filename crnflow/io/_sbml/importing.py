@@ -1,5 +1,6 @@
 """Declaring an SBML model's parts on a model of ours."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import sympy
@@ -24,17 +25,19 @@ class Importer:
             self._read_species(name)
         for name in elements.reactions:
             self._read_reaction(name)
-        self._events = [self._read_event(event, number) for number, event in enumerate(elements.events, 1)]
+        self._events: list[dict[str, Any]] = []
+        for number, event in enumerate(elements.events, 1):
+            self._read_event(event, event.getId() or elements.new_name("event", str(number)))
 
     def declare(self, model: Model) -> None:
         for name, value in self._elements.constants.items():
             model.add_parameter(name, value)
         fixed = {
-            name: each
-            for name, each in self._expressions.items()
-            if not self.now.varies(each[0]) and not each[1]
+            name: value
+            for name, (value, size) in self._expressions.items()
+            if not self.now.varies(value) and not size
         }
-        for name, (value, _) in fixed.items():
+        for name, value in fixed.items():
             model.add_expression(name, value)
         # SBML puts no bound on a value, and many of its species are really voltages or differences.
         for name, (initial, size) in self._stored.items():
@@ -46,10 +49,8 @@ class Importer:
             model.add_reaction(equation, law=law, name=name)
         for options in self._events:
             model.add_event(**options)
-        if not self._stored and not self._expressions:
-            model.add_expression(
-                self._elements.new_name("time"), self.now.time
-            )  # so that there is a run to make
+        if not self._stored and not self._expressions:  # there must be a run to make
+            model.add_expression(self._elements.new_name("time"), self.now.time)
 
     def _read_value(self, name: str) -> None:
         elements = self._elements
@@ -82,31 +83,64 @@ class Importer:
             sizes = [now.size(name)] if stored == name and not means_amount else []
             self._add_rate(name, stored, product(*sizes, now.formula(elements.rated[name])))
 
-    def _read_event(self, event: Any, number: int) -> dict[str, Any]:
+    def _read_event(self, event: Any, name: str) -> None:
         elements, now, trigger = self._elements, self.now, event.getTrigger()
-        values = {each.getVariable(): now.formula(each.getMath()) for each in assignments_of(event)}
+        values = {part.getVariable(): now.formula(part.getMath()) for part in assignments_of(event)}
         if ruled := values.keys() & elements.assigned:
             raise DataError(f"{min(ruled)!r} is set by both a rule and an event.")
-        assignments = {}
-        for name, value in values.items():
-            stored, is_amount = now.stored(name) if name in elements.species else (name, False)
-            power = is_amount - elements.means_amount(name) if name in elements.species else 0
-            assignments[stored] = rescaled(value, now.size(name), power) if power else value
-        for name in (
-            elements.species.keys() - values.keys() - elements.assigned.keys()
-            if values.keys() & elements.compartments
-            else ()
-        ):
-            stored, is_amount = now.stored(name)
-            if not is_amount and (size := elements.size_name(name)) in values:  # its amount stays as it was
-                assignments[stored] = product(Reference(stored).symbol, now.size(name), over=[values[size]])
         timing = {"delay": event.getDelay(), "priority": event.getPriority()}
-        return {
-            "condition": now.formula(trigger.getMath()), "assignments": assignments,
-            "name": event.getId() or elements.new_name("event", str(number)), "at_start": not trigger.getInitialValue(),
-            "persistent": trigger.getPersistent(), "values_at_trigger": event.getUseValuesFromTriggerTime(),
-            **{key: now.formula(part.getMath()) for key, part in timing.items() if part and part.isSetMath()},
-        }  # fmt: skip
+        options = {
+            key: now.formula(part.getMath()) for key, part in timing.items() if part and part.isSetMath()
+        }
+        options |= {
+            "condition": now.formula(trigger.getMath()),
+            "at_start": not trigger.getInitialValue(),
+            "persistent": trigger.getPersistent(),
+        }
+        at_trigger, assignments = event.getUseValuesFromTriggerTime(), self._stored_assignments(values)
+        can_wait = "delay" in options or len(elements.events) > 1
+        if at_trigger and can_wait and self._reads_sizes(values):
+            # The values are those of the trigger's time, but the sizes are those of the firing. So a first event
+            # keeps the values, and a second, which comes next in the queue, applies them.
+            keepers = {target: elements.new_name(name, target) for target in values}
+            self._stored |= dict.fromkeys(keepers.values(), (sympy.S.Zero, None))
+            kept = {keepers[target]: value for target, value in values.items()}
+            keeping = elements.new_name(name, "values", "kept")
+            self._events.append({**options, "name": keeping, "assignments": kept, "values_at_trigger": True})
+            assignments = self._stored_assignments(
+                {target: Reference(keepers[target]).symbol for target in values}
+            )
+            at_trigger = False
+        self._events.append(
+            {**options, "name": name, "assignments": assignments, "values_at_trigger": at_trigger}
+        )
+
+    def _stored_assignments(self, values: dict[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+        """An event's values for what is stored.
+
+        A new concentration gives an amount by the old size, and a new size keeps the amounts within it.
+        """
+        elements, now, assignments = self._elements, self.now, {}
+        for name, value in values.items():
+            if name in elements.species:
+                stored, is_amount = now.stored(name)
+                assignments[stored] = rescaled(value, now.size(name), is_amount - elements.means_amount(name))
+            else:
+                assignments[name] = value
+        resized = values.keys() & elements.compartments
+        for name in elements.species if resized else ():
+            if name in elements.assigned or (size := elements.size_name(name)) not in resized:
+                continue
+            stored, is_amount = now.stored(name)
+            if not is_amount:
+                concentration = assignments.get(stored, Reference(stored).symbol)
+                assignments[stored] = product(concentration, now.size(name), over=[values[size]])
+        return assignments
+
+    def _reads_sizes(self, targets: Iterable[str]) -> bool:
+        """Whether an event's stored assignments read anything that changes, beside the event's own values."""
+        stored = self._stored_assignments(dict.fromkeys(targets, sympy.S.One))
+        return any(map(self.now.varies, stored.values()))
 
     def _add_rate(self, label: str, species: str, law: sympy.Expr) -> None:
         """A change that is no single event. With its arrow both ways, a stochastic run refuses it."""

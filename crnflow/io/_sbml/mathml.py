@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 import libsbml
@@ -192,39 +192,75 @@ def as_truth(part: Any) -> Any:
 _KINDS = {
     sympy.Add: libsbml.AST_PLUS, sympy.Mul: libsbml.AST_TIMES, sympy.Pow: libsbml.AST_FUNCTION_POWER,
     sympy.And: libsbml.AST_LOGICAL_AND, sympy.Or: libsbml.AST_LOGICAL_OR, sympy.Not: libsbml.AST_LOGICAL_NOT,
-    Min: libsbml.AST_FUNCTION_MIN, Max: libsbml.AST_FUNCTION_MAX,
     sympy.true.func: libsbml.AST_CONSTANT_TRUE, sympy.false.func: libsbml.AST_CONSTANT_FALSE,
     **{UNARY[ours]: _kind("FUNCTION", name) for name, ours in _SAME.items()},
     **{compare: _kind("RELATIONAL", name) for name, compare in _COMPARISONS.items()},
 }  # fmt: skip
 
 
-def to_mathml(node: sympy.Basic, level: int) -> Any:
-    """Each symbol's name is an id."""
+def to_mathml(node: sympy.Basic, level: int, leaves: Mapping[sympy.Symbol, str | float]) -> Any:
+    """``leaves`` gives symbols an id or a number. Any other symbol's name is its id."""
 
-    def tree(kind: int, *parts: Any) -> Any:
-        made = libsbml.ASTNode(kind)
-        for part in parts:
-            made.addChild(to_mathml(part, level) if isinstance(part, sympy.Basic) else part)
-        return made
+    def convert(part: sympy.Basic) -> Any:
+        if part.is_Symbol:
+            is_time = part == Reference(TIME).symbol
+            return _name("time", libsbml.AST_NAME_TIME) if is_time else _leaf(leaves.get(part, part.name))
+        if part.is_number:
+            return _leaf(float(part))
+        if part.func is sympy.Piecewise:
+            values_and_tests = [half for piece in part.args for half in piece][:-1]
+            return _tree(libsbml.AST_FUNCTION_PIECEWISE, map(convert, values_and_tests))
+        if part.func is sympy.ITE:
+            return convert(part.to_nnf())
+        if part.func in (Min, Max):
+            return reduced("min" if part.func is Min else "max", [convert(term) for term in part.args], level)
+        if part.is_Mul and (halves := _fraction(part))[1] != 1:
+            return _tree(libsbml.AST_DIVIDE, map(convert, halves))
+        return _tree(_KINDS[part.func], map(convert, part.args))
 
-    if node.is_Symbol:
-        is_time = node == Reference(TIME).symbol
-        made = tree(libsbml.AST_NAME_TIME if is_time else libsbml.AST_NAME)
-        made.setName("time" if is_time else node.name)
-        return made
-    if node.is_number:
-        made = tree(libsbml.AST_REAL)
-        made.setValue(float(node))
-        return made
-    if node.func is sympy.Piecewise:
-        return tree(libsbml.AST_FUNCTION_PIECEWISE, *[part for piece in node.args for part in piece][:-1])
-    if node.func is sympy.ITE:
-        return to_mathml(node.to_nnf(), level)
-    if node.func in (Min, Max) and level < 3:
-        first, rest = node.args[0], node.func(*node.args[1:])
-        kind = libsbml.AST_RELATIONAL_LT if node.func is Min else libsbml.AST_RELATIONAL_GT
-        return tree(libsbml.AST_FUNCTION_PIECEWISE, first, tree(kind, first, rest), rest)
-    if node.is_Mul and (parts := sympy.fraction(node, exact=True))[1] != 1:
-        return tree(libsbml.AST_DIVIDE, *parts)
-    return tree(_KINDS[node.func], *node.args)
+    return convert(node)
+
+
+def reduced(how: str, terms: list[Any], level: int) -> Any:
+    """The "sum", "min" or "max" of one or more trees."""
+    if len(terms) == 1:
+        return terms[0]
+    if how == "sum" or level == 3:
+        return _tree(libsbml.AST_PLUS if how == "sum" else _kind("FUNCTION", how), terms)
+    # Before level 3 there are no extremes: take the first term that no later one beats.
+    beats, pieces = _kind("RELATIONAL", "leq" if how == "min" else "geq"), []
+    for number, term in enumerate(terms[:-1]):
+        tests = [_tree(beats, [term.deepCopy(), later.deepCopy()]) for later in terms[number + 1 :]]
+        pieces += [term, tests[0] if len(tests) == 1 else _tree(libsbml.AST_LOGICAL_AND, tests)]
+    return _tree(libsbml.AST_FUNCTION_PIECEWISE, [*pieces, terms[-1]])
+
+
+def without_units(tree: Any) -> Any:
+    """The tree times 1. Level 1 requires units to agree, unless a number leaves them open."""
+    return _tree(libsbml.AST_TIMES, [_leaf(1.0), tree])
+
+
+@functools.lru_cache(maxsize=1024)
+def _fraction(quotient: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    return sympy.fraction(quotient, exact=True)
+
+
+def _tree(kind: int, children: Iterable[Any]) -> Any:
+    made = libsbml.ASTNode(kind)
+    for child in children:
+        made.addChild(child)
+    return made
+
+
+def _leaf(value: str | float) -> Any:
+    if isinstance(value, str):
+        return _name(value, libsbml.AST_NAME)
+    made = libsbml.ASTNode(libsbml.AST_REAL)
+    made.setValue(value)
+    return made
+
+
+def _name(name: str, kind: int) -> Any:
+    made = libsbml.ASTNode(kind)
+    made.setName(name)
+    return made

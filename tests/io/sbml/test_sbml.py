@@ -246,3 +246,35 @@ def test_a_submodel_is_read_from_the_models_folder_and_from_nowhere_else(tmp_pat
     for source in ("../model.xml", str(outside), outside.as_uri(), "link.xml"):
         with pytest.raises(cf.DataError, match="outside its folder"):
             cf.io.read_sbml(composed(source))
+
+
+@pytest.mark.parametrize("rated", [False, True])
+@pytest.mark.parametrize(
+    ("assignments", "delay", "expected"),
+    [
+        ({"S": "0.2", "cell": "0.2"}, 0, 0.59),
+        ({"cell": "0.2"}, 0, 2.95),
+        # The value is that of the trigger's time, and the size that of the firing: 0.62.
+        ({"S": "time"}, 0.15, 0.45),
+        ({"cell": "time"}, 0.15, 0.62 / 0.45),
+    ],
+)
+def test_an_event_makes_an_amount_by_the_size_just_before_it(tmp_path, rated, assignments, delay, expected):
+    def build(model):
+        model.removeReaction(0)
+        model.getCompartment(0).setSize(0.5)
+        model.getCompartment(0).setConstant(False)
+        add(model, "RateRule", Variable="cell", Math=libsbml.parseL3Formula("0.2"))
+        # Either way the concentration is 1 when the event fires.
+        model.getSpecies(0).setInitialAmount(0.5 if rated else 0.59 + 0.2 * delay)
+        if rated:
+            add(model, "RateRule", Variable="S", Math=libsbml.parseL3Formula("0"))
+        event = add(model, "Event", UseValuesFromTriggerTime=True)
+        add(event, "Trigger", Math=libsbml.parseL3Formula("time >= 0.45"), InitialValue=True, Persistent=True)
+        if delay:
+            add(event, "Delay", Math=libsbml.parseL3Formula(str(delay)))
+        for name, formula in assignments.items():
+            add(event, "EventAssignment", Variable=name, Math=libsbml.parseL3Formula(formula))
+
+    run = cf.simulate(cf.io.read_sbml(write(tmp_path, build=build)), {}, [0, 0.45 + delay + 1e-9])
+    assert run["S"][-1, 0] == pytest.approx(expected, rel=1e-6)

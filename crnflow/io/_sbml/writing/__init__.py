@@ -1,0 +1,1 @@
+"""A model written out node by node and site by site, as SBML."""
