@@ -169,7 +169,7 @@ def towns():
 @pytest.mark.parametrize("level", [2, 3])
 def test_reductions_and_names_at_some_nodes_are_written_out(agrees, level):
     names = ["S{young}", "S{old}", "I", "queue", "pressure", "fewest{old}", "worst", "alarm", "load"]
-    agrees(towns(), names, {"S{old}": [0.5, 0.7, 0.2, 1.0], "queue": [0.1, 0.3]}, level=level)
+    agrees(towns(), names, {"S": {"a": [0.5, 0.7], "d": [0.2, 1.0]}, "queue": [0.1, 0.3]}, level=level)
 
 
 def test_a_condition_reads_a_reduction(agrees):
