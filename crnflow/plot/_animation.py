@@ -33,7 +33,7 @@ def animate(run: Run, species: str, path: PathLike, *, fps: float = 15.0) -> Non
     It has a frame for each of the run's times, thinned to at most 200.
     """
     values, graph = node_values(run, species), run.graph
-    low, high = min(0.0, float(values.min())), float(values.max()) or 1.0
+    low, high = float(np.nanmin(values, initial=0)), float(np.nanmax(values, initial=0)) or 1.0
     places = stated_places(graph, list(run.nodes))
 
     def draw(ax: Axes, row: int) -> None:
@@ -41,7 +41,7 @@ def animate(run: Run, species: str, path: PathLike, *, fps: float = 15.0) -> Non
             compartment_graph(run, species, run.times[row], ax, vmin=low, vmax=high)
             return
         order = np.argsort(places[:, 0])
-        ax.fill_between(places[order, 0], values[row, order], step="mid", color=PALETTE[0])
+        ax.fill_between(places[order, 0], np.nan_to_num(values[row, order]), step="mid", color=PALETTE[0])
         ax.set(xlabel=with_unit("position", graph), ylabel=with_unit(species, graph), ylim=(low, 1.05 * high))
         ax.set_title(f"{with_unit('time', graph)} = {run.times[row]:g}")
 

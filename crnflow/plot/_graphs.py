@@ -1,5 +1,6 @@
 """Drawings of a model's reactions and of its compartments."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import networkx as nx
@@ -92,17 +93,30 @@ def compartment_graph(
     return ax
 
 
-def node_values(run: Run, name: str) -> Floats:
-    """Times × nodes; of many stochastic runs, their mean, and over axes, their sum."""
-    values = run[name]
-    if run.sites(name) != list(run.nodes):
+def site_values(run: Run, name: str, amounts: bool = False) -> Floats:
+    """The run's values or amounts of a name, summed over its axes, so that its sites come last."""
+    values = run.amount(name) if amounts else run[name]
+    return values.sum(axis=tuple(range(3 if run.runs else 2, values.ndim)))
+
+
+def nodes_of(run: Run, name: str) -> list[Hashable]:
+    """The node of each of a name's columns. Raises ``ModelError`` if it has its values on edges or the like."""
+    sites, nodes = run.sites(name.partition("{")[0]), set(run.nodes)
+    if not nodes.issuperset(sites) or len(set(sites)) < len(sites):
         raise ModelError(f"{name!r} does not have a value at each node.")
-    values = values.sum(axis=tuple(range(2 + bool(run.runs), values.ndim)))
-    return values.mean(axis=0) if run.runs else values
+    return sites
+
+
+def node_values(run: Run, name: str) -> Floats:
+    """Times × nodes, with NaN where the name does not exist or is infinite. Of many stochastic runs, their mean."""
+    values, position = site_values(run, name), {node: number for number, node in enumerate(run.nodes)}
+    by_node = np.full((len(run.times), len(position)), np.nan)
+    by_node[:, [position[node] for node in nodes_of(run, name)]] = values.mean(axis=0) if run.runs else values
+    return np.where(np.isfinite(by_node), by_node, np.nan)
 
 
 def draw_nodes(ax: Axes, graph: nx.Graph, nodes: list[Any], values: Floats | None, **style: Any) -> Any:
-    """Returns what carries the colours."""
+    """Draw the nodes and edges, and return the artist that carries the colours."""
     ax.set(xticks=[], yticks=[])
     if values is not None and (pixels := pixel_places(nodes)) is not None:
         return ax.imshow(values[pixels], origin="lower", **style)
@@ -114,7 +128,7 @@ def draw_nodes(ax: Axes, graph: nx.Graph, nodes: list[Any], values: Floats | Non
     for tail, head in segments if graph.is_directed() and len(segments) <= _MOST_ARROWS else ():
         arrow = {"arrowstyle": "-|>", "color": "0.6", "shrinkB": area**0.5 / 2, "linewidth": 0}
         ax.annotate("", head, tail, arrowprops=arrow, zorder=1)
-    colours: dict[str, Any] = {"color": "#e8f1f8"} if values is None else {"c": values}
+    colours: dict[str, Any] = {"color": "#e8f1f8"} if values is None else {"c": values, "plotnonfinite": True}
     dots = ax.scatter(
         *places.T, **{"s": area, "edgecolors": PALETTE[0], "linewidths": 0.5, "zorder": 2, **colours, **style}
     )
@@ -132,10 +146,10 @@ def _species_graph(declared: Declaration) -> nx.DiGraph:
     graph.add_nodes_from((name, {"label": name}) for name in [*declared.species, *declared.free_spaces])
     for number, reaction in enumerate(declared.reactions.values()):
         graph.add_node(number)
-        for side, step in ((reaction.equation.reactants, 1), (reaction.equation.products, -1)):
+        for side, is_taken in ((reaction.equation.reactants, True), (reaction.equation.products, False)):
             for term, count in side:
-                label = f"{count:g}" * (count != 1) + "".join(f"[{index}]" for index in term.indices)
-                graph.add_edge(*(term.name, number)[::step], label=label)
+                label = ("" if count == 1 else f"{count:g}") + "".join(f"[{index}]" for index in term.indices)
+                graph.add_edge(*((term.name, number) if is_taken else (number, term.name)), label=label)
     return graph
 
 
@@ -148,12 +162,14 @@ def _complex_graph(declared: Declaration) -> nx.DiGraph:
         graph.add_nodes_from((end, {"label": end}) for end in ends)
         constant = reaction.constant
         label = "" if constant is None else f"{float(constant):g}" if constant.is_number else str(constant)
-        graph.add_edges_from([ends, ends[::-1]][: 1 + runs_backward(declared, reaction)], label=label[:24])
+        graph.add_edge(*ends, label=label[:24])
+        if runs_backward(declared, reaction):
+            graph.add_edge(*reversed(ends), label=label[:24])
     return graph
 
 
 def _side_by_side(graph: nx.DiGraph) -> dict[Any, Floats]:
-    """Each connected part laid out alone, in a cell of a square grid."""
+    """The place of each node. Each connected part is laid out alone, in a cell of a square grid."""
     groups = [[node for node in graph if node in group] for group in nx.weakly_connected_components(graph)]
     columns = max(1, int(len(groups) ** 0.5))
     places: dict[Any, Floats] = {}

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from crnflow.drawing.axes import axes_or_new, draw_map, line_style, plain, with_unit
 from crnflow.errors import ModelError
-from crnflow.plot._graphs import node_values
+from crnflow.plot._graphs import node_values, nodes_of, site_values
 from crnflow.solvers import Run
 
 _MOST_LABELS = 20
@@ -20,7 +20,8 @@ def space_time(run: Run, species: str, ax: Axes | None = None, **style: Any) -> 
     """Draw a species as colours, with time across and the nodes upwards.
 
     Nodes that all have a ``position`` attribute, in increasing order, are drawn there. The graph's
-    attribute ``units``, a dict by ``"time"``, ``"position"`` and species, labels the axes.
+    attribute ``units``, a dict by ``"time"``, ``"position"`` and species, labels the axes. Nodes at which
+    the species does not exist stay blank.
 
     Parameters
     ----------
@@ -49,27 +50,25 @@ def space_time(run: Run, species: str, ax: Axes | None = None, **style: Any) -> 
 def time_course(
     run: Run, names: Iterable[str] | str | None = None, node: Hashable = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw species or expressions against time, by default every species.
+    """Draw species, expressions or reductions against time, by default every species.
 
     On a graph it shows one ``node``, or else each total amount. Of many stochastic runs it shows the
     mean, and a band that holds 90% of them. A species over an axis has a line for each label if they are few,
     and otherwise one for their sum. ``"I{old}"`` names one label.
     """
-    chosen = (
-        list(run.species or run.expressions)
-        if names is None
-        else [names]
-        if isinstance(names, str)
-        else list(names)
-    )
-    chosen = [each for name in chosen for each in _variants(run, name, len(chosen))]
     if node is not None and node not in run.nodes:
         raise ModelError(f"{node!r} is not among the graph's nodes.")
+    if names is None:
+        chosen = [
+            name for name in run.species or run.expressions if node is None or node in nodes_of(run, name)
+        ]
+    else:
+        chosen = [names] if isinstance(names, str) else list(names)
+    chosen = [variant for name in chosen for variant in _variants(run, name, len(chosen))]
     ax, summed, lines = axes_or_new(ax), node is None and len(run.nodes) > 1, []
     for number, name in enumerate(chosen):
-        values = run.amount(name) if summed else run[name]
-        values = values.sum(axis=tuple(range(2 + bool(run.runs), values.ndim)))
-        values = values.sum(axis=-1) if summed else values[..., 0 if node is None else run.nodes.index(node)]
+        values = site_values(run, name, amounts=summed)
+        values = values.sum(axis=-1) if summed else values[..., _column(run, name, node)]
         if run.runs:
             ax.fill_between(
                 run.times,
@@ -93,10 +92,18 @@ def time_course(
     return ax
 
 
+def _column(run: Run, name: str, node: Hashable) -> int:
+    if node is None:
+        return 0
+    if node not in (nodes := nodes_of(run, name)):
+        raise ModelError(f"{name!r} does not exist at node {node!r}.")
+    return nodes.index(node)
+
+
 def _variants(run: Run, name: str, beside: int) -> list[str]:
-    count = math.prod(run._declared.shape_of(name))
-    return (
-        [run._declared.variant_name(name, each) for each in range(count)]
-        if count * beside <= _MOST_LABELS and name in run._declared.over
-        else [name]
-    )
+    """The name of each of its labels, if that leaves few lines ``beside`` so many names; else the name itself."""
+    declared = run._declared
+    count = math.prod(declared.shape_of(name))
+    if name not in declared.over or count * beside > _MOST_LABELS:
+        return [name]
+    return [declared.variant_name(name, label) for label in range(count)]

@@ -208,3 +208,13 @@ def test_a_page_works_by_keyboard_alone_and_says_when_it_leaves_its_bounds(visit
         assert page.locator("output").inner_text() == "4.001"
         press(*["Shift+Tab"] * 2, "Enter")
         assert "A turned negative" in page.get_by_role("alert").inner_text()
+
+
+def test_doses_and_events_are_refused_by_name_and_an_infusion_runs(visit, tmp_path):
+    model = cf.Model.from_text("A -> , k", k=0.5)
+    model.add_dose("A", 2, at=0.1, duration=0.1)
+    with visit(cf.plot.explore(model, {}, tmp_path / "page.html", duration=3)) as page:
+        assert_matches_python(page, model, {})
+    model.add_dose("A", 2, at=1, name="tablet")
+    with pytest.raises(cf.ModelError, match="cannot run doses and events, such as 'tablet'"):
+        cf.plot.explore(model, {}, tmp_path / "page.html")

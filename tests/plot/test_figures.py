@@ -88,3 +88,24 @@ def test_long_work_shows_a_bar_only_on_a_terminal(terminal, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     cf.simulate(ring(4), {"O": 0.5}, [0, 1], "euler")
     assert "Simulating" in screen.getvalue() if terminal else not screen.getvalue()
+
+
+def test_what_exists_at_only_some_nodes_is_drawn_there(tmp_path):
+    model = cf.Model(nx.path_graph("abcd", nx.DiGraph))
+    model.add_species("A", initial=[1.0, 2, 3, 4])
+    model.add_species("queue", where=["d", "b"], initial=[5.0, 7])
+    model.add_reduction("least_behind", "A[i]", how="min")
+    run, nan = cf.simulate(model, {}, [0, 1]), np.nan
+    for name, expected in {"queue": [nan, 7, nan, 5], "least_behind": [nan, 1, 2, 3]}.items():
+        mesh, dots = (
+            cf.plot.space_time(run, name).collections[0],
+            cf.plot.compartment_graph(run, name).collections[-1],
+        )
+        np.testing.assert_array_equal(mesh.get_array().filled(nan)[:, 0], expected)
+        np.testing.assert_array_equal(np.ma.filled(dots.get_array(), nan), expected)
+    for node, expected in {None: [10, 12], "b": [2, 7], "c": [3]}.items():
+        assert [line.get_ydata()[0] for line in cf.plot.time_course(run, node=node).lines] == expected
+    with pytest.raises(cf.ModelError, match="'queue' does not exist at node 'a'"):
+        cf.plot.time_course(run, "queue", "a")
+    cf.plot.animate(run, "queue", tmp_path / "queue.gif")
+    assert Image.open(tmp_path / "queue.gif").n_frames == 2

@@ -1,13 +1,13 @@
 """A model's reactions and rate equations as MathML, which browsers typeset with no script or font to load."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import sympy
 from latex2mathml.converter import convert
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from crnflow.model import Declaration, references
+from crnflow.model import Declaration, Reference, references
 
 _GREEK = {*greek_letters_set, "Delta"}
 
@@ -27,65 +27,75 @@ class Notation:
         return convert(self._name(name))
 
     def reactions(self) -> list[tuple[str, str, str]]:
-        """For each: its equation, its rate, and a remark if it holds only in places."""
+        """For each reaction: its equation, its rate, and a remark if it holds only in places."""
         compartments, rows = self._declared.compartments, []
-        for name, each in self._declared.reactions.items():
-            sides = (
-                " + ".join(f"{count:g}\\," * (count != 1) + self._name(*term[:2]) for term, count in side)
-                or r"\varnothing"
-                for side in (each.equation.reactants, each.equation.products)
+        for name, reaction in self._declared.reactions.items():
+            arrow = r" \rightleftharpoons " if reaction.reversible else r" \rightarrow "
+            equation = (
+                self._side(reaction.equation.reactants) + arrow + self._side(reaction.equation.products)
             )
-            arrow = r" \rightleftharpoons " if each.reversible else r" \rightarrow "
-            law = f"{self._name(name, each.indices)} = {self._expression(each.rate)}"
-            everywhere = compartments.ends.shape[1] if each.indices else len(compartments.nodes)
-            few = len(each.sites) < everywhere / 2
-            place = "one place" if len(each.sites) == 1 else f"{len(each.sites)} places"
-            rows.append((_math(arrow.join(sides)), _math(law), f"at {place}" * few))
+            law = f"{self._name(name, reaction.indices)} = {self._expression(reaction.rate)}"
+            everywhere = compartments.ends.shape[1] if reaction.indices else len(compartments.nodes)
+            remark = ""
+            if len(reaction.sites) < everywhere / 2:
+                remark = "at one place" if len(reaction.sites) == 1 else f"at {len(reaction.sites)} places"
+            rows.append((_math(equation), _math(law), remark))
         return rows
 
     def equations(self) -> list[str]:
-        """Each species' rate equation at a node n, and each free space."""
+        """Each species' rate equation at a node n, each free space, and each reduction."""
         declared = self._declared
         here = () if declared.compartments.well_mixed else ("n",)
         lines = [
-            rf"\frac{{\mathrm{{d}}{self._name(each, here)}}}{{\mathrm{{d}}t}} = {self._change(each, here)}"
-            for each in declared.species
+            rf"\frac{{\mathrm{{d}}{self._name(species, here)}}}{{\mathrm{{d}}t}} = {self._change(species, here)}"
+            for species in declared.species
         ]
         for name, space in declared.free_spaces.items():
             lines.append(f"{self._name(name, here)} = {self._expression(space.definition(here))}")
+        for name, reduction in declared.reductions.items():
+            term = reduction.terms[0]
+            value = self._expression(term.rate)
+            if others := ",".join(map(self._name, term.indices[:-1])):
+                value = rf"\{reduction.how}_{{{others}}} \left({value}\right)"
+            lines.append(f"{self._name(name, term.indices[-1:])} = {value}")
         return [*map(_math, lines)]
+
+    def _side(self, side: Iterable[tuple[Reference, float]]) -> str:
+        terms = [_factor(count) + self._name(term.name, term.indices) for term, count in side]
+        return " + ".join(terms) or r"\varnothing"
 
     def _change(self, species: str, here: tuple[str, ...]) -> str:
         between: list[str] = []
         within: list[str] = []
         for name, reaction in self._declared.reactions.items():
-            for term, gain in sorted(reaction.equation.changes.items(), key=lambda each: -each[1]):
+            for term, gain in sorted(reaction.equation.changes.items(), key=lambda change: -change[1]):
                 if term.name != species:
                     continue
-                indices = tuple("n" if each in term.indices else each for each in reaction.indices)
-                others = ",".join(self._name(each) for each in indices if each != "n")
-                factor = ("+" if gain > 0 else "-") + f"{abs(gain):g}\\," * (abs(gain) != 1)
+                indices = tuple("n" if index in term.indices else index for index in reaction.indices)
+                others = ",".join(self._name(index) for index in indices if index != "n")
+                factor = ("+" if gain > 0 else "-") + _factor(abs(gain))
+                summation = rf"\sum_{{{others}}} " if others else ""
                 (between if term.indices else within).append(
-                    factor + rf"\sum_{{{others}}} " * bool(others) + self._name(name, indices or here)
+                    factor + summation + self._name(name, indices or here)
                 )
-        flows = (
-            rf"\frac{{1}}{{{self._name('volume', here)}}} \left({' '.join(between).removeprefix('+')}\right)"
-        )
-        total = " ".join([flows * bool(between), *within]).strip().removeprefix("+") or "0"
+        if between:
+            flows = " ".join(between).removeprefix("+")
+            within.insert(0, rf"\frac{{1}}{{{self._name('volume', here)}}} \left({flows}\right)")
+        total = " ".join(within).removeprefix("+") or "0"
         if species in self._declared.sizes:
             return rf"\frac{{{total}}}{{{self._name(str(self._declared.sizes[species]))}}}"
         return total
 
     def _expression(self, expression: sympy.Expr) -> str:
-        """As in a textbook: constants come before species."""
+        """The LaTeX of an expression. As in a textbook, constants come before species."""
         species = [*self._declared.species, *self._declared.free_spaces]
-        read = sorted(
-            references(expression),
-            key=lambda each: (each.name in species and 1 + species.index(each.name), each.indices),
-        )
-        ordered = {each.symbol: sympy.Symbol(f"x{number:05}", real=True) for number, each in enumerate(read)}
-        names = {ordered[each.symbol]: self._name(*each[:2]) for each in read}
-        whole = {each: sympy.Integer(int(each)) for each in expression.atoms(sympy.Float) if each % 1 == 0}
+        rank = {name: number for number, name in enumerate(species, 1)}
+        read = sorted(references(expression), key=lambda part: (rank.get(part.name, 0), part.indices))
+        ordered = {part.symbol: sympy.Symbol(f"x{number:05}", real=True) for number, part in enumerate(read)}
+        names = {ordered[part.symbol]: self._name(part.name, part.indices) for part in read}
+        whole = {
+            number: sympy.Integer(int(number)) for number in expression.atoms(sympy.Float) if number % 1 == 0
+        }
         printer = _GainsFirst({"symbol_names": names, "mul_symbol": r"\,", "full_prec": False})
         return printer.doprint(expression.xreplace(whole | ordered))
 
@@ -95,9 +105,16 @@ class Notation:
         head, *below = self._symbols.get(name, name).split("_")
         if len(head) > 1 and head not in _GREEK and name not in self._symbols:
             head, below = name, []
-        subscript = ",".join([*map(_word, below), *["".join(map(_word, indices))] * bool(indices)])
+        subscripts = [_word(part) for part in below]
+        if indices:
+            subscripts.append("".join(map(_word, indices)))
+        subscript = ",".join(subscripts)
         letters = " ".join(map(_word, head.split(" ")))
         return f"{letters}_{{{subscript}}}" if subscript else letters
+
+
+def _factor(count: float) -> str:
+    return "" if count == 1 else f"{count:g}\\,"
 
 
 def _word(text: str) -> str:

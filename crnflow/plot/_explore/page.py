@@ -16,7 +16,7 @@ from crnflow.drawing.axes import PALETTE
 from crnflow.drawing.pages import Templates
 from crnflow.drawing.places import node_places
 from crnflow.errors import CrnflowError, ModelError
-from crnflow.model import Model, declaration
+from crnflow.model import Model, declaration, unrolled
 from crnflow.plot._explore.controls import Clicks, Labels, Ranges, clicks_of, sliders_of
 from crnflow.plot._explore.notation import Notation
 from crnflow.plot._explore.roads import road_of
@@ -45,7 +45,8 @@ def explore(
     """Write a page that runs the model in a browser, with a slider for each parameter and clamp.
 
     It needs no Python, server or network. It takes Euler steps, generated from the same lowering as ours.
-    A model whose one species trades places with free space is drawn as a road.
+    A model whose one species trades places with free space is drawn as a road. Doses without a duration,
+    and events, are refused.
 
     Parameters
     ----------
@@ -76,6 +77,14 @@ def page_parts(
     symbols: Mapping[str, str], clicks: Clicks, adjoint_by: Collection[str] = (),
 ) -> dict[str, Any]:  # fmt: skip
     """What the template needs of the model."""
+    if events := list(declaration(model).events):
+        raise ModelError(
+            f"A page cannot run doses and events, such as {events[0]!r}. "
+            "Give a dose a duration, or write an event as a TimeSeries or with where(...) in a law."
+        )
+    if model.reductions:
+        raise ModelError(f"A page cannot run reductions, such as {next(iter(model.reductions))!r}.")
+    supports = unrolled(declaration(model), everywhere=False).supports
     model, initial, _ = without_axes(model, initial, None)
     declared = declaration(model)
     if len(model.nodes) > MOST_NODES or not model.species:
@@ -84,12 +93,19 @@ def page_parts(
     problem = Problem(model, initial, times, None, Options("euler", dt))
     notation, clicked = Notation(declared, symbols), clicks_of(problem, clicks)
     sliders = sliders_of(
-        problem, {**ranges, **dict.fromkeys(each["name"] for each in clicked)}, labels, notation
+        problem, {**ranges, **dict.fromkeys(click["name"] for click in clicked)}, labels, notation
     )
     steps = math.ceil(
         times[1] / (_default_step(model, initial, problem, sliders) if dt is None else dt) - 1e-9
     )
-    if steps * (sum(len(each.sites) for each in declared.flows.values()) + len(model.nodes)) > MOST_WORK:
+    if (
+        steps
+        * (
+            sum(len(family.sites) for family in (*declared.flows.values(), *declared.reduction_terms))
+            + len(model.nodes)
+        )
+        > MOST_WORK
+    ):
         raise ModelError(
             f"Each frame would take {steps:,} Euler steps, too many for a page. Pass a shorter duration."
         )
@@ -99,7 +115,9 @@ def page_parts(
         | _looks(problem.solve())
         | {"sliders": sliders, "interval": times[1], "steps": steps, "frames": _FRAMES}
     )
-    data |= {"clicks": clicked, "road": road_of(problem)}
+    nodes = np.arange(len(model.nodes))
+    absent = [np.setdiff1d(nodes, supports.get(name, nodes)).tolist() for name in declared.species]
+    data |= {"clicks": clicked, "absent": absent, "road": None if any(absent) else road_of(problem)}
     formulas = {name: declared.formulas[name] for name in problem.formulas.species}
     stepper, data["tables"] = page_source(problem.layout, formulas, adjoint_by)
     return {
@@ -123,9 +141,8 @@ def _default_step(model: Model, initial: Any, problem: Problem, sliders: list[di
         for (name, given), slider in zip(problem.declared.parameters.items(), sliders, strict=False)
         if name not in capacities and slider["shown"]
     }
-    with contextlib.suppress(
-        CrnflowError
-    ):  # the page itself stops, and says so, if a slider takes it out of bounds
+    # The page itself stops, and says so, if a slider takes it out of bounds.
+    with contextlib.suppress(CrnflowError):
         steps.append(Problem(model, initial, problem.times, highest, Options("euler")).solver.dt or math.inf)
     return min(steps)
 

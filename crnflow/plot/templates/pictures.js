@@ -66,8 +66,9 @@ function drawDot(context, point, radius, colour) {
 function drawGraph(canvas, simulation, species, scale) {
   const { data } = simulation;
   const [context, width, height] = sharpContext(canvas);
-  const shares = Array.from(simulation.row(species), (value) => shareOf(value, scale));
-  const colour = (node) => `rgb(${colourOf(data, shares[node])})`;
+  const values = simulation.present(species);
+  const shares = Array.from(values, (value) => shareOf(value, scale));
+  const colour = (node) => (Number.isNaN(values[node]) ? "#ddd" : `rgb(${colourOf(data, shares[node])})`);
   const bar = width / shares.length;
   const { points, spacing, isLine } = layOut(data, width, height, data.places.some((place) => place[1] !== data.places[0][1]) ? 28 : bar);
   if (isLine) {
@@ -88,10 +89,10 @@ function drawSpaceTime(canvas, simulation, species, scale) {
   const [columns, rows] = ([canvas.width, canvas.height] = [data.frames + 1, data.graph.size]);
   const image = new ImageData(columns, rows);
   history.forEach((state, column) => {
-    simulation.row(species, state).forEach((value, node) => {
+    simulation.present(species, state).forEach((value, node) => {
       const pixel = 4 * ((rows - 1 - node) * columns + column);
       image.data.set(colourOf(data, shareOf(value, scale)), pixel);
-      image.data[pixel + 3] = 255;
+      image.data[pixel + 3] = Number.isNaN(value) ? 0 : 255;
     });
   });
   canvas.getContext("2d").putImageData(image, 0, 0);

@@ -103,6 +103,13 @@ class Simulation {
     return state.subarray(species * size, (species + 1) * size);
   }
 
+  // As `row`, with NaN at the nodes where the species does not exist.
+  present(species, state = this.state) {
+    const row = this.row(species, state).slice();
+    for (const node of this.data.absent[species]) row[node] = NaN;
+    return row;
+  }
+
   fault() {
     const { species, floors, spaces, sliders } = this.data;
     const wild = species.find((_, n) => !this.row(n).every((x) => x >= floors[n] && x < Infinity));

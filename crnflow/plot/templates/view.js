@@ -5,7 +5,7 @@ let scales = structuredClone(data.scales), points, cursor = null;
 function showState() {
   const species = element("shown")?.selectedIndex ?? 0;
   const [name, scale] = [data.species[species], scales[species]];
-  for (const value of simulation.row(species).filter(Number.isFinite)) {
+  for (const value of simulation.present(species).filter(Number.isFinite)) {
     [scale[0], scale[1]] = [Math.min(scale[0], value), Math.max(scale[1], value)];
   }
   points = data.road ? drawRoad(element("graph"), simulation) : drawGraph(element("graph"), simulation, species, scale);
@@ -16,7 +16,7 @@ function showState() {
   if (!data.road) for (const { node } of simulation.marks) drawDot(context, points[node], 3, "#fff");
   if (cursor !== null) drawDot(context, points[cursor], 6, "#56b4e9");
   const first = (simulation.frame + 1 - simulation.history.length) * data.interval;
-  const total = (n) => rounded(simulation.row(n).reduce((sum, x, node) => sum + x / data.graph.per_volume[node], 0), 3);
+  const total = (n) => rounded(simulation.present(n).reduce((sum, x, node) => sum + (x || 0) / data.graph.per_volume[node], 0), 3);
   const single = vehicles ? `, and ${data.road.jam.reduce((sum, _, node) => sum + vehicles.count(node), 0)} in this random run` : "";
   const texts = {
     low: data.road ? "empty" : `${name} = ${rounded(scale[0])}`,
