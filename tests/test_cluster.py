@@ -10,7 +10,7 @@ from models import decay, declared
 
 import crnflow as cf
 from crnflow.cli import main
-from crnflow.traffic._estimation import record
+from crnflow.traffic._estimation import decomposition
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -49,7 +49,7 @@ def test_cross_validation_and_draws_are_the_same_on_a_cluster(client):
 
 
 def test_the_windows_of_a_record_are_the_same_from_the_command_line(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(record, "_MOST_ROWS", 45)
+    monkeypatch.setattr(decomposition, "_MOST_ROWS", 45)
     times, positions = (each.ravel() for each in np.meshgrid(30 * np.arange(26), [0, 400, 800]))
     table = {
         "time_s": times,

@@ -43,7 +43,7 @@ def tracker_for(detectors: traffic.Detectors, reading: dict[str, Any], ahead: li
     for note in screen_record(detectors, reading["lanes"], keep_queues=True).notes:
         _terminal.say(note, warning=True)
     tracker = traffic.Tracker(detectors.positions, detectors.interval, ahead=ahead, lanes=reading["lanes"])
-    tracker._stated_lanes = detectors.lanes
+    tracker.stated_lanes = detectors.lanes
     return tracker
 
 

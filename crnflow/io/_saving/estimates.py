@@ -1,4 +1,4 @@
-"""An estimate as tables and a summary."""
+"""Writing an estimate as tables and a summary."""
 
 import json
 from collections.abc import Callable
@@ -11,13 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_HOUR
 from crnflow.io._saving import ESTIMATE_FILE, save
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.writing import spreadsheet_text, staged
 from crnflow.traffic import Detectors, Estimate
 from crnflow.traffic._data.field import COLUMNS
 
-#: Of ``summary.json``. Keys may be added within a version, but none changes or goes.
+#: The version of ``summary.json``. Keys may be added within a version, but none changes or goes.
 FORMAT_VERSION = 1
 
 _ROWS_AT_ONCE = 200_000
@@ -37,7 +38,7 @@ def write_estimate(estimate: Estimate, folder: PathLike) -> None:
 
 
 def _write_table(path: Path, shape: tuple[int, ...], part: Callable[[slice], pd.DataFrame]) -> None:
-    """Some intervals at a time, so that a long record takes no more memory."""
+    """Write some intervals at a time, so that a long record takes no more memory."""
     step = max(1, _ROWS_AT_ONCE // shape[1])
     with path.open("wb") as file:
         for first in range(0, shape[0], step):
@@ -61,17 +62,15 @@ def _cells(estimate: Estimate, rows: slice) -> pd.DataFrame:
 def _readings(readings: Detectors, rows: slice) -> pd.DataFrame:
     """The file's own dates, positions and names follow, where it had others than seconds and metres."""
     times, places = (
-        each.ravel() for each in np.meshgrid(readings.times[rows], readings.positions, indexing="ij")
+        grid.ravel() for grid in np.meshgrid(readings.times[rows], readings.positions, indexing="ij")
     )
     values = {
         COLUMNS[name][0]: getattr(readings, name)[rows].ravel() * COLUMNS[name][2]
         for name in ("flow", "speed")
     }
     statuses = np.array(readings.STATUSES)[readings.faults[rows].ravel()]
-    table, own = (
-        pd.DataFrame({"time_s": times, "position_m": places, **values, "status": statuses}),
-        readings.chainage,
-    )
+    table = pd.DataFrame({"time_s": times, "position_m": places, **values, "status": statuses})
+    own = readings.chainage
     if readings.start is not None and (moments := readings.clock.moments(readings.times[rows])) is not None:
         table["timestamp"] = np.repeat([moment.isoformat(" ") for moment in moments], len(readings.positions))
     if (own.name, own.sign) != ("m", 1):
@@ -95,14 +94,14 @@ def _summary(estimate: Estimate) -> dict[str, Any]:
             method: {COLUMNS[name][0]: error * COLUMNS[name][2] for name, error in errors.items()}
             for method, errors in estimate.validation.items()
         },
-        "free_speed_km_h": estimate.free_speed * 3.6,
-        "delay_veh_h": float(estimate.delay().sum() / 3600),
+        "free_speed_km_h": estimate.free_speed * KM_H_PER_M_S,
+        "delay_veh_h": float(estimate.delay().sum() / SECONDS_PER_HOUR),
         "bottlenecks": [
             {
-                "position_m": each.position, "start_s": each.start, "end_s": each.end,
-                "longest_queue_m": each.queue_length, "delay_veh_h": each.delay / 3600,
+                "position_m": bottleneck.position, "start_s": bottleneck.start, "end_s": bottleneck.end,
+                "longest_queue_m": bottleneck.queue_length, "delay_veh_h": bottleneck.delay / SECONDS_PER_HOUR,
             }
-            for each in estimate.bottlenecks()
+            for bottleneck in estimate.bottlenecks()
         ],
         "stations": [
             {"position_m": float(readings.positions[column]), "statuses": counts}

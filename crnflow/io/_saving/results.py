@@ -12,7 +12,6 @@ from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
 from crnflow.io._saving.fits import pack_fit, unpack_fit
 from crnflow.io._saving.models import pack_model, unpack_model
 from crnflow.io._saving.runs import pack_run, unpack_run
-from crnflow.io._saving.trackers import pack_tracker, unpack_tracker
 from crnflow.model import Model, declaration
 from crnflow.solvers import Run
 from crnflow.traffic._data.chainage import Chainage
@@ -62,7 +61,7 @@ def _record_unpacker(kind: type) -> Callable[[dict[str, Any]], Any]:
 
 _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[str, Any]], Any]]] = {
     "Corridor": (traffic.Corridor, pack_corridor, unpack_corridor),
-    "Tracker": (traffic.Tracker, pack_tracker, unpack_tracker),
+    "Tracker": (traffic.Tracker, traffic.Tracker.to_dict, traffic.Tracker.from_dict),
     "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
     "Run": (Run, pack_run, unpack_run),
     "Fit": (Fit, pack_fit, unpack_fit),

@@ -1,4 +1,10 @@
-"""Speed and flow between the stations by kriging along the traffic's waves, before any vehicle is counted."""
+"""The background: speed and flow between the stations by kriging along the traffic's waves, before any vehicle is counted.
+
+    reading / level - 1 = road + √j jam + √(1 - j) free + station's bias + noise,
+
+where j is how jammed the place is, and each of the first four terms is a sum of Gaussian waves from ``settings.py``.
+What is known to change abruptly, at ramps, lane drops and the fronts of queues, is added to the kriged mean.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +16,10 @@ from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_table
 from crnflow.traffic._data.screening.limits import JAMMED
 from crnflow.traffic._data.series import roughness, smoothed
-from crnflow.traffic._estimation.fronts import Between
+from crnflow.traffic._estimation.characteristics import Characteristics
+from crnflow.traffic._estimation.context import RoadContext
 from crnflow.traffic._estimation.probes import ProbeBoxes
-from crnflow.traffic._estimation.settings import Patterns, Settings
-from crnflow.traffic._estimation.site import Site
+from crnflow.traffic._estimation.settings import EstimationSettings, KrigingPrior
 
 _INSTANT, _MOST_INSTANTS = 7.5, 24  # s between the values whose mean is a reading
 _REACH = 14, 40  # rows: the least and the most that a point sees on each side
@@ -33,18 +39,24 @@ class Background:
     """One quantity, ``"speed"`` or ``"flow"``, from the stations that measured it."""
 
     def __init__(
-        self, name: str, stations: Field, site: Site, wave_speed: float, bias: float, settings: Settings
+        self,
+        name: str,
+        stations: Field,
+        context: RoadContext,
+        wave_speed: float,
+        bias: float,
+        settings: EstimationSettings,
     ) -> None:
-        self._name, self._site, self._wave_speed, self._settings = name, site, wave_speed, settings
-        probes = site.probes if name == "speed" and site.probes and len(site.probes.rows) else None
+        self._name, self._context, self._wave_speed, self._settings = name, context, wave_speed, settings
+        probes = context.probes if name == "speed" and context.probes and len(context.probes.rows) else None
         # Beside probes a station may be biased even if it agrees with its neighbours.
         self._bias = 1.0 if probes else bias
-        self._patterns: Patterns = getattr(settings, name)
+        self._kriging_prior: KrigingPrior = getattr(settings, name)
         self._interval = interval = stations.interval
         self._instants = int(np.clip(round(interval / _INSTANT), 1, _MOST_INSTANTS))
         self._timed, speeds = _measured(stations, "speed")
-        threshold, width = self._patterns.jam
-        recent = smoothed(fill_table(speeds, self._timed), settings.moment, interval)
+        threshold, width = self._kriging_prior.jam
+        recent = smoothed(fill_table(speeds, self._timed), settings.short_span, interval)
         self._jammed = 0.5 + 0.5 * np.tanh((threshold - recent) / width)
 
         self._places, table = _measured(stations, name)
@@ -53,12 +65,12 @@ class Background:
         shares = table / self._level - 1
         rough = roughness(shares)
         self._noise = np.hypot(
-            self._patterns.noise * np.where(np.isnan(rough), rms(rough), rough), _LEAST_NOISE
+            self._kriging_prior.noise * np.where(np.isnan(rough), rms(rough), rough), _LEAST_NOISE
         )
         self._noise = np.nan_to_num(self._noise, nan=_LEAST_NOISE)
         rows, columns = np.nonzero(~np.isnan(table))
         self._read, self._values = self._points(self._places, rows, columns, True), shares[rows, columns]
-        self._waves = {**self._patterns.waves, "noise": (Wave(self._instants**0.5),)}
+        self._waves = {**self._kriging_prior.waves, "noise": (Wave(self._instants**0.5),)}
         if probes:
             self._add_probes(probes)
 
@@ -90,8 +102,8 @@ class Background:
             refinement=self._instants, reach=int(np.clip(crossing, *_REACH)), variance=variance,
         )  # fmt: skip
 
-    def _between(self, stations: Floats, positions: Floats) -> Between:
-        return Between(stations, positions, self._interval, self._wave_speed)
+    def _between(self, stations: Floats, positions: Floats) -> Characteristics:
+        return Characteristics(stations, positions, self._interval, self._wave_speed)
 
     def _points(
         self, positions: Floats, rows: np.ndarray, columns: np.ndarray, of_stations: bool = False
@@ -121,12 +133,14 @@ class Background:
         """What is known to change abruptly between two stations, less the straight line. It is 0 at each station."""
         between, settings = self._between(self._places, positions), self._settings
         if self._name == "flow":
-            return self._site.ramp_steps(between, smoothed(self._filled, 5 * settings.moment, self._interval))
-        recent = smoothed(self._filled, settings.moment, self._interval)
+            return self._context.ramp_steps(
+                between, smoothed(self._filled, 5 * settings.short_span, self._interval)
+            )
+        recent = smoothed(self._filled, settings.short_span, self._interval)
         # In free flow a slow reading is one slow driver, and no front.
         queued = np.interp(between.shifted(recent).min(axis=0), (JAMMED, 1.4 * JAMMED), (1, 0))
-        fronts = between.front_shift(self._filled, settings.moment, settings.spell)
-        return settings.front_weight * queued * fronts + self._site.lane_drop_steps(between, recent)
+        fronts = between.front_shift(self._filled, settings.short_span, settings.long_span)
+        return settings.front_weight * queued * fronts + self._context.lane_drop_steps(between, recent)
 
     def _bounded(self, values: Floats) -> Floats:
         """No speed beyond all that was measured, which a Gaussian field would give behind a steep front."""
@@ -142,21 +156,23 @@ def _measured(stations: Field, name: str) -> tuple[Floats, Floats]:
     return stations.positions[seen], table[:, seen]
 
 
-def _level(name: str, filled: Floats, interval: float, settings: Settings) -> Floats:
+def _level(name: str, filled: Floats, interval: float, settings: EstimationSettings) -> Floats:
     """What the patterns are shares of. Flows vary in proportion to theirs, which at night is a tenth of the day's."""
     mean = filled.mean(axis=1, keepdims=True)
-    level = smoothed(mean, settings.spell, interval) if name == "flow" else np.full(mean.shape, mean.mean())
+    level = (
+        smoothed(mean, settings.long_span, interval) if name == "flow" else np.full(mean.shape, mean.mean())
+    )
     return level + 0.01 * level.mean() + 1e-9
 
 
-def station_bias(name: str, stations: Field, settings: Settings) -> float:
+def station_bias(name: str, stations: Field, settings: EstimationSettings) -> float:
     """From 0 to 1, by how far stations lie outside their two neighbours' range, which ramps and queues seldom explain."""
     places, table = _measured(stations, name)
     if len(places) < 4:
         return 0.0  # one odd station among three is as likely a pair of ramps
     filled = fill_table(table, places)
     shares = smoothed(
-        filled / _level(name, filled, stations.interval, settings), settings.spell, stations.interval
+        filled / _level(name, filled, stations.interval, settings), settings.long_span, stations.interval
     )
     own, sides = shares[:, 1:-1], (shares[:, :-2], shares[:, 2:])
-    return min(1.0, rms(own - np.clip(own, np.minimum(*sides), np.maximum(*sides))) / settings.zigzag)
+    return min(1.0, rms(own - np.clip(own, np.minimum(*sides), np.maximum(*sides))) / settings.bias_scale)

@@ -1,9 +1,17 @@
-"""The estimates that practitioners use, to compare with."""
+"""The estimates that practitioners use, to compare with.
+
+Adaptive smoothing takes two kernel means, with exp(-|x| / σ - |t - x / c| / τ) for the free and the congested wave
+speed c, and blends them by ½ (1 + tanh((threshold - the lower speed) / width)).
+
+Treiber and Helbing (2002), "Reconstructing the spatio-temporal traffic dynamics from stationary detector data",
+Cooperative Transportation Dynamics 1, 3.1-3.24.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array
+from crnflow._units import KM_H_PER_M_S
 from crnflow.calibration import Interpolate
 from crnflow.traffic._data.field import Field, ratio
 from crnflow.traffic._data.gaps import fill_table
@@ -16,7 +24,7 @@ def linear_interpolation(detectors: Field, positions: ArrayLike) -> Field:
     places = finite_array(positions, "the positions")
     across = Interpolate(detectors.positions, places)
     density, flow = (
-        across.apply(fill_table(each, detectors.positions)) for each in (detectors.density, detectors.flow)
+        across.apply(fill_table(table, detectors.positions)) for table in (detectors.density, detectors.flow)
     )
     return Field(detectors.times, places, density, flow, ratio(flow, density))
 
@@ -25,10 +33,10 @@ def adaptive_smoothing(
     detectors: Field,
     positions: ArrayLike,
     *,
-    free_wave: float = 70 / 3.6,
-    jam_wave: float = -15 / 3.6,
-    threshold: float = 60 / 3.6,
-    width: float = 20 / 3.6,
+    free_wave: float = 70 / KM_H_PER_M_S,
+    jam_wave: float = -15 / KM_H_PER_M_S,
+    threshold: float = 60 / KM_H_PER_M_S,
+    width: float = 20 / KM_H_PER_M_S,
 ) -> Field:
     """Treiber and Helbing's method: smooth along each of two waves, and blend the two by speed.
 
@@ -45,7 +53,7 @@ def adaptive_smoothing(
     linear = linear_interpolation(detectors, positions)
     values = np.stack([detectors.density, detectors.flow, detectors.speed], axis=-1)
     known = ~np.isnan(values)
-    smoother = _Smoother(np.concatenate([np.where(known, values, 0), known], axis=-1), detectors)
+    smoother = _ExponentialSmoother(np.concatenate([np.where(known, values, 0), known], axis=-1), detectors)
     free, jam = (
         np.stack([smoother.at(x, wave) for x in linear.positions], axis=1) for wave in (free_wave, jam_wave)
     )
@@ -60,7 +68,7 @@ def adaptive_smoothing(
     return Field(detectors.times, linear.positions, density, flow, ratio(flow, density))
 
 
-class _Smoother:
+class _ExponentialSmoother:
     """Sums over all times under an exponential kernel, from two running sums, in linear time."""
 
     _DECAY = 2.0  # for each interval

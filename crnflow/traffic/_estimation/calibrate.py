@@ -98,6 +98,8 @@ def calibrate(
         As in ``crnflow.calibration.minimize``.
     gradient
         ``"adjoint"`` or ``"tangent"``.
+    backend
+        As in ``crnflow.simulate``.
     progress
         Called with the current task and the share of the work that is done. Without it, a terminal gets a bar.
 
@@ -137,7 +139,7 @@ def calibrate(
         tally.count()
 
     speed, cell_speed = _speeds(grid, rates, found)
-    notes = _doubts(speed, grid.unit_speed / 2, speed_bound)
+    notes = _diagnose(speed, grid.unit_speed / 2, speed_bound)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     occupancy = objective.predict(found.variables)[0]
@@ -167,10 +169,10 @@ def _read_density(density: ArrayLike, jam_density: float) -> Floats:
         raise DataError(
             f"The density must be a matrix of at least 2 times × 3 cells, not of shape {data.shape}."
         )
+    above = data > jam_density * (1 + 1e-12)
     problems = {
         "is negative. Mark a gap with NaN.": data < 0,
-        f"is above the jam density of {jam_density:g}. Check the units, or pass jam_density.": data
-        > jam_density * (1 + 1e-12),
+        f"is above the jam density of {jam_density:g}. Check the units, or pass jam_density.": above,
     }
     for problem, wrong in problems.items():
         if wrong.any():
@@ -216,7 +218,7 @@ def _try_smoothings(
     start: float,
     folds: list[Any],
     tally: Tally,
-    options: Any,
+    options: dict[str, Any],
 ) -> dict[float, float]:
     errors = {}
     shorter = {**options, "iterations": max(1, options["iterations"] // 2)}  # enough to rank them
@@ -233,7 +235,7 @@ def _speeds(grid: Multilevel, rates: str, found: Minimum) -> tuple[Floats, Float
     return speed, (field[:, :-1] + field[:, 1:]) / 2
 
 
-def _doubts(speed: Floats, most: float, speed_bound: float) -> tuple[str, ...]:
+def _diagnose(speed: Floats, most: float, speed_bound: float) -> tuple[str, ...]:
     notes = []
     if np.mean(speed < 0.05 * speed_bound) > 0.5:
         notes.append(

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.ndimage
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S
 from crnflow.traffic._data.field import Field
 
-_LIGHT, _USUAL_FREE_SPEED = 0.02, 100 / 3.6  # veh/m in a lane, and m/s
+_LIGHT, _USUAL_FREE_SPEED = 0.02, 100 / KM_H_PER_M_S  # veh/m in a lane, and m/s
 _SLOWED, _QUEUED = 0.9, 0.6  # of the free speed
 _STEADY, _LASTING = 300.0, 600.0  # s over which stop-and-go is one queue, and that a bottleneck must hold
 _SAME_PLACE, _PASSING = 1000.0, 2.0  # m, and m/s upstream
@@ -67,21 +68,20 @@ def find_bottlenecks(field: Field, free: float) -> list[Bottleneck]:
         )
         near = np.flatnonzero(unclaimed & (np.abs(heads - worst) <= cells))
         unclaimed[near] = False
-        for spell in np.split(near, 1 + np.flatnonzero(np.diff(times[near]) * field.interval > 2 * _LASTING)):
-            if len(np.unique(times[spell])) * field.interval >= min(_LASTING, span / 3) and not _travels(
-                times[spell], field.positions[heads[spell]], field.interval
-            ):
-                start, end = field.times[times[spell[[0, -1]]]]
-                place, length = (
-                    np.median(field.positions[heads[spell]]),
-                    cell * (heads - tails + 1)[spell].max(),
-                )
-                length = min(length, np.ptp(field.positions))
-                found.append(
-                    Bottleneck(*map(float, (place, start, end + field.interval, length, lost[spell].sum())))
-                )
+        for episode in np.split(
+            near, 1 + np.flatnonzero(np.diff(times[near]) * field.interval > 2 * _LASTING)
+        ):
+            places = field.positions[heads[episode]]
+            is_lasting = len(np.unique(times[episode])) * field.interval >= min(_LASTING, span / 3)
+            if not is_lasting or _travels(times[episode], places, field.interval):
+                continue
+            start, last = field.times[times[episode[[0, -1]]]]
+            length = min(cell * (heads - tails + 1)[episode].max(), np.ptp(field.positions))
+            numbers = np.median(places), start, last + field.interval, length, lost[episode].sum()
+            found.append(Bottleneck(*map(float, numbers)))
     return sorted(
-        (each for each in found if each.delay >= _WORTH_NAMING * lost.sum()), key=lambda each: -each.delay
+        (bottleneck for bottleneck in found if bottleneck.delay >= _WORTH_NAMING * lost.sum()),
+        key=lambda bottleneck: -bottleneck.delay,
     )
 
 

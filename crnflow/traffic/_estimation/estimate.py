@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 
 from crnflow._progress import meter
 from crnflow.errors import DataError, FitWarning, choose
@@ -12,14 +13,14 @@ from crnflow.traffic._data.ramps import checked_ramps
 from crnflow.traffic._data.record import screen_record
 from crnflow.traffic._data.screening import find_suspects
 from crnflow.traffic._data.trajectories import Trajectories
+from crnflow.traffic._estimation.context import RoadContext
+from crnflow.traffic._estimation.decomposition import default_estimate
 from crnflow.traffic._estimation.filling import completed_readings
 from crnflow.traffic._estimation.grid import cell_centres
 from crnflow.traffic._estimation.probes import probe_boxes
 from crnflow.traffic._estimation.published import published_estimate
-from crnflow.traffic._estimation.record import default_estimate
-from crnflow.traffic._estimation.result import Estimate, verdicts
+from crnflow.traffic._estimation.result import Estimate, validation_warnings
 from crnflow.traffic._estimation.settings import SETTINGS
-from crnflow.traffic._estimation.site import Site
 from crnflow.traffic._progress import Progress
 
 
@@ -79,32 +80,33 @@ def estimate(
             "The published method has no windows to share out. Leave out the executor (--scheduler)."
         )
     if published:
-        parts = published_estimate(working, counts, centres, progress)
+        found = published_estimate(working, counts, centres, progress)
+        road, own_settings = found.fitted, found.settings
     else:
-        site = Site(counts, known_ramps, None if probes is None else probe_boxes(probes, working, notes))
-        parts = default_estimate(working, site, centres, SETTINGS, progress, executor)
-        parts["settings"]["seed"] = seed
-    parts["readings"] = completed_readings(screened, working, parts.pop("road", parts["fitted"]), SETTINGS)
+        context = RoadContext(
+            counts, known_ramps, None if probes is None else probe_boxes(probes, working, notes)
+        )
+        found, road = default_estimate(working, context, centres, SETTINGS, progress, executor)
+        own_settings = found.settings | {"seed": seed}
+    readings = completed_readings(screened, working, road, SETTINGS)
 
     suspects = find_suspects(working)
-    notes += parts.pop("warnings")
+    notes += found.warnings
     notes += [
         f"The detector at {working.chainage.text(position)} disagrees with its neighbours: {reason}. "
         "Check it, or look for a ramp."
         for position, reason in suspects.items()
     ]
-    notes += verdicts(parts["validation"])
+    notes += validation_warnings(found.validation)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
-    parts["settings"] = {
+    settings = {
         "method": method,
         "lanes": list(counts.counts) if counts.changes else counts.counts[0],
         "lane_changes_m": list(counts.changes),
         "lanes_guessed": counts.guessed,
         "cell_length_m": float(centres[1] - centres[0]),
         "interval_s": working.interval,
-        **parts["settings"],
+        **own_settings,
     }
-    return Estimate(
-        working.times, centres, detectors=working, suspects=suspects, warnings=tuple(notes), **parts
-    )
+    return replace(found, readings=readings, suspects=suspects, settings=settings, warnings=tuple(notes))

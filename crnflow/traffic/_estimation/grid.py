@@ -9,6 +9,7 @@ import scipy.sparse
 
 from crnflow._arrays import Floats, positive
 from crnflow.calibration import Interpolate
+from crnflow.errors import DataError
 from crnflow.traffic._data.edie import check_boxes
 from crnflow.traffic._data.field import Field
 
@@ -16,6 +17,7 @@ _CELL_PER_SECOND = 5.0  # m; about what a jam's wave covers
 _CELL_RANGE = 35.0, 100.0  # m: a few vehicles in each lane, up to the width of a jam's front
 _SUBCELL_PER_SECOND = 1.8  # m; the scheme then blurs a platoon about as much as drivers do
 _KNOTS_PER_GAP = 12
+_SHORTEST_CELL, _QUICK_BOXES = 1.0, 200_000  # m, unless the result has so few cells × times
 
 
 def natural_cell_length(detectors: Field) -> float:
@@ -31,6 +33,11 @@ def cell_centres(detectors: Field, cell_length: float | None) -> Floats:
     )
     cells = np.ptp(detectors.positions) / length
     check_boxes(len(detectors.times), cells)
+    if length < _SHORTEST_CELL and len(detectors.times) * cells > _QUICK_BOXES:
+        raise DataError(
+            f"A cell of {length:g} m is far shorter than a vehicle, and {cells:,.0f} of them would take very long. "
+            f"The cell length (--cell-length) is in metres; about {natural_cell_length(detectors):.0f} suits this record."
+        )
     return np.linspace(detectors.positions[0], detectors.positions[-1], max(1, round(cells)) + 1)
 
 
@@ -53,13 +60,8 @@ class Grid:
         parts = max(1, min(4, round(spacing / (_SUBCELL_PER_SECOND * detectors.interval))))
         margin = math.ceil(max(window, spacing) / 2 / (spacing / parts) - 1e-6)
         # One more subcell upstream takes the inflow, so that every reading has a border on both sides.
-        borders = (
-            first
-            - spacing / 2
-            + spacing
-            / parts
-            * np.arange(parts // 2 - margin - 1, (cells + 1) * parts + margin - parts // 2 + 1)
-        )
+        subcells = np.arange(parts // 2 - margin - 1, (cells + 1) * parts + margin - parts // 2 + 1)
+        borders = first - spacing / 2 + spacing / parts * subcells
         return cls(first - spacing / 2 + spacing * np.arange(cells + 2), borders, window)
 
     @property

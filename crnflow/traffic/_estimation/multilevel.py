@@ -1,10 +1,15 @@
-"""The published method's fine grid: subcells and substeps under a matrix of densities."""
+"""The published method's fine grid: subcells and substeps under a matrix of densities.
+
+It minimises ½ Σ (cell mean of the occupancy - data)² + λ/2 Σ (differences of C)² over θ, where the Courant number
+C = logistic(θ) / 2 keeps every step stable. This is the multilevel scheme of Pereira, Boyraz Baykas, Kulcsár and Lang.
+"""
 
 import math
 
 import numpy as np
 import scipy.sparse
 
+from crnflow import TimeSeries
 from crnflow._arrays import Floats
 from crnflow.calibration import (
     Affine,
@@ -16,7 +21,6 @@ from crnflow.calibration import (
     Stage,
     Unknown,
 )
-from crnflow.model import TimeSeries
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._models.road import road
 
@@ -55,9 +59,9 @@ class Multilevel:
 
     def objective(self, rates: str, observed: list[int], backend: str, gradient: str) -> Objective:
         """Half the squared misfit in the observed columns, from the second row on."""
-        in_time, in_space = RATE_MODES[rates]
+        in_time, _ = RATE_MODES[rates]
         fine_cells = self.cells * self.subcells
-        speed = np.full([len(self.times)] * in_time + [fine_cells - 1] * in_space, self.unit_speed / 4)
+        speed = np.full(self._shape(rates, fine_cells - 1), self.unit_speed / 4)
         given = TimeSeries(self.times, speed) if in_time else speed
         model = road(self._length, fine_cells, given, 1.0, self._scheme, ends="closed")
         for column, first in ((0, 0), (-1, fine_cells - self.subcells)):
@@ -89,5 +93,9 @@ class Multilevel:
         return Unknown("max_speed", np.full(self.shape(rates), start), stages)
 
     def shape(self, rates: str) -> tuple[int, ...]:
-        in_time, in_space = RATE_MODES[rates]
-        return (len(self.times),) * in_time + (self.cells + 1,) * in_space
+        """The shape of θ."""
+        return self._shape(rates, self.cells + 1)
+
+    def _shape(self, rates: str, interfaces: int) -> tuple[int, ...]:
+        sizes = len(self.times), interfaces
+        return tuple(size for size, varies in zip(sizes, RATE_MODES[rates], strict=True) if varies)

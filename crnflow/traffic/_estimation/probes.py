@@ -41,7 +41,8 @@ def probe_boxes(probes: Trajectories, stations: Detectors, notes: list[str]) -> 
         raise DataError(
             f"Expected probes as Trajectories, from crnflow.io.read_trajectories, but got a {type(probes).__name__}."
         )
-    times, positions, speeds = *_on_the_stations_scales(probes, stations), probes.sample_speeds()
+    times, positions = _on_the_stations_scales(probes, stations)
+    speeds = probes.sample_speeds()
     first, extent = stations.positions[0], np.ptp(stations.positions)
     rows = np.floor((times - stations.times[0]) / stations.interval).astype(np.int64)
     inside = (rows >= 0) & (rows < len(stations.times)) & (positions >= first) & (positions <= first + extent)

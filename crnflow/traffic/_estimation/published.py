@@ -1,26 +1,26 @@
 """The published method, run on detectors."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S
 from crnflow.errors import DataError, FitWarning
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.lanes import Lanes
 from crnflow.traffic._estimation.calibrate import MOST_FOLDS, calibrate
-from crnflow.traffic._estimation.result import baseline_errors, leave_out_folds
+from crnflow.traffic._estimation.result import Estimate, baseline_errors, leave_out_folds
 from crnflow.traffic._progress import Progress
 
-_SPEED_BOUND, _SUBCELLS = 130 / 3.6, 3  # as in the paper's study of real data
+_SPEED_BOUND_KM_H, _SUBCELLS = 130, 3  # as in the paper's study of real data
 
 
 def published_estimate(
     detectors: Detectors, lanes: Lanes, centres: Floats, progress: Progress | None
-) -> dict[str, Any]:
-    """The parts of an estimate, from space-time rates fitted to the densities in the detectors' cells."""
+) -> Estimate:
+    """An estimate from space-time rates fitted to the densities in the detectors' cells."""
     if len(detectors.positions) < 3:
         raise DataError("The published method needs three or more detectors: two boundaries and one to fit.")
     if lanes.changes:
@@ -41,34 +41,35 @@ def published_estimate(
             detectors.interval,
             length,
             jam_density,
-            _SPEED_BOUND,
+            _SPEED_BOUND_KM_H / KM_H_PER_M_S,
             _SUBCELLS,
             rates="space-time",
             progress=progress,
         )
     speed = fit.cell_speed * (1 - fit.density / jam_density)
     baselines = baseline_errors(detectors, leave_out_folds(len(columns), MOST_FOLDS))
-    return {
-        "density": fit.density,
-        "flow": fit.flow,
-        "speed": speed,
-        "density_sd": None,
-        "max_speed": fit.cell_speed,
-        "fitted": Field(
-            detectors.times,
-            detectors.positions,
-            *(each[:, columns] for each in (fit.density, fit.flow, speed)),
-        ),
-        "validation": {"estimate": {"density": min(fit.validation.values())}, **baselines},
-        "settings": {
+    at_detectors = (table[:, columns] for table in (fit.density, fit.flow, speed))
+    return Estimate(
+        detectors.times,
+        centres,
+        fit.density,
+        fit.flow,
+        speed,
+        density_sd=None,
+        max_speed=fit.cell_speed,
+        detectors=detectors,
+        fitted=Field(detectors.times, detectors.positions, *at_detectors),
+        validation={"estimate": {"density": min(fit.validation.values())}, **baselines},
+        suspects={},
+        settings={
             "backend": fit.backend,
             "subcells": _SUBCELLS,
             "substeps": fit.substeps,
-            "speed_bound_km_h": 130,
+            "speed_bound_km_h": _SPEED_BOUND_KM_H,
         },
-        "fitted_values": {
+        fitted_values={
             "smoothing": fit.smoothing,
-            "mean_max_speed_km_h": float(fit.cell_speed.mean() * 3.6),
+            "mean_max_speed_km_h": float(fit.cell_speed.mean() * KM_H_PER_M_S),
         },
-        "warnings": fit.warnings,
-    }
+        warnings=fit.warnings,
+    )

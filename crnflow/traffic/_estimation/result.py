@@ -96,31 +96,30 @@ class Estimate(Field):
         lines = [
             f"  {name:<21}" + "".join(f"{cell:>18}" for cell in cells) for name, *cells in [header, *rows]
         ]
-        return "\n".join([self._headline(), *lines[: len(lines) * bool(rows)], *self.warnings])
+        return "\n".join([self._headline(), *(lines if rows else []), *self.warnings])
 
     def _repr_html_(self) -> str:
         header, *rows = error_table(self.validation)
-        first, *doubts = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
-        return first + html_table(header, rows) + "".join(doubts)
+        first, *notes = (f"<p>{html.escape(text)}</p>" for text in [self._headline(), *self.warnings])
+        return first + html_table(header, rows) + "".join(notes)
 
     def _headline(self) -> str:
         size = f"{len(self.times):,} intervals by {len(self.positions):,} cells"
-        return f"Estimate of {size}." + " Errors at detectors that were left out:" * bool(self.validation)
+        if not self.validation:
+            return f"Estimate of {size}."
+        return f"Estimate of {size}. Errors at detectors that were left out:"
 
 
 def error_table(errors: Errors) -> list[list[str]]:
     """A header, and a row for each method."""
     header = ["method", *(f"{name} ({unit})" for name, (_, unit, _) in COLUMNS.items())]
-    return [header] + [
-        [
-            method,
-            *(
-                f"{found[name] * scale:.1f}" if name in found else "-"
-                for name, (_, _, scale) in COLUMNS.items()
-            ),
+    table = [header]
+    for method, found in errors.items():
+        cells = [
+            f"{found[name] * scale:.1f}" if name in found else "-" for name, (_, _, scale) in COLUMNS.items()
         ]
-        for method, found in errors.items()
-    ]
+        table.append([method, *cells])
+    return table
 
 
 def leave_out_folds(count: int, most: int) -> list[list[int]]:
@@ -150,7 +149,7 @@ def errors_at(detectors: Field, predicted: Floats) -> dict[str, float]:
     return {name: error for name, error in errors.items() if not np.isnan(error)}
 
 
-def verdicts(validation: Errors) -> list[str]:
+def validation_warnings(validation: Errors) -> list[str]:
     """A plain sentence for each quantity that a baseline predicts better."""
     if not validation:
         return [

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S
 from crnflow.calibration import minimize
 from crnflow.solvers import run_jobs
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._estimation.background import Background, station_bias
+from crnflow.traffic._estimation.context import RoadContext
 from crnflow.traffic._estimation.grid import Grid
 from crnflow.traffic._estimation.reconstruction import KRIGED, Reconstruction
-from crnflow.traffic._estimation.settings import Settings
-from crnflow.traffic._estimation.site import Site
+from crnflow.traffic._estimation.settings import EstimationSettings
 from crnflow.traffic._estimation.speeds import CRAWL, learn_speed_prior
-from crnflow.traffic._estimation.transport import Transport
-from crnflow.traffic._estimation.validation import LeftOut
+from crnflow.traffic._estimation.transport import TransportModel
+from crnflow.traffic._estimation.validation import CrossValidation
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,12 @@ class Section:
     """What there is to fit. With ``assumed_speeds``, only densities were measured."""
 
     stations: Field
-    site: Site
+    context: RoadContext
     folds: list[list[int]]
     positions: Floats  # of the result
     cell_length: float
     assumed_speeds: bool
-    settings: Settings
+    settings: EstimationSettings
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,17 @@ class SectionFit:
 
 
 def fit_section(section: Section, heartbeat: Callable[..., object], threads: int = 1) -> SectionFit:
-    stations, fitter = section.stations, _Fitter(section)
+    stations, fitter = section.stations, _SectionFitter(section)
     usable = np.sum(~np.isnan(stations.speed * stations.flow), axis=0) > 0
     folds = [fold for fold in section.folds if usable[fold].any() and np.delete(usable, fold).any()]
 
     def reconstruct(hidden: list[int], own_heartbeat: Callable[..., object]) -> Reconstruction:
         return fitter.reconstruct(hidden, lambda *_: (heartbeat(), own_heartbeat()))
 
-    whole, *blind = run_jobs(reconstruct, [[], *folds], most_threads=threads)
-    lanes = section.site.lanes.at(stations.positions)
-    check = LeftOut(
-        stations, folds, blind, fitter.bias["flow"], float(np.abs(np.diff(lanes)).mean()), section.settings
+    whole, *held_out = run_jobs(reconstruct, [[], *folds], most_threads=threads)
+    lanes = section.context.lanes.at(stations.positions)
+    check = CrossValidation(
+        stations, folds, held_out, fitter.bias["flow"], float(np.abs(np.diff(lanes)).mean()), section.settings
     )
     traffic, count = whole.traffic(check.trust), len(stations.positions)
     cells = np.concatenate([traffic, check.sds(whole, traffic), whole.modelled[2:]])
@@ -65,22 +66,22 @@ def fit_section(section: Section, heartbeat: Callable[..., object], threads: int
     return SectionFit(cells[:, :, count:], traffic[:, :, :count], check.predicted, values)
 
 
-class _Fitter:
+class _SectionFitter:
     """What the whole fit and the folds share. The waves, the noise and the biases' size are learnt once."""
 
     def __init__(self, section: Section) -> None:
         self._section, stations, settings = section, section.stations, section.settings
         self._grid = Grid.around(stations, section.cell_length)
-        self._prior = learn_speed_prior(stations, section.site.lanes, settings.wave_speed)
+        self._prior = learn_speed_prior(stations, section.context.lanes, settings.wave_speed)
         self.bias = {name: station_bias(name, stations, settings) for name in KRIGED}
         # Stations that count alike are good ones, and an odd speed among them is more likely the road's.
         self.bias["speed"] = min(self.bias["speed"], 0.25 + 2 * self.bias["flow"])
-        self._transport = Transport(
-            stations, self._grid, section.site, self._prior, settings, section.assumed_speeds
+        self._transport = TransportModel(
+            stations, self._grid, section.context, self._prior, settings, section.assumed_speeds
         )
 
     def reconstruct(self, hidden: list[int], heartbeat: Callable[..., object]) -> Reconstruction:
-        """At the stations, and if none is hidden, then also at the positions of the result."""
+        """The traffic at the stations and, if none is hidden, also at the positions of the result."""
         section, knots = self._section, self._grid.knots
         times, places = section.stations.times, section.stations.positions
         gaps = np.where(np.isin(np.arange(len(places)), hidden), np.nan, 1)
@@ -88,11 +89,11 @@ class _Fitter:
         wanted = places if hidden else np.r_[places, section.positions]
         backgrounds = {
             name: Background(
-                name, seen, section.site, self._prior.wave_speed, self.bias[name], section.settings
+                name, seen, section.context, self._prior.wave_speed, self.bias[name], section.settings
             )
             for name in KRIGED
         }
-        kriged = {name: each.at(wanted, variance=True) for name, each in backgrounds.items()}
+        kriged = {name: background.at(wanted, variance=True) for name, background in backgrounds.items()}
         flow, speed = (backgrounds[name].at(knots).mean for name in KRIGED)
         first_guess = Field(times, knots, flow / np.maximum(speed, CRAWL), flow, speed)
 
@@ -109,7 +110,7 @@ class _Fitter:
         return Reconstruction(
             kriged,
             self._transport.traffic(objective, found, wanted),
-            section.site.lanes.jam_density(wanted),
+            section.context.lanes.jam_density(wanted),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -117,7 +118,7 @@ class _Fitter:
         return {
             "times_s": [float(stations.times[0]), float(stations.times[-1] + stations.interval)],
             "positions_m": stations.positions[[0, -1]].tolist(),
-            "wave_speed_km_h": -self._prior.wave_speed * 3.6,
+            "wave_speed_km_h": -self._prior.wave_speed * KM_H_PER_M_S,
             "subcell_length_m": self._grid.subcell_length,
             "noise": {
                 column: self._transport.noise[name] * scale for name, (column, _, scale) in COLUMNS.items()

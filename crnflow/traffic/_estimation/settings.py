@@ -14,7 +14,7 @@ _LASTING = _EVERYWHERE = math.inf
 
 
 @dataclass(frozen=True)
-class Patterns:
+class KrigingPrior:
     """The Gaussian prior on one quantity, as shares of its mean.
 
     Attributes
@@ -33,16 +33,12 @@ class Patterns:
     noise: float
 
 
-_SPEED = Patterns(
+_SPEED = KrigingPrior(
     {
-        "road": (
-            Wave(0.39, 730, 20_000, smooth="time"),
-            Wave(0.055, 490, 4900, -3.7, "time"),
-        ),  # the trend, and queues
-        "jam": (
-            Wave(0.63, 160, 8000, -6.1, "time"),
-            Wave(0.18, 17, 1700, -5.1, "time"),
-        ),  # stop-and-go, and ripples
+        # The trend, and queues.
+        "road": (Wave(0.39, 730, 20_000, smooth="time"), Wave(0.055, 490, 4900, -3.7, "time")),
+        # Stop-and-go, and ripples.
+        "jam": (Wave(0.63, 160, 8000, -6.1, "time"), Wave(0.18, 17, 1700, -5.1, "time")),
         "free": (Wave(0.042, 48, 1250, 21),),  # platoons
         "bias": (Wave(0.039, _LASTING), Wave(0.032, 5400)),
         "bias in a jam": (Wave(0.125, 2500),),
@@ -50,7 +46,7 @@ _SPEED = Patterns(
     jam=(6.3, 8.3),
     noise=0.95,
 )
-_FLOW = Patterns(
+_FLOW = KrigingPrior(
     {
         "road": (
             Wave(0.14, 1600, 16_000, smooth="time"),
@@ -78,7 +74,7 @@ _SHOWN_BY_PROBES = {
 
 
 @dataclass(frozen=True)
-class Bands:
+class BandSettings:
     """From the errors at left-out stations, which lie twice as far from the next, to the width of the bands.
 
     A pair is for no trust in the reaction, and for full trust.
@@ -98,19 +94,19 @@ class Bands:
 
 
 @dataclass(frozen=True)
-class Settings:
+class EstimationSettings:
     """The record adjusts the wave speed, each station's noise, the size of the biases, the trust and the bands."""
 
-    speed: Patterns = _SPEED
-    flow: Patterns = _FLOW
+    speed: KrigingPrior = _SPEED
+    flow: KrigingPrior = _FLOW
     with_probes: Mapping[str, tuple[Wave, ...]] = field(default_factory=lambda: _SHOWN_BY_PROBES)
-    #: Of jams, upstream. The record's likelihood adjusts it.
+    #: The speed of jams, upstream. The record's likelihood adjusts it.
     wave_speed: float = WAVE_SPEED
-    #: Over which a state of traffic is judged, and over which stations' lasting differences are.
-    moment: float = 75.0
-    spell: float = 900.0
+    #: The seconds over which a state of traffic is judged, and those over which stations' lasting differences are.
+    short_span: float = 75.0
+    long_span: float = 900.0
     #: Stations that lie this far outside their neighbours' range have the whole bias; those nearer have less.
-    zigzag: float = 0.04
+    bias_scale: float = 0.04
     #: How far a front is moved from midway towards the station that it passed the sooner.
     front_weight: float = 0.45
     #: The share in a station's speed of the one that its flow and occupancy give.
@@ -126,7 +122,7 @@ class Settings:
     #: The share of the flow that appears or vanishes within 100 m, and at a known ramp.
     scatter: tuple[Wave, ...] = Wave(0.06), Wave(0.02, _LASTING)
     ramp: tuple[Wave, ...] = Wave(0.2, 300), Wave(0.1)
-    #: Of the logarithms of the inflow, of the first state and of the lasting profile of speed.
+    #: The standard deviation of the logarithms of the inflow, of the first state and of the lasting profile of speed.
     boundary_sd: float = 0.1
     #: Traffic this far outside the stations' fundamental diagram is one standard deviation off.
     diagram_sd: float = 0.15
@@ -138,8 +134,8 @@ class Settings:
     )
     #: The share of the reaction's correction that left-out stations bear out: from no trust in it, to full trust.
     confirmation: tuple[float, float] = 0.2, 0.5
-    bands: Bands = Bands()
+    bands: BandSettings = BandSettings()
     iterations: int = 50
 
 
-SETTINGS = Settings()
+SETTINGS = EstimationSettings()

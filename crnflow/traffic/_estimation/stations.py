@@ -11,14 +11,14 @@ from crnflow.traffic._data.screening import standing
 from crnflow.traffic._data.screening.limits import JAMMED
 from crnflow.traffic._data.series import quantiles, smoothed
 from crnflow.traffic._estimation.background import station_bias
-from crnflow.traffic._estimation.settings import Settings
+from crnflow.traffic._estimation.settings import EstimationSettings
 from crnflow.traffic._estimation.speeds import CRAWL
 
 _FASTEST_SHARE = 0.3  # of a station's readings, in which its vehicles' length is measured
 _MOST_CORRECTION = 0.25, 1.25
 
 
-def space_means(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field:
+def space_means(detectors: Detectors, lanes: Lanes, settings: EstimationSettings) -> Field:
     """Radars and double loops average over the vehicles that pass, so they miss the time that traffic stands."""
     flow, speed, density = detectors.flow.copy(), detectors.speed.copy(), detectors.density.copy()
     if detectors.occupancy is not None:
@@ -32,7 +32,7 @@ def space_means(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field
     return Field(detectors.times, detectors.positions, density, flow, speed)
 
 
-def with_assumed_speeds(detectors: Detectors, lanes: Lanes, settings: Settings) -> Field:
+def with_assumed_speeds(detectors: Detectors, lanes: Lanes, settings: EstimationSettings) -> Field:
     """Speeds from a triangular fundamental diagram."""
     free_speed, standstill = settings.assumed_diagram
     per_lane = np.maximum(detectors.density / lanes.at(detectors.positions), 1e-9)
@@ -41,16 +41,17 @@ def with_assumed_speeds(detectors: Detectors, lanes: Lanes, settings: Settings) 
     return Field(detectors.times, detectors.positions, detectors.density, detectors.density * speed, speed)
 
 
-def _speed_by_flow(stations: Field, settings: Settings) -> Floats:
+def _speed_by_flow(stations: Field, settings: EstimationSettings) -> Floats:
     """A factor on the speeds. In stop-and-go, flow rises and falls with them, and its noise is its own."""
     speed, flow = (
-        np.nan_to_num(fill_table(each, stations.positions)) for each in (stations.speed, stations.flow)
+        np.nan_to_num(fill_table(table, stations.positions)) for table in (stations.speed, stations.flow)
     )
-    jammed = (smoothed(speed, settings.moment, stations.interval) < JAMMED) & ~np.isnan(
+    jammed = (smoothed(speed, settings.short_span, stations.interval) < JAMMED) & ~np.isnan(
         stations.speed * stations.flow
     )
     quick_speed, quick_flow = (
-        jammed * (each - smoothed(each, 2 * settings.moment, stations.interval)) for each in (speed, flow)
+        jammed * (table - smoothed(table, 2 * settings.short_span, stations.interval))
+        for table in (speed, flow)
     )
     slope = np.nan_to_num(ratio(np.sum(quick_speed * quick_flow, axis=0), np.sum(quick_flow**2, axis=0)))
     # Stations that agree on the count are good ones, whose speeds need no help.
@@ -60,7 +61,10 @@ def _speed_by_flow(stations: Field, settings: Settings) -> Floats:
 
 
 def _speed_by_occupancy(detectors: Detectors, occupancy: Floats) -> Floats:
-    """Over the speed that was read. The two are taken to agree in each station's fastest traffic."""
+    """The speed that occupancy gives, over the speed that was read.
+
+    The two are taken to agree in each station's fastest traffic.
+    """
     length = np.where(occupancy > 0, ratio(occupancy, detectors.density), np.nan)
     fast = detectors.speed >= quantiles(detectors.speed, 1 - _FASTEST_SHARE)
     usual = quantiles(np.where(fast, length, np.nan), 0.5)

@@ -1,4 +1,10 @@
-"""The reaction that carries vehicles along one stretch, fitted to the stations around the background."""
+"""Variational data assimilation (4D-Var) on one stretch: a reaction carries the vehicles, and is fitted to the stations.
+
+    ∂ρ/∂t + ∂q/∂x = g q,    q = v ρ (1 - (ρ / jam density)⁸).
+
+The speed v and the share g that joins are Gaussian fields in time and place, centred on the kriged background. With
+the inflow and the first state they minimise the robust misfit to the readings plus their priors, by the adjoint.
+"""
 
 import math
 from typing import Any
@@ -8,6 +14,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+from crnflow import Average, Model, TimeSeries
 from crnflow._arrays import Floats, rms
 from crnflow.calibration import (
     Affine,
@@ -23,16 +30,13 @@ from crnflow.calibration import (
     Wave,
 )
 from crnflow.errors import SimulationError
-from crnflow.model import Model, TimeSeries
-from crnflow.solvers import Average
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.gaps import fill_table
 from crnflow.traffic._data.series import roughness
+from crnflow.traffic._estimation.context import RoadContext
 from crnflow.traffic._estimation.grid import Grid
-from crnflow.traffic._estimation.settings import Settings
-from crnflow.traffic._estimation.site import Site
+from crnflow.traffic._estimation.settings import EstimationSettings
 from crnflow.traffic._estimation.speeds import CROWDING_POWER, SpeedPrior
-from crnflow.traffic._models.schemes import MOVE
 
 QUANTITIES = {"density": "O", "flow": "move", "speed": "move / O"}
 
@@ -40,19 +44,19 @@ _ROBUST = 3.0  # standard deviations beyond which a residual counts linearly
 _GUIDE_SLACK = 4.0  # the guide is linear and the model is not, so it trusts the speeds less
 
 
-class Transport:
+class TransportModel:
     """The model of a stretch, and its objective for any readings and background."""
 
     def __init__(
         self,
         stations: Field,
         grid: Grid,
-        site: Site,
+        context: RoadContext,
         prior: SpeedPrior,
-        settings: Settings,
+        settings: EstimationSettings,
         assumed_speeds: bool,
     ) -> None:
-        self._grid, self._site, self._prior, self._settings = grid, site, prior, settings
+        self._grid, self._context, self._prior, self._settings = grid, context, prior, settings
         self.noise = {
             name: _noise(getattr(stations, name), *shares)
             * (settings.assumed_noise[name] if assumed_speeds else 1)
@@ -107,7 +111,7 @@ class Transport:
         times = self._step * (np.arange(self._rows) + 0.5)
         model = Model(graph)
         model.add_species("O")
-        jam_density = self._site.lanes.jam_density(self._nodes)
+        jam_density = self._context.lanes.jam_density(self._nodes)
         model.add_parameter("jam_density", jam_density, on="nodes")
         model.add_parameter("crowding", jam_density**-CROWDING_POWER, on="nodes")
         model.add_free_space("F", "jam_density", occupied_by=["O"])
@@ -115,7 +119,7 @@ class Transport:
             model.add_parameter(name, TimeSeries(times, np.zeros((self._rows, count))), on="edges")
         model.add_parameter("inflow", TimeSeries(times, np.zeros(self._rows)))
         moving = f"speed * O[i] * (1 - crowding[j] * O[j]^{CROWDING_POWER})"
-        model.add_reaction(MOVE, law=moving, name="move")
+        model.add_reaction("O[i] + F[j] -> F[i] + O[j]", law=moving, name="move")
         model.add_reaction("F[j] -> O[j]", law=f"gain * {moving}", name="join")
         model.add_reaction("F -> O", law=f"inflow * (1 - crowding * O^{CROWDING_POWER}) / volume", where=[0])
         model.clamp(count, O=0.0)
@@ -131,7 +135,7 @@ class Transport:
             for name, quantity in QUANTITIES.items()
         ]
         measured: dict[int, Any] = {}
-        for ramp in self._site.ramps:
+        for ramp in self._context.ramps:
             cell = self._cell_at(ramp.position)
             measured[cell] = measured.get(cell, 0) + (
                 np.full(self._intervals, np.nan) if ramp.flow is None else ramp.flow
@@ -148,7 +152,7 @@ class Transport:
 
         On its congested branch, flow + wave speed × density is the same in each lane.
         """
-        wave, lanes = self._prior.wave_speed, self._site.lanes
+        wave, lanes = self._prior.wave_speed, self._context.lanes
         passing = (seen.flow + wave * seen.density) / lanes.at(seen.positions)
         limit = np.quantile(np.nan_to_num(passing), 0.99)
         scale = scipy.sparse.diags_array(1 / (max(limit, 1e-6) * lanes.at(self._cells)))
@@ -167,9 +171,9 @@ class Transport:
     def _boundaries(self, seen: Field) -> list[Unknown]:
         """The inflow and the first state."""
         density, flow = (
-            np.nan_to_num(fill_table(each, seen.positions)) for each in (seen.density, seen.flow)
+            np.nan_to_num(fill_table(table, seen.positions)) for table in (seen.density, seen.flow)
         )
-        sd, jam_density = self._settings.boundary_sd, self._site.lanes.jam_density(self._nodes)
+        sd, jam_density = self._settings.boundary_sd, self._context.lanes.jam_density(self._nodes)
         missing, entering = np.repeat([np.isnan(seen.flow[:, 0]), _floored(flow)[:, 0]], self._parts, axis=1)
         inflow = [Gaussian(0, sd * (1 + missing)), Exponential(entering)]
         start = np.clip(np.interp(self._nodes, seen.positions, density[0]) / jam_density, 1e-4, 0.9)
@@ -200,11 +204,11 @@ class Transport:
     def _gain(self, seen: Field, background: Field) -> Unknown:
         """The share of the flow that joins in each cell: ramps, lane changes, and whatever the model misses."""
         is_ramp = np.isin(
-            np.arange(len(self._cells)), [self._cell_at(ramp.position) for ramp in self._site.ramps]
+            np.arange(len(self._cells)), [self._cell_at(ramp.position) for ramp in self._context.ramps]
         )
         flow, length = _floored(background.flow).mean(axis=0), self._grid.knots[1] - self._grid.knots[0]
         # Vehicles that are still on the road at the end did not leave it.
-        rows = max(1, min(round(self._settings.moment / 4 / self._interval), self._intervals // 4))
+        rows = max(1, min(round(self._settings.short_span / 4 / self._interval), self._intervals // 4))
         density = np.nan_to_num(fill_table(seen.density, seen.positions))
         rise = np.interp(
             self._cells, seen.positions, density[-rows:].mean(axis=0) - density[:rows].mean(axis=0)

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from crnflow._units import SECONDS_PER_HOUR
+
 
 @dataclass(frozen=True)
-class Settings:
+class TrackerSettings:
     """In metres and seconds."""
 
     wave_speed: float = 6.0
@@ -19,11 +21,11 @@ class Settings:
     reach: float = 900.0  # of a reading
     recent: float = 200.0  # the spans of the two running means
     usual: float = 900.0
-    memory: float = 4 * 3600.0  # of the blend
-    caution: float = 40.0  # forecasts, each a whole horizon apart, that the blend's first weights count for
+    memory: float = 4 * SECONDS_PER_HOUR  # of the forecast combination
+    prior_weight: float = 40.0  # forecasts, each a whole horizon apart, that the first weights count for
     neighbours: float = 700.0
     surroundings: float = 3000.0
-    evening_out: float = 0.8  # the weight of their mean, far ahead
+    relaxation: float = 0.8  # the weight of their mean, far ahead
 
 
-SETTINGS = Settings()
+SETTINGS = TrackerSettings()

@@ -1,7 +1,7 @@
 """Following a road as its readings come in."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array, positive
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_DAY, SECONDS_PER_HOUR
 from crnflow.errors import DataError
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.lanes import LaneCounts, read_lanes
 from crnflow.traffic._data.screening import screen
 from crnflow.traffic._forecasting import settings
-from crnflow.traffic._forecasting.moment import FLOW, Moment, Stepper
+from crnflow.traffic._forecasting.forecaster import Forecaster
+from crnflow.traffic._forecasting.state import FLOW, TrackerState
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +49,8 @@ class Tracker:
         The start of the latest interval, or None before any.
     left_out
         How many readings were faulty, and how many came over a quarter of an hour late.
+    stated_lanes
+        The lanes that the detectors' file states, if it does. ``lanes`` goes before them.
     bookmark
         A dict of your own that is saved with the tracker, such as how far a file has been read.
 
@@ -74,14 +78,13 @@ class Tracker:
             )
         self.interval = positive(given.interval if given else interval, "The interval")
         self.ahead = _horizons(ahead)
-        self._lanes, self._stated_lanes = lanes, given.lanes if given else None
-        self._stepper = Stepper(self.stations, self.interval, settings.SETTINGS)
+        self._lanes, self.stated_lanes = lanes, given.lanes if given else None
+        self._forecaster = Forecaster(self.stations, self.interval, settings.SETTINGS)
         self.time: float | None = None
-        self._readings = np.zeros(
-            (0, 3, len(self.stations))
-        )  # of the latest intervals: flow, speed and occupancy
-        # The moment before the earliest interval that may still change, and those after each, with their faulty readings.
-        self._moments, self._faulty, self._too_late = [Moment()], [0], 0
+        # The latest intervals × flow, speed and occupancy × stations.
+        self._readings = np.zeros((0, 3, len(self.stations)))
+        # The state before the earliest interval that may still change, and those after each, with their faulty readings.
+        self._states, self._faulty, self._too_late = [TrackerState()], [0], 0
         self.bookmark: dict[str, Any] = {}
         if given:
             self.update(given)
@@ -110,8 +113,8 @@ class Tracker:
         try:
             readings = np.array(
                 [
-                    np.full(len(self.stations), np.nan) if each is None else each
-                    for each in (flow, speed, occupancy)
+                    np.full(len(self.stations), np.nan) if values is None else values
+                    for values in (flow, speed, occupancy)
                 ],
                 dtype=float,
             )
@@ -140,76 +143,102 @@ class Tracker:
         """
         import pandas as pd
 
-        moment, horizons = self._present(), self.ahead if ahead is None else _horizons(ahead)
+        state, horizons = self._present(), self.ahead if ahead is None else _horizons(ahead)
         issued = [
-            moment.issued[each][-1] if each in moment.issued else self._stepper.issue(moment, each)
-            for each in horizons
+            state.issued[horizon][-1] if horizon in state.issued else self._forecaster.issue(state, horizon)
+            for horizon in horizons
         ]
         seconds = np.repeat(horizons, len(self.stations))
-        flows, speeds = np.hstack([each.values for each in issued])
+        flows, speeds = np.hstack([forecast.values for forecast in issued])
         return pd.DataFrame({
             "time_s": (self.time or 0.0) + seconds, "ahead_s": seconds, "position_m": np.tile(self.stations, len(horizons)),
-            "flow_veh_h": 3600 * flows, "speed_km_h": 3.6 * speeds,
-            "speed_sd_km_h": 3.6 * np.concatenate([each.sd for each in issued]),
+            "flow_veh_h": SECONDS_PER_HOUR * flows, "speed_km_h": KM_H_PER_M_S * speeds,
+            "speed_sd_km_h": KM_H_PER_M_S * np.concatenate([forecast.sd for forecast in issued]),
         })  # fmt: skip
 
     def state(self) -> "pd.DataFrame":
         """The speed along the road at the end of the latest interval, with its standard deviation, and the flow."""
         import pandas as pd
 
-        moment, places = self._present(), self._stepper.waves.positions
-        speeds, sds = self._stepper.speeds(moment)
+        state, places = self._present(), self._forecaster.waves.positions
+        speeds, sds = self._forecaster.speeds(state)
         table = pd.DataFrame({
-            "position_m": places, "flow_veh_h": 3600 * np.interp(places, self.stations, moment.last[FLOW]),
-            "speed_km_h": 3.6 * speeds, "speed_sd_km_h": 3.6 * sds,
+            "position_m": places, "flow_veh_h": SECONDS_PER_HOUR * np.interp(places, self.stations, state.last[FLOW]),
+            "speed_km_h": KM_H_PER_M_S * speeds, "speed_sd_km_h": KM_H_PER_M_S * sds,
         })  # fmt: skip
         return table[table.position_m.between(*self.stations[[0, -1]])].reset_index(drop=True)
 
     @property
     def is_ready(self) -> bool:
         """Whether a speed has come in, so that there is a state and a forecast."""
-        return bool(self._moments[-1].members)
+        return bool(self._states[-1].members)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that the tracker knows, which ``from_dict`` takes. ``io.save`` stores this."""
+        return {
+            "stations": self.stations,
+            "interval": self.interval,
+            "ahead": self.ahead,
+            "lanes": self._lanes,
+            "stated_lanes": self.stated_lanes,
+            "time": self.time,
+            "readings": self._readings.copy(),
+            "moment": self._states[0].to_dict(),  # the readings give the later states again
+            "later": len(self._states) - 1,
+            "faulty": self._faulty[0],
+            "too_late": self._too_late,
+            "bookmark": dict(self.bookmark),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Tracker":
+        """The tracker of ``to_dict``, which goes on as that one would."""
+        tracker = cls(stored["stations"], stored["interval"], ahead=stored["ahead"], lanes=stored["lanes"])
+        tracker.time, tracker.bookmark = stored["time"], stored["bookmark"]
+        tracker.stated_lanes, tracker._too_late = stored["stated_lanes"], stored["too_late"]
+        tracker._readings, tracker._faulty = stored["readings"], [stored["faulty"]]
+        tracker._states = [TrackerState.from_dict(stored["moment"])]
+        tracker._catch_up(stored["later"])
+        return tracker
 
     def __repr__(self) -> str:
         reached = "no readings yet" if self.time is None else f"up to {self.time:.12g} s"
         return f"<Tracker: {len(self.stations)} stations, {reached}>"
 
-    def _present(self) -> Moment:
+    def _present(self) -> TrackerState:
         if not self.is_ready:
             raise DataError("The tracker has had no speed yet. Give it readings with update().")
-        return self._moments[-1]
+        return self._states[-1]
 
     def _take(self, time: float, readings: Floats) -> None:
         readings = np.where(np.isfinite(readings) & (readings >= 0), readings, np.nan)
         rows = 1 if self.time is None else round((time - self.time) / self.interval)
         if rows * self.interval > max(LONGEST_SILENCE, 3 * self.interval):
             self._readings, rows = self._readings[:0], 1
-            self._moments, self._faulty = (
-                [replace(self._moments[-1], members={}, issued={})],
-                self._faulty[-1:],
-            )
+            self._states = [replace(self._states[-1], members={}, issued={})]
+            self._faulty = self._faulty[-1:]
         if rows > 0:
             self._readings = np.concatenate([self._readings, np.full((rows, *readings.shape), np.nan)])
             self._readings[-1], self.time = readings, time
             self._catch_up(rows)
-        elif 1 - rows >= len(self._moments):
+        elif 1 - rows >= len(self._states):
             known = self._readings[rows - 1] if 1 - rows <= len(self._readings) else np.nan
             self._too_late += int((~np.isnan(readings) & (readings != known)).any(axis=0).sum())
         elif (~np.isnan(readings) & (readings != self._readings[rows - 1])).any():
             self._readings[rows - 1] = np.where(np.isnan(readings), self._readings[rows - 1], readings)
-            del self._moments[rows - 1 :], self._faulty[rows - 1 :]
+            del self._states[rows - 1 :], self._faulty[rows - 1 :]
             self._catch_up(1 - rows)
 
     def _catch_up(self, rows: int) -> None:
-        """Through the last so many intervals, each of which sees only those before it."""
+        """Step through the last ``rows`` intervals, each of which sees only those before it."""
         for end in range(len(self._readings) - rows + 1, len(self._readings) + 1):
             time = (self.time or 0.0) - self.interval * (len(self._readings) - end)
-            believed = self._screened(self._readings[max(0, end - _SCREENED_ROWS) : end], time)
-            faulty = (np.isnan(believed) & ~np.isnan(self._readings[end - 1, :2])).any(axis=0)
-            self._moments.append(self._stepper.next(self._moments[-1], believed, self.ahead))
+            screened = self._screened(self._readings[max(0, end - _SCREENED_ROWS) : end], time)
+            faulty = (np.isnan(screened) & ~np.isnan(self._readings[end - 1, :2])).any(axis=0)
+            self._states.append(self._forecaster.next(self._states[-1], screened, self.ahead))
             self._faulty.append(self._faulty[-1] + int(faulty.sum()))
         kept = 2 + math.ceil(LATEST / self.interval)
-        self._moments, self._faulty = self._moments[-kept:], self._faulty[-kept:]
+        self._states, self._faulty = self._states[-kept:], self._faulty[-kept:]
         self._readings = self._readings[-kept - _SCREENED_ROWS :].copy()
 
     def _screened(self, window: Floats, time: float) -> Floats:
@@ -222,7 +251,7 @@ class Tracker:
             self.stations,
             flow=flow,
             speed=speed,
-            lanes=self._stated_lanes,
+            lanes=self.stated_lanes,
             occupancy=None if np.isnan(occupancy).all() else occupancy,
         )
         try:
@@ -236,6 +265,6 @@ class Tracker:
 
 def _horizons(ahead: Any) -> tuple[float, ...]:
     listed = finite_array(list(ahead) if isinstance(ahead, Iterable) else [ahead], "the horizons")
-    if listed.ndim != 1 or not len(listed) or (listed <= 0).any() or listed.max() > 86400:
+    if listed.ndim != 1 or not len(listed) or (listed <= 0).any() or listed.max() > SECONDS_PER_DAY:
         raise DataError("A forecast needs one or more horizons above 0, and of at most a day.")
     return tuple(sorted(set(listed.tolist())))

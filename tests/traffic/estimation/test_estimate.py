@@ -7,7 +7,7 @@ from scoring import errors, quiet_estimate, sensors
 import crnflow as cf
 from crnflow import traffic
 from crnflow.traffic._data.screening import find_suspects
-from crnflow.traffic._estimation import record
+from crnflow.traffic._estimation import decomposition
 
 COLUMNS = [0, 6, 12, 18, 24]
 
@@ -64,8 +64,8 @@ def test_density_alone_is_used_with_a_warning_about_flow(truth):
 def test_windows_and_stretches_leave_no_seams(truth, monkeypatch):
     detectors = sensors(truth, list(range(0, 25, 4)))
     whole = quiet_estimate(detectors, 3, 40)
-    monkeypatch.setattr(record, "_MOST_ROWS", 80)
-    monkeypatch.setattr(record, "_MOST_DETECTORS", 5)
+    monkeypatch.setattr(decomposition, "_MOST_ROWS", 80)
+    monkeypatch.setattr(decomposition, "_MOST_DETECTORS", 5)
     cut = quiet_estimate(detectors, 3, 40)
     assert len(cut.fitted_values["sections"]) == 4
     assert (errors(cut, truth, detectors)[:2] < 1.25 * errors(whole, truth, detectors)[:2]).all()
@@ -124,6 +124,7 @@ def test_outages_an_empty_road_and_two_detectors_give_finite_results():
         (steady(1.0, positions=[0]), {}, "two or more detectors"),
         (steady(1.0), {"lanes": 0}, "lanes must be a whole number"),
         (steady(1.0), {"cell_length": 1e-7}, "over the limit"),
+        (steady(1.0), {"cell_length": 0.05}, "is in metres"),
         (steady(1.0), {"ramps": [traffic.Ramp(900)]}, "between the end detectors"),
         (steady(1.0), {"ramps": [traffic.Ramp(90, [1, 2])]}, "each of 30 intervals"),
         (steady(1.0), {"method": "published", "cell_length": 900}, "fall in one cell"),

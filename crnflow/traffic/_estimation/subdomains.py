@@ -1,4 +1,4 @@
-"""Cutting a long record or road into overlapping pieces, and blending their results."""
+"""Cutting a long record or road into overlapping subdomains, and averaging their results."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from crnflow._arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subdomain:
     """A range of rows or detectors, and how many at each end it shares with a neighbour."""
 
     part: slice
@@ -24,17 +24,19 @@ class Piece:
         return np.maximum(weights, 1e-9)  # the neighbour may have no readings
 
 
-def pieces(count: int, longest: int, overlap: int) -> list[Piece]:
-    """As few equal pieces of at most ``longest`` as cover ``count``."""
+def subdomains(count: int, longest: int, overlap: int) -> list[Subdomain]:
+    """As few equal subdomains of at most ``longest`` as cover ``count``."""
     number = max(1, math.ceil((count - overlap) / (longest - overlap)))
     starts = np.linspace(0, count - overlap, number + 1).round().astype(int).tolist()
     return [
-        Piece(slice(starts[n], starts[n + 1] + overlap), (overlap * (n > 0), overlap * (n < number - 1)))
+        Subdomain(
+            slice(starts[n], starts[n + 1] + overlap), (overlap if n else 0, overlap if n < number - 1 else 0)
+        )
         for n in range(number)
     ]
 
 
-class Blend:
+class OverlapMean:
     """A weighted mean of overlapping blocks of layers × rows × columns, which skips where the first layer is NaN."""
 
     def __init__(self, *shape: int) -> None:
@@ -46,7 +48,7 @@ class Blend:
         self._weights[rows, columns] += known * weights
 
     def finish(self) -> Floats:
-        """In place, since this is as large as the whole result."""
+        """The mean. It is worked out in place, since it is as large as the whole result."""
         self._weights[self._weights == 0] = np.nan
         self._sums /= self._weights
         return self._sums

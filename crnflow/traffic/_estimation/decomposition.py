@@ -1,29 +1,33 @@
-"""A whole record, one section after another, so that time grows linearly and working memory not at all."""
+"""Domain decomposition: a whole record is fitted one section after another.
+
+So the time grows linearly with the record, and the working memory not at all.
+"""
 
 import functools
 import itertools
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import threadpoolctl
 
 from crnflow._arrays import Floats
+from crnflow._units import SECONDS_PER_HOUR
 from crnflow.solvers import core_count, run_jobs
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import COLUMNS, Field
 from crnflow.traffic._estimation.baselines import linear_interpolation
-from crnflow.traffic._estimation.result import baseline_errors, errors_at, leave_out_folds
+from crnflow.traffic._estimation.context import RoadContext
+from crnflow.traffic._estimation.result import Estimate, baseline_errors, errors_at, leave_out_folds
 from crnflow.traffic._estimation.section import Section, SectionFit, fit_section
-from crnflow.traffic._estimation.settings import Settings
-from crnflow.traffic._estimation.site import Site
+from crnflow.traffic._estimation.settings import EstimationSettings
 from crnflow.traffic._estimation.speeds import rows_in
 from crnflow.traffic._estimation.stations import space_means, with_assumed_speeds
-from crnflow.traffic._estimation.windows import Blend, Piece, pieces
+from crnflow.traffic._estimation.subdomains import OverlapMean, Subdomain, subdomains
 from crnflow.traffic._progress import Progress, Tally
 
-_MOST_ROWS, _LONGEST_WINDOW = 960, 8 * 3600.0
+_MOST_ROWS, _LONGEST_WINDOW = 960, 8 * SECONDS_PER_HOUR
 _MOST_DETECTORS, _SHARED_DETECTORS = 13, 3
 _FOLDS = 2
 _LAYERS = *COLUMNS, *(f"{name}_sd" for name in COLUMNS), "max_speed"
@@ -31,15 +35,15 @@ _LAYERS = *COLUMNS, *(f"{name}_sd" for name in COLUMNS), "max_speed"
 
 def default_estimate(
     detectors: Detectors,
-    site: Site,
+    context: RoadContext,
     centres: Floats,
-    settings: Settings,
+    settings: EstimationSettings,
     progress: Progress | None,
     executor: Executor | None,
-) -> dict[str, Any]:
-    """The parts of an estimate."""
+) -> tuple[Estimate, Field]:
+    """The estimate, and the traffic at the stations, where possible from a fit that did not see that station."""
     notes, assumed = [], bool(np.isnan(detectors.speed).all())
-    stations = (with_assumed_speeds if assumed else space_means)(detectors, site.lanes, settings)
+    stations = (with_assumed_speeds if assumed else space_means)(detectors, context.lanes, settings)
     if assumed:
         notes.append(
             "Only density was measured, so flow and speed are poorly known: they follow a typical "
@@ -47,47 +51,59 @@ def default_estimate(
         )
     rows, count = detectors.density.shape
     folds = leave_out_folds(count, _FOLDS)
-    cuts = itertools.product(_windows(stations, settings), pieces(count, _MOST_DETECTORS, _SHARED_DETECTORS))
-    jobs = [job for cut in cuts if (job := _job(stations, *cut, site, folds, centres, assumed, settings))]
-    cells, values = Blend(len(_LAYERS), rows, len(centres)), []
-    at_stations = [Blend(len(COLUMNS), rows, count) for _ in range(2)]
+    cuts = itertools.product(
+        _windows(stations, settings), subdomains(count, _MOST_DETECTORS, _SHARED_DETECTORS)
+    )
+    jobs = [job for cut in cuts if (job := _job(stations, *cut, context, folds, centres, assumed, settings))]
+    cells, values = OverlapMean(len(_LAYERS), rows, len(centres)), []
+    at_stations = [OverlapMean(len(COLUMNS), rows, count) for _ in range(2)]
     for (window, stretch, inside, section), fit in zip(jobs, _fits(jobs, progress, executor), strict=True):
         places = section.stations.positions
         in_time, columns = window.weights(np.arange(len(fit.cells[0])))[:, None], np.arange(len(places))
         along = stretch.weights(np.interp(section.positions, places, columns))
         cells.add(window.part, inside, fit.cells, in_time * along)
-        for blend, block in zip(at_stations, (fit.fitted, fit.predicted), strict=True):
-            blend.add(window.part, stretch.part, block, in_time * stretch.weights(columns))
+        for mean, block in zip(at_stations, (fit.fitted, fit.predicted), strict=True):
+            mean.add(window.part, stretch.part, block, in_time * stretch.weights(columns))
         values.append(fit.values)
 
-    layers, (fitted, predicted) = cells.finish(), (blend.finish() for blend in at_stations)
+    layers, (fitted, predicted) = cells.finish(), (mean.finish() for mean in at_stations)
     if unfitted := _interpolate_unfitted(layers, stations, centres):
         notes.append(f"No speed was measured near {unfitted:.0%} of the result, which is only interpolated.")
         _interpolate_unfitted(fitted, stations, stations.positions)
     ours, scored = errors_at(detectors, predicted), ~np.isnan(predicted)
     road = Field(stations.times, stations.positions, *np.where(scored, predicted, fitted))
-    return {
+    estimate = Estimate(
+        detectors.times,
+        centres,
         **dict(zip(_LAYERS, layers, strict=True)),
-        "fitted": Field(stations.times, stations.positions, *fitted),
-        "road": road,
-        "validation": {"estimate": ours, **baseline_errors(detectors, folds, scored)} if ours else {},
-        "settings": {"backend": "numba", "ramps_m": [float(ramp.position) for ramp in site.ramps]},
-        "fitted_values": {"sections": values},
-        "warnings": notes,
-    }
+        detectors=detectors,
+        fitted=Field(stations.times, stations.positions, *fitted),
+        validation={"estimate": ours, **baseline_errors(detectors, folds, scored)} if ours else {},
+        suspects={},
+        settings={"backend": "numba", "ramps_m": [float(ramp.position) for ramp in context.ramps]},
+        fitted_values={"sections": values},
+        warnings=tuple(notes),
+    )
+    return estimate, road
 
 
-class _Job(NamedTuple):
-    window: Piece
-    stretch: Piece
+class _SectionJob(NamedTuple):
+    window: Subdomain
+    stretch: Subdomain
     inside: slice  # of the cells
     section: Section
 
 
 def _job(
-    stations: Field, window: Piece, stretch: Piece, site: Site, folds: list[list[int]], centres: Floats, assumed: bool,
-    settings: Settings,
-) -> _Job | None:  # fmt: skip
+    stations: Field,
+    window: Subdomain,
+    stretch: Subdomain,
+    context: RoadContext,
+    folds: list[list[int]],
+    centres: Floats,
+    assumed: bool,
+    settings: EstimationSettings,
+) -> _SectionJob | None:
     tables = (getattr(stations, name)[window.part, stretch.part] for name in COLUMNS)
     part = Field(stations.times[window.part], stations.positions[stretch.part], *tables)
     if np.isnan(part.speed * part.flow).all():
@@ -95,19 +111,22 @@ def _job(
     first, last = part.positions[[0, -1]]
     inside, offset = slice(*np.searchsorted(centres, [first - 1e-6, last + 1e-6])), stretch.part.start
     own_folds = [
-        [each - offset for each in fold if 0 < each - offset < len(part.positions) - 1] for fold in folds
+        [station - offset for station in fold if 0 < station - offset < len(part.positions) - 1]
+        for fold in folds
     ]
-    own_site, length = site.part(window.part, first, last), float(centres[1] - centres[0])
-    return _Job(
+    own_context, length = context.part(window.part, first, last), float(centres[1] - centres[0])
+    return _SectionJob(
         window,
         stretch,
         inside,
-        Section(part, own_site, own_folds, centres[inside], length, assumed, settings),
+        Section(part, own_context, own_folds, centres[inside], length, assumed, settings),
     )
 
 
-def _fits(jobs: list[_Job], progress: Progress | None, executor: Executor | None) -> Iterator[SectionFit]:
-    """Here a few at a time, so that finished ones do not pile up."""
+def _fits(
+    jobs: list[_SectionJob], progress: Progress | None, executor: Executor | None
+) -> Iterator[SectionFit]:
+    """The sections' fits. Without an executor they run a few at a time, so that finished ones do not pile up."""
     tally = Tally(progress, max(1, len(jobs)))
     tally.begin("Fitting")
     batch = max(1, len(jobs) if executor is not None else 4 * core_count())
@@ -122,11 +141,11 @@ def _fits(jobs: list[_Job], progress: Progress | None, executor: Executor | None
         yield from fits
 
 
-def _windows(stations: Field, settings: Settings) -> list[Piece]:
+def _windows(stations: Field, settings: EstimationSettings) -> list[Subdomain]:
     interval = stations.interval
     longest = min(_MOST_ROWS // rows_in(interval), max(48, int(_LONGEST_WINDOW / interval)))
     wave_between_stations = np.diff(stations.positions).max() / settings.wave_speed / interval
-    return pieces(len(stations.times), longest, int(min(8 + 3 * wave_between_stations, longest // 3)))
+    return subdomains(len(stations.times), longest, int(min(8 + 3 * wave_between_stations, longest // 3)))
 
 
 def _interpolate_unfitted(layers: Floats, stations: Field, positions: Floats) -> float:

@@ -7,7 +7,7 @@ from crnflow._arrays import Floats
 _LEVELS = 32
 
 
-class Between:
+class Characteristics:
     """For each of some positions, its two stations' records, shifted by the time that a wave takes to reach it."""
 
     def __init__(self, stations: Floats, positions: Floats, interval: float, wave_speed: float) -> None:
@@ -32,7 +32,7 @@ class Between:
         upstream, downstream = self.shifted(records)
         return upstream + self.along * (downstream - upstream)
 
-    def front_shift(self, speeds: Floats, moment: float, spell: float) -> Floats:
+    def front_shift(self, speeds: Floats, short_span: float, long_span: float) -> Floats:
         """What to add to a blend, since a front lies nearer to the station that it passed, or will pass, the sooner.
 
         For each level of speed, a station's weight is the time to its nearest crossing of that level.
@@ -42,13 +42,15 @@ class Between:
         step = np.ptp(speeds) / _LEVELS
         for level in speeds.min() + step * (np.arange(_LEVELS) + 0.5):
             above = sides > level
-            weights = nearness * (2 * moment + np.minimum(_rows_to_a_change(above) * self._interval, spell))
+            weights = nearness * (
+                2 * short_span + np.minimum(_rows_to_a_change(above) * self._interval, long_span)
+            )
             shift += step * np.sum(above * (weights / weights.sum(axis=0) - nearness), axis=0)
         return shift
 
 
 def _rows_to_a_change(states: np.ndarray) -> Floats:
-    """Along the second axis."""
+    """For each entry, the distance along the second axis to the nearest change of state."""
     rows = np.arange(states.shape[1], dtype=np.float32)[:, None]
     changed = np.diff(states, axis=1, prepend=states[:, :1])
     last = np.maximum.accumulate(np.where(changed, rows - 0.5, -np.inf), axis=1)

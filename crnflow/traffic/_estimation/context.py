@@ -8,18 +8,18 @@ from crnflow._arrays import Floats
 from crnflow.traffic._data.detectors import Ramp
 from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.lanes import Lanes
-from crnflow.traffic._estimation.fronts import Between
+from crnflow.traffic._estimation.characteristics import Characteristics
 from crnflow.traffic._estimation.probes import ProbeBoxes
 
 
 @dataclass(frozen=True)
-class Site:
+class RoadContext:
     lanes: Lanes
     ramps: list[Ramp]
     probes: ProbeBoxes | None
 
-    def part(self, rows: slice, first: float, last: float) -> "Site":
-        """Over some intervals, between two positions."""
+    def part(self, rows: slice, first: float, last: float) -> "RoadContext":
+        """The context of some intervals, between two positions."""
         ramps = [
             Ramp(
                 ramp.position,
@@ -28,9 +28,9 @@ class Site:
             for ramp in self.ramps
             if first < ramp.position < last
         ]
-        return Site(self.lanes, ramps, self.probes and self.probes.part(rows, first, last))
+        return RoadContext(self.lanes, ramps, self.probes and self.probes.part(rows, first, last))
 
-    def ramp_steps(self, between: Between, flows: Floats) -> Floats:
+    def ramp_steps(self, between: Characteristics, flows: Floats) -> Floats:
         """Measured ramps add their flows where they are, and the others share the rest of their gap's difference."""
         steps = np.zeros((len(flows), len(between.positions)))
         gaps = np.searchsorted(between.stations, [ramp.position for ramp in self.ramps]) - 1
@@ -43,7 +43,7 @@ class Site:
                 steps += np.outer(joining, _step(between, gap, ramp.position))
         return steps
 
-    def lane_drop_steps(self, between: Between, speeds: Floats) -> Floats:
+    def lane_drop_steps(self, between: Characteristics, speeds: Floats) -> Floats:
         """A queue before a drop whose place is known ends there."""
         steps, lanes = np.zeros((len(speeds), len(between.positions))), self.lanes
         drops = np.array(lanes.changes)[np.diff(lanes.counts) < 0] if lanes.located else np.zeros(0)
@@ -55,7 +55,7 @@ class Site:
         return steps
 
 
-def _step(between: Between, gap: int, position: float) -> Floats:
+def _step(between: Characteristics, gap: int, position: float) -> Floats:
     """A step of 1 at the position, less the straight line across its gap."""
     ends = between.stations[gap : gap + 2]
     inside = (between.positions > ends[0]) & (between.positions < ends[1])
