@@ -1,6 +1,8 @@
 """Differentiable steps on the way from an optimiser's variables to a model's inputs."""
 
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +15,9 @@ from crnflow.errors import ModelError
 
 class Stage:
     """A map with its two derivatives, and a cost on its argument. This base is the identity, at no cost."""
+
+    #: The attributes that hold all of a stage. Each is stored under its name, without a leading underscore.
+    _STORED: ClassVar[tuple[str, ...]] = ()
 
     def apply(self, x: Floats) -> Floats:
         """The result."""
@@ -34,6 +39,18 @@ class Stage:
         """The stage with its cost centred on a draw from the distribution that the cost stands for."""
         return self
 
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers of one of crnflow's own stages, which ``from_dict`` takes. ``io.save`` stores these."""
+        return {name.lstrip("_"): getattr(self, name) for name in self._STORED}
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> Self:
+        """The stage of ``to_dict``."""
+        stage = cls.__new__(cls)
+        for name in cls._STORED:
+            setattr(stage, name, state[name.lstrip("_")])
+        return stage
+
 
 class _Elementwise(Stage):
     def slope(self, x: Floats) -> Floats:
@@ -49,6 +66,8 @@ class _Elementwise(Stage):
 class Affine(_Elementwise):
     """``offset + scale * x``."""
 
+    _STORED: ClassVar[tuple[str, ...]] = ("offset", "scale")
+
     def __init__(self, offset: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.offset, self.scale = finite_array(offset, "the offset"), finite_array(scale, "the scale")
 
@@ -62,6 +81,8 @@ class Affine(_Elementwise):
 class Exponential(_Elementwise):
     """``typical * exp(x)``: a positive value, fitted on a log scale."""
 
+    _STORED = ("typical",)
+
     def __init__(self, typical: ArrayLike = 1.0) -> None:
         self.typical = finite_array(typical, "the typical value")
 
@@ -74,6 +95,8 @@ class Exponential(_Elementwise):
 
 class Logistic(_Elementwise):
     """``low + (high - low) * logistic(x) ** power``: a value that cannot leave its range."""
+
+    _STORED = ("low", "range", "power")
 
     def __init__(self, low: ArrayLike, high: ArrayLike, power: float = 1.0) -> None:
         self.low, self.power = finite_array(low, "the lower bound"), positive(power, "power")
@@ -96,6 +119,8 @@ class Logistic(_Elementwise):
 class Shares(Stage):
     """Shares that add up to 1 within each group, from their logarithms. ``groups`` numbers them from 0."""
 
+    _STORED = ("_groups",)
+
     def __init__(self, groups: ArrayLike) -> None:
         self._groups = np.asarray(groups, dtype=int)
 
@@ -117,9 +142,14 @@ class Shares(Stage):
 class Linear(Stage):
     """A matrix, dense or sparse, applied along one axis."""
 
+    _STORED = ("matrix", "_axis")
+
     def __init__(self, matrix: Any, axis: int = -1) -> None:
         self.matrix, self._axis = scipy.sparse.csr_array(matrix), axis
-        self._transpose = self.matrix.T.tocsr()
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T.tocsr()
 
     def apply(self, x: Floats) -> Floats:
         if x.ndim not in (1, 2) or x.shape[self._axis] != self.matrix.shape[1]:
@@ -149,10 +179,8 @@ class Interpolate(Linear):
             )
         position = np.interp(points, knots, np.arange(len(knots)))
         before = position.astype(int)
-        rows, columns = (
-            np.tile(np.arange(len(points)), 2),
-            np.r_[before, np.minimum(before + 1, len(knots) - 1)],
-        )
+        rows = np.tile(np.arange(len(points)), 2)
+        columns = np.r_[before, np.minimum(before + 1, len(knots) - 1)]
         weights = np.r_[1 - (position - before), position - before]
         super().__init__(
             scipy.sparse.coo_array((weights, (rows, columns)), shape=(len(points), len(knots))), axis
@@ -161,6 +189,8 @@ class Interpolate(Linear):
 
 class Smoothness(Stage):
     """Costs ``weight / 2`` times the sum of squared first differences along every axis."""
+
+    _STORED = ("weight", "_centres")
 
     def __init__(self, weight: float) -> None:
         self.weight = float(finite_array(weight, "the smoothing weight"))

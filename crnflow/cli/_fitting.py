@@ -9,7 +9,7 @@ from typing import Any
 
 from crnflow import io, plot
 from crnflow.calibration._fitting.fit import fit
-from crnflow.calibration._fitting.result import Fit
+from crnflow.calibration._fitting.result import Fit, estimates_table, headline, optimum_of
 from crnflow.cli import _terminal
 from crnflow.cli._cluster import cluster
 from crnflow.cli._kinetics import read_settings
@@ -74,13 +74,13 @@ def run_fit(
         with _terminal.telling_warnings():
             warnings.simplefilter("ignore", FitWarning)  # they follow the table
             result = search(starts=starts, seed=seed, executor=client)
-        profile = False if result._unfinished else profile
-        table = result._table(profile)
+        profile = False if optimum_of(result).unfinished else profile
+        table = estimates_table(result, profile)
         rows = [
             [name, *(f"{each:.5g}" for each in numbers)]
             for name, *numbers in table.head(_MOST_SHOWN).itertuples()
         ]
-        _terminal.show_table(result._headline(), ["unknown", *table.columns], rows)
+        _terminal.show_table(headline(result), ["unknown", *table.columns], rows)
         for doubt in result.warnings:
             _terminal.say(doubt, warning=True)
         estimates = table.rename(

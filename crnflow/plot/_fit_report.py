@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
+from crnflow.calibration._fitting.result import Fit, estimates_table, headline, optimum_of
 from crnflow.drawing.axes import plain
 from crnflow.drawing.pages import Templates, png_of
 from crnflow.plot._fits import draw_series, fit_residuals, fit_starts, fitted_curves, measured_points
@@ -13,7 +14,6 @@ from crnflow.tables.files.text import PathLike
 if TYPE_CHECKING:
     import pandas as pd
 
-    from crnflow.calibration._fitting.result import Fit
 
 _MOST_PICTURES, _MOST_ROWS = 80, 1000
 
@@ -33,9 +33,10 @@ def fit_report(result: "Fit", path: PathLike, title: str = "Fit", *, profile: bo
     if len(result.starts) > 1:
         figures["starts"] = png_of([functools.partial(fit_starts, result)], (6, 3.8))
     Templates("crnflow.plot").write_page(
-        path, "fit.html", title=title, result=result, headline=result._headline(), figures=figures,
-        profile=result._needs_profiles if profile is None else profile,
-        estimates=result._table(profile).head(_MOST_ROWS), pictures=pictures, left_out=len(quantities) - len(pictures),
+        path, "fit.html", title=title, result=result, headline=headline(result), figures=figures,
+        profile=optimum_of(result).needs_profiles if profile is None else profile,
+        estimates=estimates_table(result, profile).head(_MOST_ROWS),
+        pictures=pictures, left_out=len(quantities) - len(pictures),
         within=(points["scaled"].abs() <= 1.96).mean(),
     )  # fmt: skip
 

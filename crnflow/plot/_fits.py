@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from crnflow.calibration._fitting.result import Fit, optimum_of
+from crnflow.calibration._uncertainty.bands import curves_without_bands
 from crnflow.drawing.axes import PALETTE, axes_or_new, line_style, plain, with_unit
 from crnflow.errors import ModelError, SimulationError, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from crnflow.calibration._fitting.result import Fit
 
 _MOST_IN_LEGEND, _MANY_POINTS = 14, 300
 
@@ -35,7 +36,7 @@ def fit_curves(
     level
         That of the band about each line, within which the true curve lies. None draws no band.
     """
-    label, ax = result._experiment(experiment), axes_or_new(ax)
+    label, ax = optimum_of(result).experiment(experiment), axes_or_new(ax)
     points = measured_points(result).query("experiment == @label", local_dict={"label": label})
     if name is not None and name not in (names := list(points["name"].unique())):
         raise ModelError(f"The experiment has no measurements of {name!r}. {suggestion(name, names)}")
@@ -46,9 +47,10 @@ def fit_curves(
         fitted_curves(result, level),
         ["name", "node"] if points["node"].nunique() > 1 else ["name"],
     )
-    graph = result._estimation.declared.compartments.graph
+    graph = optimum_of(result).estimation.declared.compartments.graph
     is_concentration = (
-        points["name"].isin(result._estimation.declared.species).all() and points["since"].notna().all()
+        points["name"].isin(optimum_of(result).estimation.declared.species).all()
+        and points["since"].notna().all()
     )
     ax.set(
         xlabel=with_unit("time", graph),
@@ -76,7 +78,7 @@ def fit_residuals(result: "Fit", ax: Axes | None = None) -> Axes:
 def fit_starts(result: "Fit", ax: Axes | None = None) -> Axes:
     """Draw where each search ended, best first. A flat stretch is a minimum that several have found."""
     costs, ax = np.array(result.starts), axes_or_new(ax, size=(6, 4))
-    above, reached = costs[np.isfinite(costs)] - costs[0], result._reached()
+    above, reached = costs[np.isfinite(costs)] - costs[0], optimum_of(result).reached
     ranks = np.arange(1, len(above) + 1)
     ax.plot(ranks, above, "o-", color="0.55", markersize=4, linewidth=0.8)
     ax.plot(
@@ -106,13 +108,16 @@ def profile_curve(result: "Fit", name: str, level: float = 0.95, ax: Axes | None
 
 
 def measured_points(result: "Fit") -> "pd.DataFrame":
-    return result.residuals.join(result._estimation.rows[["series", "since"]])
+    return result.residuals.join(optimum_of(result).estimation.rows[["series", "since"]])
 
 
 def fitted_curves(result: "Fit", level: float | None) -> "pd.DataFrame":
     """Without bands where the fit has no errors, and only at the data's times if it cannot be run between them."""
     try:
-        return result._curves(level if result._root is not None else None)
+        optimum = optimum_of(result)
+        if level and optimum.root is not None:
+            return result.bands(level)
+        return curves_without_bands(optimum.estimation, optimum.variables)
     except SimulationError:
         return measured_points(result).sort_values("time")
 

@@ -13,6 +13,7 @@ from crnflow.calibration._fitting.result import Fit
 from crnflow.calibration._fitting.tables import TableEstimation
 from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._search.multistart import MOST_STEPS, RTOL, multistart
+from crnflow.calibration._uncertainty.optimum import Optimum
 from crnflow.errors import DataError, FitWarning, choose
 from crnflow.model import Model, declaration
 from crnflow.solvers import Options
@@ -120,7 +121,8 @@ def best_fit(
     """The best of some searches. Its warnings point at the caller of the function that calls this one."""
     minima = multistart(estimation, starts, seed, executor, from_given)
     costs = [minimum.cost for minimum in minima]
-    result = Fit(estimation, minima[0].variables, None, costs, minima[0].converged, int(starts) - len(minima))
+    best, unfinished = minima[0], int(starts) - len(minima)
+    result = Fit(Optimum(estimation, best.variables, None, costs, best.converged, unfinished))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return result

@@ -228,7 +228,7 @@ class Objective:
             directions = np.zeros((min(_DIRECTIONS, count - first), self._inverse.count))
             for number, move in enumerate(directions, first):
                 move[place] = np.ravel(transformed.push(np.eye(1, count, number)[0]))
-            slopes.append(evaluation.slopes(directions))
+            slopes.append(evaluation.directional_derivatives(directions))
         return np.concatenate(slopes)
 
 

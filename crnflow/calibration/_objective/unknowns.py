@@ -1,6 +1,6 @@
 """The inputs that a fit looks for."""
 
-from collections.abc import Hashable, Iterable, Sized
+from collections.abc import Hashable, Iterable, Iterator, Set
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,18 @@ class Unknown:
         self.keys = list(key) if isinstance(key, list) else [key]
         self.start = finite_array(start, f"the start of {key!r}")
         self.stages = tuple(stages)
-        self.at = (
-            at if at is None or isinstance(at, Sized | bool) or not isinstance(at, Iterable) else list(at)
-        )
+        self.at = list(at) if isinstance(at, Iterator | Set) else at  # which are read more than once
         self.split = split
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments that make this unknown again."""
+        return {
+            "key": self.keys,
+            "start": self.start,
+            "stages": self.stages,
+            "at": self.at,
+            "split": self.split,
+        }
 
 
 class Transformed:

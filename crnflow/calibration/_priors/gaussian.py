@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.fft
@@ -32,12 +32,16 @@ class _Whitened(Stage):
 class Gaussian(_Whitened, Affine):
     """A Gaussian prior with independent entries. For correlated ones, follow it with ``Linear(root)``."""
 
+    _STORED = ("offset", "scale", "_centre")
+
     def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> None:
         super().__init__(mean, sd)
 
 
-class _Filter(Stage):
+class PeriodicFilter(Stage):
     """A periodic filter along the first axis, with a matrix or a diagonal for each frequency."""
+
+    _STORED: ClassVar[tuple[str, ...]] = ("_response", "_period", "_rows", "_offset")
 
     def __init__(self, response: Any, period: int, rows: int, offset: Any = 0.0) -> None:
         self._response, self._period, self._rows, self._offset = response, period, rows, offset
@@ -60,7 +64,7 @@ class _Filter(Stage):
         return scipy.fft.irfft(parts.conj(), self._period, axis=0)
 
 
-class GaussianField(_Whitened, _Filter):
+class GaussianField(_Whitened, PeriodicFilter):
     """A Gaussian prior on a field of evenly spaced times × positions: a sum of waves.
 
     Parameters
@@ -79,6 +83,8 @@ class GaussianField(_Whitened, _Filter):
     start
         Zero variables, for ``Unknown``. They have extra rows, which part the field's ends.
     """
+
+    _STORED = ("_response", "_period", "_rows", "_offset", "_centre", "_positions", "start")
 
     def __init__(
         self,
@@ -146,4 +152,4 @@ class GaussianField(_Whitened, _Filter):
         surprises = np.repeat(finite_array(records, "the records"), refinement, axis=0) - expected
         parts = scipy.fft.rfft(surprises / (noise * refinement**0.5), self._period, axis=0)[:, :, None]
         best = scipy.fft.irfft((remaining @ (adjoint @ parts))[:, :, 0], self._period, axis=0)
-        return _Filter(np.linalg.cholesky(remaining), self._period, self._period, best)
+        return PeriodicFilter(np.linalg.cholesky(remaining), self._period, self._period, best)

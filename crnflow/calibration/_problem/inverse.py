@@ -55,7 +55,7 @@ class InverseProblem:
             gradient = evaluation.gradient()
         # The adjoint also meets slopes that no unknown moves, such as that of a root of a species which stays at zero.
         if not np.isfinite(gradient).all() and self.count <= 1000:
-            gradient = evaluation.slopes(np.eye(self.count))
+            gradient = evaluation.directional_derivatives(np.eye(self.count))
         return value, finite(gradient)
 
 
@@ -88,7 +88,7 @@ class Evaluation:
         direct, weights = self._weights
         return direct + self.runs.pull(weights)
 
-    def slopes(self, directions: Floats) -> Floats:
+    def directional_derivatives(self, directions: Floats) -> Floats:
         """Of the misfit along each row of ``directions``, from tangents."""
         direct, weights = self._weights
         total = directions @ direct

@@ -60,8 +60,8 @@ class Variables:
         with np.errstate(over="ignore"):
             return self._units[which] * np.where(logs, np.exp(np.where(logs, variables, 0.0)), variables)
 
-    def slopes(self, variables: Floats) -> Floats:
-        """Of each value by its variable."""
+    def derivatives(self, variables: Floats) -> Floats:
+        """The derivative of each value by its variable."""
         return np.where(self.logs, self.values(variables), self._units)
 
     def penalty(self, variables: Floats) -> tuple[float, Floats, Floats]:

@@ -47,13 +47,13 @@ class Iterate:
 
     def gradient(self) -> Floats:
         """From the adjoint."""
-        slopes = self._estimation.variables.slopes(self.variables)
+        slopes = self._estimation.variables.derivatives(self.variables)
         return self._factor * finite(self.evaluation.gradient()) * slopes + self._penalty[1]
 
     def linearised(self, expected: bool) -> tuple[Floats, Floats]:
         """From tangents: the gradient, and a root of the ``expected`` information or else of a search's curvature."""
         gradient, blocks = self._penalty[1].copy(), []
-        jacobians = self.evaluation.jacobians(np.diag(self._estimation.variables.slopes(self.variables)))
+        jacobians = self.evaluation.jacobians(np.diag(self._estimation.variables.derivatives(self.variables)))
         for changes, (_, *slopes), (likelihood, measured, *fitted) in zip(
             jacobians, self.evaluation.misfits, self.parts, strict=True
         ):

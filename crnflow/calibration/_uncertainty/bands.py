@@ -23,7 +23,7 @@ def bands(
     rows, quantile = _along_curves(estimation, times), information.quantile(level)
     comparison = Comparison(estimation, rows)
     evaluation = comparison.problem.at(estimation.variables.values(variables))
-    changes = evaluation.jacobians(information.directions * estimation.variables.slopes(variables))
+    changes = evaluation.jacobians(information.directions * estimation.variables.derivatives(variables))
     widening = np.sqrt(information.variance) * quantile / scipy.special.ndtri((1 + level) / 2)
     columns = []
     with np.errstate(all="ignore"):
@@ -37,8 +37,7 @@ def bands(
     return rows[[*PLACE, "series"]].assign(**dict(zip(names, comparison.by_row(columns), strict=True)))
 
 
-def curves(estimation: EstimationProblem, variables: Floats) -> "pd.DataFrame":
-    """Without bands."""
+def curves_without_bands(estimation: EstimationProblem, variables: Floats) -> "pd.DataFrame":
     rows = _along_curves(estimation, None)
     comparison = Comparison(estimation, rows)
     predictions = comparison.problem.at(estimation.variables.values(variables)).predictions

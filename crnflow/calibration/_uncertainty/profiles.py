@@ -1,6 +1,15 @@
-"""Profile likelihood: the least cost with one unknown held at other values."""
+"""Profile likelihood: the least cost with one unknown held at other values.
+
+    profile(x) = min of the cost over all other unknowns, with this one at x.
+
+A confidence limit lies where the profile has risen by the threshold of a likelihood ratio test.
+
+Raue and others (2009), "Structural and practical identifiability analysis of partially observed dynamical models by
+exploiting the profile likelihood", Bioinformatics 25, 1923-1929.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +22,23 @@ _FARTHEST = {True: math.log(1e6), False: 1e6}  # from the fit, on a log scale or
 _REFINEMENTS = 4
 
 
+class ProfileSide(NamedTuple):
+    """The ``points`` of variable and cost on one side of an estimate, and the confidence ``limit`` or else the bound."""
+
+    points: list[tuple[float, float]]
+    limit: float
+
+
 def profile_side(
     estimation: EstimationProblem, best: Floats, least: float, column: int, first_step: float, rise: float
-) -> tuple[list[tuple[float, float]], float]:
-    """Walk out until the cost has risen by ``rise``. Returns the points, and the variable there or its bound."""
+) -> ProfileSide:
+    """Walk out until the cost has risen by ``rise``."""
     bounds = estimation.variables.bounds
-    bound = bounds[first_step > 0][column]
+    bound = bounds[1 if first_step > 0 else 0][column]
     reach = min(abs(bound - best[column]), _FARTHEST[bool(estimation.variables.logs[column])])
     points: list[tuple[float, float]] = []
-    inner, inner_level, near, drift, step = 0.0, 0.0, best, 0 * best, abs(first_step)
+    inner, inner_level, near = 0.0, 0.0, best  # the farthest refit below the threshold
+    drift, step = np.zeros(len(best)), abs(first_step)
 
     def visit(distance: float) -> tuple[Floats, float]:
         """The refit at a distance, and the root of its share of the rise, which is about linear in the distance."""
@@ -39,12 +56,12 @@ def profile_side(
         if outer_level >= 1:
             break
         if outer == reach:
-            return points, bound
+            return ProfileSide(points, bound)
         step *= min(2.0, max(0.5, 0.25 / max(outer_level - inner_level, 1e-9)))
         drift = (variables - near) / (outer - inner)
         inner, inner_level, near = outer, outer_level, variables
     else:
-        return points, bound
+        return ProfileSide(points, bound)
     for _ in range(_REFINEMENTS):
         share = (1 - inner_level) / (outer_level - inner_level) if math.isfinite(outer_level) else 0.5
         crossing = inner + share * (outer - inner)
@@ -55,4 +72,4 @@ def profile_side(
             inner, inner_level, near = crossing, level, variables
         else:
             outer, outer_level = crossing, level
-    return points, best[column] + math.copysign(crossing, first_step)
+    return ProfileSide(points, best[column] + math.copysign(crossing, first_step))

@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
@@ -56,12 +57,12 @@ class PetabProblem:
         return {name: self._estimation.parameters[name].nominal for name in self._estimation.variables.names}
 
     def log_likelihood(self, parameters: Mapping[str, float] | None = None) -> float:
-        """Of all measurements, without the priors."""
+        """The log-likelihood of all measurements, without the priors."""
         problem, values = self._at(parameters)
         return -problem.at(values).misfit
 
     def gradient(self, parameters: Mapping[str, float] | None = None) -> dict[str, float]:
-        """Of the log-likelihood, by each estimated parameter."""
+        """The gradient of the log-likelihood, by each estimated parameter."""
         problem, values = self._at(parameters)
         slopes = 0.0 - problem.value_and_gradient(values)[1] if len(values) else values
         return dict(zip(self._estimation.variables.names, slopes.tolist(), strict=True))
@@ -88,6 +89,15 @@ class PetabProblem:
                 estimation.tables, estimation.document, dataclasses.replace(estimation.options, rtol=RTOL)
             )
         return best_fit(estimation, starts, seed, executor, from_nominal)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem's tables, model and tolerances, which ``from_dict`` takes. ``io.save`` stores these."""
+        return {"petab": self._estimation.contents(), "options": self._estimation.options}
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> "PetabProblem":
+        """The problem of ``to_dict``, which needs none of its files."""
+        return cls(PetabEstimation.restored(state["petab"], state["options"]))
 
     def __repr__(self) -> str:
         estimation = self._estimation

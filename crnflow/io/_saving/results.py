@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from crnflow import traffic
-from crnflow.calibration._fitting.result import Fit
 from crnflow.errors import DataError
 from crnflow.io._saving.corridors import pack_corridor, unpack_corridor
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
-from crnflow.io._saving.fits import pack_fit, unpack_fit
+from crnflow.io._saving.fits import FIT_KINDS
 from crnflow.io._saving.models import pack_model, unpack_model
 from crnflow.io._saving.runs import pack_run, unpack_run
 from crnflow.model import Model, declaration
@@ -64,7 +63,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[[dict[st
     "Tracker": (traffic.Tracker, traffic.Tracker.to_dict, traffic.Tracker.from_dict),
     "Model": (Model, lambda model: pack_model(declaration(model)), unpack_model),
     "Run": (Run, pack_run, unpack_run),
-    "Fit": (Fit, pack_fit, unpack_fit),
+    **FIT_KINDS,
     "Detectors": (traffic.Detectors, pack_detectors, unpack_detectors),
     **{name: (kind, _pack_record, _record_unpacker(kind)) for name, kind in _RECORDS.items()},
 }

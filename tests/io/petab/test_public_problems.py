@@ -34,7 +34,7 @@ def test_the_test_suite_passes_by_tangents_and_by_the_adjoint(folder, peer):
         ]
         inverse, values = problem._at(None)
         outcome = inverse.at(values, traced=True)
-        for gradient in (outcome.gradient(), outcome.slopes(np.eye(len(values)))):
+        for gradient in (outcome.gradient(), outcome.directional_derivatives(np.eye(len(values)))):
             assert -gradient == pytest.approx(differences, rel=1e-3, abs=1e-4), case
         parts = problem._estimation.comparison.parts(outcome)
         assert sum(np.sum(law.residuals(*rest) ** 2) for law, *rest in parts) == pytest.approx(
@@ -74,4 +74,6 @@ def test_tangents_pass_a_switch_that_the_state_reaches_within_rounding(folder):
     inverse, values = cf.io.read_petab(folder / "Smith_BMCSystBiol2013", rtol=1e-8)._at(None)
     outcome = inverse.at(values, traced=True)
     moves = np.diag(values)[:3]
-    assert outcome.slopes(moves) == pytest.approx(moves @ outcome.gradient(), rel=1e-4, abs=0.01)
+    assert outcome.directional_derivatives(moves) == pytest.approx(
+        moves @ outcome.gradient(), rel=1e-4, abs=0.01
+    )
