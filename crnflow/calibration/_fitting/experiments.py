@@ -64,9 +64,11 @@ def read_rows(
         given = noise.get(name) if isinstance(noise, Mapping) else noise
         is_known = given in holding_noise and given in table if isinstance(given, str) else given is not None
         part = places.assign(
-            name=name, measured=_numbers(table, name), noise=_known_noise(name, given, table) if is_known else np.nan,
+            name=name,
+            measured=_numbers(table, name),
+            noise=_known_noise(name, given, table) if is_known else np.nan,
             after=_intervals(places, start_time) if name in counts else np.nan,
-        )  # fmt: skip
+        )
         parts.append(_usable(part[part["measured"].notna()], name, is_known))
     if not sum(map(len, parts)):
         raise DataError("The data has no measured values.")
@@ -153,13 +155,17 @@ def _usable(rows: "pd.DataFrame", name: str, holds_noise: bool) -> "pd.DataFrame
     if unweighted.any():
         warnings.warn(
             f"{name!r} is left out where its noise is missing or not positive: {counted(unweighted.sum(), 'value')}, "
-            f"the first at time {rows['time'][unweighted].iloc[0]:g}.", DataWarning, stacklevel=5,
-        )  # fmt: skip
+            f"the first at time {rows['time'][unweighted].iloc[0]:g}.",
+            DataWarning,
+            stacklevel=5,
+        )
     if rows["measured"][empty].any():
         warnings.warn(
             f"The count of {name!r} at the start is left out, since it was made before the run. "
-            "To use it, give an earlier start_time.", DataWarning, stacklevel=5,
-        )  # fmt: skip
+            "To use it, give an earlier start_time.",
+            DataWarning,
+            stacklevel=5,
+        )
     return rows[~(empty | unweighted)]
 
 

@@ -108,10 +108,17 @@ def fit(
         raise DataError("The list of experiments is empty.")
     tolerance = RTOL if rtol is None and method == "auto" else rtol
     estimation = TableEstimation(
-        model, experiments, Options(method, dt, backend, tolerance, most_steps=MOST_STEPS), free=free, log=log,
-        noise=dict(noise.items()) if hasattr(noise, "items") else noise, likelihood=likelihood, counts=counts,
-        priors=priors, start_time=start_time,
-    )  # fmt: skip
+        model,
+        experiments,
+        Options(method, dt, backend, tolerance, most_steps=MOST_STEPS),
+        free=free,
+        log=log,
+        noise=dict(noise.items()) if hasattr(noise, "items") else noise,
+        likelihood=likelihood,
+        counts=counts,
+        priors=priors,
+        start_time=start_time,
+    )
     return best_fit(estimation, starts, seed, executor)
 
 

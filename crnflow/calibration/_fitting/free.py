@@ -1,4 +1,4 @@
-"""From ``free``, ``log`` and ``priors`` to the variables of a fit."""
+"""Reading the variables of a fit from ``free``, ``log`` and ``priors``."""
 
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -31,9 +31,14 @@ class FreeInput:
 
 
 def read_free(
-    declared: Declaration, inputs: Sequence[Mapping[Hashable, Input]], shared: Any, own: Sequence[Any], log: Any,
-    priors: Any, noises: Collection[str],
-) -> tuple[list[FreeInput], list[Variable]]:  # fmt: skip
+    declared: Declaration,
+    inputs: Sequence[Mapping[Hashable, Input]],
+    shared: Any,
+    own: Sequence[Any],
+    log: Any,
+    priors: Any,
+    noises: Collection[str],
+) -> tuple[list[FreeInput], list[Variable]]:
     """``inputs`` and ``own`` are those of each experiment. ``noises`` are the parameters that only the noise reads."""
     wanted: list[tuple[Hashable, Hashable, Sequence[int], Any]] = [
         (key, key, range(len(own)), limits) for key, limits in _with_limits(shared)
@@ -103,10 +108,8 @@ def _variables(
     middle = math.sqrt(low * high) if low > 0 else (low + high) / 2
     outside = (starts < low) | (starts > high)
     if prior:
-        middle, outside = (
-            prior.quantiles(np.array(0.5), low, high).item(),
-            ~np.isfinite(prior.cost(starts)) | outside,
-        )
+        middle = prior.quantiles(np.array(0.5), low, high).item()
+        outside |= ~np.isfinite(prior.cost(starts))
     starts = np.where(outside, middle if math.isfinite(middle) else np.clip(starts, low, high), starts)
     if is_log and starts.min() <= 0:
         raise ModelError(f"A log scale needs {key!r} to start above zero.")

@@ -32,10 +32,8 @@ def read_noise_models(
     columns = {}
     for name, own in rows.groupby("name", sort=False):
         label = likelihood.get(name, "normal") if isinstance(likelihood, Mapping) else likelihood
-        law, given = (
-            choose("likelihood", label, LIKELIHOODS),
-            noise.get(name) if isinstance(noise, Mapping) else noise,
-        )
+        law = choose("likelihood", label, LIKELIHOODS)
+        given = noise.get(name) if isinstance(noise, Mapping) else noise
         if len(ruled_out := own[~law.allows(own["measured"].to_numpy())]):
             raise DataError(
                 f"{name!r} is {ruled_out['measured'].iloc[0]:g} at time {ruled_out['time'].iloc[0]:g}, but under the "

@@ -85,9 +85,12 @@ def with_free_volumes(declared: Declaration, name: str) -> Declaration:
         for index in dict.fromkeys(term.indices for term in reaction.equation.changes if term.indices):
             volume, part = Reference(name, index).symbol, f"{label} at {index[0]}"
             reactions[part] = replace(
-                reaction, name=part, equation=reaction.equation.only(lambda term, at=index: term.indices == at),
-                rate=product(reaction.rate, over=[volume]), constant=None,
-            )  # fmt: skip
+                reaction,
+                name=part,
+                equation=reaction.equation.only(lambda term, at=index: term.indices == at),
+                rate=product(reaction.rate, over=[volume]),
+                constant=None,
+            )
     parameters = {**declared.parameters, name: declared.parameter(VOLUME)}
     ones = np.ones(len(declared.compartments.nodes))
     over = {
@@ -131,17 +134,22 @@ def _before(time: float) -> float:
 def _with_laws(declared: Declaration, change: Callable[[sympy.Expr], sympy.Expr]) -> Declaration:
     events = {
         name: replace(
-            event, condition=change(event.condition), delay=change(event.delay), priority=change(event.priority),
+            event,
+            condition=change(event.condition),
+            delay=change(event.delay),
+            priority=change(event.priority),
             assignments=tuple((target, change(value)) for target, value in event.assignments),
         )
         for name, event in declared.events.items()
-    }  # fmt: skip
+    }
     reductions = {
         name: replace(reduction, terms=tuple(term.with_laws(change) for term in reduction.terms))
         for name, reduction in declared.reductions.items()
     }
     return replace(
-        declared, events=events, reductions=reductions,
+        declared,
+        events=events,
+        reductions=reductions,
         reactions={name: reaction.with_laws(change) for name, reaction in declared.reactions.items()},
         expressions={name: expression.with_laws(change) for name, expression in declared.expressions.items()},
-    )  # fmt: skip
+    )

@@ -50,9 +50,14 @@ class TableEstimation(EstimationProblem):
         self.declared, self.options = declaration(model), options
         self.given, self._start = experiments, start_time
         self.arguments = {
-            "free": free, "log": log, "noise": noise, "start_time": start_time, "likelihood": likelihood,
-            "counts": counts, "priors": priors,
-        }  # fmt: skip
+            "free": free,
+            "log": log,
+            "noise": noise,
+            "start_time": start_time,
+            "likelihood": likelihood,
+            "counts": counts,
+            "priors": priors,
+        }
         self.experiments = range(len(experiments))
         self._counts = _read_counts(counts)
         self.rows = self._read_rows(noise, {"likelihood": likelihood, "counts": self._counts})

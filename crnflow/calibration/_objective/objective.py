@@ -1,4 +1,9 @@
-"""The function that a calibration minimises."""
+"""The function that a calibration minimises.
+
+    J(x) = Σ misfit of each observation to the run with the inputs stages(x) + Σ costs of the stages.
+
+Its gradient is one adjoint run, pulled back through the stages.
+"""
 
 import copy
 import math
@@ -120,7 +125,7 @@ class Objective:
     def inputs(self, variables: ArrayLike) -> dict[Hashable, Floats]:
         """The numbers of each unknown input as one array, with those outside an ``at`` included."""
         transforms = self._transform(variables)
-        found = {}
+        found: dict[Hashable, Floats] = {}
         for transformed in transforms:
             found |= _by_key(transformed)
         for key in {key for unknown in self.unknowns if unknown.at is not None for key in unknown.keys}:
@@ -156,11 +161,14 @@ class Objective:
         evaluation = self._evaluate(transforms, traced=self._by_adjoint)
         value = evaluation.misfit + sum(transformed.cost for transformed in transforms)
         pulled = evaluation.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
-        parts = [
-            transformed.pull(pulled[place].reshape(transformed.value.shape))
-            + (0.0 if self._by_adjoint else self._by_tangents(evaluation, transformed, place))
-            for transformed, place in zip(transforms, self._places, strict=True)
-        ]
+        parts = []
+        for transformed, place in zip(transforms, self._places, strict=True):
+            part = transformed.pull(
+                pulled[place].reshape(transformed.value.shape)
+            )  # with the stages' own costs
+            parts.append(
+                part if self._by_adjoint else part + self._by_tangents(evaluation, transformed, place)
+            )
         return value, np.concatenate(parts)
 
     def _evaluate(self, transforms: list[Transformed], traced: bool = False) -> Evaluation:
@@ -223,13 +231,13 @@ class Objective:
         ]
 
     def _by_tangents(self, evaluation: Evaluation, transformed: Transformed, place: slice) -> Floats:
-        count, slopes = transformed.unknown.start.size, []
+        count, derivatives = transformed.unknown.start.size, []
         for first in range(0, count, _DIRECTIONS):
             directions = np.zeros((min(_DIRECTIONS, count - first), self._inverse.count))
             for number, move in enumerate(directions, first):
                 move[place] = np.ravel(transformed.push(np.eye(1, count, number)[0]))
-            slopes.append(evaluation.directional_derivatives(directions))
-        return np.concatenate(slopes)
+            derivatives.append(evaluation.directional_derivatives(directions))
+        return np.concatenate(derivatives)
 
 
 def _by_key(transformed: Transformed) -> dict[Hashable, Floats]:

@@ -22,7 +22,7 @@ class Prior:
         )
 
     def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
-        """Of its part between two values."""
+        """The quantiles of the part of the distribution that lies between two values."""
         with np.errstate(divide="ignore"):
             ends = np.log([max(low, 0), high]) / math.log(self.base) if self.base else [low, high]
         first, last = self.distribution.cdf(ends)

@@ -1,4 +1,11 @@
-"""Gaussian priors, as stages that take whitened variables: x ~ N(0, I), value = mean + K^½ x."""
+"""Gaussian priors, as stages that take whitened variables: x ~ N(0, I), value = mean + K^½ x.
+
+A field that is stationary in time has a covariance K that the Fourier transform in time makes block diagonal, with
+one matrix of positions × positions for each frequency. So K^½ is a filter, on a period a little longer than the field.
+
+Dietrich and Newsam (1997), "Fast and exact simulation of stationary Gaussian processes through circulant embedding of
+the covariance matrix", SIAM Journal on Scientific Computing 18, 1088-1107.
+"""
 
 import copy
 from collections.abc import Iterable

@@ -1,4 +1,13 @@
-"""A Gaussian field of travelling waves, given scattered readings of it."""
+"""A Gaussian field of travelling waves, given scattered readings of it.
+
+With the covariances K among the readings y, and k between a wanted point and those,
+
+    mean = kᵀ K⁻¹ y,    variance = prior variance - kᵀ K⁻¹ k.
+
+Each tile of wanted rows sees only the readings near it in time, so the cost is linear in the record's length.
+
+Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", section 2.2.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -81,10 +90,8 @@ def krige(
         raise ModelError(f"No waves have the scale {min(strangers)!r}.")
     steps = positive(interval, "The interval"), whole(refinement, "refinement")
     span = 4 * whole(reach, "reach")
-    own, cross = (
-        _Covariances(waves, read, read, span, *steps),
-        _Covariances(waves, wanted, read, span, *steps),
-    )
+    own = _Covariances(waves, read, read, span, *steps)
+    cross = _Covariances(waves, wanted, read, span, *steps)
     mean, left = np.zeros(len(wanted)), cross.variance() if variance else np.full(len(wanted), np.nan)
     for seen, asked in _tiles(read, wanted, reach):
         covariance = own.between(seen, seen)
@@ -105,11 +112,17 @@ def krige(
 
 
 class _Covariances:
-    """Between two sets of points, from tables by the lag and by the gap between two places."""
+    """The covariances between two sets of points, from tables by the lag and by the gap between two places."""
 
     def __init__(
-        self, waves: Mapping[str, Sequence[Wave]], first: Points, second: Points, span: int, interval: float, instants: int
-    ) -> None:  # fmt: skip
+        self,
+        waves: Mapping[str, Sequence[Wave]],
+        first: Points,
+        second: Points,
+        span: int,
+        interval: float,
+        instants: int,
+    ) -> None:
         self._waves, self._first, self._second, self._steps = waves, first, second, (interval, instants)
         (here, self._here), (there, self._there) = (
             np.unique(points.positions, return_inverse=True) for points in (first, second)
@@ -126,7 +139,7 @@ class _Covariances:
         }
 
     def between(self, first: Ints, second: Ints) -> Floats:
-        """Without white noise."""
+        """The covariances of some first points with some second ones, without white noise."""
         entries = (self._starts[:, self._there[second]] - self._second.rows[second])[self._here[first]]
         entries += self._first.rows[first, None]
         total, part = np.zeros(entries.shape), np.empty(entries.shape)
@@ -148,7 +161,7 @@ class _Covariances:
         )
 
     def variance(self) -> Floats:
-        """At the first points, before any reading."""
+        """The variance at the first points, before any reading."""
         here, total = np.zeros(1), np.zeros(len(self._first))
         for name, group in self._waves.items():
             total += (

@@ -1,4 +1,12 @@
-"""Covariances of fields that are stationary in time, and fitting them to sensors' records."""
+"""Covariances of fields that are stationary in time, and fitting them to sensors' records.
+
+A wave has the covariance sd² ρ(|Δx| / length) ρ(|Δt - Δx / speed| / duration), where ρ is exponential or Matérn 3/2.
+With the records' Fourier transform z and the cross-spectra S, Whittle's negative log-likelihood is
+
+    Σ over frequencies of log det S + z* S⁻¹ z.
+
+Whittle (1953), "The analysis of multiple stationary time series", Journal of the Royal Statistical Society B 15, 125-139.
+"""
 
 import functools
 import math

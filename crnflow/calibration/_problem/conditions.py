@@ -1,4 +1,4 @@
-"""Runs whose inputs are unknowns, and some of which start where another ended."""
+"""Simulation conditions: runs whose inputs are unknowns, and some of which start where another ended."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +10,8 @@ from crnflow._arrays import Floats, Ints
 from crnflow.solvers import Key, Problem, Solution
 
 _MOST_AT_ONCE = 2_000_000  # states in all the directions of one tangent run
-_TANGENT, _ADJOINT, _RESTART = (
-    0.5,
-    3.0,
-    1 / 8,
-)  # costs in runs: of a direction, an adjoint, and each time that it weighs
+# Costs, counted in plain runs: of one direction, of an adjoint, and of its restart at each time with a weight.
+_TANGENT, _ADJOINT, _RESTART = 0.5, 3.0, 1 / 8
 
 ByKey = dict[Key, Floats]
 
@@ -28,7 +25,7 @@ class SimulationCondition:
     links
         For some inputs, which unknown each of their numbers is; -1 where it is none.
     after, carried
-        An earlier period, and the species that start from its last state.
+        An earlier condition, such as a pre-equilibration, and the species that start from its last state.
     """
 
     problem: Problem
@@ -43,7 +40,7 @@ class SimulationCondition:
 
 
 class Runs:
-    """The periods, solved for one value of the unknowns. ``outputs`` are those that each will be asked for."""
+    """The conditions, solved for one value of the unknowns. ``outputs`` are those that each will be asked for."""
 
     def __init__(
         self,
@@ -64,7 +61,7 @@ class Runs:
             self.solutions.append(condition.problem.solve_flat(changes, wanted, traced))
 
     def pull(self, weights: list[ByKey]) -> Floats:
-        """The gradient of the weighted outputs by the unknowns, from an adjoint run for each period."""
+        """The gradient of the weighted outputs by the unknowns, from an adjoint run for each condition."""
         gradient, weights = np.zeros(self._count), [dict(by_key) for by_key in weights]
         # The same keys for all, so that they share one kernel.
         linked = dict.fromkeys(key for condition in self._conditions for key in condition.links)
@@ -77,16 +74,14 @@ class Runs:
                 if key not in condition.carried:
                     _add_at(gradient, link, pulled[key])
             for name in condition.carried:
-                earlier, last = (
-                    weights[condition.after or 0],
-                    np.zeros(self.solutions[condition.after or 0][name].shape),
-                )
+                earlier = weights[condition.after or 0]
+                last = np.zeros(self.solutions[condition.after or 0][name].shape)
                 last[-1] = pulled[name]
                 earlier[name] = earlier.get(name, 0.0) + last
         return gradient
 
     def push(self, directions: Floats) -> list[tuple[Ints, ByKey]]:
-        """``directions`` is directions × unknowns. For each period: those that reach it, and its outputs' changes."""
+        """The tangents along directions × unknowns. Each condition has the directions that reach it, and its changes."""
         found: list[tuple[Ints, ByKey]] = []
         for condition, solution, wanted in zip(self._conditions, self.solutions, self._outputs, strict=True):
             inputs = {key: directions[:, link] for key, link in condition.links.items()}
@@ -97,21 +92,22 @@ class Runs:
                 inputs[name] = np.zeros((len(directions), changes[name].shape[-1]))
                 inputs[name][reaching] = changes[name][:, -1]
             reaching = np.flatnonzero(np.hstack([directions[:, :0], *inputs.values()]).any(axis=1))
-            size = max(1, _MOST_AT_ONCE // (1 + condition.problem.layout.sizes["state"]))
-            parts = [
-                solution.jacobian(
-                    {key: changes[batch] for key, changes in inputs.items()}, len(batch), wanted
-                )
-                for batch in np.split(reaching, range(size, len(reaching), size))
-                if len(batch)
-            ] or [{key: np.zeros((0, *solution[key].shape)) for key in wanted}]
-            joined = (
-                parts[0]
-                if len(parts) == 1
-                else {key: np.vstack([part[key] for part in parts]) for key in wanted}
-            )
-            found.append((reaching, joined))
+            found.append((reaching, _jacobian(solution, inputs, reaching, wanted)))
         return found
+
+
+def _jacobian(
+    solution: Solution, inputs: dict[Hashable, Floats], chosen: Ints, wanted: Collection[Key]
+) -> ByKey:
+    """The outputs' changes along the ``chosen`` rows of the inputs' changes, in batches that fit in memory."""
+    if not len(chosen):
+        return {key: np.zeros((0, *solution[key].shape)) for key in wanted}
+    size = max(1, _MOST_AT_ONCE // (1 + solution.problem.layout.sizes["state"]))
+    parts = [
+        solution.jacobian({key: changes[batch] for key, changes in inputs.items()}, len(batch), wanted)
+        for batch in np.split(chosen, range(size, len(chosen), size))
+    ]
+    return parts[0] if len(parts) == 1 else {key: np.vstack([part[key] for part in parts]) for key in wanted}
 
 
 def tangents_over_adjoint(conditions: Sequence[SimulationCondition], count: int) -> float:
@@ -122,9 +118,8 @@ def tangents_over_adjoint(conditions: Sequence[SimulationCondition], count: int)
         own = {unknown for link in condition.links.values() for unknown in np.arange(count)[link].tolist()}
         reached.append(own if condition.after is None else own | reached[condition.after])
         tangents += 2 + _TANGENT * len(reached[-1])
-        adjoint += _ADJOINT + _RESTART * len(condition.problem.times) * (
-            condition.problem.options.method == "auto"
-        )
+        restarts = len(condition.problem.times) if condition.problem.options.method == "auto" else 0
+        adjoint += _ADJOINT + _RESTART * restarts
     return tangents / adjoint
 
 

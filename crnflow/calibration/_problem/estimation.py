@@ -1,10 +1,10 @@
 """What a fit needs to know of a model and its measurements, wherever those come from."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class EstimationProblem(ABC):
     ----------
     rows
         ``experiment``, ``time``, ``node``, ``name`` and ``measured``. Rows of one ``series`` lie on one curve, which
-        begins at ``since``; that is NaN where there is no curve between them. A study may keep more columns.
+        begins at ``since``; that is NaN where there is no curve between them. A subclass may keep more columns.
     is_least_squares
         Whether the sum of squares is all that moves the likelihood.
     pools_noise
@@ -63,34 +63,31 @@ class EstimationProblem(ABC):
 
     @abstractmethod
     def span(self, experiment: Any) -> tuple[float, float]:
-        """Its start, and its last time that is finite."""
+        """An experiment's start, and its last time that is finite."""
 
     @abstractmethod
     def run(self, values: Floats, times: Any, experiment: Any) -> Run: ...
 
-    @cached_property
+    @functools.cached_property
     def comparison(self) -> "Comparison":
         return Comparison(self, self.rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        """It is compiled where it arrives."""
+        """The comparison is left out, and is compiled again where the pickle arrives."""
         return {name: value for name, value in vars(self).items() if name != "comparison"}
 
 
 class Comparison:
-    """Rows of a study, ready to be set against runs."""
+    """Rows of an estimation problem, ready to be set against runs."""
 
     def __init__(self, estimation: EstimationProblem, rows: "pd.DataFrame") -> None:
         conditions, self.groups = estimation.describe(rows)
         self._count, measured = len(rows), rows["measured"].to_numpy(dtype=float)
         self.measured = [measured[group.rows] for group in self.groups]
-        terms = [
-            Term(
-                group.name, group.prediction,
-                partial(half_squares if estimation.is_least_squares else group.likelihood.misfit, values), group.noise,
-            )
-            for group, values in zip(self.groups, self.measured, strict=True)
-        ]  # fmt: skip
+        terms = []
+        for group, values in zip(self.groups, self.measured, strict=True):
+            misfit = half_squares if estimation.is_least_squares else group.likelihood.misfit
+            terms.append(Term(group.name, group.prediction, functools.partial(misfit, values), group.noise))
         self.problem = InverseProblem(len(estimation.variables), conditions, terms)
 
     def parts(self, evaluation: Evaluation) -> list[tuple[Likelihood, Floats, Floats, Floats]]:

@@ -14,7 +14,7 @@ from crnflow.solvers import Key
 
 
 class Output(NamedTuple):
-    """An output of some periods, with their rows one below the other."""
+    """An output of some conditions, with their rows one below the other."""
 
     key: Key
     conditions: tuple[int, ...] = (0,)
@@ -33,11 +33,11 @@ class ObservationOperator(ABC):
 
     @abstractmethod
     def apply(self, array: Floats) -> Floats:
-        """The array may have a first axis of directions."""
+        """The map, without its offset. The array may have a first axis of directions."""
 
     @abstractmethod
     def transpose(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
-        """The transpose."""
+        """Weights on the result, as weights on a source of this shape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,40 +105,40 @@ class Formula:
             for operator in self.operators
         ]
 
-    def at(self, sources: Sources) -> "Linearised":
-        readings = [
-            operator.apply(sources(operator.source))
-            if operator.offset is None
-            else operator.apply(sources(operator.source)) + operator.offset
-            for operator in self.operators
-        ]
-        value, *slopes = self._function(*readings) if self._function else (readings[0], 1.0)
+    def at(self, sources: Sources) -> "Linearisation":
+        readings = []
+        for operator in self.operators:
+            reading = operator.apply(sources(operator.source))
+            readings.append(reading if operator.offset is None else reading + operator.offset)
+        value, *partials = self._function(*readings) if self._function else (readings[0], 1.0)
         moving = [
-            pair for *pair, directions in zip(self.operators, slopes, self._moving, strict=True) if directions
+            pair
+            for *pair, directions in zip(self.operators, partials, self._moving, strict=True)
+            if directions
         ]
-        return Linearised(value if np.shape(value) == self.shape else np.full(self.shape, value), moving)
+        return Linearisation(value if np.shape(value) == self.shape else np.full(self.shape, value), moving)
 
 
-class Linearised(NamedTuple):
-    """A formula's value, and its slope by each reading that is not a constant."""
+class Linearisation(NamedTuple):
+    """A formula's value, and its partial derivative by each reading that is not a constant."""
 
     value: Floats
-    slopes: list[Any]
+    partials: list[Any]
 
     def push(self, changes: Sources, count: int) -> Floats:
-        """Its changes, from those of the sources in ``count`` directions."""
+        """The formula's changes, from those of the sources in ``count`` directions."""
         total = np.zeros((count, *self.value.shape))
-        for operator, slope in self.slopes:
-            total += _scaled(slope, operator.apply(changes(operator.source)))
+        for operator, partial in self.partials:
+            total += _scaled(partial, operator.apply(changes(operator.source)))
         return total
 
     def pull(self, weights: Floats, sources: Sources, found: dict[Source, Floats]) -> None:
-        """Adds to ``found`` what the weights on its value come to on the sources."""
-        for operator, slope in self.slopes:
-            spread = operator.transpose(_scaled(slope, weights), sources(operator.source).shape)
+        """Add to ``found`` what the weights on its value come to on the sources."""
+        for operator, partial in self.partials:
+            spread = operator.transpose(_scaled(partial, weights), sources(operator.source).shape)
             found[operator.source] = found[operator.source] + spread if operator.source in found else spread
 
 
-def _scaled(slope: Any, change: Floats) -> Floats:
-    """Where nothing changes the slope may be undefined, as is that of a speed on an empty road."""
-    return slope * change if np.isfinite(slope).all() else np.where(change == 0, 0.0, slope) * change
+def _scaled(partial: Any, change: Floats) -> Floats:
+    """Where nothing changes the derivative may be undefined, as is that of a speed on an empty road."""
+    return partial * change if np.isfinite(partial).all() else np.where(change == 0, 0.0, partial) * change

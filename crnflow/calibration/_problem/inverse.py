@@ -1,4 +1,10 @@
-"""The misfit of some runs to measurements, as a function of the unknowns."""
+"""The misfit of some runs to measurements, as a function of the unknowns θ.
+
+    J(θ) = Σ over terms of misfit(h(y(θ), θ), σ(y(θ), θ)),
+
+where y are the runs' outputs, h a term's prediction and σ its noise. The gradient is ∂J/∂θ + (∂J/∂y) dy/dθ. The adjoint
+takes the weights ∂J/∂y back through each run once; tangents give dy/dθ itself, and with it the curvature.
+"""
 
 import functools
 import math
@@ -10,14 +16,14 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.calibration._problem.conditions import ByKey, Runs, SimulationCondition, tangents_over_adjoint
-from crnflow.calibration._problem.formulas import Formula, Linearised, Source
+from crnflow.calibration._problem.formulas import Formula, Linearisation, Output, Source
 from crnflow.errors import SimulationError
-from crnflow.solvers import Key
+from crnflow.solvers import Average, Key
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Some measurements. ``misfit`` takes their prediction and noise to a value, and its slopes by those two."""
+    """Some measurements. ``misfit`` takes their prediction and noise to a value, and its partials by those two."""
 
     name: Any
     prediction: Formula
@@ -30,30 +36,32 @@ class InverseProblem:
         self.count, self.conditions, self.terms = count, conditions, terms
         self.outputs: list[dict[Key, None]] = [{} for _ in conditions]
         for condition in conditions:
-            self.outputs[condition.after or 0] |= dict.fromkeys(condition.carried)
+            if condition.after is not None:
+                self.outputs[condition.after] |= dict.fromkeys(condition.carried)
         formulas = [formula for term in terms for formula in (term.prediction, term.noise) if formula]
         for source in dict.fromkeys(
             operator.source for formula in formulas for operator in formula.operators
         ):
-            for number in source.conditions if source else ():
-                self.outputs[number][source.key] = None  # type: ignore[union-attr]
+            if source is not None:
+                for number in source.conditions:
+                    self.outputs[number][source.key] = None
 
     @functools.cached_property
     def tangents_over_adjoint(self) -> float:
         return tangents_over_adjoint(self.conditions, self.count)
 
     def at(self, unknowns: Floats, traced: bool = False) -> "Evaluation":
-        """With ``traced``, ready for the adjoint."""
+        """Solve the runs for some unknowns. With ``traced``, they keep what the adjoint needs."""
         return Evaluation(self, unknowns, traced)
 
     def value_and_gradient(self, unknowns: Floats) -> tuple[float, Floats]:
-        """By tangents or by the adjoint, whichever is cheaper."""
+        """The misfit and its gradient, by tangents or by the adjoint, whichever is cheaper."""
         by_adjoint = self.tangents_over_adjoint > 1
         evaluation = self.at(unknowns, traced=by_adjoint)
         value, gradient = evaluation.misfit, np.full(self.count, np.nan)
         if by_adjoint:
             gradient = evaluation.gradient()
-        # The adjoint also meets slopes that no unknown moves, such as that of a root of a species which stays at zero.
+        # The adjoint also meets derivatives that no unknown moves, such as that of a root of a species which stays at zero.
         if not np.isfinite(gradient).all() and self.count <= 1000:
             gradient = evaluation.directional_derivatives(np.eye(self.count))
         return value, finite(gradient)
@@ -84,12 +92,12 @@ class Evaluation:
         return sum(values)
 
     def gradient(self) -> Floats:
-        """Of the misfit by the unknowns, from the adjoint."""
+        """The gradient of the misfit by the unknowns, from the adjoint."""
         direct, weights = self._weights
         return direct + self.runs.pull(weights)
 
     def directional_derivatives(self, directions: Floats) -> Floats:
-        """Of the misfit along each row of ``directions``, from tangents."""
+        """The derivative of the misfit along each row of ``directions``, from tangents."""
         direct, weights = self._weights
         total = directions @ direct
         for (reaching, changes), weighted in zip(self.runs.push(directions), weights, strict=True):
@@ -114,13 +122,13 @@ class Evaluation:
             with np.errstate(all="ignore"):
                 found = (
                     mean.push(changes, count),
-                    noise.push(changes, count) if noise and noise.slopes else None,
+                    noise.push(changes, count) if noise and noise.partials else None,
                 )
             yield found
 
     @functools.cached_property
     def _weights(self) -> tuple[Floats, list[ByKey]]:
-        """The misfit's gradient by the unknowns that formulas read, and by each period's outputs."""
+        """The misfit's gradient by the unknowns that formulas read, and by each condition's outputs."""
         found: dict[Source, Floats] = {None: np.zeros(self._sources[None].shape)}
         with np.errstate(all="ignore"):
             for (_, mean, noise), (_, by_mean, by_noise) in zip(self._parts(), self.misfits, strict=True):
@@ -129,29 +137,29 @@ class Evaluation:
                     noise.pull(by_noise, self._source, found)
         weights: list[ByKey] = [{} for _ in self.runs.solutions]
         for source, weight in found.items():
-            for number, rows in self._rows(source) if source else ():
-                key = source.key  # type: ignore[union-attr]
-                if len(source.conditions) == 1 or weight[rows].any():  # type: ignore[union-attr]
-                    weights[number][key] = weights[number].get(key, 0.0) + finite(weight[rows])
+            if source is None:
+                continue
+            for number, rows in self._rows(source):
+                if len(source.conditions) == 1 or weight[rows].any():
+                    weights[number][source.key] = weights[number].get(source.key, 0.0) + finite(weight[rows])
         return found[None][0, :-1], weights
 
-    def _parts(self) -> Iterator[tuple[Term, Linearised, Linearised | None]]:
+    def _parts(self) -> Iterator[tuple[Term, Linearisation, Linearisation | None]]:
         return zip(self._terms, self.predictions, self.noises, strict=True)
 
-    def _source(self, source: Any) -> Floats:
-        if source not in self._sources:
+    def _source(self, source: Source) -> Floats:
+        if source is not None and source not in self._sources:
             parts = [self.runs.solutions[number][source.key] for number in source.conditions]
             self._sources[source] = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return self._sources[source]
 
-    def _rows(self, source: Any) -> Iterator[tuple[int, slice]]:
-        """Each of a source's periods, and its rows there."""
+    def _rows(self, source: Output) -> Iterator[tuple[int, slice]]:
+        """Each of a source's conditions, and its rows there."""
         end = 0
         for number in source.conditions:
-            start, end = (
-                end,
-                end + len(self.runs.solutions[number].problem.times) - (not isinstance(source.key, str)),
-            )
+            times = len(self.runs.solutions[number].problem.times)
+            start = end
+            end += times - 1 if isinstance(source.key, Average) else times
             yield number, slice(start, end)
 
 
@@ -161,7 +169,7 @@ def finite(derivatives: Floats) -> Floats:
     return derivatives
 
 
-def _why_not_finite(name: Any, mean: Linearised, noise: Linearised | None) -> str:
+def _why_not_finite(name: Any, mean: Linearisation, noise: Linearisation | None) -> str:
     if noise and not (noise.value > 0).all():
         return f"The noise of {name!r} is {noise.value[~(noise.value > 0)][0]:g} in this run, but must be positive."
     if np.isfinite(mean.value).all() and mean.value.min() <= 0:

@@ -1,4 +1,14 @@
-"""How measurements scatter about a prediction."""
+"""How measurements scatter about a prediction.
+
+Each likelihood gives -log p(y | μ, σ) for a measurement y, a prediction μ and a noise σ, with its partial derivatives,
+and Fisher's information, which is the expected curvature.
+
+    normal             (y - μ)² / 2σ² + log(σ √2π)
+    Laplace            |y - μ| / σ + log 2σ
+    of logarithms      the same for log y and log μ, plus log y
+    Poisson            μ - y log μ + log y!
+    negative binomial  with the variance μ + (σ μ)²
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +24,7 @@ _LEAST_MEAN = 1e-10
 
 
 class Likelihood(ABC):
-    """``noise`` is its scale. All arguments have one shape."""
+    """A law of scatter, whose scale is ``noise``. All arguments have one shape."""
 
     has_noise = is_smooth = True
     least_noise = 0.0
@@ -26,7 +36,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def misfit(self, measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Any]:
-        """Each negative log-likelihood, and its slopes by the prediction and by the noise."""
+        """Each negative log-likelihood, and its partial derivatives by the prediction and by the noise."""
 
     @abstractmethod
     def information(self, predicted: Floats, noise: Floats) -> tuple[Floats, Any]:
@@ -45,19 +55,19 @@ class Likelihood(ABC):
 
     @abstractmethod
     def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
-        """Of a new measurement, at the ``level`` at which the prediction is known to within ``margin``."""
+        """The limits of a new measurement, at the ``level`` at which the prediction is known to within ``margin``."""
 
     def around(self, predicted: Floats, margin: Floats) -> tuple[Floats, Floats]:
         """The prediction's own limits."""
         return predicted - margin, predicted + margin
 
     def likely_noise(self, measured: Floats, predicted: Floats) -> float:
-        """A start for a search."""
+        """The noise that suits these residuals, as a start for a search."""
         return math.sqrt(np.mean(self.residuals(measured, predicted, np.ones(len(measured))) ** 2))
 
 
 def half_squares(measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
-    """The normal misfit ½((predicted - measured) / noise)² for a known noise, with its slopes as in ``misfit``.
+    """The normal misfit ½((predicted - measured) / noise)² for a known noise, with its partial derivatives as in ``misfit``.
 
     It lacks the law's constant, in whose rounding the squares of small numbers would be lost.
     """
@@ -100,7 +110,7 @@ class Laplace(Normal):
         return 1 / noise, 1 / noise
 
     def curvature(self, measured: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Any]:
-        """That of the parabola which touches the V at the residual."""
+        """The curvature of the parabola which touches the V at the residual."""
         scaled = np.abs(predicted - measured) / noise
         return 1 / (noise * np.sqrt(np.maximum(scaled, 1e-6))), np.sqrt(np.maximum(scaled, 1)) / noise
 
@@ -174,11 +184,12 @@ class Poisson(Likelihood):
         return random.poisson(np.minimum(_mean(predicted), 1e18)).astype(float)
 
     def limits(self, predicted: Floats, margin: Floats, noise: Floats, level: float) -> tuple[Floats, Floats]:
-        """Those of a count whose mean has a gamma law."""
+        """The limits of a count whose mean has a gamma law."""
         import scipy.stats
 
         mean = _mean(predicted)
-        size = 1 / ((margin / _normal_quantile(level) / mean) ** 2 + self.has_noise * noise**2 + 1e-8)
+        dispersion = noise**2 if self.has_noise else 0.0
+        size = 1 / ((margin / _normal_quantile(level) / mean) ** 2 + dispersion + 1e-8)
         low, high = scipy.stats.nbinom.interval(level, size, size / (size + mean))
         return low, high
 
@@ -205,7 +216,7 @@ class NegativeBinomial(Poisson):
         return values, (mean - measured) / (mean + mean * mean / size), -2 * size / noise * by_size
 
     def information(self, predicted: Floats, noise: Floats) -> tuple[Floats, Any]:
-        """That on the noise has no closed form, and is taken from a normal law of the same variance."""
+        """The information on the noise has no closed form, and is taken from a normal law of the same variance."""
         mean = _mean(predicted)
         variance = mean + (noise * mean) ** 2
         return 1 / np.sqrt(variance), math.sqrt(2) * noise * mean**2 / variance
@@ -231,6 +242,10 @@ def _mean(predicted: Floats) -> Floats:
 
 NORMAL = Normal()
 LIKELIHOODS: dict[str, Likelihood] = {
-    "normal": NORMAL, "log-normal": OfLogarithms(NORMAL), "laplace": Laplace(), "log-laplace": OfLogarithms(Laplace()),
-    "poisson": Poisson(), "negative-binomial": NegativeBinomial(),
-}  # fmt: skip
+    "normal": NORMAL,
+    "log-normal": OfLogarithms(NORMAL),
+    "laplace": Laplace(),
+    "log-laplace": OfLogarithms(Laplace()),
+    "poisson": Poisson(),
+    "negative-binomial": NegativeBinomial(),
+}

@@ -28,7 +28,7 @@ class Variable:
 
 
 class Variables:
-    """A variable is the log of a value over its start, or that ratio."""
+    """The search's coordinates. A variable is the log of a value over its start, or that ratio itself."""
 
     def __init__(self, listed: Sequence[Variable]) -> None:
         self.names = [variable.name for variable in listed]
@@ -65,8 +65,8 @@ class Variables:
         return np.where(self.logs, self.values(variables), self._units)
 
     def penalty(self, variables: Floats) -> tuple[float, Floats, Floats]:
-        """The priors' negative log-density, with its slopes and its curvatures that are positive, from differences."""
-        total, slopes, curvatures = 0.0, np.zeros(len(self)), np.zeros(len(self))
+        """The priors' negative log-density, with its gradient and its curvatures that are positive, from differences."""
+        total, partials, curvatures = 0.0, np.zeros(len(self)), np.zeros(len(self))
         for number, prior in self.priors.items():
             here, step = variables[number], self._steps[number]
             middle = np.clip(here, self.bounds[0][number] + 2 * step, self.bounds[1][number] - 2 * step)
@@ -74,9 +74,9 @@ class Variables:
                 self.values(np.array([here, middle - step, middle, middle + step]), number)
             )
             total += own
-            slopes[number] = (above - below) / (2 * step)
+            partials[number] = (above - below) / (2 * step)
             curvatures[number] = max(0.0, (above - 2 * at + below) / step**2)
-        return float(total), slopes, curvatures
+        return float(total), partials, curvatures
 
     def drawn(self, count: int, seed: int) -> Floats:
         """Starting points, as a Latin hypercube."""

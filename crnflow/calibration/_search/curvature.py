@@ -1,4 +1,12 @@
-"""The curvature that a search steps by."""
+"""The curvature that a search steps by: Fisher's information, plus a secant estimate S of what that leaves out.
+
+After a step s that changed the gradient by y, of which the information does not explain y#, and with e = y# - S s,
+
+    S += (e yᵀ + y eᵀ) / yᵀs - (eᵀs) y yᵀ / (yᵀs)².
+
+Dennis, Gay and Welsch (1981), "An adaptive nonlinear least-squares algorithm", ACM Transactions on Mathematical
+Software 7, 348-368.
+"""
 
 import numpy as np
 
@@ -10,8 +18,8 @@ _NEAR = 2.0  # a gain in the log-likelihood, below which the search is taken to 
 class SecantHessian:
     """Fisher's information, plus what the steps so far show that it leaves out.
 
-    Without that a search creeps along directions in which the data say little. The addition is the sized secant
-    update of Dennis, Gay and Welsch (1981). A cost with corners would mislead it, and goes without.
+    Without that a search creeps along directions in which the data say little. A cost with corners would mislead
+    the estimate, and goes without.
     """
 
     def __init__(self, count: int, is_smooth: bool) -> None:
@@ -20,7 +28,7 @@ class SecantHessian:
         self._last: tuple[Floats, float, Floats, Floats] | None = None
 
     def root_at(self, point: Floats, cost: float, gradient: Floats, root: Floats) -> Floats:
-        """A square root of it, from one of the information."""
+        """A square root of the curvature, from one of the information."""
         information = root.T @ root
         if not self._is_smooth or self._last is None or self._last[1] - cost > _NEAR:
             self._added[:] = 0.0

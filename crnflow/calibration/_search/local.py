@@ -1,4 +1,14 @@
-"""Local searches for the least cost: the sum of squares, or else the negative log of likelihood × priors."""
+"""Local searches for the least cost: the sum of squares, or else the negative log of likelihood × priors.
+
+With tangents, a trust region takes Gauss-Newton steps, or for other likelihoods those of Fisher's scoring:
+
+    (Jᵀ I J + curvature of the priors) step = -gradient,
+
+where J is the Jacobian of the predictions and noises, and I their information. With too many unknowns for tangents,
+L-BFGS-B takes the adjoint's gradient. Both are SciPy's.
+
+Nocedal and Wright (2006), "Numerical Optimization", second edition, chapters 4, 7 and 10.
+"""
 
 import itertools
 import math
@@ -30,7 +40,7 @@ class LocalMinimum(NamedTuple):
 
 
 class Iterate:
-    """A study at one value of its variables."""
+    """An estimation problem at one value of its variables."""
 
     def __init__(self, estimation: EstimationProblem, variables: Floats, traced: bool = False) -> None:
         self._estimation, self.variables = estimation, variables
@@ -46,21 +56,21 @@ class Iterate:
         return np.concatenate([likelihood.residuals(*rest) for likelihood, *rest in self.parts])
 
     def gradient(self) -> Floats:
-        """From the adjoint."""
-        slopes = self._estimation.variables.derivatives(self.variables)
-        return self._factor * finite(self.evaluation.gradient()) * slopes + self._penalty[1]
+        """The cost's gradient, from the adjoint."""
+        partials = self._estimation.variables.derivatives(self.variables)
+        return self._factor * finite(self.evaluation.gradient()) * partials + self._penalty[1]
 
     def linearised(self, expected: bool) -> tuple[Floats, Floats]:
-        """From tangents: the gradient, and a root of the ``expected`` information or else of a search's curvature."""
+        """The gradient from tangents, and a root of the ``expected`` information or else of a search's curvature."""
         gradient, blocks = self._penalty[1].copy(), []
         jacobians = self.evaluation.jacobians(np.diag(self._estimation.variables.derivatives(self.variables)))
-        for changes, (_, *slopes), (likelihood, measured, *fitted) in zip(
+        for changes, (_, *partials), (likelihood, measured, *fitted) in zip(
             jacobians, self.evaluation.misfits, self.parts, strict=True
         ):
             roots = likelihood.information(*fitted) if expected else likelihood.curvature(measured, *fitted)
-            for change, slope, root in zip(changes, slopes, roots, strict=True):
+            for change, partial, root in zip(changes, partials, roots, strict=True):
                 if change is not None:
-                    gradient += self._factor * change @ slope
+                    gradient += self._factor * change @ partial
                     blocks.append(change * root)
         if self._estimation.variables.priors:
             blocks.append(np.diag(np.sqrt(self._penalty[2])))
@@ -73,7 +83,7 @@ def minimise(
     fixed: int | None = None,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> LocalMinimum:
-    """From a start at which the model cannot be run, the cost is infinite."""
+    """Descend from a start, with one variable ``fixed`` or none. If the model cannot be run there, the cost is infinite."""
     problem, search = estimation.comparison.problem, _LocalSearch(estimation, start, fixed, heartbeat)
     by_adjoint = (
         problem.tangents_over_adjoint > _WORTH_OF_CURVATURE
@@ -83,20 +93,19 @@ def minimise(
         if not search.at(search.origin, by_adjoint) or not len(search.origin):
             return search.best._replace(converged=math.isfinite(search.best.cost))
         try:
-            converged = (
-                search.by_adjoint()
-                if by_adjoint
-                else search.by_squares()
-                if estimation.is_least_squares
-                else search.by_scoring()
-            )
+            if by_adjoint:
+                converged = search.by_adjoint()
+            elif estimation.is_least_squares:
+                converged = search.by_squares()
+            else:
+                converged = search.by_scoring()
         except (SimulationError, np.linalg.LinAlgError):  # the derivatives failed where the run did not
             converged = False
     return search.best._replace(converged=converged)
 
 
 class _LocalSearch:
-    """It works on steps from the start, since SciPy takes the start's length for its first trust radius."""
+    """One search. It works on steps from the start, since SciPy takes the start's length for its first trust radius."""
 
     def __init__(
         self, estimation: EstimationProblem, start: Floats, fixed: int | None, heartbeat: Callable[[], None]
@@ -108,7 +117,7 @@ class _LocalSearch:
         self._latest: Iterate | None = None
 
     def at(self, steps: Floats, traced: bool = False) -> Iterate | None:
-        """None where the model cannot be run, so that a search backs away."""
+        """The iterate after these steps; None where the model cannot be run, so that a search backs away."""
         variables = self._start.copy()
         variables[self._moving] += steps
         if self._latest is None or not np.array_equal(variables, self._latest.variables):
@@ -160,9 +169,13 @@ class _LocalSearch:
 
         options = {"maxiter": 10 * _EVALUATIONS, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-10}
         found = scipy.optimize.minimize(
-            cost_and_gradient, self.origin, jac=True, method="L-BFGS-B", bounds=scipy.optimize.Bounds(*self._bounds),
+            cost_and_gradient,
+            self.origin,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(*self._bounds),
             options=options,
-        )  # fmt: skip
+        )
         # A line search also fails at a minimum, where the solver's own error is all that is left.
         inside = np.clip(found.x - found.jac, *self._bounds) - found.x
         return found.status == 0 or (
@@ -188,7 +201,13 @@ class _LocalSearch:
 
         calls = itertools.count()
         found = scipy.optimize.least_squares(
-            checked, self.origin, lambda steps: jacobian(required(steps)), self._bounds, ftol=small_share, xtol=1e-9,
-            gtol=1e-14, max_nfev=max(_EVALUATIONS, _FOR_EACH * len(self.origin)),
-        )  # fmt: skip
+            checked,
+            self.origin,
+            lambda steps: jacobian(required(steps)),
+            self._bounds,
+            ftol=small_share,
+            xtol=1e-9,
+            gtol=1e-14,
+            max_nfev=max(_EVALUATIONS, _FOR_EACH * len(self.origin)),
+        )
         return bool(found.status > 0)

@@ -1,6 +1,12 @@
 """Gradient optimisers behind one line search.
 
-SciPy's stop when a trial point has no value, which here is routine: a long step makes a run unstable.
+A step of length α along a direction d must meet the strong Wolfe conditions
+
+    f(x + α d) ≤ f(x) + c₁ α ∇f(x)ᵀd,    |∇f(x + α d)ᵀd| ≤ c₂ |∇f(x)ᵀd|.
+
+SciPy's optimisers stop when a trial point has no value, which here is routine: a long step makes a run unstable.
+
+Nocedal and Wright (2006), "Numerical Optimization", second edition, chapters 3, 5 and 7.
 """
 
 import math
@@ -142,7 +148,8 @@ def minimize(
         stalled = len(history) > _PATIENCE and history[-_PATIENCE - 1] - point.value <= tolerance * abs(
             point.value
         )
-        if converged := stalled or _dot(point.gradient, point.gradient) == 0:
+        converged = stalled or _dot(point.gradient, point.gradient) == 0
+        if converged:
             reason = _LEVEL
             break
         direction = rule.direction(before, point, direction)
@@ -154,7 +161,7 @@ def minimize(
 
 
 def _is_lowest(objective: Function, point: _Point, tolerance: float, gained: float) -> bool:
-    """After a failed search: whether the slope turns within a step that gains next to nothing, as at a corner too."""
+    """Whether, after a failed search, the slope turns within a step that gains next to nothing. It does at a corner too."""
     gain = tolerance * abs(point.value) + _ROUNDING * gained
     steepness = math.sqrt(_dot(point.gradient, point.gradient))
     step = max(gain / steepness, _ROUNDING * math.sqrt(_dot(point.x, point.x)))

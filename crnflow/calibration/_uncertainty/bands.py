@@ -1,4 +1,7 @@
-"""The fitted curves with their uncertainty, from the sensitivities at the fit."""
+"""The fitted curves with their uncertainty, by the delta method.
+
+A prediction with the gradient g by the variables has the variance gᵀ C g, where C is their covariance at the fit.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,10 @@
-"""How well the data determine the variables, from the information at the fit."""
+"""How well the data determine the variables, from Fisher's information I at the fit.
+
+The covariance is s² I⁻¹, where s² is 1 for a known noise, and else corrects the estimated one for the degrees of
+freedom. A direction along which I is singular is unidentifiable.
+
+Bates and Watts (1988), "Nonlinear Regression Analysis and Its Applications", chapter 2.
+"""
 
 import math
 
@@ -32,7 +38,7 @@ class FisherInformation:
         squares = cost if estimation.pools_noise else count
         #: The factor on every variance.
         self.variance = 1.0 if self._knows_noise else squares / self._freedom if self._freedom else math.inf
-        #: Independent moves of the variables, each by one standard error.
+        #: Independent changes of the variables, each by one standard error.
         self.directions = (
             math.sqrt(min(self.variance, 1e200)) * directions[~flat] / singular[~flat, None] / lengths
         )
@@ -54,7 +60,7 @@ class FisherInformation:
         return float(scipy.special.stdtrit(self._freedom, (1 + level) / 2))
 
     def rise(self, level: float) -> float:
-        """Of the cost, at a confidence limit."""
+        """The rise of the cost at a confidence limit."""
         estimation, square = self._estimation, self.quantile(level) ** 2
         if estimation.pools_noise:
             # Data without noise would give no room at all, so allow for the solver's own error.

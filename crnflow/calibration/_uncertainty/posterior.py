@@ -1,4 +1,8 @@
-"""Uncertainty, from refits to perturbed data and priors."""
+"""Uncertainty by randomised maximum likelihood: each draw is a refit to perturbed data and priors.
+
+Oliver, He and Reynolds (1996), "Conditioning permeability fields to pressure data", 5th European Conference on the
+Mathematics of Oil Recovery.
+"""
 
 import functools
 from collections.abc import Callable, Hashable

@@ -90,9 +90,13 @@ def cross_validate(
 
 
 def _refit(
-    objective: Objective, affected: Sequence[int], rebuild: Callable[[Objective], Objective] | None, options: dict[str, Any],
-    mask: Any, heartbeat: Callable[..., None],
-) -> tuple[Objective, Floats]:  # fmt: skip
+    objective: Objective,
+    affected: Sequence[int],
+    rebuild: Callable[[Objective], Objective] | None,
+    options: dict[str, Any],
+    mask: Any,
+    heartbeat: Callable[..., None],
+) -> tuple[Objective, Floats]:
     kept = [
         observation.without(mask) if number in affected else observation
         for number, observation in enumerate(objective.observations)

@@ -51,9 +51,13 @@ class ConditionedModel:
     """``model`` runs from the start, and ``pre_equilibrated`` from a steady state."""
 
     def __init__(
-        self, source: Any, parameters: Mapping[str, Parameter], aliases: Mapping[str, str],
-        experiments: Mapping[str, list[Period]], version: int,
-    ) -> None:  # fmt: skip
+        self,
+        source: Any,
+        parameters: Mapping[str, Parameter],
+        aliases: Mapping[str, str],
+        experiments: Mapping[str, list[Period]],
+        version: int,
+    ) -> None:
         self._elements = elements = Elements(source)
         self._parameters, self._aliases, self.constants = parameters, aliases, elements.constants
         self._check(experiments)
@@ -159,9 +163,12 @@ class ConditionedModel:
                 }
                 due = sympy.And(symbols["applies"] > 0.5, self._now.time >= symbols["time"])
                 self._events[key] = {
-                    "condition": branches([(sympy.S.One, due)], sympy.S.Zero), "assignments": self._assignments(new),
-                    "name": self._elements.new_name(name), "priority": _FIRST, "at_start": True,
-                }  # fmt: skip
+                    "condition": branches([(sympy.S.One, due)], sympy.S.Zero),
+                    "assignments": self._assignments(new),
+                    "name": self._elements.new_name(name),
+                    "priority": _FIRST,
+                    "at_start": True,
+                }
         return settings
 
     def _assignments(self, values: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
@@ -195,9 +202,13 @@ class _InitialMeanings(Meanings):
     """The ids at the start, with those that the table of parameters or a condition sets."""
 
     def __init__(
-        self, elements: Elements, parameters: Mapping[str, Parameter], aliases: Mapping[str, str], openings: list[Period],
+        self,
+        elements: Elements,
+        parameters: Mapping[str, Parameter],
+        aliases: Mapping[str, str],
+        openings: list[Period],
         starts: set[float],
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(elements)
         self._parameters, self._aliases, self._openings = parameters, aliases, openings
         self._ids = {aliases.get(name, name): name for name in parameters}

@@ -77,10 +77,8 @@ class PetabEstimation(EstimationProblem):
         )
 
         self._moving = self.declared.read_by_runs
-        listed, noises = (
-            [parameter.variable for parameter in self.parameters.values() if parameter.variable],
-            self._noises(),
-        )
+        listed = [parameter.variable for parameter in self.parameters.values() if parameter.variable]
+        noises = self._noises()
         self.variables = Variables(
             [dataclasses.replace(variable, is_noise=variable.name in noises) for variable in listed]
         )
@@ -116,10 +114,8 @@ class PetabEstimation(EstimationProblem):
         return dict(zip(self.variables.names, values.tolist(), strict=True))
 
     def span(self, experiment: str) -> tuple[float, float]:
-        start, times = (
-            self.conditioned.plans[experiment].start,
-            self.rows["time"][self.rows["experiment"] == experiment],
-        )
+        start = self.conditioned.plans[experiment].start
+        times = self.rows["time"][self.rows["experiment"] == experiment]
         return start, max([start, *times[np.isfinite(times)]])
 
     def run(self, values: Floats, times: Any, experiment: str) -> Run:

@@ -16,9 +16,13 @@ from crnflow.tables.notes import Notes
 
 #: Each kind of table, with the column by which its header is known.
 _KEYS = {
-    "parameter": "parameterId", "observable": "observableId", "measurement": "observableId", "condition": "conditionId",
-    "experiment": "experimentId", "mapping": "petabEntityId",
-}  # fmt: skip
+    "parameter": "parameterId",
+    "observable": "observableId",
+    "measurement": "observableId",
+    "condition": "conditionId",
+    "experiment": "experimentId",
+    "mapping": "petabEntityId",
+}
 _NEEDED = {
     "parameter": ["estimate"],
     "observable": ["observableFormula"],
@@ -107,14 +111,15 @@ def as_number(text: str) -> float | None:
 
 
 def read_files(path: PathLike) -> tuple[PetabTables, Path]:
-    """With the path of the model."""
+    """The problem's tables, and the path of its model."""
     file = _listing(Path(path))
     listed, version = _read_yaml(file)
     parts = listed["problems"] if version == 1 else [listed]
     models = {
-        name for part in parts
+        name
+        for part in parts
         for name in (part["sbml_files"] if version == 1 else map(_location, part["model_files"].values()))
-    }  # fmt: skip
+    }
     if len(models) != 1:
         raise DataError(
             f"{file} has {len(models)} models, but a problem must have one. Give each a YAML file of its own."

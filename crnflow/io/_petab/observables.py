@@ -73,8 +73,9 @@ def read_overrides(
             warnings.warn(
                 f"{row.sheet.source}: the {column} of {row.text('observableId')!r} are not used, "
                 f"since its {kind}Formula has no placeholder.",
-                DataWarning, stacklevel=2,
-            )  # fmt: skip
+                DataWarning,
+                stacklevel=2,
+            )
         for name, text in zip(names, texts, strict=False):
             if (value := text if text in parameters else as_number(text)) is None:
                 raise row.fault(

@@ -27,9 +27,15 @@ _PRIORS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "rayleigh": lambda scale: ("rayleigh", 0, scale),
 }
 _FIRST_NAMES = {  # of version 1
-    "uniform": "uniform", "normal": "normal", "laplace": "laplace", "logNormal": "log-normal", "logLaplace": "log-laplace",
-    "parameterScaleUniform": "uniform", "parameterScaleNormal": "normal", "parameterScaleLaplace": "laplace",
-}  # fmt: skip
+    "uniform": "uniform",
+    "normal": "normal",
+    "laplace": "laplace",
+    "logNormal": "log-normal",
+    "logLaplace": "log-laplace",
+    "parameterScaleUniform": "uniform",
+    "parameterScaleNormal": "normal",
+    "parameterScaleLaplace": "laplace",
+}
 
 
 @dataclass(frozen=True)

@@ -98,15 +98,22 @@ def _summary(estimate: Estimate) -> dict[str, Any]:
         "delay_veh_h": float(estimate.delay().sum() / SECONDS_PER_HOUR),
         "bottlenecks": [
             {
-                "position_m": bottleneck.position, "start_s": bottleneck.start, "end_s": bottleneck.end,
-                "longest_queue_m": bottleneck.queue_length, "delay_veh_h": bottleneck.delay / SECONDS_PER_HOUR,
+                "position_m": bottleneck.position,
+                "start_s": bottleneck.start,
+                "end_s": bottleneck.end,
+                "longest_queue_m": bottleneck.queue_length,
+                "delay_veh_h": bottleneck.delay / SECONDS_PER_HOUR,
             }
             for bottleneck in estimate.bottlenecks()
         ],
         "stations": [
             {"position_m": float(readings.positions[column]), "statuses": counts}
             for column, counts in enumerate(readings.status_counts())
-        ] if readings else [],
-        "suspect_detectors": [{"position_m": at, "reason": reason} for at, reason in estimate.suspects.items()],
+        ]
+        if readings
+        else [],
+        "suspect_detectors": [
+            {"position_m": at, "reason": reason} for at, reason in estimate.suspects.items()
+        ],
         "warnings": list(estimate.warnings),
-    }  # fmt: skip
+    }

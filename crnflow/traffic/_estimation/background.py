@@ -98,9 +98,15 @@ class Background:
         }
         crossing = np.diff(self._places).max(initial=0) / self._wave_speed / self._interval
         return krige(
-            waves, self._read, self._values, wanted, self._interval,
-            refinement=self._instants, reach=int(np.clip(crossing, *_REACH)), variance=variance,
-        )  # fmt: skip
+            waves,
+            self._read,
+            self._values,
+            wanted,
+            self._interval,
+            refinement=self._instants,
+            reach=int(np.clip(crossing, *_REACH)),
+            variance=variance,
+        )
 
     def _between(self, stations: Floats, positions: Floats) -> Characteristics:
         return Characteristics(stations, positions, self._interval, self._wave_speed)
@@ -166,7 +172,10 @@ def _level(name: str, filled: Floats, interval: float, settings: EstimationSetti
 
 
 def station_bias(name: str, stations: Field, settings: EstimationSettings) -> float:
-    """From 0 to 1, by how far stations lie outside their two neighbours' range, which ramps and queues seldom explain."""
+    """The size of the stations' biases, from 0 to 1.
+
+    It goes by how far stations lie outside their two neighbours' range, which ramps and queues seldom explain.
+    """
     places, table = _measured(stations, name)
     if len(places) < 4:
         return 0.0  # one odd station among three is as likely a pair of ramps

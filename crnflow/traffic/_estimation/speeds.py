@@ -78,9 +78,16 @@ def learn_speed_prior(detectors: Field, lanes: Lanes, wave_speed: float) -> Spee
     # The likelihood has a peak wherever the delay matches one in the detectors' cross-correlation.
     starts = [np.append(centre[:-1], np.log(speed)) for speed in _WAVE_SPEEDS]
     settings = fit_waves(
-        lambda settings: list(waves(settings).values()), starts, centre, _SPREAD, theta, interval, detectors.positions,
-        distances=_distances(detectors.positions, lanes, gap), refinement=refinement,
-    )  # fmt: skip
+        lambda settings: list(waves(settings).values()),
+        starts,
+        centre,
+        _SPREAD,
+        theta,
+        interval,
+        detectors.positions,
+        distances=_distances(detectors.positions, lanes, gap),
+        refinement=refinement,
+    )
     return SpeedPrior(link, waves(settings), lanes, gap, refinement)
 
 

@@ -72,9 +72,12 @@ class TransportModel:
         self._edges_of = scipy.sparse.csr_array((np.ones(len(cell_of)), (cell_of, np.arange(len(cell_of)))))
         self._nodes = np.append(grid.centres, grid.centres[-1])
         self._field = GaussianField(
-            [*prior.waves.values(), Wave(settings.boundary_sd, math.inf, prior.gap)], self._rows, self._step,
-            grid.knots, distances=prior.distances(grid.knots),
-        )  # fmt: skip
+            [*prior.waves.values(), Wave(settings.boundary_sd, math.inf, prior.gap)],
+            self._rows,
+            self._step,
+            grid.knots,
+            distances=prior.distances(grid.knots),
+        )
         self._road = self._model()
 
     def objective(self, seen: Field, background: Field) -> Objective:

@@ -23,9 +23,14 @@ class CrossValidation:
     """
 
     def __init__(
-        self, stations: Field, folds: list[list[int]], held_out: list[Reconstruction], flow_bias: float,
-        lane_changes: float, settings: EstimationSettings,
-    ) -> None:  # fmt: skip
+        self,
+        stations: Field,
+        folds: list[list[int]],
+        held_out: list[Reconstruction],
+        flow_bias: float,
+        lane_changes: float,
+        settings: EstimationSettings,
+    ) -> None:
         self._folds, self._shape = folds, stations.flow.shape
         missed = stations.flow - self._joined([fit.background["flow"].mean for fit in held_out])
         slope = _slope(missed, self._joined([fit.correction("flow") for fit in held_out]))

@@ -68,11 +68,15 @@ class Forecaster:
         )
         usual = state.usual + slow * (last - state.usual)
         state = replace(
-            state, members=follower.members, updates=follower.updates, last=last,
+            state,
+            members=follower.members,
+            updates=follower.updates,
+            last=last,
             recent=state.recent + quick * (last - state.recent),
-            usual=usual, variance=state.variance + min(slow, 0.5) * ((last - state.usual)[SPEED] ** 2 - state.variance),
+            usual=usual,
+            variance=state.variance + min(slow, 0.5) * ((last - state.usual)[SPEED] ** 2 - state.variance),
             fastest=max(state.fastest, float(np.quantile(usual[SPEED], 0.75))),
-        )  # fmt: skip
+        )
         combinations = {ahead: self._updated_combinations(state, ahead, readings) for ahead in horizons}
         state = replace(state, combinations=combinations)
         issued = {

@@ -7,7 +7,7 @@ from crnflow._units import SECONDS_PER_HOUR
 
 @dataclass(frozen=True)
 class TrackerSettings:
-    """In metres and seconds."""
+    """The units are metres and seconds."""
 
     wave_speed: float = 6.0
     wave_life: float = 1200.0

@@ -150,11 +150,16 @@ class Tracker:
         ]
         seconds = np.repeat(horizons, len(self.stations))
         flows, speeds = np.hstack([forecast.values for forecast in issued])
-        return pd.DataFrame({
-            "time_s": (self.time or 0.0) + seconds, "ahead_s": seconds, "position_m": np.tile(self.stations, len(horizons)),
-            "flow_veh_h": SECONDS_PER_HOUR * flows, "speed_km_h": KM_H_PER_M_S * speeds,
-            "speed_sd_km_h": KM_H_PER_M_S * np.concatenate([forecast.sd for forecast in issued]),
-        })  # fmt: skip
+        return pd.DataFrame(
+            {
+                "time_s": (self.time or 0.0) + seconds,
+                "ahead_s": seconds,
+                "position_m": np.tile(self.stations, len(horizons)),
+                "flow_veh_h": SECONDS_PER_HOUR * flows,
+                "speed_km_h": KM_H_PER_M_S * speeds,
+                "speed_sd_km_h": KM_H_PER_M_S * np.concatenate([forecast.sd for forecast in issued]),
+            }
+        )
 
     def state(self) -> "pd.DataFrame":
         """The speed along the road at the end of the latest interval, with its standard deviation, and the flow."""
@@ -162,10 +167,14 @@ class Tracker:
 
         state, places = self._present(), self._forecaster.waves.positions
         speeds, sds = self._forecaster.speeds(state)
-        table = pd.DataFrame({
-            "position_m": places, "flow_veh_h": SECONDS_PER_HOUR * np.interp(places, self.stations, state.last[FLOW]),
-            "speed_km_h": KM_H_PER_M_S * speeds, "speed_sd_km_h": KM_H_PER_M_S * sds,
-        })  # fmt: skip
+        table = pd.DataFrame(
+            {
+                "position_m": places,
+                "flow_veh_h": SECONDS_PER_HOUR * np.interp(places, self.stations, state.last[FLOW]),
+                "speed_km_h": KM_H_PER_M_S * speeds,
+                "speed_sd_km_h": KM_H_PER_M_S * sds,
+            }
+        )
         return table[table.position_m.between(*self.stations[[0, -1]])].reset_index(drop=True)
 
     @property

@@ -36,11 +36,15 @@ class WaveModel:
         levels = self._patterns(settings.level_length)
         reach = max(settings.reach, 1.5 * settings.wave_speed * self._interval)
         return EnsembleFilter(
-            self._model, {"level": np.interp(self.positions, self._stations, speeds)},
+            self._model,
+            {"level": np.interp(self.positions, self._stations, speeds)},
             spread={"wave": waves, "level": settings.wave_sd * levels},
             drift={"wave": waves * math.sqrt(2 / life), "level": settings.level_drift * levels},
-            members=settings.members, taper=np.exp(-((self._distances / reach) ** 2) / 2), method="euler", dt=self._step,
-        )  # fmt: skip
+            members=settings.members,
+            taper=np.exp(-((self._distances / reach) ** 2) / 2),
+            method="euler",
+            dt=self._step,
+        )
 
     def assimilate(self, follower: EnsembleFilter, speeds: Floats) -> None:
         noise = self._settings.noise * math.sqrt(30 / self._interval) + self._settings.least_noise
