@@ -53,6 +53,10 @@ def numbers_of(value):
             cf.TimeSeries([0, 4], np.ones((2, 4))), {}, ["c", "a"], [[5, 6], [7, 8]],
             cf.TimeSeries([0, 4], [[6, 1, 5, 1], [8, 1, 7, 1]]),
         ),
+        (
+            {"a": SERIES, "b": SERIES, "c": 3, "d": 4}, {}, ["b"], [7, 8, 9],
+            {"a": SERIES, "b": cf.TimeSeries([0, 2, 4], [7, 8, 9], "step"), "c": 3, "d": 4},
+        ),
         ([1, 2], {"over": "kind"}, ["b"], [[8, 9]], [[1, 2], [8, 9], [1, 2], [1, 2]]),
     ],
 )  # fmt: skip

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,19 +54,12 @@ def needs_own_numbers(declared: Declaration, key: Hashable, given: Input, at: An
 
 def as_given(given: Input, numbers: Floats) -> Any:
     """Other numbers for an input, as the number, array, ``TimeSeries`` or dict that it was given as."""
-    shaped = given.shaped(numbers)
-    if not isinstance(given.shape, dict):
-        return _series(given.varying[0], shaped) if given.varying else shaped
-    keys = list(given.shape)
-    ends = np.cumsum([math.prod(shape) for shape in given.shape.values()])
-    for series in given.varying:
-        key = keys[ends.searchsorted(given.positions[series.sites[0]], side="right")]
-        shaped[key] = _series(series, shaped[key])
-    return shaped
-
-
-def _series(series: Varying, values: Floats) -> TimeSeries:
-    return TimeSeries(series.times, values, "step" if series.stepwise else "linear")
+    if isinstance(given.shape, dict):
+        return replace(given, numbers=np.r_[numbers, given.numbers[len(numbers) :]]).by_key()
+    if not given.varying:
+        return given.shaped(numbers)
+    series = given.varying[0]
+    return TimeSeries(series.times, given.shaped(numbers), "step" if series.stepwise else "linear")
 
 
 def _is_mask(at: Any) -> bool:

@@ -22,6 +22,7 @@ from crnflow._arrays import Floats, finite_array
 from crnflow.errors import DataError, ModelError
 
 _NUDGE = 1e-6
+_MOST_AT_ONCE = 2_000_000  # gaps × instants
 _TAPER = 0.075  # of the record at each end, against leakage from its ends
 
 
@@ -62,6 +63,10 @@ class Wave:
 
     def covariance(self, lags: Any, gaps: Floats, interval: float, instants: int) -> Floats:
         """Gaps × lags, between means of ``instants`` evenly spaced values in an interval."""
+        blocks = np.array_split(gaps, 1 + len(gaps) * len(lags) * instants // _MOST_AT_ONCE)
+        return np.vstack([self._covariance(lags, block, interval, instants) for block in blocks])
+
+    def _covariance(self, lags: Any, gaps: Floats, interval: float, instants: int) -> Floats:
         along = (gaps == 0) * 1.0 if self.length == 0 else self._fading(np.abs(gaps))
         shifts = np.arange(1 - instants, instants)
         # On the lattice of instants, each value serves two neighbouring lags.
