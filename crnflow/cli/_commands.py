@@ -349,14 +349,15 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="crnflow")
     except crnflow.CrnflowError as error:
-        typer.echo(
-            f"crnflow: {_with_its_cure(error, sys.argv[1:] if arguments is None else arguments)}", err=True
-        )
+        typer.echo(f"crnflow: {_message(error, sys.argv[1:] if arguments is None else arguments)}", err=True)
+        sys.exit(2)
+    except MemoryError:
+        typer.echo("crnflow: This needs more memory than there is. Use longer steps, or a part of the input.", err=True)
         sys.exit(2)
 
 
-def _with_its_cure(error: Exception, arguments: list[str]) -> str:
-    """Where flags settle it, the message ends in the whole command."""
+def _message(error: Exception, arguments: list[str]) -> str:
+    """An error's text. Where flags settle it, that ends in the whole command."""
     from crnflow.tables.suggestions import UnstatedError
 
     if not isinstance(error, UnstatedError):

@@ -98,14 +98,8 @@ def page_parts(
     steps = math.ceil(
         times[1] / (_default_step(model, initial, problem, sliders) if dt is None else dt) - 1e-9
     )
-    if (
-        steps
-        * (
-            sum(len(family.sites) for family in (*declared.flows.values(), *declared.reduction_terms))
-            + len(model.nodes)
-        )
-        > MOST_WORK
-    ):
+    sites = sum(len(family.sites) for family in (*declared.flows.values(), *declared.reduction_terms))
+    if steps * (sites + len(model.nodes)) > MOST_WORK:
         raise ModelError(
             f"Each frame would take {steps:,} Euler steps, too many for a page. Pass a shorter duration."
         )

@@ -20,6 +20,11 @@ def tidy(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).strip()
 
 
+def as_name(cell: str) -> str:
+    """A cell with its accents composed, which looks the same and is how people type them."""
+    return unicodedata.normalize("NFC", cell).strip()
+
+
 def exact_text(number: float) -> str:
     return str(int(number)) if number.is_integer() and abs(number) < 1e18 else f"{number:.16e}"
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import DataError
-from crnflow.tables.formats.numbers import GAPS, is_number, parse, shown_mark, tidy
+from crnflow.tables.formats.numbers import GAPS, as_name, is_number, parse, shown_mark, tidy
 from crnflow.tables.notes import Notes, are_few
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
@@ -84,7 +84,7 @@ class Table:
 
     def names(self, column: int) -> tuple[Ints, list[str]]:
         """As ``labels``, but spelt as in the file, since a name must stay the user's."""
-        return self._encoded(column, str.strip)
+        return self._encoded(column, as_name)
 
     def texts(self, column: int) -> list[str]:
         """Each row's text, spelt as in the file."""
