@@ -35,7 +35,7 @@ class FitWarning(UserWarning):
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else the first few."""
-    names = [str(each) for each in known]
+    names = [str(choice) for choice in known]
     if close := difflib.get_close_matches(str(name), names, n=1):
         return f"Did you mean {close[0]!r}?"
     if not names:

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import crnflow
+from crnflow._units import SECONDS_PER_MINUTE
 from crnflow.cli._changes import Changes
 from crnflow.cli._reading import DetectorReading, Reading, with_flags
 
@@ -115,7 +116,7 @@ def forecast(
     """Forecast speeds and flows at the detectors, after each interval and from earlier readings alone."""
     from crnflow.cli import _following, _forecasting
 
-    seconds = [60 * each for each in ahead or (5, 15)]
+    seconds = [SECONDS_PER_MINUTE * minutes for minutes in ahead or (5, 15)]
     if not follow:
         _forecasting.run_forecast(files, reading.options(), out, seconds)
     elif len(files) == 1 and files[0].is_file():
@@ -216,7 +217,7 @@ def simulate(
         _refuse("an SBML model", method=method, seed=seed, set=settings or None)
         run_what_if(file, out, changes, scale)
         return
-    _refuse("a corridor.npz", **{name: each or None for name, each in vars(changes).items()})
+    _refuse("a corridor.npz", **{name: value or None for name, value in vars(changes).items()})
     if is_sbml(file):
         _refuse("a road network", demand=demand, scale=scale, scheme=scheme, routing=routing, **units)
         run_sbml(
@@ -311,7 +312,7 @@ def fit(
             "an SBML model",
             start_time=start_time,
             steady_start=steady_start or None,
-            **{name: each or None for name, each in lists.items()},
+            **{name: values or None for name, values in lists.items()},
         )
         search = petab_search(file)
     run_fit(search, f"Fit of {file.name}", out, starts, seed, profile, scheduler)
@@ -352,7 +353,10 @@ def main(arguments: list[str] | None = None) -> None:
         typer.echo(f"crnflow: {_message(error, sys.argv[1:] if arguments is None else arguments)}", err=True)
         sys.exit(2)
     except MemoryError:
-        typer.echo("crnflow: This needs more memory than there is. Use longer steps, or a part of the input.", err=True)
+        typer.echo(
+            "crnflow: This needs more memory than there is. Use longer steps, or a part of the input.",
+            err=True,
+        )
         sys.exit(2)
 
 

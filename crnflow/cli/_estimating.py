@@ -73,7 +73,8 @@ def run_demo(out: Path, seed: int, method: str) -> None:
         }
         errors = {
             name: errors_at(
-                everywhere.select(hidden), np.array([getattr(field, each)[:, hidden] for each in COLUMNS])
+                everywhere.select(hidden),
+                np.array([getattr(field, quantity)[:, hidden] for quantity in COLUMNS]),
             )
             for name, field in fields.items()
         }

@@ -16,7 +16,7 @@ def write_exhibits(names: list[str], out: Path) -> Path:
     for name in names:
         choose("page", name, EXHIBITS)
     pages = {f"{name}.html": make() for name, make in EXHIBITS.items() if name in names or not names}
-    files = [*pages, *["index.html"] * (len(pages) > 1)]
+    files = [*pages, "index.html"] if len(pages) > 1 else list(pages)
     with staged(out, files) as scratch:
         for number, (file, page) in enumerate(pages.items()):
             ranges = dict.fromkeys(page.model.parameters) | dict.fromkeys(page.model._declared.clamps)
@@ -34,9 +34,9 @@ def write_exhibits(names: list[str], out: Path) -> Path:
                 page.adjoint_by,
             )
             before, after = files[:number][-1:], files[number + 1 : len(pages)][:1]
-            neighbours = [(f"← {pages[each].title}", each) for each in before]
-            neighbours += [("All pages", each) for each in files[len(pages) :]]
-            neighbours += [(f"{pages[each].title} →", each) for each in after]
+            neighbours = [(f"← {pages[file].title}", file) for file in before]
+            neighbours += [("All pages", file) for file in files[len(pages) :]]
+            neighbours += [(f"{pages[file].title} →", file) for file in after]
             parts |= {"title": page.title, "text": page.text, "neighbours": neighbours, **page.parts}
             _TEMPLATES.write_page(scratch / file, page.template, **parts)
         if len(pages) > 1:

@@ -22,7 +22,7 @@ _MOST_SHOWN = 200
 
 @dataclass(frozen=True)
 class Flags:
-    """Those for an SBML model with tables, as they were typed."""
+    """The flags for an SBML model with tables, as they were typed."""
 
     free: list[str]
     settings: list[str]
@@ -45,18 +45,18 @@ def table_search(file: Path, tables: list[Path], flags: Flags) -> Callable[..., 
         )
     with _terminal.telling_warnings():
         model = io.read_sbml(file)
-        data = [io.read_measurements(each, model) for each in tables]
+        data = [io.read_measurements(path, model) for path in tables]
     if not flags.free:
         raise DataError(
             f"Say what to fit, with --free for each id. The parameters are: {', '.join(list(model.parameters)[:40])}"
         )
     initial, parameters = read_settings(model, flags.settings)
-    columns = [name for each in data for name in each]
+    columns = [name for table in data for name in table]
     return partial(
         fit, model, data, initial, _read_free(flags.free), parameters=parameters,
         likelihood=_by_column(flags.likelihood, "--likelihood", columns) or "normal",
         noise=_by_column(flags.noise, "--noise", columns), start_time=flags.start_time, steady_start=flags.steady_start,
-        counts={column: source or column for column, _, source in (each.partition("=") for each in flags.counts)},
+        counts={column: source or column for column, _, source in (count.partition("=") for count in flags.counts)},
     )  # fmt: skip
 
 
@@ -77,12 +77,12 @@ def run_fit(
         profile = False if optimum_of(result).unfinished else profile
         table = estimates_table(result, profile)
         rows = [
-            [name, *(f"{each:.5g}" for each in numbers)]
+            [name, *(f"{number:.5g}" for number in numbers)]
             for name, *numbers in table.head(_MOST_SHOWN).itertuples()
         ]
         _terminal.show_table(headline(result), ["unknown", *table.columns], rows)
-        for doubt in result.warnings:
-            _terminal.say(doubt, warning=True)
+        for warning in result.warnings:
+            _terminal.say(warning, warning=True)
         estimates = table.rename(
             columns={"2.5%": "low", "97.5%": "high", "standard error": "standard_error"}
         ).reset_index()
@@ -95,11 +95,11 @@ def run_fit(
 
 def _read_free(flags: list[str]) -> dict[str, Any]:
     free: dict[str, Any] = {}
-    for flag in (part.strip() for each in flags for part in each.split(",")):
+    for flag in (part.strip() for option in flags for part in option.split(",")):
         name, has_bounds, bounds = flag.partition("=")
         try:
             low, high = (
-                (float(each) if each.strip() else None for each in bounds.split(":"))
+                (float(limit) if limit.strip() else None for limit in bounds.split(":"))
                 if has_bounds
                 else (None, None)
             )
@@ -113,14 +113,23 @@ def _read_free(flags: list[str]) -> dict[str, Any]:
 
 def _by_column(flags: list[str], flag: str, columns: list[str]) -> Any:
     """One value for all, or a dict from COLUMN=VALUE."""
-    given: dict[str, Any] = {}
-    for column, _, text in (each.rpartition("=") for each in flags):
-        if column and column not in columns:
+    given: dict[str, float | str] = {}
+    for_all: float | str | None = None
+    for option in flags:
+        column, _, text = option.rpartition("=")
+        if not column:
+            for_all = _number_or_text(text)
+        elif column in columns:
+            given[column] = _number_or_text(text)
+        else:
             raise DataError(f"{flag}: the data has no column {column!r}. It has {', '.join(columns[:20])}.")
-        try:
-            given[column] = float(text)
-        except ValueError:
-            given[column] = text
-    if given.keys() <= {""}:
-        return given.get("")
-    return dict.fromkeys(columns if "" in given else (), given.pop("", None)) | given
+    if not given:
+        return for_all
+    return given if for_all is None else dict.fromkeys(columns, for_all) | given
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

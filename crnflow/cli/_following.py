@@ -16,6 +16,7 @@ import numpy as np
 
 from crnflow import io, traffic
 from crnflow._arrays import Floats
+from crnflow._units import SECONDS_PER_MINUTE
 from crnflow.cli import _terminal
 from crnflow.cli._forecasting import HEADER, RESULTS, latest_rows, tracker_for
 from crnflow.cli._outputs import keep_inputs, title_of
@@ -60,7 +61,7 @@ class Follower:
         ):
             raise DataError(f"{out} holds results that --follow did not write. Choose another --out.")
         if self.tracker and self.tracker.ahead != tuple(sorted(set(ahead))):
-            flags = " ".join(f"--ahead {each / 60:g}" for each in self.tracker.ahead)
+            flags = " ".join(f"--ahead {seconds / SECONDS_PER_MINUTE:g}" for seconds in self.tracker.ahead)
             raise DataError(
                 f"The forecasts in {out} were made with {flags}. Give the same, or choose another --out."
             )
@@ -71,7 +72,7 @@ class Follower:
             raise DataError(f"{self._table} has lost rows. Put it back, or choose another --out.")
 
     def step(self) -> bool:
-        """Takes in the new lines, and says whether there were any."""
+        """Take in the new lines, and say whether there were any."""
         marks = self.tracker.bookmark if self.tracker else {}
         batch = read_on(self._file, Place(**marks.get("place", {})), self._reading | marks.get("hints", {}))
         if batch is None or (self.tracker is None and len(batch.detectors.times) < _FIRST_INTERVALS):
@@ -112,10 +113,8 @@ def _arrivals(
 ) -> Iterator[tuple[float, Floats]]:
     """The new readings in the order of their lines, so that it does not matter how many came at once."""
     new = batch.detectors
-    times, places = (
-        road.clock.aligned(new.times, new.start) if road.start else new.times,
-        new.chainage.marks(new.positions),
-    )
+    times = road.clock.aligned(new.times, new.start) if road.start else new.times
+    places = new.chainage.marks(new.positions)
     gaps = np.abs(road.chainage.positions(places)[:, None] - tracker.stations)
     if not (known := gaps.min(axis=1) < 1).all() and (batch.lines[:, ~known] > 0).any():
         _terminal.say(
@@ -128,9 +127,8 @@ def _arrivals(
     rows, columns = np.nonzero(known & ((batch.lines > 0) | (is_open[:, None] & ~np.isnan(batch.lines))))
     order = np.argsort(batch.lines[rows, columns], kind="stable")
     in_time = rows[order] >= np.maximum.accumulate(rows[order]) - 1
-    if (
-        tracker.time is not None or in_time.mean() > _MOSTLY_IN_ORDER
-    ):  # a first part may go station by station
+    # A first part may go station by station.
+    if tracker.time is not None or in_time.mean() > _MOSTLY_IN_ORDER:
         rows, columns = rows[order], columns[order]
     for run in np.split(np.arange(len(rows)), 1 + np.flatnonzero(np.diff(rows))) if len(rows) else ():
         is_far = tracker.time is not None and times[rows[run[0]]] > tracker.time + LATEST

@@ -38,7 +38,7 @@ def run_forecast(files: list[Path], reading: dict[str, Any], out: Path, ahead: l
 
 
 def tracker_for(detectors: traffic.Detectors, reading: dict[str, Any], ahead: list[float]) -> traffic.Tracker:
-    """It has had no reading yet. The record is screened as a whole only for the messages."""
+    """A tracker that has had no reading yet. The record is screened as a whole only for the messages."""
     _terminal.say("\n".join(detectors.notes))
     for note in screen_record(detectors, reading["lanes"], keep_queues=True).notes:
         _terminal.say(note, warning=True)
@@ -57,5 +57,5 @@ def latest_rows(tracker: traffic.Tracker) -> bytes:
 
 
 def _was_heard(detectors: traffic.Detectors, row: int) -> bool:
-    """Lately, so that a forecast through a short silence still means something."""
+    """Whether there was a reading lately, so that a forecast through a short silence still means something."""
     return not np.isnan(detectors.speed[max(0, row - round(LATEST / detectors.interval)) : row]).all()

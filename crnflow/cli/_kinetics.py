@@ -45,10 +45,9 @@ def run_sbml(
         shown = set(sorted(names, key=lambda name: -np.nan_to_num(np.ptp(run[name])))[:_MOST_LINES])
         figure = Figure(figsize=(9, 5), layout="constrained")
         ax = plot.time_course(run, [name for name in names if name in shown], ax=figure.subplots())
-        ax.set(
-            ylabel="concentration or value",
-            title=f"The {len(shown)} that change most" * (len(shown) < len(names)),
-        )
+        ax.set_ylabel("concentration or value")
+        if len(shown) < len(names):
+            ax.set_title(f"The {len(shown)} that change most")
         figure.savefig(scratch / "simulation.png", dpi=130)
     _terminal.say(
         f"{len(model.species)} species and {len(model.reactions)} reactions, from time 0 to {duration:g} (--duration)"

@@ -13,4 +13,5 @@ def keep_inputs(files: Iterable[Path | None], out: Path, names: Iterable[str]) -
 
 
 def title_of(kind: str, files: list[Path]) -> str:
-    return f"{kind}: " + ", ".join(file.name for file in files[:3]) + ", ..." * (len(files) > 3)
+    title = f"{kind}: {', '.join(file.name for file in files[:3])}"
+    return f"{title}, ..." if len(files) > 3 else title

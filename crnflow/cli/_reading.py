@@ -51,7 +51,7 @@ class Reading:
         """The readers' keyword arguments."""
         given = dataclasses.asdict(self)
         units |= {"time": given.pop("time_unit"), "position": given.pop("position_unit")}
-        pairs = [each.partition("=") for each in given.pop("column") or []]
+        pairs = [option.partition("=") for option in given.pop("column") or []]
         if not all(name for *_, name in pairs):
             raise DataError("--column takes a role and a column's name, as in speed=V85.")
         return given | {
@@ -95,7 +95,7 @@ class DetectorReading(Reading):
         """The keyword arguments of ``read_detectors``."""
         given = self.hints(**{name: getattr(self, f"{name}_unit") for name in _QUANTITIES})
         given["lanes"] = _lane_counts(self.lanes, given.pop("lane_change") or [])
-        return {name: each for name, each in given.items() if not name.endswith("_unit")}
+        return {name: value for name, value in given.items() if not name.endswith("_unit")}
 
 
 def _lane_counts(lanes: int | None, changes: list[str]) -> int | dict[float, int] | None:
@@ -119,14 +119,16 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """A command's first argument is a dataclass. Each of its fields becomes a flag."""
     group, *own = inspect.signature(command).parameters.values()
     shared = [
-        each.replace(kind=each.KEYWORD_ONLY)
-        for each in inspect.signature(group.annotation).parameters.values()
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for parameter in inspect.signature(group.annotation).parameters.values()
     ]
 
     @functools.wraps(command)
     def gathering(**given: Any) -> None:
-        command(group.annotation(**{each.name: given.pop(each.name) for each in shared}), **given)
+        command(
+            group.annotation(**{parameter.name: given.pop(parameter.name) for parameter in shared}), **given
+        )
 
     gathering.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-    gathering.__annotations__ = {each.name: each.annotation for each in [*own, *shared]}
+    gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *shared]}
     return gathering

@@ -38,7 +38,7 @@ def telling_warnings() -> Iterator[None]:
     """Each once, without Python's file and line."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         yield
-    for message in dict.fromkeys(str(each.message) for each in caught or ()):
+    for message in dict.fromkeys(str(warning.message) for warning in caught or ()):
         say(message, warning=True)
 
 

@@ -33,9 +33,8 @@ def png_of(
     margins: dict[str, float] | None = None,
 ) -> bytes:
     """Fixed margins halve the time, which counts for fifty stations."""
-    figure = Figure(
-        figsize=size, layout=None if margins else "constrained"
-    )  # not pyplot, which may want a screen
+    # A bare figure, since pyplot may want a screen.
+    figure = Figure(figsize=size, layout=None if margins else "constrained")
     if margins:
         figure.subplots_adjust(**margins)
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):

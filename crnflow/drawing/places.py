@@ -52,7 +52,7 @@ def stated_places(graph: nx.Graph, nodes: list[Any]) -> Floats | None:
 
 
 def pixel_places(nodes: list[Any]) -> Ints | None:
-    """For nodes that are all the pairs ``(x, y)`` of a rectangle: rows × columns of their positions."""
+    """The nodes' positions as rows × columns, if they are all the pairs ``(x, y)`` of a rectangle."""
     if not all(_is_pair(node, numbers.Integral) for node in nodes):
         return None
     pairs = np.array(nodes) - np.min(nodes, axis=0)
@@ -68,5 +68,5 @@ def _is_pair(value: Any, kind: type) -> bool:
     return (
         isinstance(value, tuple | list | np.ndarray)
         and len(value) == 2
-        and all(isinstance(each, kind) for each in value)
+        and all(isinstance(part, kind) for part in value)
     )

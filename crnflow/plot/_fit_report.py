@@ -46,6 +46,6 @@ def _draw_quantity(name: str, points: "pd.DataFrame", curves: "pd.DataFrame", ax
         ax,
         points,
         curves,
-        [each for each in ("experiment", "node") if points[each].nunique() > 1] or ["name"],
+        [column for column in ("experiment", "node") if points[column].nunique() > 1] or ["name"],
     )
     ax.set(xlabel="time", title=plain(name)[:60])

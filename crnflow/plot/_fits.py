@@ -86,7 +86,7 @@ def fit_starts(result: "Fit", ax: Axes | None = None) -> Axes:
     )
     unit = max(1e-3 * costs[0], 1e-12 * above.max(), 1e-300) if result.criterion == "sum_of_squares" else 1.0
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(unit)))
-    failed = f"; {len(costs) - len(above)} more failed" * (len(costs) > len(above))
+    failed = f"; {len(costs) - len(above)} more failed" if len(costs) > len(above) else ""
     ax.set(xlabel=f"start, by rank{failed}", ylabel=f"{_in_words(result.criterion)} above the best")
     ax.set_ylim(-0.2 * unit, 2 * max(unit, above.max()))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -112,7 +112,7 @@ def measured_points(result: "Fit") -> "pd.DataFrame":
 
 
 def fitted_curves(result: "Fit", level: float | None) -> "pd.DataFrame":
-    """Without bands where the fit has no errors, and only at the data's times if it cannot be run between them."""
+    """The fitted curves, with bands if the fit has errors. One that cannot be run between the data keeps their times."""
     try:
         optimum = optimum_of(result)
         if level and optimum.root is not None:
@@ -130,7 +130,7 @@ def draw_series(ax: Axes, points: "pd.DataFrame", curves: "pd.DataFrame", told_b
             curve = by_series.get_group(series)
             finite, resting = curve[np.isfinite(curve["time"])], curve[np.isinf(curve["time"])]
             (line,) = ax.plot(
-                finite["time"], finite["fitted"], marker="_" * (len(finite) == 1), **line_style(number)
+                finite["time"], finite["fitted"], marker="_" if len(finite) == 1 else "", **line_style(number)
             )
             ax.plot(
                 _placed(resting["time"], points["time"]),
@@ -149,7 +149,7 @@ def draw_series(ax: Axes, points: "pd.DataFrame", curves: "pd.DataFrame", told_b
                     alpha=0.18,
                     linewidth=0,
                 )
-                ax.dataLim.set(shown)  # a vague band must not squeeze the data flat
+                ax.dataLim.set(shown)  # a wide band must not squeeze the data flat
         ax.plot(_placed(rows["time"], points["time"]), rows["measured"], **_marks(number, len(points)))
         lines.append(line)
         labels.append(" at ".join(map(str, label)))
@@ -168,11 +168,11 @@ def _mark_rest(ax: Axes, times: Any) -> None:
     if np.isinf(times).any():
         place = float(_placed(np.inf, times))
         ticks = [
-            each
-            for each in ax.get_xticks()
-            if np.isfinite(times).any() and ax.get_xlim()[0] <= each <= times[np.isfinite(times)].max()
+            tick
+            for tick in ax.get_xticks()
+            if np.isfinite(times).any() and ax.get_xlim()[0] <= tick <= times[np.isfinite(times)].max()
         ]
-        ax.set_xticks([*ticks, place], [*(f"{each:g}" for each in ticks), "∞"])
+        ax.set_xticks([*ticks, place], [*(f"{tick:g}" for tick in ticks), "∞"])
 
 
 def _marks(number: int, count: int) -> dict[str, Any]:
@@ -187,7 +187,7 @@ def _marks(number: int, count: int) -> dict[str, Any]:
 
 def _legend(ax: Axes, lines: list[Any], labels: list[Any]) -> None:
     if len(lines) <= _MOST_IN_LEGEND:
-        ax.legend(lines, [plain(each)[:60] for each in labels], fontsize="small")
+        ax.legend(lines, [plain(label)[:60] for label in labels], fontsize="small")
 
 
 def _in_words(criterion: str) -> str:

@@ -91,3 +91,27 @@ def test_a_row_of_units_is_no_measurement(write):
     with pytest.warns(cf.DataWarning, match=r"line 2 is taken for a row of units \(h, mM\)"):
         read = cf.io.read_measurements(write("time,node,A\nh,,mM\n0,a,5\n1,b,3\n"))
     pd.testing.assert_frame_equal(read, expected)
+
+
+def test_an_accent_is_one_letter_however_it_is_stored(write):
+    read = cf.io.read_measurements(write("time,node,A\n0,Cafe\u0301,5\n1,Caf\u00e9,3\n"))
+    assert set(read.node) == {"Café"}
+
+
+@pytest.mark.parametrize(
+    ("rows", "advice"),
+    [("0,(5)", "with a minus sign"), ("0,5 mM", "without its unit"), ("0,5\n1,?", "Leave a gap empty")],
+)
+def test_a_cell_that_is_no_number_gets_advice_that_fits(write, rows, advice):
+    with pytest.raises(cf.DataError, match=advice):
+        cf.io.read_measurements(write(f"time,A\n{rows}\n2,1\n3,1\n"))
+
+
+def test_a_table_may_come_with_a_code_fence_or_a_row_of_totals(write, tmp_path):
+    write("```\nnode_id,x_coord,y_coord\n1,8.50,47.3\n2,8.51,47.3\nTotal,17.01,94.6\n```\n", "node.csv")
+    write("link_id,from_node_id,to_node_id,lanes,capacity\n1,1,2,1,1800\n", "link.csv")
+    with pytest.warns(cf.DataWarning):
+        roads = cf.io.read_network(tmp_path)
+    assert roads.edges[1, 2]["length"] == pytest.approx(754, abs=1)  # 0.01° of longitude there
+    trips = write("<END OF METADATA>\nOrigin 1\n2 : 360;\n", "TRIPS.TNTP")
+    assert cf.io.read_demand(trips, roads) == {"trips": {(1, 2): 0.1}}

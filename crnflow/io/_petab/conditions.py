@@ -19,7 +19,7 @@ from crnflow.io._petab.files import as_number
 from crnflow.io._petab.formulas import read_formula
 from crnflow.io._petab.parameters import Parameter
 from crnflow.io._sbml.importing import Importer
-from crnflow.io._sbml.meanings import Elements, Meanings, rescaled
+from crnflow.io._sbml.scopes import InitialScope, SbmlParts, rescaled
 from crnflow.model import Model, branches, declaration, model_of
 
 _FIRST = 1e300  # a priority above that of the model's own events
@@ -58,7 +58,7 @@ class ConditionedModel:
         experiments: Mapping[str, list[Period]],
         version: int,
     ) -> None:
-        self._elements = elements = Elements(source)
+        self._elements = elements = SbmlParts(source)
         self._parameters, self._aliases, self.constants = parameters, aliases, elements.constants
         self._check(experiments)
         elements.reserve(aliases.get(name, name) for name in parameters)
@@ -198,12 +198,12 @@ class ConditionedModel:
         )
 
 
-class _InitialMeanings(Meanings):
+class _InitialMeanings(InitialScope):
     """The ids at the start, with those that the table of parameters or a condition sets."""
 
     def __init__(
         self,
-        elements: Elements,
+        elements: SbmlParts,
         parameters: Mapping[str, Parameter],
         aliases: Mapping[str, str],
         openings: list[Period],
@@ -287,7 +287,7 @@ class _InitialMeanings(Meanings):
         return self.constant(constant, self._parameters[self._ids[name]].nominal)
 
 
-def _meaning(meanings: Meanings, aliases: Mapping[str, str], name: str) -> sympy.Expr:
+def _meaning(meanings: InitialScope, aliases: Mapping[str, str], name: str) -> sympy.Expr:
     name, ids = aliases.get(name, name), meanings.elements.ids
     if name in ids:
         return meanings.value(name)

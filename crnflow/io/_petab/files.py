@@ -213,7 +213,8 @@ def _read_sheet(file: Path, kind: str, version: int) -> Sheet | None:
         if (name := spellings.get(column_key(spelled), spelled)) in columns:
             raise DataError(f"{file} has the column {name!r} twice. Remove one.")
         if name and len(table):
-            columns[name] = table.texts(column)
+            codes, texts = table.labels(column)
+            columns[name] = [texts[code] for code in codes.tolist()]
     if columns and (missing := [name for name in _NEEDED.get(kind, ()) if name not in columns]):
         raise DataError(f"{file} needs a column {missing[0]!r}. {suggestion(missing[0], columns)}")
     return Sheet(str(file), table.lines.tolist(), columns) if columns else None

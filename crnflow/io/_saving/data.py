@@ -37,7 +37,10 @@ def pack_data(value: Any, pack: Callable[[Any], dict[str, Any]]) -> list[Any]:
             return [kind, tagged([part.graph, list(part.nodes(data=True)), list(edges)])]
         if isinstance(part, pd.DataFrame):
             columns = [_pack_column(column) for _, column in part.items()]
-            return ["DataFrame", [_pack_index(part.index), _pack_index(part.columns), columns]]
+            return [
+                "DataFrame",
+                [_pack_index(part.index), _pack_index(part.columns), columns, tagged(part.attrs)],
+            ]
         if isinstance(part, pd.Series):
             return ["Series", [_pack_index(part.index), part.name, _pack_column(part)]]
         if isinstance(part, Mapping):
@@ -70,7 +73,8 @@ def unpack_data(packed: list[Any], unpack: Callable[[dict[str, Any]], Any]) -> A
             case "DataFrame":
                 index, names, columns = _unpack_index(content[0]), _unpack_index(content[1]), content[2]
                 table = pd.DataFrame(dict(enumerate(map(_unpack_column, columns))), pd.RangeIndex(len(index)))
-                return table.set_axis(index).set_axis(names, axis=1)
+                table.index, table.columns, table.attrs = index, names, restored(content[3])
+                return table
             case "Series":
                 return _unpack_column(content[2]).set_axis(_unpack_index(content[0])).rename(content[1])
             case "dict":

@@ -19,7 +19,7 @@ from crnflow.tables.files.writing import staged_file
 
 
 class PlacedError(DataError):
-    """It names its own file, which is not the model's."""
+    """An error that names its own file, which is not the model's."""
 
 
 @without_collecting()
@@ -38,12 +38,12 @@ def read_sbml(path: PathLike, graph: nx.Graph | None = None) -> Model:
     require_libsbml()
     from crnflow.io._sbml.document import read_document
     from crnflow.io._sbml.importing import Importer
-    from crnflow.io._sbml.meanings import Elements, Meanings
+    from crnflow.io._sbml.scopes import InitialScope, SbmlParts
 
     document = read_document(path)
     model = Model(graph)
     with blaming(path):
-        Importer(Meanings(Elements(document.getModel()))).declare(model)
+        Importer(InitialScope(SbmlParts(document.getModel()))).declare(model)
     return model
 
 

@@ -25,9 +25,8 @@ def read_document(path: PathLike) -> Any:
         raise DataError(f"{path} is not an SBML file: its root is <{root}>, not <sbml>.")
     # The text is decoded by now, whatever its declaration says.
     text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^<\?xml.*?\?>", "", text)
-    document = libsbml.readSBMLFromString(
-        re.sub(r">\s+<", "><", text)
-    )  # white space takes it a quarter of its time
+    # White space takes libSBML a quarter of its time.
+    document = libsbml.readSBMLFromString(re.sub(r">\s+<", "><", text))
     if document.getNumErrors():
         document = libsbml.readSBMLFromString(text)  # for their lines
     _check_packages(document, text, path)
@@ -59,12 +58,14 @@ def read_document(path: PathLike) -> Any:
     unsupported = {
         "algebraic rules": [rule.getMetaId() for rule in model.getListOfRules() if rule.isAlgebraic()],
         "fast reactions": [
-            each.getId()
-            for each in map(model.getReaction, range(model.getNumReactions()))
-            if each.isSetFast() and each.getFast()
+            reaction.getId()
+            for reaction in map(model.getReaction, range(model.getNumReactions()))
+            if reaction.isSetFast() and reaction.getFast()
         ],
     }
-    if found := [kind + f" (such as {ids[0]!r})" * bool(ids[0]) for kind, ids in unsupported.items() if ids]:
+    if found := [
+        f"{kind} (such as {ids[0]!r})" if ids[0] else kind for kind, ids in unsupported.items() if ids
+    ]:
         raise DataError(f"{path} has {' and '.join(found)}, which are not supported.")
     if model.getNumConstraints():
         warnings.warn(

@@ -6,15 +6,15 @@ from typing import Any
 import sympy
 
 from crnflow.errors import DataError
-from crnflow.io._sbml.meanings import Meanings, RunningMeanings, assignments_of, rescaled
+from crnflow.io._sbml.scopes import InitialScope, RunningScope, assignments_of, rescaled
 from crnflow.model import MAX_COEFFICIENT, Model, Reference, product
 
 
 class Importer:
-    def __init__(self, start: Meanings) -> None:
+    def __init__(self, start: InitialScope) -> None:
         self._elements = elements = start.elements
         self._start = start
-        self.now = RunningMeanings(self._start)
+        self.now = RunningScope(self._start)
         #: For each stored species: its initial value and its size. For each expression: its value and its size.
         self._stored: dict[str, tuple[sympy.Expr, str | None]] = {}
         self._expressions: dict[str, tuple[sympy.Expr, str | None]] = {}

@@ -14,7 +14,7 @@ MOST_SUBMODELS = 100_000
 
 
 def flatten(document: Any, path: PathLike) -> None:
-    """In place. It reads no file outside the model's folder."""
+    """Flatten the document in place. This reads no file outside the model's folder."""
     file = Path(path).resolve()
     _count_submodels(document, document.getModel(), file, file.parent, (), {})
     document.setLocationURI(f"file:{file}")
@@ -38,7 +38,7 @@ def flatten(document: Any, path: PathLike) -> None:
 def _count_submodels(
     document: Any, model: Any, file: Path, folder: Path, within: tuple[Any, ...], known: dict[Any, int]
 ) -> int:
-    """Visits every file that libSBML will read, and refuses a loop or a flood before it starts on one."""
+    """Visit every file that libSBML will read, and refuse a loop or a flood before it starts on one."""
     key = file, model.getId()
     if key in within:
         raise DataError(f"{file}: the model {model.getId()!r} contains itself.")

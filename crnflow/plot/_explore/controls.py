@@ -40,7 +40,12 @@ def sliders_of(problem: Problem, ranges: Ranges, labels: Labels, notation: Notat
         label = labels.get(key, name.replace("_", " "))
         words, unit, scale = (label, "", 1.0) if isinstance(label, str) else (*label, 1.0)[:3]
         sliders.append(
-            {"name": name, "label": str(words) + " (factor)" * is_factor, "unit": unit, "scale": scale}
+            {
+                "name": name,
+                "label": f"{words} (factor)" if is_factor else str(words),
+                "unit": unit,
+                "scale": scale,
+            }
             | {"value": value, "low": ends[0], "high": ends[1], "shown": ranges.get(key, usual) is not None}
             | {"symbol": notation.symbol(name) if key in labels and isinstance(key, str) else ""}
             | {buffer: [at.tolist(), units[buffer][at].tolist()] for buffer, at in slots.items()}

@@ -100,7 +100,7 @@ class Notation:
         return printer.doprint(expression.xreplace(whole | ordered))
 
     def _name(self, name: str, indices: tuple[str, ...] = ()) -> str:
-        """Only letters and digits reach the page, so a name stays text."""
+        """The LaTeX of a name. Only letters and digits reach the page, so it stays text."""
         name = name.strip("<>")  # of the built-in names
         head, *below = self._symbols.get(name, name).split("_")
         if len(head) > 1 and head not in _GREEK and name not in self._symbols:

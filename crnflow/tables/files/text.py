@@ -15,10 +15,9 @@ from crnflow.errors import DataError
 PathLike = str | os.PathLike[str]
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
-MOST_BYTES, MOST_WHOLE_BYTES = (
-    20_000_000_000,
-    1_000_000_000,
-)  # of a file read in blocks, and of one read at once
+# The limits for a file that is read in blocks, and for one that is read at once.
+MOST_BYTES = 20_000_000_000
+MOST_WHOLE_BYTES = 1_000_000_000
 MOST_PACKING = 200  # real tables pack by 5 to 30 times
 BLOCK = 8_000_000  # characters, and the longest line
 
@@ -77,7 +76,7 @@ def read_text(path: PathLike) -> str:
 
 
 def suffix_of(path: PathLike) -> str:
-    """In lower case, and under any ``.gz``."""
+    """A file's suffix in lower case, under any ``.gz``."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 

@@ -122,7 +122,7 @@ def _rows(source: str, text: str, delimiter: str, before: int) -> Iterator[Row]:
 def _read_regular(
     block: str, length: int, delimiter: str, heading: Heading, kept: Collection[int]
 ) -> dict[int, Any] | None:
-    """None unless each of its ``length`` lines is one row of the header's width."""
+    """A block's columns; None unless each of its ``length`` lines is one row of the header's width."""
     data, names = block.encode(), [str(column) for column in range(len(heading.names))]
     if b"#" in data or (b'"' in data and b' "' in data):
         return None

@@ -50,7 +50,7 @@ def checked_rows(
     width, lines, kept, odd = len(heading.names), [], [], []
     check_size(source, 0, width)
     for line, cells in rows:
-        is_comment = cells[0].startswith("#") and not cells[0].lower().startswith("#n/a")
+        is_comment = cells[0].startswith(("#", "```")) and not cells[0].lower().startswith("#n/a")
         if line <= heading.line or cells[:width] == heading.names or (is_comment and not any(cells[1:])):
             continue
         if any(cells[width:]) or (len(cells) < width and not padded):

@@ -130,12 +130,12 @@ class Table:
                 SuggestedOption("decimal", "," if self.delimiter == ";" else "."),
             )
         if self.notes is None or not are_few(int(bad.sum()), len(bad)):
-            raise DataError(f"{problem} is not a number. Leave a gap empty, or write NaN.")
+            raise DataError(f"{problem} is not a number. {_advice(texts[codes[row]], row)}")
         self.notes.add(f"{problem} is not a number. Such cells are taken as gaps: {bad.sum():,} in all.")
         return np.where(bad, np.nan, found)
 
     def _number(self, text: str) -> float:
-        """NaN for a gap, and infinite for what is not one number."""
+        """A cell's number: NaN for a gap, and infinite for what is not one number."""
         if text.lower() in GAPS:
             return math.nan
         readings = {number for mark in self.mark or ".," if (number := parse(text, mark)) is not None}
@@ -154,6 +154,16 @@ class Table:
                 marked += map(tidy, distinct[:2000].to_pylist())
         usual = self.delimiter == "," or (self.delimiter != ";" and not any("," in cell for cell in marked))
         return shown_mark(marked) or ("." if usual else None)
+
+
+def _advice(cell: str, row: int) -> str:
+    """What to do about a cell that is not a number."""
+    if re.fullmatch(r"\(\d[\d.,]*\)|\d[\d.,]*-", cell):
+        return "Write a negative number with a minus sign before it."
+    if re.fullmatch(r"[+-]?\d[\d.,]* ?[^\W\d_]\D*", cell):
+        return "Write the number without its unit."
+    advice = "Leave a gap empty, or write NaN."
+    return f"{advice} If this is a row of units, remove it." if row == 0 else advice
 
 
 def column_key(name: str) -> str:

@@ -35,7 +35,7 @@ class Chainage:
         return self.sign * (np.asarray(marks, dtype=float) * self.unit - self.origin)
 
     def text(self, position: float, digits: int = 3) -> str:
-        """Such as "600 m", "12.4 km" or "milepost 53.3"."""
+        """A position in words, such as "600 m", "12.4 km" or "milepost 53.3"."""
         mark = f"{round(float(self.marks(position)), digits) + 0.0:.12g}"
         return f"{self.name} {mark}" if self.name == "milepost" else f"{mark} {self.name}"
 

@@ -150,14 +150,15 @@ class Detectors(Field):
 
     @property
     def clock(self) -> Clock:
-        """Turns times into dates, if the file had those."""
+        """The record's clock, which turns times into dates if the file had those."""
         return Clock(self.start, self.timezone, float(self.times[0]), float(self.times[-1] + self.interval))
 
     def status_counts(self) -> list[dict[str, int]]:
         """For each detector, how many of its readings have each status."""
         counts = (np.bincount(column, minlength=len(self.STATUSES)).tolist() for column in self.statuses().T)
         return [
-            {name: count for name, count in zip(self.STATUSES, each, strict=True) if count} for each in counts
+            {name: count for name, count in zip(self.STATUSES, by_status, strict=True) if count}
+            for by_status in counts
         ]
 
     def statuses(self) -> np.ndarray:

@@ -88,10 +88,8 @@ def _sorted_samples(
 ) -> tuple[Ints, Floats, Floats]:
     import pandas as pd
 
-    time, position = (
-        finite_array(times, "the samples' times"),
-        finite_array(positions, "the samples' positions"),
-    )
+    time = finite_array(times, "the samples' times")
+    position = finite_array(positions, "the samples' positions")
     vehicle, names = pd.factorize(pd.Series(vehicles))
     if not vehicle.shape == time.shape == position.shape or (vehicle < 0).any():
         raise DataError("Each sample needs one vehicle, one time and one position.")

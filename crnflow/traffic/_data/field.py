@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array
+from crnflow._units import KM_H_PER_M_S, METRES_PER_KM, SECONDS_PER_HOUR
 from crnflow.errors import DataError
 
 if TYPE_CHECKING:
@@ -15,9 +16,9 @@ if TYPE_CHECKING:
 
 #: Each quantity's column in a table, its unit, and the number of those in the SI unit.
 COLUMNS = {
-    "density": ("density_veh_km", "veh/km", 1000.0),
-    "flow": ("flow_veh_h", "veh/h", 3600.0),
-    "speed": ("speed_km_h", "km/h", 3.6),
+    "density": ("density_veh_km", "veh/km", METRES_PER_KM),
+    "flow": ("flow_veh_h", "veh/h", SECONDS_PER_HOUR),
+    "speed": ("speed_km_h", "km/h", KM_H_PER_M_S),
 }
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array, whole
+from crnflow._units import SECONDS_PER_HOUR
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.series import quantiles
 
 LANE_JAM_DENSITY = 0.22  # veh/m: bumper to bumper, with vehicles of 4.55 m
 
-_BUSY_LANE_FLOW, _BUSY_LANE_DENSITY = 2200 / 3600, 0.12
+_BUSY_LANE_FLOW, _BUSY_LANE_DENSITY = 2200 / SECONDS_PER_HOUR, 0.12
 _MOST_GUESSED = 16  # lanes; more is a wrong unit
 
 LaneCounts = int | Mapping[float, int] | None
@@ -64,7 +65,7 @@ def _from_stretches(starts: Floats, numbers: list[Any], located: bool) -> Lanes:
 
 
 def _fewest_lanes(detectors: Detectors) -> int:
-    """By each station's busy readings, since its few highest may be faults; and so may one station's all."""
+    """The lanes that the stations' busy readings need. The few highest may be faults, and so may a whole station."""
     needed = np.fmax(
         quantiles(detectors.flow, 0.9) / _BUSY_LANE_FLOW,
         quantiles(detectors.density, 0.97) / _BUSY_LANE_DENSITY,

@@ -19,7 +19,7 @@ def smoothed(table: Floats, seconds: float, interval: float) -> Floats:
 
 
 def quantiles(table: Floats, share: float, axis: int = 0) -> Floats:
-    """Of what is not NaN along an axis; NaN, and no warning, where that is nothing."""
+    """The quantile of the known values along an axis. Where none is known it is NaN, without a warning."""
     ordered = np.sort(np.moveaxis(table, axis, -1), axis=-1)
     if not ordered.shape[-1]:
         return np.full(ordered.shape[:-1], np.nan)
@@ -34,9 +34,9 @@ def roughness(table: Floats) -> Floats:
 
 
 def moving_means(values: Floats, length: int) -> Floats:
-    """Along the last axis, over what is known. NaN stays NaN."""
+    """Moving means of the known values along the last axis. NaN stays NaN."""
     known = ~np.isnan(values)
     sums, counts = (
-        scipy.ndimage.uniform_filter1d(each, length) for each in (np.where(known, values, 0), known * 1.0)
+        scipy.ndimage.uniform_filter1d(table, length) for table in (np.where(known, values, 0), known * 1.0)
     )
     return np.where(known, sums / np.maximum(counts, 1e-9), np.nan)

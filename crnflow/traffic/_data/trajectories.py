@@ -50,7 +50,7 @@ class Trajectories:
     def sample_speeds(self) -> Floats:
         """Each sample's speed: as reported, or else from the samples before and after it."""
         same = np.diff(self.vehicles) == 0
-        moved, waited = (np.pad(np.diff(each) * same, 1) for each in (self.positions, self.times))
+        moved, waited = (np.pad(np.diff(samples) * same, 1) for samples in (self.positions, self.times))
         derived = np.maximum(ratio(moved[1:] + moved[:-1], waited[1:] + waited[:-1]), 0)
         return derived if self.speeds is None else np.where(np.isnan(self.speeds), derived, self.speeds)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from crnflow._units import METRES_PER_KM, SECONDS_PER_HOUR, SECONDS_PER_MINUTE
 from crnflow.drawing.axes import axes_or_new, draw_map
 from crnflow.errors import DataError, choose
 from crnflow.traffic import Estimate, Field
@@ -63,7 +64,8 @@ def fundamental_diagram(
     for label, field, colour in (("estimated", estimated, "C0"), ("measured", measured, "C1")):
         if field is not None and not np.isnan(field.flow).all():
             every = field.density.size // _MOST_POINTS + 1
-            density, flow = field.density[::every].ravel() * 1000, field.flow[::every].ravel() * 3600
+            density = field.density[::every].ravel() * METRES_PER_KM
+            flow = field.flow[::every].ravel() * SECONDS_PER_HOUR
             ax.plot(density, flow, ".", markersize=2, alpha=0.5, color=colour, label=label, rasterized=True)
     ax.set(xlabel="density (veh/km)", ylabel="flow (veh/h)", xlim=(0, None), ylim=(0, None))
     ax.legend(markerscale=5, loc="upper right")
@@ -100,4 +102,4 @@ def _minutes(field: Field, ax: Axes) -> Any:
     """The middle of each interval, with the axis labelled for it."""
     start = field.times[0]
     ax.set_xlabel("time (min)" if start == 0 else f"minutes after {start:.12g} s")
-    return (field.times - start + field.interval / 2) / 60
+    return (field.times - start + field.interval / 2) / SECONDS_PER_MINUTE

@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_MINUTE
 from crnflow.drawing.axes import PALETTE
 from crnflow.drawing.pages import png_of
 from crnflow.tables.files.text import PathLike
@@ -18,7 +19,7 @@ def forecast_page(tracker: Tracker, road: Detectors, path: PathLike, title: str,
     """``road`` gives the clock and the mileposts."""
     scales, now = Scales(road), tracker.time or 0.0
     tables = {"now": tracker.state()} | {
-        f"in {ahead / 60:g} min": tracker.forecast(ahead) for ahead in tracker.ahead
+        f"in {ahead / SECONDS_PER_MINUTE:g} min": tracker.forecast(ahead) for ahead in tracker.ahead
     }
     panels = [
         (name, png_of([functools.partial(_speeds, scales, name, table, tables["now"])], (10.5, 2.5)))
@@ -32,8 +33,14 @@ def forecast_page(tracker: Tracker, road: Detectors, path: PathLike, title: str,
 
 def _speeds(scales: Scales, name: str, table: Any, now: Any, ax: Axes) -> None:
     (unit, scale), marks = scales.speed, scales.chainage.marks
-    speed, half = table.speed_km_h * scale / 3.6, NINETY * table.speed_sd_km_h * scale / 3.6
-    ax.plot(marks(now.position_m), now.speed_km_h * scale / 3.6, color="0.5", linewidth=0.8, linestyle="--")
+    speed, half = table.speed_km_h * scale / KM_H_PER_M_S, NINETY * table.speed_sd_km_h * scale / KM_H_PER_M_S
+    ax.plot(
+        marks(now.position_m),
+        now.speed_km_h * scale / KM_H_PER_M_S,
+        color="0.5",
+        linewidth=0.8,
+        linestyle="--",
+    )
     ax.fill_between(
         marks(table.position_m), speed - half, speed + half, color=PALETTE[0], alpha=0.2, linewidth=0
     )

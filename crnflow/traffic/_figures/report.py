@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._units import METRES_PER_KM, SECONDS_PER_HOUR
 from crnflow.drawing.pages import png_of
 from crnflow.tables.files.text import PathLike
 from crnflow.traffic import Detectors, Estimate, Field
@@ -43,7 +44,7 @@ def report(estimate: Estimate, path: PathLike, title: str = "Traffic estimate") 
     write_page(
         path, "report.html", title=title, estimate=estimate, readings=readings, scales=scales,
         figures=figures | {"diagram": diagram_png(estimate)}, quantities=["speed", "flow", "density"],
-        day=first is not None and first[0].strftime("%A %d %B %Y"), delay=estimate.delay().sum() / 3600,
+        day=first is not None and first[0].strftime("%A %d %B %Y"), delay=estimate.delay().sum() / SECONDS_PER_HOUR,
         slowest=not np.isnan(trips).all() and (np.nanmax(trips), estimate.times[np.nanargmax(trips)]),
         bottlenecks=estimate.bottlenecks()[:_MOST_BOTTLENECKS], ailing=_ailing(estimate, readings, scales),
         stations=[(_place(detectors, n, scales), _station_png(estimate, n)) for n in range(len(detectors.positions))],
@@ -64,15 +65,17 @@ def _ailing(estimate: Estimate, readings: Detectors, scales: Scales) -> list[tup
     for column, counts in enumerate(readings.status_counts()):
         sound, suspicion = counts.pop("ok", 0) / total, estimate.suspects.get(readings.positions[column])
         troubles = [f"{count:,} {status}" for status, count in counts.items()]
+        if suspicion:
+            troubles.append(f"beside its neighbours, {suspicion}")
         if suspicion or sound < 1 - _WORTH_A_ROW:
-            troubles += [f"beside its neighbours, {suspicion}"] * bool(suspicion)
             found.append((_place(readings, column, scales), sound, troubles))
     return found
 
 
 def _place(detectors: Detectors, column: int, scales: Scales) -> str:
     name = detectors.names[column] if detectors.names else ""
-    return scales.chainage.text(detectors.positions[column]) + f" ({name})" * bool(name)
+    place = scales.chainage.text(detectors.positions[column])
+    return f"{place} ({name})" if name else place
 
 
 def map_png(field: Field, quantity: str) -> bytes:
@@ -85,7 +88,7 @@ def diagram_png(estimate: Estimate) -> bytes:
 
 def comparison_png(truth: Field, estimate: Estimate) -> bytes:
     """A known truth beside its estimate, in the same colours."""
-    most = float(truth.density.max() * 1000)
+    most = float(truth.density.max() * METRES_PER_KM)
 
     def panel(field: Field, title: str) -> Callable[[Any], object]:
         return lambda ax: traffic_map(field, "density", ax, vmin=0, vmax=most).set_title(title)

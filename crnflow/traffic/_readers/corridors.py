@@ -14,7 +14,7 @@ from crnflow.traffic._readers.detectors.ramps import noted_ramps
 from crnflow.traffic._readers.trajectories import read_with
 
 
-class Corridor(NamedTuple):
+class CorridorFiles(NamedTuple):
     detectors: Detectors  # with the notes on all files
     ramps: list[Ramp]
     probes: Trajectories | None
@@ -22,12 +22,16 @@ class Corridor(NamedTuple):
 
 def read_corridor(
     files: Any, ramps: PathLike | None, probes: PathLike | None, options: Mapping[str, Any]
-) -> Corridor:
+) -> CorridorFiles:
     """``options`` are those of ``read_detectors``. Its hints hold for the other files where those say nothing."""
 
-    def read(tried: dict[str, Any]) -> Corridor:
+    def read(tried: dict[str, Any]) -> CorridorFiles:
         detectors = read_with_options(files, alone=ramps is None and probes is None, **tried)
-        hints = {each.name: tried[each.name] for each in dataclasses.fields(Hints) if each.name in tried}
+        hints = {
+            keyword.name: tried[keyword.name]
+            for keyword in dataclasses.fields(Hints)
+            if keyword.name in tried
+        }
         hints |= {"sheet": None, "between": None, "timezone": hints.get("timezone") or _named_zone(detectors)}
         counted: list[Ramp] = []
         tracks = None
@@ -40,7 +44,7 @@ def read_corridor(
             hints["direction"] = "increasing" if detectors.chainage.sign > 0 else "decreasing"
             tracks = read_with(probes, Hints.from_keywords(hints).for_another_file())
             detectors.notes += tuple(f"Probes: {note}" for note in tracks.notes)
-        return Corridor(detectors, counted, tracks)
+        return CorridorFiles(detectors, counted, tracks)
 
     return asking_once(read, options)
 

@@ -86,4 +86,6 @@ def _places(detectors: Detectors, faulty: np.ndarray) -> str:
         f"{counts[n]:,} at {detectors.place(n)} from {first}"
         for n, first in zip(columns, firsts, strict=True)
     ]
-    return "; ".join(named) + "; and others" * bool(np.count_nonzero(counts) > _MOST_NAMED)
+    if np.count_nonzero(counts) > _MOST_NAMED:
+        named.append("and others")
+    return "; ".join(named)

@@ -22,7 +22,7 @@ def runs_backwards(detectors: Field) -> bool:
 
 
 def direction_score(detectors: Field) -> float:
-    """In standard deviations: how much better waves explain the neighbours' records as read than in reverse."""
+    """How much better waves explain the neighbours' records as read than in reverse, in standard deviations."""
     working = np.flatnonzero((~np.isnan(detectors.flow) | ~np.isnan(detectors.speed)).sum(axis=0) > _SLOW)
     votes = [np.zeros(0)]
     for pair in itertools.pairwise(working):
@@ -44,7 +44,7 @@ def direction_score(detectors: Field) -> float:
 
 
 def _clearing(jammed: np.ndarray, interval: float) -> np.ndarray:
-    """Around the end of each queue. It may clear from its head or from its tail, so that shows no direction."""
+    """The times around the end of each queue, which show no direction, since it may clear from either end."""
     found = np.zeros(len(jammed), dtype=bool)
     for free in runs_of(~jammed):
         if free.start and (free.stop - free.start) * interval >= _CLEARED:
@@ -53,7 +53,7 @@ def _clearing(jammed: np.ndarray, interval: float) -> np.ndarray:
 
 
 def _quick(record: Floats) -> Floats:
-    """Its quick changes, in their own standard deviations and bounded, so that no one reading decides."""
+    """A record's quick changes, in their own standard deviations and bounded, so that no one reading decides."""
     filled = np.nan_to_num(fill_gaps(record))
     quick = np.where(np.isnan(record), 0, filled - smoothed(filled, _SLOW, 1))
     return np.clip(quick / (quick.std() + 1e-6 * np.abs(filled).mean() + 1e-12), -2, 2)
@@ -62,5 +62,5 @@ def _quick(record: Floats) -> Floats:
 def _lead(first: Floats, second: Floats, lag: float) -> Floats:
     """At each time, how much more the second follows the first by ``lag`` than the first the second."""
     rows = np.arange(len(first))
-    later = [np.interp(rows + lag, rows, each, 0, 0) for each in (first, second)]
+    later = [np.interp(rows + lag, rows, record, 0, 0) for record in (first, second)]
     return first * later[1] - second * later[0]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
 from crnflow.traffic._data.screening.limits import QUEUE_DENSITY
@@ -12,7 +13,7 @@ from crnflow.traffic._data.screening.runs import runs_of
 from crnflow.traffic._data.series import moving_means, quantiles
 
 _UNLIKELY = 14.0  # minus the logarithm of a chance; also the vehicles that cannot all stay away by chance
-_SLOW = 25 / 3.6  # m/s; traffic comes to a stand from below this, and starts below it
+_SLOW = 25 / KM_H_PER_M_S  # m/s; traffic comes to a stand from below this, and starts below it
 _COVERED = 0.3  # occupancy under a standing queue
 _AROUND = 41  # intervals over which other stations show how often a value repeats
 _CROSSING = 60.0  # s from one station to the next
@@ -67,9 +68,8 @@ def _was_passed(
         busy = bool(edges) and bool((amounts[edges, column] > _UNLIKELY).all())
         return busy and not stands[rows, column].any() and not telling.any()
     if not stands[rows, column].any() and not (detectors.speed[rows][:, others] < _SLOW).any():
-        lone = (
-            len(others) == 1 and 0 < column < count - 1
-        )  # beyond a closure the road is empty at every station
+        # Beyond a closure the road is empty at every station.
+        lone = len(others) == 1 and 0 < column < count - 1
         return bool(passed[others].min() > _UNLIKELY) and not (lone and _queues(detectors, rows, others[0]))
     # A standstill stores, or releases, the vehicles that fit between the stations.
     lanes = 4.0 if detectors.lanes is None else detectors.lanes[column]
@@ -103,7 +103,7 @@ def stuck(detectors: Field, caution: float = 1.0) -> np.ndarray:
     # One quantity alone may be rounded, or held at a limit, so it must repeat for longer.
     for weights, least in [
         (together, caution * _UNLIKELY),
-        *((each, 1.2 * caution * _UNLIKELY) for each in evidence),
+        *((alone, 1.2 * caution * _UNLIKELY) for alone in evidence),
     ]:
         for column in np.flatnonzero(weights.sum(axis=0) >= least):
             known = np.flatnonzero(np.any([~np.isnan(table[:, column]) for table in tables], axis=0))

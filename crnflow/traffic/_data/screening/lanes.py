@@ -10,7 +10,7 @@ _AROUND = 20  # intervals before and after
 
 
 def lanes_out(counts: Floats, stations: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-    """In times × lanes of stations: runs of zeros in one lane, whose vehicles the station then lacks.
+    """A mask of times × lanes for the runs of zeros in one lane, whose vehicles the station then lacks.
 
     ``stations`` and ``lanes`` number each column's, and the stations are in their order along the road.
     """

@@ -5,6 +5,7 @@ import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S, METRES_PER_KM, SECONDS_PER_HOUR, SPEED_UNITS
 from crnflow.errors import DataError
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field
@@ -12,15 +13,14 @@ from crnflow.traffic._data.gaps import fill_gaps
 from crnflow.traffic._data.lanes import Lanes
 from crnflow.traffic._data.series import roughness
 
-FASTEST = 200 / 3.6  # m/s, as a mean over an interval
+FASTEST = 200 / KM_H_PER_M_S  # m/s, as a mean over an interval
 JAMMED, WAVE_SPEED = 17.0, 5.5  # m/s: below this, changes travel upstream at about that
 QUEUE_DENSITY = 0.14  # veh/m in a lane that stands
 
-_LANE_CAPACITY = 3000 / 3600  # veh/s; a quarter above the most that is seen for long
+_LANE_CAPACITY = 3000 / SECONDS_PER_HOUR  # veh/s; a quarter above the most that is seen for long
 _SPARE_LANES = 2  # beyond a guess
 _CODES = 255, 999, 9999, 32767, 65535
 _CODE_NOISES = 1.5  # a true value of 255 is rare, so little doubt is enough
-_MPH = 0.44704
 
 
 def most_flow(lanes: ArrayLike, interval: float) -> Floats:
@@ -31,7 +31,7 @@ def most_flow(lanes: ArrayLike, interval: float) -> Floats:
 
 def impossible(detectors: Detectors, lanes: Lanes) -> tuple[np.ndarray, list[str]]:
     """Where a reading is beyond a physical limit, and a note on each limit. Many such come from a wrong unit."""
-    counts = lanes.at(detectors.positions) + _SPARE_LANES * lanes.guessed
+    counts = lanes.at(detectors.positions) + (_SPARE_LANES if lanes.guessed else 0)
     jam_density = lanes.jam_density(detectors.positions) * counts / lanes.at(detectors.positions)
     limits: dict[str, tuple[Floats | float, str]] = {
         "speed": (FASTEST, "is faster than traffic goes"),
@@ -44,7 +44,7 @@ def impossible(detectors: Detectors, lanes: Lanes) -> tuple[np.ndarray, list[str
         if not (beyond := (table > limit * (1 + 1e-9)) & ~found).any():
             continue
         row, column = np.argwhere(beyond)[0]
-        problem = problem.format(lanes=counts[column], jam=1000 * jam_density[column])
+        problem = problem.format(lanes=counts[column], jam=METRES_PER_KM * jam_density[column])
         first = f"{detectors.describe(name, row, column)} {problem}"
         if _is_widespread(beyond, ~np.isnan(table)):
             lanes_too = "" if name == "speed" else ", and the number of lanes (--lanes)"
@@ -69,8 +69,8 @@ def sentinels(detectors: Field) -> np.ndarray:
     """A code such as 255 passes for a value only if it fits the readings around it."""
     found = np.zeros(detectors.flow.shape, dtype=bool)
     for table, units in (
-        (detectors.flow, (1 / detectors.interval, 1 / 3600)),
-        (detectors.speed, (1 / 3.6, _MPH)),
+        (detectors.flow, (1 / detectors.interval, 1 / SECONDS_PER_HOUR)),
+        (detectors.speed, (1 / KM_H_PER_M_S, SPEED_UNITS["mph"])),
     ):
         coded = np.any([np.isin(np.round(table / unit, 3), _CODES) for unit in units], axis=0)
         for column in np.flatnonzero(coded.any(axis=0)):

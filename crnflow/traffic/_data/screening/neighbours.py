@@ -61,7 +61,7 @@ def _wrong_speeds(detectors: Detectors, speeds: Floats, columns: list[int], span
         (episode, sign, all(_is_sudden(own, *edge) for edge in edges))
         for episode, sign, edges in ratios.between(ratios.steps(_SPEED_STEP))
     ]
-    for episode, sign, sudden in [*stepped, *((*each, False) for each in _far(steady, _FAR["speed"]))]:
+    for episode, sign, sudden in [*stepped, *((*far, False) for far in _far(steady, _FAR["speed"]))]:
         apart = (sign * ratios.level(episode)).min() > _SPEED_STEP / 2
         if apart and (sudden or not _is_traffic(detectors, columns, episode, sign, span)):
             yield episode

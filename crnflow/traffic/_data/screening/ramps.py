@@ -21,9 +21,8 @@ def faulty_ramp_flows(flows: Floats, road: Field) -> np.ndarray:
     unknown = np.full(beside.shape, np.nan)
     record = Field(road.times, np.arange(beside.shape[1] * 1.0), unknown, beside, unknown)
     faulty |= sentinels(record)[:, 0]
-    if (
-        np.ptp(size[~np.isnan(size)] if not np.isnan(size).all() else 0) > 0
-    ):  # one number throughout is an assumption
+    # One number throughout is an assumption.
+    if np.ptp(size[~np.isnan(size)] if not np.isnan(size).all() else 0) > 0:
         faulty |= stuck(record)[:, 0]
     counts = np.r_[np.nan, own[:, 0], np.nan] * road.interval
     for run in runs_of(size == 0):

@@ -32,8 +32,8 @@ class Ratios:
     def steps(self, least: float) -> list[Step]:
         """Where both ratios change the same way by more than their noise, with the lesser change."""
         sums, counts = (
-            np.pad(np.cumsum(each, axis=1), [(0, 0), (1, 0)])
-            for each in (np.nan_to_num(self.values), ~np.isnan(self.values))
+            np.pad(np.cumsum(table, axis=1), [(0, 0), (1, 0)])
+            for table in (np.nan_to_num(self.values), ~np.isnan(self.values))
         )
 
         def means(starts: np.ndarray, stops: np.ndarray) -> Floats:
@@ -64,7 +64,7 @@ class Ratios:
         )
 
     def between(self, steps: list[Step]) -> Iterator[tuple[slice, int, list[Step]]]:
-        """From a step to one that undoes it, or else to an end of the record: the rows, their sign and the steps."""
+        """Each episode from a step to one that undoes it, or to an end of the record: its rows, sign and steps."""
         while steps:
             (row, size), *steps = steps
             sign, before = int(np.sign(size)), self.level(slice(row - self.span, row))

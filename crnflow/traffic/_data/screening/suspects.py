@@ -16,7 +16,7 @@ def find_suspects(detectors: Field) -> dict[float, str]:
     suspects: dict[float, str] = {}
     for column in range(count if count > 2 else 0):
         first = min(max(column - 1, 0), count - 3)
-        neighbours = [each for each in range(first, first + 3) if each != column]
+        neighbours = [other for other in range(first, first + 3) if other != column]
         for quantity, offset in _OFFSETS.items():
             table = getattr(detectors, quantity)[:, [column, *neighbours]]
             table = table[~np.isnan(table).any(axis=1)]

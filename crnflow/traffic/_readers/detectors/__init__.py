@@ -16,14 +16,14 @@ from crnflow.traffic._data.chainage import chainage_of
 from crnflow.traffic._data.lanes import LaneCounts, stated_lanes
 from crnflow.traffic._data.screening import runs_backwards
 from crnflow.traffic._readers.columns.hints import Hints
-from crnflow.traffic._readers.detectors.colocated import settle_shared_positions
+from crnflow.traffic._readers.detectors.colocated import resolve_shared_positions
 from crnflow.traffic._readers.detectors.lanes import Stations, without_totals_among_lanes
 from crnflow.traffic._readers.detectors.layouts import read_layout
 from crnflow.traffic._readers.detectors.placing import gather_files, joined_rows, place_rows
 from crnflow.traffic._readers.detectors.positions import lists_positions
-from crnflow.traffic._readers.detectors.readings import Readings, Shape
+from crnflow.traffic._readers.detectors.readings import Readings, TableShape
 from crnflow.traffic._readers.detectors.sumo import read_loops
-from crnflow.traffic._readers.detectors.tabling import Tables
+from crnflow.traffic._readers.detectors.tabling import SeriesTables
 
 
 def read_detectors(
@@ -76,14 +76,14 @@ def read_with_options(
     quantity: str | None = None, matrix_rows: str | None = None, interval: float | None = None,
     spacing: float | None = None, network: PathLike | None = None, *, alone: bool = True, **given: Any,
 ) -> Detectors:  # fmt: skip
-    """Stops at the first thing that is unsaid. If not ``alone``, the units may be meant for ramps or probes."""
+    """Read up to the first thing that is unsaid. If not ``alone``, the units may be meant for ramps or probes."""
     files, listed = gather_files(source, positions)
     hints, notes = replace(Hints.from_keywords(given), shared_units=len(files) > 1 or not alone), Notes()
-    shape = Shape(quantity, matrix_rows, interval, spacing, vehicle_length)
+    shape = TableShape(quantity, matrix_rows, interval, spacing, vehicle_length)
     parts = [_read_file(file, hints, shape, notes) for file in files]
     rows, places = place_rows(joined_rows(parts), parts, listed, network, hints, notes)
-    rows = without_totals_among_lanes(settle_shared_positions(rows, places.doubtful, notes), notes)
-    tables = Tables(rows, parts, ["position", "lane"], notes)
+    rows = without_totals_among_lanes(resolve_shared_positions(rows, places.wrong_way, notes), notes)
+    tables = SeriesTables(rows, parts, ["position", "lane"], notes)
     stations, clock = Stations(tables, parts[0].source, notes), parts[0].times
 
     by_compass = places.posts and places.compass != 0  # mileposts rise to the north and east
@@ -91,15 +91,13 @@ def read_with_options(
         hints.direction is None and by_compass and places.compass < 0
     )
     chainage = chainage_of(notes.position_scale, stations.positions[-1] if decreasing else None)
-    order, metres = (
-        slice(None, None, chainage.sign),
-        chainage.sign * (stations.positions - chainage.origin) + 0.0,
-    )
+    order = slice(None, None, chainage.sign)
+    metres = chainage.sign * (stations.positions - chainage.origin) + 0.0
     counts = stations.lanes()
     given_lanes: Any = stated_lanes(lanes).at(metres) if isinstance(lanes, Mapping) else lanes
     totals = stations.totals(given_lanes if counts is None else counts, vehicle_length)
     detectors = Detectors(
-        tables.times - tables.times[0] * clock.dated,
+        tables.times - tables.times[0] if clock.dated else tables.times,
         metres[order],
         lanes=None if counts is None else counts[order],
         source=" and ".join(part.source for part in parts)
@@ -108,22 +106,18 @@ def read_with_options(
         lines=stations.lines[:, order],
         **{name: table[:, order] for name, table in totals.items()},
     )
-    detectors.faults, detectors.chainage, detectors.names = (
-        stations.faults[:, order],
-        chainage,
-        tuple(stations.labels[order]),
-    )
-    detectors.start, detectors.timezone = (
-        clock.text(tables.times[0]) if clock.dated else clock.day,
-        clock.zone,
-    )
+    detectors.faults = stations.faults[:, order]
+    detectors.chainage = chainage
+    detectors.names = tuple(stations.labels[order])
+    detectors.start = clock.text(tables.times[0]) if clock.dated else clock.day
+    detectors.timezone = clock.zone
     _check_direction(detectors, parts[0].source, hints, by_compass, notes)
     _sum_up(detectors, clock, tables.times[0], notes)
     detectors.notes = tuple(notes)
     return detectors
 
 
-def _read_file(file: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
+def _read_file(file: Any, hints: Hints, shape: TableShape, notes: Notes) -> Readings:
     try:
         return read_loops(file, notes) if is_xml(file) else read_layout(file, hints, shape, notes)
     except DataError as error:
@@ -135,7 +129,7 @@ def _read_file(file: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
 
 
 def _check_direction(detectors: Detectors, source: str, hints: Hints, by_compass: bool, notes: Notes) -> None:
-    """Only the user's word stands against the waves."""
+    """Ask for the direction if the waves contradict it. Only the user's word stands against them."""
     falling, backwards = detectors.chainage.sign < 0, runs_backwards(detectors)
     if backwards and hints.direction is None:
         raise UnstatedError(
@@ -155,7 +149,7 @@ def _check_direction(detectors: Detectors, source: str, hints: Hints, by_compass
 
 def _sum_up(detectors: Detectors, clock: Times, first: float, notes: Notes) -> None:
     names = [
-        f"{name} at " * bool(name) + f"{at:g}"
+        f"{name} at {at:g}" if name else f"{at:g}"
         for name, at in zip(detectors.names, detectors.positions, strict=True)
     ]
     gaps = np.isnan([detectors.density, detectors.flow, detectors.speed]).all(axis=0).mean()

@@ -19,10 +19,10 @@ def with_one_name(rows: pd.DataFrame, place: list[str]) -> pd.DataFrame:
     return rows.assign(label=rows.label.where(together.groupby(groups).transform("any"), usual))
 
 
-def settle_shared_positions(rows: pd.DataFrame, doubtful: set[str], notes: Notes) -> pd.DataFrame:
-    """They are added up as lanes; or if each is a whole station, the one that best matches the road's others is kept.
+def resolve_shared_positions(rows: pd.DataFrame, wrong_way: set[str], notes: Notes) -> pd.DataFrame:
+    """Add up detectors at one position as lanes. Of whole stations, keep the one that best matches the others.
 
-    PeMS lists some stations of the other carriageway at the same postmile. ``doubtful`` are those whose names say so.
+    PeMS lists some stations of the other carriageway at the same postmile. ``wrong_way`` are those whose names say so.
     """
     rows = with_one_name(rows, ["position", "lane"])
     labels = rows[["position", "lane", "label"]].drop_duplicates()
@@ -48,7 +48,7 @@ def settle_shared_positions(rows: pd.DataFrame, doubtful: set[str], notes: Notes
         ):
             added += names
         else:
-            kept = min(names, key=lambda name: (name in doubtful, misfits[name]))
+            kept = min(names, key=lambda name: (name in wrong_way, misfits[name]))
             dropped += [(position, name) for name in names if name != kept]
     if added:
         notes.add(f"Detectors at one position are taken as its lanes: {', '.join(added[:8])}.")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
+from crnflow._units import SECONDS_PER_DAY
 from crnflow.errors import DataError
 from crnflow.tables.notes import Notes, are_few
 
@@ -31,7 +32,7 @@ def find_intervals(
     fits = [
         _Lattice(times[kept], series[kept], length) for length in _lengths(times[kept], series[kept], usual)
     ]
-    lattice = min(fits, key=lambda each: each.misfit)
+    lattice = min(fits, key=lambda fit: fit.misfit)
     if (strays := np.abs(lattice.offsets) > _JITTER).any():
         problem = f"{describe(int(np.flatnonzero(kept)[strays.argmax()]))} does not fit intervals of {lattice.length:g} s."
         if not are_few(int(strays.sum()), len(strays)):
@@ -63,7 +64,8 @@ def _lengths(times: Floats, series: Ints, usual: float) -> list[float]:
     own = np.unique(times[series == np.bincount(series).argmax()])
     count = np.rint(np.diff(own) / usual).sum()
     nearest = float(_ROUND[np.abs(_ROUND / usual - 1).argmin()])
-    return [nearest] * (abs(nearest / usual - 1) < 0.15) + [float(np.ptp(own) / count) if count else usual]
+    shown = float(np.ptp(own) / count) if count else usual
+    return [nearest, shown] if abs(nearest / usual - 1) < 0.15 else [shown]
 
 
 def _far_from_the_rest(
@@ -74,7 +76,9 @@ def _far_from_the_rest(
     while len(distinct) > 1:
         steps = np.diff(distinct)
         widest = int(steps.argmax())
-        lone = min(widest + 1, len(steps) - widest) <= 2 and steps[widest] > 300 * 86400 > 20 * usual
+        lone = (
+            min(widest + 1, len(steps) - widest) <= 2 and steps[widest] > 300 * SECONDS_PER_DAY > 20 * usual
+        )
         if not lone and np.ptp(distinct) / usual <= MOST_EMPTY * len(distinct):
             break
         late = widest >= len(steps) / 2
@@ -92,14 +96,12 @@ def _starts(times: Floats, rows: Ints, length: float, notes: Notes) -> Floats:
     origins = times - rows * length
     low, middle, high = np.quantile(origins, [0.02, 0.5, 0.98])
     on_the_clock = length * np.round(middle / length)
-    jitters = high - low > 1e-6 * length
-    origin = (
-        on_the_clock
-        if jitters and abs(on_the_clock - middle) <= 2 * (high - low)
-        else low
-        if jitters
-        else middle
-    )
+    if high - low <= 1e-6 * length:
+        origin = middle
+    elif abs(on_the_clock - middle) <= 2 * (high - low):
+        origin = on_the_clock
+    else:
+        origin = low
     starts = origin + length * np.arange(rows.max() + 1)
     exact = np.abs(starts[rows] - times) < 1e-6 * length
     starts[rows[exact]] = times[exact]  # the user's own numbers, without rounding noise
@@ -112,4 +114,4 @@ def _starts(times: Floats, rows: Ints, length: float, notes: Notes) -> Floats:
 
 
 def _spoken(seconds: float) -> str:
-    return f"{seconds / 86400:,.0f} days" if seconds > 2 * 86400 else f"{seconds:.6g} s"
+    return f"{seconds / SECONDS_PER_DAY:,.0f} days" if seconds > 2 * SECONDS_PER_DAY else f"{seconds:.6g} s"

@@ -16,7 +16,7 @@ _LEAVING = {"fr", "off", "offramp", "exit", "out"}
 
 
 def name_columns(columns: RoadColumns) -> list[int]:
-    """Those that may name the detector, the likeliest first."""
+    """The columns that may name the detector, the likeliest first."""
 
     def rank(column: int) -> int:
         words = columns.inferred[column].words

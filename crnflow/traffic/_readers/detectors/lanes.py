@@ -13,7 +13,7 @@ from crnflow.traffic import Detectors, Field
 from crnflow.traffic._data.field import ratio
 from crnflow.traffic._data.screening import FASTEST, lanes_out, most_flow, sentinels, stuck
 from crnflow.traffic._readers.detectors.readings import AMOUNTS, PER_LANE
-from crnflow.traffic._readers.detectors.tabling import Tables
+from crnflow.traffic._readers.detectors.tabling import SeriesTables
 
 _ALL_LANES = r"(?i)all|total|sum|all lanes|"
 
@@ -36,7 +36,7 @@ def without_totals_among_lanes(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame
 class Stations:
     """Tables of times × stations, in the order of the file's positions."""
 
-    def __init__(self, tables: Tables, source: str, notes: Notes) -> None:
+    def __init__(self, tables: SeriesTables, source: str, notes: Notes) -> None:
         self._tables, self._values, self._source, self._notes = tables, tables.values, source, notes
         self.positions, self._firsts = np.unique(tables.series.position.to_numpy(), return_index=True)
         self._station = np.searchsorted(self.positions, tables.series.position.to_numpy())
@@ -45,7 +45,7 @@ class Stations:
         self.lines = np.maximum.reduceat(tables.lines, self._firsts, axis=1)
         # Files pad their rows with lanes that a road does not have. A dead station stays, as a gap.
         seen = np.any(
-            [~np.isnan(each).all(axis=0) for name, each in self._values.items() if name != "lanes"], axis=0
+            [~np.isnan(table).all(axis=0) for name, table in self._values.items() if name != "lanes"], axis=0
         )
         self._present = seen | (self._summed(seen * 1.0)[self._station] == 0)
 
@@ -78,7 +78,7 @@ class Stations:
             density = np.where(np.isnan(density), by_occupancy, density)
         elif (
             "occupancy" in self._values
-            and sum(not np.isnan(each).all() for each in (density, flow, speed)) < 2
+            and sum(not np.isnan(table).all() for table in (density, flow, speed)) < 2
         ):
             raise UnstatedError(
                 f"{self._source}: occupancy gives a density only with the length of a vehicle plus that of the loop, "
@@ -157,7 +157,7 @@ class Stations:
         self._tables.faults[lacking] = Detectors.STATUSES.index("lane out")
         # Vehicles that a lane counted but did not time go as fast as the others, if those are the most.
         total, timed = (
-            self._summed(np.where(each, flow, 0)) for each in (present, ~np.isnan(density * flow))
+            self._summed(np.where(mask, flow, 0)) for mask in (present, ~np.isnan(density * flow))
         )
         density = self._summed(np.nan_to_num(density)) * np.where(
             total == 0, 1, ratio(total, timed * (2 * timed >= total))

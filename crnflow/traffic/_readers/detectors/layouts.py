@@ -28,7 +28,7 @@ from crnflow.traffic._readers.detectors.readings import (
     MOST_LANES,
     PER_LANE,
     Readings,
-    Shape,
+    TableShape,
     key_of,
     new_rows,
     without_gaps,
@@ -40,9 +40,9 @@ from crnflow.traffic._readers.detectors.unnamed import (
 )
 
 
-def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readings:
+def read_layout(source: Any, hints: Hints, shape: TableShape, notes: Notes) -> Readings:
     def is_header(cells: list[str]) -> bool:
-        roles = [each.role for each in infer_columns(cells, hints) if not each.rest]
+        roles = [inferred.role for inferred in infer_columns(cells, hints) if not inferred.rest]
         named = ("time" in roles or any(role in MEASURED for role in roles)) and not any(
             map(looks_like_date, cells)
         )
@@ -63,11 +63,11 @@ def read_layout(source: Any, hints: Hints, shape: Shape, notes: Notes) -> Readin
         raise refuse_bare_matrix(source, shape) or refuse_unknown_header(source, hints) or error from None
     if shape.rows:
         return matrix_readings(table, name, hints, shape, notes)
-    return _Layout(RoadColumns(table, hints, notes), name, shape).read()
+    return _TableReader(RoadColumns(table, hints, notes), name, shape).read()
 
 
-class _Layout:
-    def __init__(self, columns: RoadColumns, file_name: str, shape: Shape) -> None:
+class _TableReader:
+    def __init__(self, columns: RoadColumns, file_name: str, shape: TableShape) -> None:
         self.columns, self.file_name, self.shape = columns, file_name, shape
         self.source, self.header = columns.table.source, columns.table.header
         self._posts = False
@@ -123,7 +123,7 @@ class _Layout:
         )  # fmt: skip
 
     def _keep_one_road(self) -> Floats | None:
-        """For ramps, returns each row's sign if the table has those."""
+        """Keep the rows of one road. For ramps, return each row's sign if the table has those."""
         columns = self.columns
         if not self.shape.ramps:
             keep_mainline(columns)
@@ -141,7 +141,7 @@ class _Layout:
     def _position_unit(self, groups: list[dict[str, Any]]) -> str | None:
         """If the columns are named by numbers that could be positions."""
         numbers = [group.get("label", "").replace(" ", ".") for group in groups]
-        if len(numbers) < 2 or not all(re.fullmatch(r"\d+(\.\d+)?", each) for each in numbers):
+        if len(numbers) < 2 or not all(re.fullmatch(r"\d+(\.\d+)?", text) for text in numbers):
             return None
         return guess_unit("position", np.array(numbers, dtype=float), None, None)
 
@@ -153,7 +153,7 @@ class _Layout:
         for column, name in enumerate(self.header):
             if column in columns.used or column in plain.values() or column not in columns.table.columns:
                 continue
-            if found := self._placed(column, name, is_long, any(each is not None for each in plain.values())):
+            if found := self._placed(column, name, is_long, any(own is not None for own in plain.values())):
                 place, role, inferred = found
                 if plain[role] is None or "lane" not in place:
                     group = by_place.setdefault(tuple(place.items()), dict(place))
@@ -177,7 +177,7 @@ class _Layout:
     def _placed(
         self, column: int, name: str, is_long: bool, has_plain: bool
     ) -> tuple[dict[str, Any], str, InferredColumn] | None:
-        """For a column of a wide table: its place, its quantity and what its name says."""
+        """The place and the quantity of a column of a wide table, and what else its name says."""
         bare, number, unit = place_in(name)
         inferred, hints = infer_column(bare), self.columns.hints
         words = list(inferred.rest)
@@ -194,7 +194,7 @@ class _Layout:
             return (place, role, inferred) if place and role and not words else None
         if role is None:
             if any(
-                each.role in MEASURED for each in self.columns.inferred
+                inferred.role in MEASURED for inferred in self.columns.inferred
             ) or not self.columns.table.holds_numbers(column):
                 return None
             role, inferred = self.shape.quantity_of(
@@ -244,7 +244,7 @@ class _Layout:
         return {key_of(role, unit): (values if self.shape.ramps else without_gaps(values)) * unit.scale}
 
     def _refuse_unread(self, groups: list[dict[str, Any]]) -> None:
-        """With fewer than two quantities, a column that looks like another is too likely to be meant."""
+        """Refuse a table of one quantity that has a column which looks like another, and so is likely meant."""
         columns = self.columns
         read = {key.removesuffix(PER_LANE).replace("count", "flow") for group in groups for key in group}
         for name, inferred in zip(self.header, columns.inferred, strict=True):

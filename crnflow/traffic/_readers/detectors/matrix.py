@@ -13,7 +13,7 @@ from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.tables.times import Times
 from crnflow.traffic._readers.columns.guesses import guess_unit
 from crnflow.traffic._readers.columns.hints import Hints
-from crnflow.traffic._readers.detectors.readings import Readings, Shape, key_of, new_rows, without_gaps
+from crnflow.traffic._readers.detectors.readings import Readings, TableShape, key_of, new_rows, without_gaps
 
 _NEEDED = "--matrix-rows (time or position), --interval and --spacing"
 
@@ -24,7 +24,7 @@ def matrix_names(cells: list[str]) -> list[str] | None:
     return [f"column {number + 1}" for number in range(len(cells))] if is_numeric else None
 
 
-def refuse_bare_matrix(source: Any, shape: Shape) -> DataError | None:
+def refuse_bare_matrix(source: Any, shape: TableShape) -> DataError | None:
     """The message for a file without a header, if it is all numbers."""
     try:
         table = read_table(source, Wanted("", lambda _: False, matrix_names))
@@ -37,7 +37,7 @@ def refuse_bare_matrix(source: Any, shape: Shape) -> DataError | None:
     )
 
 
-def matrix_readings(table: Table, file_name: str, hints: Hints, shape: Shape, notes: Notes) -> Readings:
+def matrix_readings(table: Table, file_name: str, hints: Hints, shape: TableShape, notes: Notes) -> Readings:
     if shape.rows not in ("time", "position") or shape.interval is None or shape.spacing is None:
         raise _unstated(f"A bare matrix needs {_NEEDED}.", table, shape)
     values = np.column_stack([table.numbers(column) for column in table.columns])
@@ -64,11 +64,11 @@ def matrix_readings(table: Table, file_name: str, hints: Hints, shape: Shape, no
     return Readings(table.source, rows, Times(seconds.ravel()))
 
 
-def _unstated(problem: str, table: Table, shape: Shape) -> DataError:
+def _unstated(problem: str, table: Table, shape: TableShape) -> DataError:
     rows = SuggestedOption("matrix_rows", "time" if len(table) >= len(table.header) else "position")
     steps = [
         SuggestedOption(name, guess)
         for name, guess in (("interval", 30), ("spacing", 100))
         if getattr(shape, name) is None
     ]
-    return UnstatedError(problem, *[rows] * (shape.rows not in ("time", "position")), *steps)
+    return UnstatedError(problem, *(steps if shape.rows in ("time", "position") else [rows, *steps]))

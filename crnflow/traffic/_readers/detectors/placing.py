@@ -25,8 +25,8 @@ _FEW_FILES = 8  # of more, only those with such a name are looked into
 def gather_files(source: Any, positions: Any) -> tuple[list[Any], Any]:
     """The files of readings, and the table of positions, which may be among them."""
     files: list[Any] = []
-    for each in source if isinstance(source, list | tuple) else [source]:
-        files += _tables_in(each) if _is_path(each) and os.path.isdir(each) else [each]
+    for item in source if isinstance(source, list | tuple) else [source]:
+        files += _tables_in(item) if _is_path(item) and os.path.isdir(item) else [item]
     paths = [file for file in files if _is_path(file)]
     if positions is None and len(files) > 1:
         positions = next(filter(lists_positions, _likely_lists(paths)), None)
@@ -50,7 +50,7 @@ def joined_rows(parts: list[Readings]) -> pd.DataFrame:
                 "or without zones."
             )
     days = [pd.Timestamp(part.times.day or clock.day or 0) for part in parts]
-    later = [(day - days[0]).total_seconds() * bool(clock.day) for day in days]
+    later = [(day - days[0]).total_seconds() if clock.day else 0.0 for day in days]
     rows = [part.rows.assign(source=n, seconds=part.rows.seconds + later[n]) for n, part in enumerate(parts)]
     return pd.concat(rows, ignore_index=True)
 
@@ -78,12 +78,12 @@ def place_rows(
             rows["lanes"] = labels.map(found.lanes)
         if found.lane:
             rows["lane"] = rows.lane.where(rows.lane != "", labels.map(found.lane).fillna(""))
-        doubtful = set(rows.label[labels.isin(found.doubtful)])
+        wrong_way = set(rows.label[labels.isin(found.wrong_way)])
         places = Positions(
             {},
             posts=found.posts,
             compass=found.compass or places.compass,
-            doubtful=doubtful,
+            wrong_way=wrong_way,
             signs=found.signs,
         )
     if rows.position.isna().any():
@@ -183,6 +183,5 @@ def _tables_in(folder: PathLike) -> list[Path]:
 def _likely_lists(paths: list[Any]) -> list[Any]:
     tables = [path for path in paths if suffix_of(path) in (*TABLES, ".xml")]
     named = [path for path in tables if any(word in stem_of(path).lower() for word in _POSITIONS_FILES)]
-    return named[: 4 * _FEW_FILES] + [path for path in tables if path not in named] * (
-        len(tables) <= _FEW_FILES
-    )
+    others = [path for path in tables if path not in named] if len(tables) <= _FEW_FILES else []
+    return named[: 4 * _FEW_FILES] + others

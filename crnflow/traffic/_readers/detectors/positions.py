@@ -22,20 +22,20 @@ from crnflow.traffic._readers.detectors.kinds import keep_mainline, keep_ramps, 
 
 @dataclass(frozen=True)
 class Positions:
-    """By each detector's ``label_of``: its position in metres, and what else is stated of it."""
+    """Each detector's position in metres and what else is stated of it, by its ``label_of``."""
 
     metres: dict[str, float]
     lanes: dict[str, float] = field(default_factory=dict)  # how many it covers
     lane: dict[str, str] = field(default_factory=dict)  # which one it is
     signs: dict[str, float] = field(default_factory=dict)  # of a ramp: 1 if it joins, -1 if it leaves
-    doubtful: set[str] = field(default_factory=set)  # those whose names point the other way
+    wrong_way: set[str] = field(default_factory=set)  # those whose names point the other way
     posts: bool = False
     compass: int = 0
 
 
 def is_positions_header(cells: list[str]) -> bool:
     inferred = [infer_column(cell) for cell in cells]
-    roles = {each.role for each in inferred if not each.rest or each.rest[0] == "lane"}
+    roles = {column.role for column in inferred if not column.rest or column.rest[0] == "lane"}
     return "position" in roles and not roles & {"time", *MEASURED} and sum(map(bool, cells)) > 1
 
 

@@ -18,8 +18,8 @@ from crnflow.traffic._readers.columns.hints import Hints
 from crnflow.traffic._readers.detectors.colocated import with_one_name
 from crnflow.traffic._readers.detectors.layouts import read_layout
 from crnflow.traffic._readers.detectors.placing import gather_files, joined_rows, place_rows
-from crnflow.traffic._readers.detectors.readings import PER_LANE, Shape
-from crnflow.traffic._readers.detectors.tabling import Tables
+from crnflow.traffic._readers.detectors.readings import PER_LANE, TableShape
+from crnflow.traffic._readers.detectors.tabling import SeriesTables
 
 
 def read_ramps(source: Any, detectors: Detectors, positions: Any = None, **hints: Any) -> list[Ramp]:
@@ -47,7 +47,7 @@ def noted_ramps(
 ) -> tuple[list[Ramp], Notes]:
     hints, notes = replace(Hints.from_keywords(given), between=None).for_another_file(), Notes()
     files, listed = gather_files(source, positions)
-    parts = [read_layout(file, hints, Shape("flow", ramps=True), notes) for file in files]
+    parts = [read_layout(file, hints, TableShape("flow", ramps=True), notes) for file in files]
     rows = joined_rows(parts)
     rows, places = place_rows(
         rows, parts, listed if rows.position.isna().any() else None, None, hints, notes, ramps=True
@@ -63,7 +63,7 @@ def noted_ramps(
     keys = ["position", "label", "lane"]
     rows = with_one_name(rows.assign(sign=signs.fillna(0)), ["position", "lane", "sign"])
     rows = rows[[*keys, "seconds", "line", "source", *amounts]].assign(label=rows.label + rows.sign.map(str))
-    tables = Tables(rows, parts, keys, notes)
+    tables = SeriesTables(rows, parts, keys, notes)
     flows = np.full(tables.faults.shape, np.nan)
     for name in amounts:
         np.copyto(
@@ -72,7 +72,7 @@ def noted_ramps(
 
     clock = parts[0].times
     start = clock.text(tables.times[0]) if clock.dated else clock.day
-    times = detectors.clock.aligned(tables.times - tables.times[0] * clock.dated, start)
+    times = detectors.clock.aligned(tables.times - tables.times[0] if clock.dated else tables.times, start)
     flows = _resampled(flows, times, tables.interval, detectors)
     metres = detectors.chainage.positions(tables.series.position / detectors.chainage.unit)
     inside = (metres > detectors.positions[0]) & (metres < detectors.positions[-1])
@@ -96,10 +96,8 @@ def noted_ramps(
 
 def _resampled(flows: Floats, times: Floats, interval: float, detectors: Detectors) -> Floats:
     """Means over the detectors' intervals, or gaps where less than half of one was counted."""
-    edges, wanted = (
-        np.append(times, times[-1] + interval),
-        np.append(detectors.times, detectors.times[-1] + detectors.interval),
-    )
+    edges = np.append(times, times[-1] + interval)
+    wanted = np.append(detectors.times, detectors.times[-1] + detectors.interval)
 
     def totals(table: Floats) -> Floats:
         running = np.pad(np.cumsum(table, axis=0) * interval, [(1, 0), (0, 0)])

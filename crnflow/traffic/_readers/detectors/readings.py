@@ -39,7 +39,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Shape:
+class TableShape:
     """What a table's own names may not say: its one quantity, a matrix's steps, and whether it is of ramps."""
 
     quantity: str | None

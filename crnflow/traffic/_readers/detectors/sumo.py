@@ -63,7 +63,7 @@ def read_loops(path: PathLike, notes: Notes) -> Readings:
 
 
 def read_loop_positions(path: PathLike, labels: set[str], network: PathLike | None) -> Positions:
-    """Along the shortest way from the first loop's edge. The short paths within junctions are not counted."""
+    """The loops' positions along the shortest way from the first one's edge, without the paths within junctions."""
     loops: dict[str, tuple[str, float]] = {}
 
     def visit(name: str, given: dict[str, str], _: int) -> None:

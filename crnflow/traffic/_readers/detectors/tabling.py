@@ -18,7 +18,7 @@ _NOT_MEASURED = ["seconds", "line", "label", "lane", "position", "source"]
 _CLOSE = 0.1  # two rows that differ by less are one reading, revised
 
 
-class Tables:
+class SeriesTables:
     """A column for each series, in the order of the positions.
 
     Attributes
@@ -78,10 +78,8 @@ class Tables:
         holder[cells] = known  # the last one stays, as a later row is the revised one
         others, table = holder[cells], np.append(values, np.nan)[holder]
         differs = ~np.isclose(values[known], values[others], rtol=1e-9, atol=0)
-        self._notes.dropped(
-            int(np.sum((known != others) & ~differs)) * (name != "lanes" and not differs.any()),
-            "repeated row",
-        )
+        if name != "lanes" and not differs.any():
+            self._notes.dropped(int(np.sum(known != others)), "repeated row")
         if differs.any() and name != "lanes":
             self._tell_of_conflict(name, known[differs], others[differs], len(known))
             far = ~np.isclose(values[known], values[others], rtol=_CLOSE, atol=name.startswith("count"))

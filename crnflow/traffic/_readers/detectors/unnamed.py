@@ -37,7 +37,7 @@ def refuse_unknown_header(source: Any, hints: Hints) -> DataError | None:
 def refuse_unnamed_columns(columns: RoadColumns) -> DataError | None:
     """The message for a long table that lacks a time, a position or a second quantity, if other columns could be those."""
     table = columns.table
-    known = {each.role for each in columns.inferred if not each.rest}
+    known = {inferred.role for inferred in columns.inferred if not inferred.rest}
     free = [column for column in table.columns if columns.inferred[column].role is None]
     guesses: dict[str, int] = {}
 
@@ -52,7 +52,7 @@ def refuse_unnamed_columns(columns: RoadColumns) -> DataError | None:
         ]
 
     if len(known & {*MEASURED}) < 2 and not any(
-        each.role in MEASURED and each.rest for each in columns.inferred
+        inferred.role in MEASURED and inferred.rest for inferred in columns.inferred
     ):
         for role in (
             role for role in ("speed", "flow", "density") if role not in known and "density" not in known

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import networkx as nx
 
+from crnflow._units import LENGTH_UNITS, SPEED_UNITS, unit_named
 from crnflow.errors import DataError, DataWarning, choose
 from crnflow.tables.files.text import PathLike, suffix_of
 from crnflow.tables.suggestions import asking_once
 from crnflow.traffic._readers.networks import gmns, osm, plain, sumo, tntp
 from crnflow.traffic._readers.networks.companions import named, networks_in
 from crnflow.traffic._readers.networks.draft import Draft
-from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, TIMES, unit_named
+from crnflow.traffic._readers.networks.units import LINK_TIME_UNITS
 
 
 def read_network(
@@ -42,9 +43,9 @@ def read_network(
     """
     options = {}
     for name, unit, units in (
-        ("length", length_unit, LENGTHS),
-        ("time", time_unit, TIMES),
-        ("speed", speed_unit, SPEEDS),
+        ("length", length_unit, LENGTH_UNITS),
+        ("time", time_unit, LINK_TIME_UNITS),
+        ("speed", speed_unit, SPEED_UNITS),
     ):
         if unit is not None:
             options[f"{name}_unit"] = unit_named(str(unit), units) or choose(f"{name} unit", unit, units)

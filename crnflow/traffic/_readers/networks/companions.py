@@ -16,16 +16,16 @@ def companion(network: Path, kind: str) -> Path | None:
     own, _, suffix = _parts(network.name)
     suffixes = {"xml"} if suffix == "xml" else _TEXT if suffix in _TEXT else _TABLES
     files = {
-        each: _parts(each.name)
-        for each in sorted(folder.iterdir())
-        if each.is_file() and not each.name.startswith(".")
+        file: _parts(file.name)
+        for file in sorted(folder.iterdir())
+        if file.is_file() and not file.name.startswith(".")
     }
     found = [
-        each
-        for each, (_, its_kind, its_suffix) in files.items()
+        file
+        for file, (_, its_kind, its_suffix) in files.items()
         if its_kind == kind and its_suffix in suffixes
     ]
-    alike = [each for each in found if files[each][0] == ("" if network.is_dir() else own)]
+    alike = [file for file in found if files[file][0] == ("" if network.is_dir() else own)]
     networks = sum(
         its_kind == "network" and its_suffix in suffixes for _, its_kind, its_suffix in files.values()
     )
@@ -33,26 +33,26 @@ def companion(network: Path, kind: str) -> Path | None:
 
 
 def networks_in(folder: Path) -> list[Path]:
-    files = [each for each in sorted(folder.iterdir()) if not each.name.startswith(".")]
+    files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".")]
     return [
-        each
-        for each in files
-        if _parts(each.name)[1] == "network"
-        or each.suffix == ".graphml"
-        or (each.is_dir() and named(each, "link"))
+        file
+        for file in files
+        if _parts(file.name)[1] == "network"
+        or file.suffix == ".graphml"
+        or (file.is_dir() and named(file, "link"))
     ]
 
 
 def named(folder: Path, name: str) -> Path | None:
     """The table of this name, in any letter case."""
-    files = {each.name.lower(): each for each in folder.iterdir()}
+    files = {file.name.lower(): file for file in folder.iterdir()}
     return files.get(f"{name}.csv") or files.get(f"{name}.csv.gz")
 
 
 def _parts(name: str) -> tuple[str, str | None, str]:
     """What is left of a name without the word for its kind; that kind; and its suffix."""
     stem, _, suffix = re.sub(r"\.(gz|bz2|xz)$", "", name, flags=re.I).rpartition(".")
-    words = [each.lower() for each in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\da-zA-Z_]+", stem)]
+    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\da-zA-Z_]+", stem)]
     for position in reversed(range(len(words))):
         if kind := next((kind for kind, known in _KINDS.items() if words[position] in known), None):
             return "".join(words[:position] + words[position + 1 :]), kind, suffix.lower()

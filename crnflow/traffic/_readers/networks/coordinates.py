@@ -46,7 +46,7 @@ def in_degrees(points: Floats, about: Mapping[str, Any]) -> Floats | None:
 
 
 def distances(first: Floats, second: Floats, about: Mapping[str, Any]) -> Floats:
-    """In metres if the points are on the earth, and else in their own unit."""
+    """The distances between pairs of points: in metres if they are on the earth, and else in their own unit."""
     if (both := in_degrees(np.vstack([first, second]), about)) is None:
         return np.hypot(*(second - first).T)
     (x1, y1), (x2, y2) = both[: len(first)].T, both[len(first) :].T

@@ -11,6 +11,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from crnflow._units import SECONDS_PER_HOUR
 from crnflow._words import counted
 from crnflow.errors import DataError, DataWarning
 from crnflow.tables.files.text import PathLike, read_text, suffix_of
@@ -41,7 +42,7 @@ def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[s
     file, notes = Path(path), Notes()
     if suffix_of(file) == ".xml":
         return read_routes(file, graph, scale)
-    is_tntp = ".tntp" in file.suffixes or tntp.is_disguised(file)
+    is_tntp = ".tntp" in map(str.lower, file.suffixes) or tntp.is_disguised(file)
     kind, rows = _tntp_rows(file) if is_tntp else _table_rows(file, notes)
     noun = "zone" if kind == "zones" and "zones" in graph.graph else "node"
     places = _zones(graph) if noun == "zone" else {str(node): [node] for node in graph}
@@ -55,9 +56,11 @@ def read_demand(path: PathLike, graph: nx.DiGraph, scale: float = 1.0) -> dict[s
             continue
         if listed[*names] > 1 and not keyed:
             repeats.append(line)
-        keys = list(itertools.product(*(places[name] for name in names), *[[listed[*names] - 1]] * keyed))
+        keys = list(itertools.product(*(places[name] for name in names)))
+        if keyed:
+            keys = [(*ends, listed[*names] - 1) for ends in keys]
         for key in keys:
-            rates[key if len(key) > 1 else key[0]] += rate * scale / 3600 / len(keys)
+            rates[key if len(key) > 1 else key[0]] += rate * scale / SECONDS_PER_HOUR / len(keys)
     for line in repeats[:1]:
         notes.add(
             f"{path}, line {line} repeats an earlier row's places. Added up: {counted(len(repeats), 'such row')}."
@@ -86,7 +89,7 @@ def _tell_of_unused(path: PathLike, rows: _Rows, places: Collection[str], noun: 
 
 
 def _zones(graph: nx.DiGraph) -> dict[str, list[Hashable]]:
-    """A few nodes of each, from which the most of the network can be reached and back."""
+    """A few nodes of each zone, from which the most of the network can be reached and back."""
     connected, zones = max(nx.strongly_connected_components(graph), key=len), {}
     for zone, members in graph.graph["zones"].items():
         present = [node for node in members if node in graph]
@@ -121,7 +124,12 @@ def _table_rows(path: Path, notes: Notes) -> tuple[str, _Rows]:
     def layout(cells: list[str]) -> tuple[tuple[str, ...], str] | None:
         keys = set(map(column_key, cells))
         return next(
-            ((names, each) for each in _HOURLY + _TOTALS for names in _LAYOUTS if keys >= {*names, each}),
+            (
+                (names, amount)
+                for amount in _HOURLY + _TOTALS
+                for names in _LAYOUTS
+                if keys >= {*names, amount}
+            ),
             None,
         )
 
@@ -150,11 +158,11 @@ def _table_rows(path: Path, notes: Notes) -> tuple[str, _Rows]:
 
 def _hours_of_demand(folder: Path) -> float:
     """DTALite's settings give its period as 0700_0900. Without exactly one, an hour."""
-    files = [each for each in (named(folder, "settings"), folder / "settings.yml") if each and each.is_file()]
+    files = [file for file in (named(folder, "settings"), folder / "settings.yml") if file and file.is_file()]
     periods = {
-        each
+        period
         for file in files
-        for each in re.findall(r"\b([012]\d)([0-5]\d)[_-]([012]\d)([0-5]\d)\b", read_text(file))
+        for period in re.findall(r"\b([012]\d)([0-5]\d)[_-]([012]\d)([0-5]\d)\b", read_text(file))
     }
     lengths = [
         int(hour) - int(first_hour) + (int(minute) - int(first_minute)) / 60

@@ -5,23 +5,25 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, SupportsInt
 
 import networkx as nx
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_HOUR
 from crnflow._words import counted
 from crnflow.errors import DataError
+from crnflow.tables.formats.numbers import tidy
 from crnflow.tables.notes import are_few
 from crnflow.traffic._models.layout.links import LANE_CAPACITY
 from crnflow.traffic._models.layout.signals import Signal
 from crnflow.traffic._readers.networks import coordinates
 
-DEFAULT_SPEED = 50 / 3.6
-LEAST_CAPACITY = 20 / 3600  # veh/s; less is a placeholder, or in another unit
+DEFAULT_SPEED = 50 / KM_H_PER_M_S
+LEAST_CAPACITY = 20 / SECONDS_PER_HOUR  # veh/s; less is a placeholder, or in another unit
 
-_SPEEDS = 2 / 3.6, 200 / 3.6  # of any one link
+_SPEEDS = 2 / KM_H_PER_M_S, 200 / KM_H_PER_M_S  # of any one link
 _LISTED = 5
 
 
@@ -63,11 +65,9 @@ class Draft:
     def check(self) -> None:
         """A few faulty links are left out, and more are refused."""
         if not are_few(len(self.faults), len(self.faults) + len(self.links)):
-            raise DataError(
-                self.faults[0]
-                + f" {counted(len(self.faults) - 1, 'more link')} cannot be read either."
-                * (len(self.faults) > 1)
-            )
+            first, *others = self.faults
+            more = f" {counted(len(others), 'more link')} cannot be read either." if others else ""
+            raise DataError(first + more)
         if not self.links:
             raise DataError(f"{self.source} has no links that cars may use.")
 
@@ -81,11 +81,11 @@ class Draft:
             attributes[name] = value
 
     def set_speeds(self, speeds: Floats) -> None:
-        """In m/s, and NaN where the file states none."""
+        """Set the links' speeds, which are in m/s, and NaN where the file states none."""
         self.remark("no speed, so 50 km/h was used", np.isnan(speeds).sum())
         self.set_column("max_speed", np.nan_to_num(speeds, nan=DEFAULT_SPEED))
 
-    def remark(self, remark: str, count: Any = 1) -> None:
+    def remark(self, remark: str, count: SupportsInt = 1) -> None:
         if count:
             self.remarks[remark] += int(count)
 
@@ -96,7 +96,7 @@ class Draft:
         return points[np.isfinite(points).all(axis=1)]
 
     def place(self, crs: str = "") -> None:
-        """By the stated system where the coordinates suit it, and else by how they look."""
+        """Place the nodes on the earth: by the stated system if the coordinates suit it, and else by how they look."""
         points, system = self.points(), coordinates.system_of(crs) if crs else None
         if coordinates.look_like_degrees(points) or (
             system and system.is_geographic and coordinates.may_be_degrees(points)
@@ -150,22 +150,22 @@ class Draft:
             if after not in allowed
         ]
         signals = {
-            (edges[a], edges[b]): each for (a, b), each in self.signals.items() if a in edges and b in edges
+            (edges[a], edges[b]): light for (a, b), light in self.signals.items() if a in edges and b in edges
         }
         zones = {
             zone: kept
             for zone, nodes in self.zones.items()
             if (kept := [node for node in nodes if node in used])
         }
-        graph.graph.update(
-            {name: each for name, each in {"signals": signals, "zones": zones}.items() if each}
-        )
+        if signals:
+            graph.graph["signals"] = signals
+        if zones:
+            graph.graph["zones"] = zones
         tallies = [f"{counted(count, 'link')}: {remark}." for remark, count in self.remarks.items()]
         notes = [f"{self.source}: {note}" for note in self.notes + tallies]
         notes += [f"{fault} It is left out." for fault in self.faults[:_LISTED]]
-        notes += [f"{self.source}: {len(self.faults) - _LISTED:,} more faulty links are left out."] * (
-            len(self.faults) > _LISTED
-        )
+        if len(self.faults) > _LISTED:
+            notes.append(f"{self.source}: {len(self.faults) - _LISTED:,} more faulty links are left out.")
         graph.graph.update({"geographic": False} | self.placing, notes=notes)
         return graph
 
@@ -177,9 +177,9 @@ class Draft:
             self.set_column("max_speed", np.where(odd, usual, speeds))
             self._list(
                 odd,
-                3.6 * speeds,
+                KM_H_PER_M_S * speeds,
                 "km/h",
-                f"a speed that no road has, so the usual {3.6 * usual:.0f} km/h was used",
+                f"a speed that no road has, so the usual {KM_H_PER_M_S * usual:.0f} km/h was used",
             )
         if (tiny := capacities < LEAST_CAPACITY).any():
             for (_, _, attributes), is_tiny in zip(self.links.values(), tiny, strict=True):
@@ -187,18 +187,20 @@ class Draft:
                     del attributes["capacity"]
             self._list(
                 tiny,
-                3600 * capacities,
+                SECONDS_PER_HOUR * capacities,
                 "veh/h",
-                f"a capacity that is only a placeholder, so {3600 * LANE_CAPACITY:,.0f} veh/h a lane was used",
+                f"a capacity that is only a placeholder, so {SECONDS_PER_HOUR * LANE_CAPACITY:,.0f} veh/h a lane was used",
             )
 
-    def _list(self, which: Any, values: Floats, unit: str, remark: str) -> None:
+    def _list(self, which: np.ndarray, values: Floats, unit: str, remark: str) -> None:
         links: Sequence[Any] = list(self.links.values())
         named = [
             f"{links[n][2].get('id', f'{links[n][0]} to {links[n][1]}')} ({values[n]:.3g} {unit})"
             for n in np.flatnonzero(which)[:_LISTED]
         ]
-        self.remark(f"{remark}: {', '.join(named)}" + ", and more" * int(which.sum() > _LISTED), which.sum())
+        if which.sum() > _LISTED:
+            named.append("and more")
+        self.remark(f"{remark}: {', '.join(named)}", which.sum())
 
 
 def number_or_nan(value: Any) -> float:
@@ -210,5 +212,5 @@ def number_or_nan(value: Any) -> float:
 
 def node_name(text: str) -> Hashable:
     """A whole number as an int, also if saved as ``7.0``, so that a node has one name in every file."""
-    number = re.fullmatch(r"(0|[1-9][0-9]{0,17})(\.0+)?", text)
+    number = re.fullmatch(r"(0|[1-9][0-9]{0,17})(\.0+)?", tidy(text))
     return int(number[1]) if number else text

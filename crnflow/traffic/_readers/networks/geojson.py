@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 
+from crnflow._units import KM_H_PER_M_S
 from crnflow.errors import DataError, DataWarning
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.writing import staged_file
@@ -24,10 +25,8 @@ def write_geojson(roads: nx.DiGraph, table: "pd.DataFrame", path: PathLike) -> N
     """
     # Groups by position, since a link is a tuple. The last interval is taken to be as long as the one before.
     numbers = {link: number for number, link in enumerate(dict.fromkeys(table["link"]))}
-    owners, (starts, which) = (
-        np.array([numbers[link] for link in table["link"]]),
-        np.unique(table["time_s"], return_inverse=True),
-    )
+    owners = np.array([numbers[link] for link in table["link"]])
+    (starts, which) = np.unique(table["time_s"], return_inverse=True)
     spans = (
         np.diff(starts, append=2 * starts[-1] - starts[-2])[which] if len(starts) > 1 else np.ones(len(table))
     )
@@ -50,21 +49,22 @@ def write_geojson(roads: nx.DiGraph, table: "pd.DataFrame", path: PathLike) -> N
         )
     pieces = np.split(
         np.round(points if placed is None else placed, 7),
-        np.cumsum([len(each) for each in lines.values()])[:-1],
+        np.cumsum([len(points) for points in lines.values()])[:-1],
     )
     features = []
     for link, piece in zip(lines, pieces, strict=True):
         data, number = roads.edges[link], numbers[link]
         speed = min(
-            flow[number] / density[number] if density[number] > 1e-4 else math.inf, 3.6 * data["max_speed"]
+            flow[number] / density[number] if density[number] > 1e-4 else math.inf,
+            KM_H_PER_M_S * data["max_speed"],
         )
         figures = {
             "length_m": data["length"], "flow_veh_h": flow[number], "density_veh_km": density[number], "speed_km_h": speed,
             "queue_m": queues[number],
         }  # fmt: skip
         names = {"link_id": data.get("id"), "from": link[0], "to": link[1]}
-        properties = {key: _plain(each) for key, each in names.items()} | {
-            key: round(float(each), 3) for key, each in figures.items()
+        properties = {key: _plain(name) for key, name in names.items()} | {
+            key: round(float(figure), 3) for key, figure in figures.items()
         }
         geometry = {"type": "LineString", "coordinates": piece.tolist()} if np.isfinite(piece).all() else None
         features.append({"type": "Feature", "properties": properties, "geometry": geometry})
@@ -76,9 +76,7 @@ def write_geojson(roads: nx.DiGraph, table: "pd.DataFrame", path: PathLike) -> N
 
 def _line(roads: nx.DiGraph, link: tuple[Any, ...]) -> list[tuple[float, float]]:
     ends = [roads.nodes[node] for node in link[:2]]
-    straight = (
-        [(each["x"], each["y"]) for each in ends] if all({"x", "y"} <= each.keys() for each in ends) else []
-    )
+    straight = [(end["x"], end["y"]) for end in ends] if all({"x", "y"} <= end.keys() for end in ends) else []
     return roads.edges[link].get("shape") or straight
 
 

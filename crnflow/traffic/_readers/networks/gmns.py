@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crnflow._units import LENGTH_UNITS, SECONDS_PER_HOUR, SPEED_UNITS, unit_named
 from crnflow.errors import DataError
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic._readers.networks import coordinates
@@ -15,25 +16,13 @@ from crnflow.traffic._readers.networks.companions import named
 from crnflow.traffic._readers.networks.draft import Draft
 from crnflow.traffic._readers.networks.gmns_signals import add_signals
 from crnflow.traffic._readers.networks.records import PLACE, records
-from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, Column, settle, unit_named
+from crnflow.traffic._readers.networks.units import Quantity, infer_units
 
 _CAR_USES = {"all", "auto", "car", "sov", "hov2", "hov3+"}
 _OTHER_USES = {
-    "walk",
-    "w",
-    "bike",
-    "b",
-    "ped",
-    "pedestrian",
-    "bicycle",
-    "bus",
-    "transit",
-    "rail",
-    "railway",
-    "aeroway",
-    "truck",
+    "walk", "w", "bike", "b", "ped", "pedestrian", "bicycle", "bus", "transit", "rail", "railway", "aeroway", "truck",
     "none",
-}
+}  # fmt: skip
 _PATHS = {"sidewalk", "crosswalk", "bikeway", "footway", "cycleway", "path"}
 _NUMBERS = {
     "xcoord",
@@ -65,7 +54,7 @@ def read(folder: Path, given: Mapping[str, str | None]) -> Draft:
     }
     uses = (
         dict.fromkeys(_OTHER_USES, False)
-        | {name: bool(each & _CAR_USES) for name, each in groups.items()}
+        | {name: bool(members & _CAR_USES) for name, members in groups.items()}
         | dict.fromkeys(_CAR_USES, True)
     )
     shapes = {
@@ -107,13 +96,10 @@ def _add_nodes(draft: Draft, folder: Path) -> None:
     namesakes: dict[Hashable, list[Hashable]] = {
         zone: [zone] for zone, nodes in members.items() if zone in nodes
     }
-    if (
-        len(namesakes) > 0.8 * len(members) > 0
-    ):  # a zone is the node of its number, also where the table leaves that out
-        members, active = (
-            members | {node: [node] for node in draft.nodes if node not in members},
-            active | namesakes,
-        )
+    if len(namesakes) > 0.8 * len(members) > 0:
+        # A zone is the node of its number, also where the table leaves that out.
+        members |= {node: [node] for node in draft.nodes if node not in members}
+        active |= namesakes
     draft.zones = members | active | centroids
 
 
@@ -125,13 +111,13 @@ def _admits_cars(row: dict[str, Any], uses: Mapping[str, bool]) -> bool:
     """Uses that we do not know, such as DTALite's own kinds of agent, count as cars only if there are no others."""
     if row.get("lanes") == 0 or row.get("capacity") == 0:
         return False
-    if known := [uses[each] for each in _uses(row.get("alloweduses", "")) if each in uses]:
+    if known := [uses[use] for use in _uses(row.get("alloweduses", "")) if use in uses]:
         return any(known)
     return row.get("facilitytype", row.get("linktypename", "")).lower() not in _PATHS
 
 
 def _add_link(draft: Draft, row: dict[str, Any]) -> None:
-    """In the file's own units."""
+    """Add a row's link, or both of a two-way row, in the file's own units."""
     tail, head, name = row.get("fromnodeid"), row.get("tonodeid"), row["linkid"]
     if tail not in draft.nodes or head not in draft.nodes:
         draft.faults.append(f"{row[PLACE]}: link {name} needs two nodes that node.csv lists.")
@@ -143,32 +129,29 @@ def _add_link(draft: Draft, row: dict[str, Any]) -> None:
         if key in row and (row[key] or key == "length")
     }
     if "capacity" in row:
-        attributes["capacity"] = row["capacity"] * attributes["lanes"] / 3600  # GMNS states it for each lane
+        # GMNS states the capacity for each lane.
+        attributes["capacity"] = row["capacity"] * attributes["lanes"] / SECONDS_PER_HOUR
     draft.remark("no lanes, so 1 was used", "lanes" not in row)
     draft.remark("no capacity, so it follows from the lanes", "capacity" not in row)
-    shape, start = (
-        coordinates.read_line(row["geometry"]),
-        [draft.nodes[tail].get(axis, math.nan) for axis in "xy"],
-    )
+    shape = coordinates.read_line(row["geometry"])
+    start = [draft.nodes[tail].get(axis, math.nan) for axis in "xy"]
     if shape and math.dist(shape[-1], start) < math.dist(shape[0], start):
         shape.reverse()
     two_way = (
         row["directed"].lower() in ("0", "0.0", "false") if "directed" in row else row.get("dirflag") == 0
     )
-    for ends, points in [((tail, head), shape), ((head, tail), shape[::-1])][
-        : 1 + (two_way and tail != head)
-    ]:
-        draft.add(
-            (name, ends[0]), *ends, row[PLACE], **attributes, **({"shape": points} if len(points) > 2 else {})
-        )
+    ways = [((tail, head), shape)]
+    if two_way and tail != head:
+        ways.append(((head, tail), shape[::-1]))
+    for ends, points in ways:
+        drawn = {"shape": points} if len(points) > 2 else {}
+        draft.add((name, ends[0]), *ends, row[PLACE], **attributes, **drawn)
 
 
 def _set_units(draft: Draft, folder: Path, config: dict[str, Any], given: Mapping[str, str | None]) -> None:
     lengths, speeds = draft.column("length"), draft.column("max_speed")
-    declared, pace = (
-        unit_named(config.get("longlength", ""), LENGTHS),
-        unit_named(config.get("speed", ""), SPEEDS),
-    )
+    declared = unit_named(config.get("longlength", ""), LENGTH_UNITS)
+    pace = unit_named(config.get("speed", ""), SPEED_UNITS)
     if not declared and not given["length"] and not draft.is_on_earth and any(folder.glob("settings.*")):
         declared, pace = "mi", pace or "mph"
         draft.notes.append(
@@ -178,10 +161,10 @@ def _set_units(draft: Draft, folder: Path, config: dict[str, Any], given: Mappin
     are_american = (
         len(limits) > 1 and limits.max() <= 85 and np.mean(limits % 10 == 5) >= 0.4 and not (limits % 5).any()
     )
-    doubts = {"km/h": 3.0, "m/s": 3.0} if are_american else {}
-    metre, speed = settle(
-        draft, Column(lengths, given["length"], declared),
-        speeds=Column(speeds, given["speed"], pace, doubts),
+    penalties = {"km/h": 3.0, "m/s": 3.0} if are_american else {}
+    metre, speed = infer_units(
+        draft, Quantity(lengths, given["length"], declared),
+        speeds=Quantity(speeds, given["speed"], pace, penalties),
     )  # fmt: skip
     lengths = lengths * metre
     if (missing := np.isnan(lengths)).any():
@@ -198,7 +181,7 @@ def _set_units(draft: Draft, folder: Path, config: dict[str, Any], given: Mappin
 
 
 def _drawn_lengths(draft: Draft, metres: np.ndarray, unit: str | None) -> np.ndarray:
-    """Along each link's shape. Plane coordinates take their scale from the links that have a length."""
+    """The length along each link's shape. Plane coordinates take their scale from the links that have a length."""
     lines = draft.straight_lines()
     known, drawn = (metres > 0) & (lines > 0), lines.copy()
     shapes = {
@@ -207,9 +190,9 @@ def _drawn_lengths(draft: Draft, metres: np.ndarray, unit: str | None) -> np.nda
         if "shape" in link[2] and np.isnan(metres[n])
     }
     if shapes:
-        owners = np.repeat(list(shapes), [len(each) - 1 for each in shapes.values()])
+        owners = np.repeat(list(shapes), [len(points) - 1 for points in shapes.values()])
         starts, ends = (
-            np.vstack([each[part] for each in shapes.values()]) for part in (slice(-1), slice(1, None))
+            np.vstack([points[part] for points in shapes.values()]) for part in (slice(-1), slice(1, None))
         )
         pieces = coordinates.distances(starts, ends, draft.placing)
         drawn[list(shapes)] = np.bincount(owners, pieces)[list(shapes)]
@@ -220,11 +203,11 @@ def _drawn_lengths(draft: Draft, metres: np.ndarray, unit: str | None) -> np.nda
             f"{draft.source}: the links have no lengths, and the coordinates no unit.",
             SuggestedOption("length_unit", "m"),
         )
-    return drawn * (np.median(metres[known] / lines[known]) if known.any() else LENGTHS[str(unit)])
+    return drawn * (np.median(metres[known] / lines[known]) if known.any() else LENGTH_UNITS[str(unit)])
 
 
 def _add_movements(draft: Draft, folder: Path, uses: Mapping[str, bool]) -> dict[Hashable, dict[str, Any]]:
-    """At a node that has movements, those are the only turns."""
+    """Allow only the listed turns at a node that has movements, and return the movements by their ids."""
     listed: dict[Any, dict[str, set[Any]]] = {}
     arriving = {(attributes["id"], head): name for name, (_, head, attributes) in draft.links.items()}
     movements = {}
@@ -232,7 +215,8 @@ def _add_movements(draft: Draft, folder: Path, uses: Mapping[str, bool]) -> dict
         if {"nodeid", "iblinkid", "oblinkid"} <= row.keys():
             node, for_cars = row["nodeid"], _admits_cars(row, uses)
             turns = listed.setdefault(node, {}).setdefault(row["iblinkid"], set())
-            turns.update([(row["oblinkid"], node)] * for_cars)
+            if for_cars:
+                turns.add((row["oblinkid"], node))
             turn = arriving.get((row["iblinkid"], node)), (row["oblinkid"], node)
             movements[row.get("mvmtid", row[PLACE])] = row | {"turn": turn, "for cars": for_cars}
     for name, (_, head, attributes) in draft.links.items():

@@ -24,7 +24,7 @@ _NUMBERS = {
 
 
 def add_signals(draft: Draft, folder: Path, movements: Mapping[Hashable, dict[str, Any]]) -> None:
-    """At each node, the first plan that has phases for its movements, preferring one with a fixed cycle."""
+    """Give each node the first plan that has phases for its movements, preferring one with a fixed cycle."""
 
     def rows(name: str, *required: str) -> list[dict[str, Any]]:
         found = records(draft, named(folder, name), required, _NUMBERS)
@@ -45,7 +45,7 @@ def add_signals(draft: Draft, folder: Path, movements: Mapping[Hashable, dict[st
     coordination = rows("signal_coordination", "timing_plan_id") if served else []
     used = set()
     for node, plans in served.items():
-        plan = min(plans, key=lambda each: not cycles.get(each))
+        plan = min(plans, key=lambda candidate: not cycles.get(candidate))
         own = _phases_at(
             node, {name: row for name, row in phases.items() if row.get("timingplanid") == plan}, nodes_of
         )
@@ -64,9 +64,9 @@ def add_signals(draft: Draft, folder: Path, movements: Mapping[Hashable, dict[st
         timing = next((row for row in coordination if row["timingplanid"] == plan), {})
         lead = next(
             (
-                spans[each.name]
-                for each in own
-                if phases[each.name].get("signalphasenum") == timing.get("coordphase", -1)
+                spans[phase.name]
+                for phase in own
+                if phases[phase.name].get("signalphasenum") == timing.get("coordphase", -1)
             ),
             (0, 0),
         )
@@ -84,7 +84,7 @@ def add_signals(draft: Draft, folder: Path, movements: Mapping[Hashable, dict[st
 def _phases_at(
     node: Hashable, rows: Mapping[Hashable, dict[str, Any]], nodes_of: Mapping[Hashable, set[Hashable]]
 ) -> list[Phase]:
-    """Those of a plan. Where it numbers two phases alike, it holds several controllers, and only the node's own count."""
+    """A plan's phases. If it numbers two alike, it holds several controllers, and only the node's own count."""
     numbers = [row.get("signalphasenum", name) for name, row in rows.items()]
     kept = (
         rows

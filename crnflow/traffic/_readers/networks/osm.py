@@ -7,12 +7,13 @@ from typing import Any
 
 import networkx as nx
 
+from crnflow._units import KM_H_PER_M_S
 from crnflow.errors import DataError
 from crnflow.tables.files.xml import read_xml_text
 from crnflow.traffic._readers.networks.coordinates import read_line
 from crnflow.traffic._readers.networks.draft import Draft, node_name, number_or_nan
 from crnflow.traffic._readers.networks.osm_limits import speed_limit
-from crnflow.traffic._readers.networks.units import Column, settle
+from crnflow.traffic._readers.networks.units import Quantity, infer_units
 
 #: For each kind of road: km/h, and lanes in each direction, where the tags give none.
 _ROADS = {
@@ -67,14 +68,14 @@ def from_graph(graph: nx.Graph, source: str, length_unit: str | None) -> Draft:
             edge[1],
             source,
             length=number_or_nan(tags.get("length")),
-            max_speed=speed or usual_speed / 3.6,
+            max_speed=speed or usual_speed / KM_H_PER_M_S,
             lanes=lanes or usual_lanes,
             **({"id": node_name(" ".join(ways))} if (ways := _values(tags.get("osmid"))) else {}),
             **({"shape": shape} if (shape := read_line(str(tags.get("geometry", "")))) else {}),
         )
     draft.check()
     lengths = draft.column("length")
-    draft.set_column("length", lengths * settle(draft, Column(lengths, length_unit, "m"))[0])
+    draft.set_column("length", lengths * infer_units(draft, Quantity(lengths, length_unit, "m"))[0])
     draft.allowed = _allowed(graph, draft)
     return draft
 

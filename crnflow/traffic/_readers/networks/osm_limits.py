@@ -2,9 +2,9 @@
 
 import re
 
-from crnflow.traffic._readers.networks.units import SPEEDS
+from crnflow._units import KM_H_PER_M_S, SPEED_UNITS
 
-_MPH = SPEEDS["mph"] * 3.6
+_MPH = SPEED_UNITS["mph"] * KM_H_PER_M_S  # in km/h
 _UNITS = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _MPH, "knots": 1.852}
 _IN_MILES = {"gb", "uk", "us"}
 #: In km/h, for each kind of road: the most usual limit, and the countries that have another.
@@ -22,20 +22,15 @@ _IMPLIED: dict[str, tuple[float, dict[float, str]]] = {
 
 
 def speed_limit(value: str) -> float | None:
-    """In m/s, of a tag's value in lower case. None if it gives no speed, as ``signals`` does."""
+    """The m/s of a tag's value, which is in lower case. None if it gives no speed, as ``signals`` does."""
     if stated := re.fullmatch(r"(\d+\.?\d*)\s*(\S*)", value):
-        return float(stated[1]) * _UNITS.get(stated[2], 0.0) / 3.6 or None
+        return float(stated[1]) * _UNITS.get(stated[2], 0.0) / KM_H_PER_M_S or None
     place, _, kind = value.partition(":") if ":" in value else ("", "", value)
     country = place.partition("-")[0]
     if zone := re.fullmatch(r"(?:zone:?)?(\d+)", kind):
-        return int(zone[1]) * (_MPH if country in _IN_MILES else 1) / 3.6 or None
+        return int(zone[1]) * (_MPH if country in _IN_MILES else 1) / KM_H_PER_M_S or None
     if kind not in _IMPLIED:
         return None
     usual, others = _IMPLIED[kind]
-    return (
-        next(
-            (limit for name in (place, country) for limit, names in others.items() if name in names.split()),
-            usual,
-        )
-        / 3.6
-    )
+    limits = (limit for name in (place, country) for limit, names in others.items() if name in names.split())
+    return next(limits, usual) / KM_H_PER_M_S

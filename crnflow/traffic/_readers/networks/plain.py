@@ -5,10 +5,12 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from crnflow._units import LENGTH_UNITS, SECONDS_PER_HOUR, SPEED_UNITS, unit_named
 from crnflow.tables.formats import Wanted, column_key, read_table
 from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.networks.draft import Draft, node_name
-from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, Column, settle, unit_named
+from crnflow.traffic._readers.networks.records import TOTALS
+from crnflow.traffic._readers.networks.units import Quantity, infer_units
 
 _COLUMNS = {
     "tail": r"(from|start|tail|source|init)(node)?(id)?|u", "head": r"(to|end|head|target|term)(node)?(id)?|v",
@@ -16,7 +18,14 @@ _COLUMNS = {
     "lanes": r"(num|numberof)?lanes", "capacity": r"capacity(?P<unit>vehs|vehh|vph|)",
     "jam_density": r"jamdensity(?P<unit>vehm|vehkm)",
 }  # fmt: skip
-_SIZES = {"vehs": 1.0, "vehh": 1 / 3600, "vph": 1 / 3600, "": 1 / 3600, "vehm": 1.0, "vehkm": 1e-3}
+_SIZES = {
+    "vehs": 1.0,
+    "vehh": 1 / SECONDS_PER_HOUR,
+    "vph": 1 / SECONDS_PER_HOUR,
+    "": 1 / SECONDS_PER_HOUR,
+    "vehm": 1.0,
+    "vehkm": 1e-3,
+}
 
 
 def read(path: Path, given: Mapping[str, str | None]) -> Draft:
@@ -39,10 +48,12 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
     }  # fmt: skip
     for row in range(len(table)):
         attributes = {
-            key: each[row] for key, each in numbers.items() if key == "length" or not math.isnan(each[row])
+            key: column[row]
+            for key, column in numbers.items()
+            if key == "length" or not math.isnan(column[row])
         }
         attributes.setdefault("lanes", 1)
-        if any(str(each[row]).lower() in ("total", "totals", "sum") for each in names.values()):
+        if any(str(column[row]).lower() in TOTALS for column in names.values()):
             notes.add(f"{table.place(row)} is a row of totals, and is left out.")
         elif attributes["lanes"] == 0 or attributes.get("capacity") == 0:
             draft.remark("left out, since its lanes or its capacity are 0")
@@ -59,10 +70,10 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
     draft.notes += notes
     draft.check()
     lengths, speeds = (
-        Column(draft.column(key), given[name], unit_named(found.get(key, (0, ""))[1], units))
-        for key, name, units in (("length", "length", LENGTHS), ("max_speed", "speed", SPEEDS))
+        Quantity(draft.column(key), given[name], unit_named(found.get(key, (0, ""))[1], units))
+        for key, name, units in (("length", "length", LENGTH_UNITS), ("max_speed", "speed", SPEED_UNITS))
     )
-    metre, speed = settle(draft, lengths, speeds=speeds)
+    metre, speed = infer_units(draft, lengths, speeds=speeds)
     draft.set_column("length", lengths.values * metre)
     draft.set_speeds(speeds.values * speed)
     return draft

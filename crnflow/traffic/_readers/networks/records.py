@@ -9,7 +9,8 @@ from crnflow.tables.formats import Wanted, column_key, read_table
 from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.networks.draft import Draft, node_name
 
-PLACE = ""
+PLACE = " place"  # no column's key has a space
+TOTALS = "total", "totals", "sum"
 
 _GAPS = {"", "(null)", "null", "nan"}
 
@@ -29,21 +30,19 @@ def records(
     table = read_table(path, wanted, may_be_empty=True)
     columns: dict[str, list[Any]] = {}
     for column, key in enumerate(map(column_key, table.header) if len(table) else ()):
+        cells: list[Any]
         if key in numeric:
-            columns.setdefault(
-                key, [None if math.isnan(each) else each for each in table.numbers(column).tolist()]
-            )
+            cells = [None if math.isnan(number) else number for number in table.numbers(column).tolist()]
         else:
-            codes, texts = (
-                table.names(column) if key.endswith("id") or key == "name" else table.labels(column)
-            )
-            cells = [
-                None if each.lower() in _GAPS else node_name(each) if key.endswith("id") else each
-                for each in texts
-            ]
-            columns.setdefault(key, [cells[code] for code in codes.tolist()])
+            is_id = key.endswith("id")
+            codes, texts = table.names(column) if is_id else table.labels(column)
+            values = [node_name(text) if is_id else text for text in texts]
+            cells = [None if texts[code].lower() in _GAPS else values[code] for code in codes.tolist()]
+        columns.setdefault(key, cells)
     draft.notes += notes
     for line, *cells in zip(table.lines.tolist(), *columns.values(), strict=True):
-        yield {key: cell for key, cell in zip(columns, cells, strict=True) if cell is not None} | {
-            PLACE: f"{path}, line {line}"
-        }
+        row = {key: cell for key, cell in zip(columns, cells, strict=True) if cell is not None}
+        if any(str(cell).lower() in TOTALS for key, cell in row.items() if key.endswith("id")):
+            draft.notes.append(f"{path.name}, line {line} is a row of totals, and is left out.")
+        else:
+            yield row | {PLACE: f"{path}, line {line}"}

@@ -25,25 +25,26 @@ def lay_out(phases: Sequence[Phase], cycle: float | None) -> tuple[float, dict[H
     share what their ring has left. A stated cycle that is longer lengthens the first barrier.
     """
     barriers: dict[float, dict[Hashable, list[Phase]]] = {}
-    for phase in sorted(phases, key=lambda each: each.barrier):
+    for phase in sorted(phases, key=lambda phase: phase.barrier):
         barriers.setdefault(phase.barrier, {}).setdefault(phase.ring, []).append(phase)
     lengths = {name: max(map(_length, rings.values())) for name, rings in barriers.items()}
     open_ended = [
         name
         for name, rings in barriers.items()
-        if all(any(each.green is None for each in ring) for ring in rings.values())
+        if all(any(phase.green is None for phase in ring) for ring in rings.values())
     ]
     spare, takers = max(0.0, (cycle or 0.0) - sum(lengths.values())), open_ended or list(barriers)[:1]
     begin, spans = 0.0, {}
     for name, rings in barriers.items():
-        length = lengths[name] + spare / len(takers) * (name in takers)
+        length = lengths[name] + (spare / len(takers) if name in takers else 0)
         for ring in rings.values():
-            flexible, start = [each for each in ring if each.green is None] or ring[-1:], begin
+            flexible, start = [phase for phase in ring if phase.green is None] or ring[-1:], begin
             for phase in ring:
-                green = (_LEAST_GREEN if phase.green is None else phase.green) + (
-                    length - _length(ring)
-                ) / len(flexible) * (phase in flexible)
-                spans[phase.name], start = (start, start + green), start + green + phase.clearance
+                green = _LEAST_GREEN if phase.green is None else phase.green
+                if phase in flexible:
+                    green += (length - _length(ring)) / len(flexible)
+                spans[phase.name] = start, start + green
+                start = start + green + phase.clearance
         begin += length
     return begin, spans
 
@@ -54,7 +55,7 @@ def signals_of(
     cycle: float,
     offset: float,
 ) -> dict[tuple[Hashable, Hashable], Signal]:
-    """For each turn. It gets the lanes of all the turns from its link that are green with it."""
+    """The signal of each turn. It gets the lanes of all the turns from its link that are green with it."""
     joined = {turn: _joined(spans, cycle) for turn, spans in greens.items()}
     together: dict[Hashable, set[int]] = {}
     for turn, spans in joined.items():
@@ -66,7 +67,7 @@ def signals_of(
 
 
 def _length(ring: list[Phase]) -> float:
-    return sum((_LEAST_GREEN if each.green is None else each.green) + each.clearance for each in ring)
+    return sum((_LEAST_GREEN if phase.green is None else phase.green) + phase.clearance for phase in ring)
 
 
 def _joined(spans: Iterable[Span], cycle: float) -> tuple[Span, ...]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from crnflow._clock import elapsed_seconds
 from crnflow._words import counted
 from crnflow.errors import DataError, ModelError
 from crnflow.tables.files.xml import read_xml_text
@@ -52,7 +53,7 @@ def read(path: Path) -> Draft:
 
 
 def _add_edges(root: ET.Element, draft: Draft) -> set[tuple[str, str]]:
-    """Gives the lanes that cars may use."""
+    """Add the links, and return the lanes that cars may use."""
     car_lanes = set()
     for edge in root.iterfind("edge"):
         if edge.get("function", "normal") not in ("normal", "connector"):
@@ -86,7 +87,7 @@ def _add_turns(root: ET.Element, draft: Draft, car_lanes: set[tuple[str, str]]) 
         for lane in root.iterfind("edge[@function='internal']/lane")
     }
     connections = root.findall("connection")
-    onward = {f"{each.get('from')}_{each.get('fromLane')}": each.get("via", "") for each in connections}
+    onward = {f"{turn.get('from')}_{turn.get('fromLane')}": turn.get("via", "") for turn in connections}
     turns, ways = [], dict[str, list[float]]()
     for turn in connections:
         before, after = ((turn.attrib[end], turn.attrib[f"{end}Lane"]) for end in ("from", "to"))
@@ -96,14 +97,16 @@ def _add_turns(root: ET.Element, draft: Draft, car_lanes: set[tuple[str, str]]) 
             parts = {via := turn.get("via", "")}
             while (via := onward.get(via, "")) in inner and via not in parts:
                 parts.add(via)
-            ways.setdefault(before[0], []).append(sum(inner.get(each, 0.0) for each in sorted(parts)))
+            ways.setdefault(before[0], []).append(sum(inner.get(lane, 0.0) for lane in sorted(parts)))
     for name in ways.keys() & draft.links.keys():
         draft.links[name][2]["length"] += fmean(ways[name])
     return turns
 
 
 def _add_signals(root: ET.Element, draft: Draft, turns: list[dict[str, str]]) -> None:
-    programs = {each.attrib["id"]: each for each in root.iterfind("tlLogic")}  # SUMO runs the last of each
+    programs = {
+        program.attrib["id"]: program for program in root.iterfind("tlLogic")
+    }  # SUMO runs the last of each
     controlled: dict[str, list[dict[str, str]]] = {}
     for turn in turns:
         if (
@@ -113,9 +116,8 @@ def _add_signals(root: ET.Element, draft: Draft, turns: list[dict[str, str]]) ->
         ):
             controlled.setdefault(turn["tl"], []).append(turn)
     for name, own in controlled.items():
-        cycle, offset, phases = (_of_rings if programs[name].get("type") == "NEMA" else _in_turn)(
-            programs[name]
-        )
+        read_program = _of_rings if programs[name].get("type") == "NEMA" else _in_turn
+        cycle, offset, phases = read_program(programs[name])
         greens: dict[Any, list[Span]] = {}
         lanes: dict[Any, set[int]] = {}
         for turn in own:
@@ -139,17 +141,17 @@ def _add_signals(root: ET.Element, draft: Draft, turns: list[dict[str, str]]) ->
 def _in_turn(program: ET.Element) -> tuple[float, float, list[tuple[str, Span]]]:
     """The cycle, its offset, and each phase's lights with its times."""
     phases = program.findall("phase")
-    ends = [0.0, *itertools.accumulate(seconds(each.attrib["duration"]) for each in phases)]
+    ends = [0.0, *itertools.accumulate(elapsed_seconds(phase.attrib["duration"]) for phase in phases)]
     return (
         ends[-1],
         _offset(program),
-        [(each.attrib["state"], span) for each, span in zip(phases, itertools.pairwise(ends), strict=True)],
+        [(phase.attrib["state"], span) for phase, span in zip(phases, itertools.pairwise(ends), strict=True)],
     )
 
 
 def _of_rings(program: ET.Element) -> tuple[float, float, list[tuple[str, Span]]]:
-    settings = {each.get("key"): each.get("value", "") for each in program.iterfind("param")}
-    listed = {each.attrib["name"]: each for each in program.iterfind("phase")}
+    settings = {setting.get("key"): setting.get("value", "") for setting in program.iterfind("param")}
+    listed = {phase.attrib["name"]: phase for phase in program.iterfind("phase")}
     lead, side = (
         settings.get(key, "").replace(" ", "").split(",") for key in ("barrier2Phases", "barrierPhases")
     )
@@ -160,21 +162,13 @@ def _of_rings(program: ET.Element) -> tuple[float, float, list[tuple[str, Span]]
     for ring in ("ring1", "ring2"):
         barrier = 0
         for name in settings.get(ring, "").replace(" ", "").split(","):
-            if (each := listed.get(name)) is not None and (name, ring) not in (
-                phase.name for phase in phases
-            ):
+            if name in listed and (name, ring) not in (phase.name for phase in phases):
+                given = listed[name].attrib
                 green = max(
-                    seconds(each.get(limit, each.attrib["duration"])) for limit in ("minDur", "maxDur")
+                    elapsed_seconds(given.get(limit, given["duration"])) for limit in ("minDur", "maxDur")
                 )
-                phases.append(
-                    Phase(
-                        (name, ring),
-                        ring,
-                        barrier % 2,
-                        green,
-                        float(each.get("yellow", _YELLOW)) + float(each.get("red", 0)),
-                    )
-                )
+                clearance = float(given.get("yellow", _YELLOW)) + float(given.get("red", 0))
+                phases.append(Phase((name, ring), ring, barrier % 2, green, clearance))
             barrier += name in lead or name in side
     stated = (
         settings.get("total-cycle-length")
@@ -192,19 +186,11 @@ def _of_rings(program: ET.Element) -> tuple[float, float, list[tuple[str, Span]]
 
 
 def _offset(program: ET.Element) -> float:
-    return 0.0 if program.get("offset", "begin") == "begin" else seconds(program.attrib["offset"])
-
-
-def seconds(text: str) -> float:
-    """Also of ``[days:]hours:minutes:seconds``."""
-    return sum(
-        float(part) * size
-        for part, size in zip(reversed(text.split(":")), (1, 60, 3600, 86400), strict=False)
-    )
+    return 0.0 if program.get("offset", "begin") == "begin" else elapsed_seconds(program.attrib["offset"])
 
 
 def _points(text: str) -> list[tuple[float, float]]:
-    return [(float(x), float(y)) for x, y, *_ in (each.split(",") for each in text.split())]
+    return [(float(x), float(y)) for x, y, *_ in (point.split(",") for point in text.split())]
 
 
 def _admits_cars(element: ET.Element) -> bool:

@@ -19,7 +19,7 @@ def driving(kinds: list[tuple[Mapping[str, str], float]], graph: nx.DiGraph) -> 
     top = max(_number(kind, "maxSpeed") for kind, _ in kinds)
     found: dict[str, Any] = (
         {"speed_limits": slowed}
-        if (slowed := {link: top for link, each in limits.items() if each > top})
+        if (slowed := {link: top for link, limit in limits.items() if limit > top})
         else {}
     )
     if any(kind.keys() & {"tau", "carFollowModel"} for kind, _ in kinds):

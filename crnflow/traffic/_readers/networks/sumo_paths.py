@@ -16,12 +16,12 @@ class Router:
     """A route is its links, or else why it cannot be driven. Trips take the quickest in an empty network."""
 
     def __init__(self, root: ET.Element, graph: nx.DiGraph) -> None:
-        self._graph, self._links = (
-            graph,
-            {str(data["id"]): link for link in graph.edges if "id" in (data := graph.edges[link])},
-        )
+        self._graph = graph
+        self._links = {str(data["id"]): link for link in graph.edges if "id" in (data := graph.edges[link])}
         self._named = {
-            each.get("id"): each for each in root.iter() if each.tag in ("route", "routeDistribution")
+            element.get("id"): element
+            for element in root.iter()
+            if element.tag in ("route", "routeDistribution")
         }
         self._banned = {
             (tuple(before), tuple(after)) for before, after in graph.graph.get("banned_turns", ())
@@ -29,7 +29,7 @@ class Router:
         self._listed, self._tree = functools.cache(self._along), functools.lru_cache(256)(self._quickest_from)
 
     def routes(self, element: ET.Element) -> list[tuple[Route | str, float]]:
-        own = next((each for each in element if each.tag in ("route", "routeDistribution")), None)
+        own = next((child for child in element if child.tag in ("route", "routeDistribution")), None)
         if (
             own is None
             and "route" in element.attrib
@@ -39,10 +39,10 @@ class Router:
         if own is None:
             return [(self._trip(element.attrib), 1.0)]
         options = own.findall("route") if own.tag == "routeDistribution" else [own]
-        weights = [float(each.get("probability", 1)) if len(options) > 1 else 1.0 for each in options]
-        edges = (self._named.get(each.get("refId", ""), each).attrib["edges"] for each in options)
+        weights = [float(option.get("probability", 1)) if len(options) > 1 else 1.0 for option in options]
+        edges = (self._named.get(option.get("refId", ""), option).attrib["edges"] for option in options)
         return [
-            (self._listed(each), weight / sum(weights)) for each, weight in zip(edges, weights, strict=True)
+            (self._listed(way), weight / sum(weights)) for way, weight in zip(edges, weights, strict=True)
         ]
 
     def _along(self, edges: str) -> Route | str:
@@ -72,7 +72,7 @@ class Router:
         )
         stops: list[Any] = [
             first,
-            *(self._links.get(each, each) for each in given.get("via", "").split()),
+            *(self._links.get(edge, edge) for edge in given.get("via", "").split()),
             last,
         ]
         route = stops[:1]
@@ -84,14 +84,14 @@ class Router:
             while back[-1] != start:
                 back.append(earlier[back[-1]][0])
             route += back[-2::-1]
-        return tuple(each for each in route if len(each) < 4)
+        return tuple(stop for stop in route if len(stop) < 4)
 
     def _quickest_from(self, start: Any) -> dict[Any, list[Any]]:
         return nx.dijkstra_predecessor_and_distance(self._turns, start)[0]
 
     @functools.cached_property
     def _turns(self) -> nx.DiGraph:
-        """Of the links, and of each junction as a start and as an end."""
+        """A graph whose nodes are the links, and each junction as a start and as an end."""
         turns, graph = nx.DiGraph(), self._graph
         for link in graph.edges:
             time = free_time(graph, link)
@@ -99,7 +99,7 @@ class Router:
             turns.add_edge(link, ("to", link[1], None, None), weight=0.0)
             earlier = graph.in_edges(link[0], keys=True) if graph.is_multigraph() else graph.in_edges(link[0])
             turns.add_edges_from(
-                ((each, link) for each in earlier if (each, link) not in self._banned), weight=time
+                ((before, link) for before in earlier if (before, link) not in self._banned), weight=time
             )
         return turns
 

@@ -13,18 +13,18 @@ import networkx as nx
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._clock import elapsed_seconds
+from crnflow._units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from crnflow.errors import DataError, DataWarning
 from crnflow.model import TimeSeries
 from crnflow.traffic._models.layout.links import Link
-from crnflow.traffic._readers.networks.sumo import opened, seconds
+from crnflow.traffic._readers.networks.sumo import opened
 from crnflow.traffic._readers.networks.sumo_drivers import driving
 from crnflow.traffic._readers.networks.sumo_paths import Route, Router, free_time
 
-_DEPARTURES, _TURNS = (
-    60.0,
-    900.0,
-)  # s: single vehicles are counted by the first, and turns by about the second
-_DAY = 86400.0  # where a flow has no end
+# The seconds over which single vehicles are counted, and roughly those over which turns are.
+_DEPARTURES = 60.0
+_TURNS = 900.0
 _NOT_CARS = {
     "pedestrian",
     "bicycle",
@@ -39,19 +39,19 @@ _NOT_CARS = {
 }
 
 
-class _Stream(NamedTuple):
+class _RouteFlow(NamedTuple):
     route: Route
     begin: float
     end: float
 
 
 def read_routes(path: Path, graph: nx.DiGraph, scale: float) -> dict[str, Any]:
-    streams: dict[_Stream, float] = defaultdict(float)
+    streams: dict[_RouteFlow, float] = defaultdict(float)
     lost: dict[str, float] = defaultdict(float)
     kinds: dict[str | None, float] = defaultdict(float)
     with opened(path, ("routes", "additional", "flows", "trips"), "file of routes") as root:
         router = Router(root, graph)
-        others = {each.get("id") for each in root.iter("vType") if each.get("vClass") in _NOT_CARS} | {
+        others = {kind.get("id") for kind in root.iter("vType") if kind.get("vClass") in _NOT_CARS} | {
             "DEFAULT_BIKETYPE"
         }
         for element, outer in _departures(root):
@@ -61,8 +61,8 @@ def read_routes(path: Path, graph: nx.DiGraph, scale: float) -> dict[str, Any]:
                     if isinstance(route, str):
                         lost[route] += share * timing[2]
                     else:
-                        streams[_Stream(route, *timing[:2])] += share * timing[2]
-        types = {each.get("id"): each.attrib for each in root.iter("vType")}
+                        streams[_RouteFlow(route, *timing[:2])] += share * timing[2]
+        types = {kind.get("id"): kind.attrib for kind in root.iter("vType")}
         drivers = (
             driving(
                 [(types.get(name or "DEFAULT_VEHTYPE", {}), count) for name, count in kinds.items()], graph
@@ -87,49 +87,48 @@ def read_routes(path: Path, graph: nx.DiGraph, scale: float) -> dict[str, Any]:
 def _departures(root: ET.Element) -> Iterator[tuple[ET.Element, dict[str, str]]]:
     for element in root:
         inner, outer = (element, element.attrib) if element.tag == "interval" else ([element], {})
-        yield from ((each, outer) for each in inner if each.tag in ("vehicle", "trip", "flow"))
+        yield from ((child, outer) for child in inner if child.tag in ("vehicle", "trip", "flow"))
 
 
 def _timing(element: ET.Element, outer: dict[str, str]) -> tuple[float, float, float] | None:
-    """From when to when, and how many. SUMO sends a steady flow's first vehicle at its begin, so it rounds up."""
+    """A departure's begin, end and number. SUMO sends a steady flow's first vehicle at once, so it rounds up."""
     given = outer | element.attrib
     if element.tag != "flow":
         if given["depart"].isalpha() and given["depart"] != "begin":
             return None  # it waits for a passenger
-        begin = 0.0 if given["depart"] == "begin" else seconds(given["depart"]) // _DEPARTURES * _DEPARTURES
+        begin = (
+            0.0
+            if given["depart"] == "begin"
+            else elapsed_seconds(given["depart"]) // _DEPARTURES * _DEPARTURES
+        )
         return begin, begin + _DEPARTURES, 1.0
-    begin, hourly, period = (
-        seconds(given.get("begin", "0")),
-        given.get("vehsPerHour", given.get("perHour")),
-        given.get("period", ""),
-    )
-    is_random = "probability" in given or period.startswith("exp(")
-    rate = (
-        float(given.get("probability") or period[4:-1])
-        if is_random
-        else float(hourly) / 3600
-        if hourly
-        else 1 / seconds(period)
-        if period
-        else None
-    )
+    begin, (rate, is_random) = elapsed_seconds(given.get("begin", "0")), _flow_rate(given)
     number = float(given["number"]) if "number" in given or rate is None else None
-    end = (
-        seconds(given["end"])
-        if "end" in given
-        else begin + (number / rate if number is not None and rate else _DAY)
-    )
+    if "end" in given:
+        end = elapsed_seconds(given["end"])
+    else:
+        end = begin + (number / rate if number is not None and rate else SECONDS_PER_DAY)
     if number is None or (rate is not None and "end" in given):
         number = (rate or 0.0) * (end - begin)
         number = number if is_random else math.ceil(number - 1e-6)
     if not math.isfinite(begin + end + number):
         raise ValueError(f"the flow {given.get('id')!r} has a number that is not finite")
-    return (
-        (begin, end if end > begin else begin + _DEPARTURES, number) if number > 0 and end >= begin else None
-    )
+    if number <= 0 or end < begin:
+        return None
+    return begin, end if end > begin else begin + _DEPARTURES, number
 
 
-def _by_link(streams: dict[_Stream, float], graph: nx.DiGraph, scale: float) -> dict[str, Any]:
+def _flow_rate(given: dict[str, str]) -> tuple[float | None, bool]:
+    """A flow's vehicles in a second, if it states them, and whether they come at random."""
+    period = given.get("period", "")
+    if "probability" in given or period.startswith("exp("):
+        return float(given.get("probability") or period[4:-1]), True
+    if hourly := given.get("vehsPerHour", given.get("perHour")):
+        return float(hourly) / SECONDS_PER_HOUR, False
+    return 1 / elapsed_seconds(period) if period else None, False
+
+
+def _by_link(streams: dict[_RouteFlow, float], graph: nx.DiGraph, scale: float) -> dict[str, Any]:
     """A link's fractions are those of the vehicles that set out in each period, which reach it their mean time later."""
     knots = np.unique([time for stream in streams for time in stream[1:]])
     coarse = [knots[0]]
@@ -147,15 +146,15 @@ def _by_link(streams: dict[_Stream, float], graph: nx.DiGraph, scale: float) -> 
     for route, count in counts.items():
         total = count.sum()
         for link, after, lag in zip(
-            route, [*route[1:], None], itertools.accumulate(times[each] for each in route), strict=True
+            route, [*route[1:], None], itertools.accumulate(times[link] for link in route), strict=True
         ):
             turning[link][after] = turning[link][after] + count
             lags[link] += lag * total
     return {
-        "demand": {link: _inflow(each) for link, each in entering.items()},
+        "demand": {link: _inflow(flows) for link, flows in entering.items()},
         "turns": {
-            link: _fractions(each, periods[:-1] + lags[link] / np.sum(list(each.values())))
-            for link, each in turning.items()
+            link: _fractions(by_turn, periods[:-1] + lags[link] / np.sum(list(by_turn.values())))
+            for link, by_turn in turning.items()
         },
     }
 
@@ -174,4 +173,6 @@ def _fractions(counts: dict[Link | None, Floats], times: Floats) -> dict[Link | 
     shares = table[:, used] / table.sum(axis=0)[used]
     if np.ptp(shares, axis=1).max() < 1e-9:
         return dict(zip(counts, shares[:, 0].tolist(), strict=True))
-    return {after: TimeSeries(times[used], each, "step") for after, each in zip(counts, shares, strict=True)}
+    return {
+        after: TimeSeries(times[used], share, "step") for after, share in zip(counts, shares, strict=True)
+    }

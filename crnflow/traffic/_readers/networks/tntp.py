@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import LENGTH_UNITS, SECONDS_PER_HOUR, SPEED_UNITS, unit_named
 from crnflow.errors import DataError
 from crnflow.tables.files.text import read_text, suffix_of
 from crnflow.tables.formats import column_key
 from crnflow.traffic._models.layout.links import LANE_CAPACITY
 from crnflow.traffic._readers.networks.companions import companion
 from crnflow.traffic._readers.networks.draft import DEFAULT_SPEED, LEAST_CAPACITY, Draft, number_or_nan
-from crnflow.traffic._readers.networks.units import LENGTHS, SPEEDS, TIMES, Column, settle, unit_named
+from crnflow.traffic._readers.networks.units import LINK_TIME_UNITS, Quantity, infer_units
 
 #: Each column's usual place, and its names.
 _COLUMNS = {
@@ -71,7 +72,10 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
         if capacities[number] == 0:
             draft.remark("left out, since its capacity is 0")
             continue
-        attributes = {"length": table["length"][number].item(), "capacity": capacities[number].item() / 3600}
+        attributes = {
+            "length": table["length"][number].item(),
+            "capacity": capacities[number].item() / SECONDS_PER_HOUR,
+        }
         draft.add(
             number, int(tail), int(head), f"{path}, line {line}", **attributes, lanes=int(lanes[number])
         )
@@ -85,47 +89,46 @@ def read(path: Path, given: Mapping[str, str | None]) -> Draft:
 
 
 def _by_name(headers: list[str], listed: list[list[float]]) -> dict[str, Floats]:
-    """By the header's names where there is one for each column, and else by the usual order."""
+    """The columns, by the header's names where there is one for each column, and else by the usual order."""
     width = max(map(len, listed))
     table = np.array([row + [math.nan] * (width + 1 - len(row)) for row in listed]).T
     line = re.sub(r"\([^)]*\)|;", "", headers[-1].partition("~")[2]) if headers else ""
     names = [
-        column_key(each)
-        for each in (line.split("\t") if "\t" in line.strip() else line.split())
-        if each.strip()
+        column_key(cell)
+        for cell in (line.split("\t") if "\t" in line.strip() else line.split())
+        if cell.strip()
     ]
     named = len(names) == width
     columns = {}
+    known = {spelling for _, spellings in _COLUMNS.values() for spelling in spellings.split()}
     for column, (usual, spellings) in _COLUMNS.items():
-        place = (
-            next((names.index(each) for each in spellings.split() if each in names), None) if named else None
-        )
-        is_taken = (
-            named
-            and usual is not None
-            and usual < width
-            and any(names[usual] in each.split() for _, each in _COLUMNS.values())
-        )
-        columns[column] = table[
-            place if place is not None else width if usual is None or is_taken else min(usual, width)
-        ]
+        stated = [names.index(spelling) for spelling in spellings.split() if named and spelling in names]
+        if stated:
+            columns[column] = table[stated[0]]
+        elif usual is None or usual >= width or (named and names[usual] in known):
+            columns[column] = table[width]  # all NaN
+        else:
+            columns[column] = table[usual]
     return columns
 
 
 def _capacities(draft: Draft, table: Mapping[str, Floats], headers: str) -> tuple[Floats, Floats]:
-    """In veh/h, with the lanes."""
+    """Each link's capacity in veh/h, and its lanes."""
     capacities, has_lanes = table["capacity"], table["lanes"] >= 1
     if re.search(r"capacity\W*(\([^)]*)?(per\W*lane|/\s*(lane|ln)|pl\b)", headers, flags=re.I):
         capacities = capacities * np.where(has_lanes, table["lanes"], 1)
-        draft.notes.append(
-            "The capacities are for each lane" + ", but no column has the lanes" * (not has_lanes.any()) + "."
-        )
-    if (unset := (capacities > 0) & (capacities < 3600 * LEAST_CAPACITY)).sum() > len(capacities) / 2:
+        ending = "." if has_lanes.any() else ", but no column has the lanes."
+        draft.notes.append(f"The capacities are for each lane{ending}")
+    if (unset := (capacities > 0) & (capacities < SECONDS_PER_HOUR * LEAST_CAPACITY)).sum() > len(
+        capacities
+    ) / 2:
         with np.errstate(all="ignore"):  # such files fold the capacity into the delay function's b
             shown = capacities * (_USUAL_B / table["b"]) ** (1 / table["power"])
         is_shown, is_free = (_CAPACITIES[0] < shown) & (shown < _CAPACITIES[1]), table["b"] == 0
         usual = (
-            3600 * LANE_CAPACITY * np.where(has_lanes, table["lanes"], np.where(is_free, _BOUNDLESS_LANES, 1))
+            SECONDS_PER_HOUR
+            * LANE_CAPACITY
+            * np.where(has_lanes, table["lanes"], np.where(is_free, _BOUNDLESS_LANES, 1))
         )
         capacities = np.where(unset, np.where(is_shown, shown, usual), capacities)
         placeholder = "the capacity is only a placeholder"
@@ -141,32 +144,31 @@ def _capacities(draft: Draft, table: Mapping[str, Floats], headers: str) -> tupl
         "lanes follow from the capacity, at 1,800 veh/h each", (~has_lanes & (capacities != 0)).sum()
     )
     return capacities, np.where(
-        has_lanes, table["lanes"], np.maximum(1, np.rint(capacities / 3600 / LANE_CAPACITY))
+        has_lanes, table["lanes"], np.maximum(1, np.rint(capacities / SECONDS_PER_HOUR / LANE_CAPACITY))
     )
 
 
 def _set_speeds(
     draft: Draft, table: Mapping[str, Floats], headers: str, given: Mapping[str, str | None]
 ) -> None:
-    def column(name: str, words: str, units: Mapping[str, float], **more: Any) -> Column:
+    def column(name: str, words: str, units: Mapping[str, float], **more: Any) -> Quantity:
         found = (
-            unit_named(each, units)
-            for each in re.findall(rf"(?:{words})\s*[(\[]([^)\]]*)", headers, flags=re.I)
+            unit_named(text, units)
+            for text in re.findall(rf"(?:{words})\s*[(\[]([^)\]]*)", headers, flags=re.I)
         )
-        return Column(table[name], given[name], next(filter(None, found), None), **more)
+        return Quantity(table[name], given[name], next(filter(None, found), None), **more)
 
-    lengths, stated = (
-        column("length", "length", LENGTHS, doubts={"ft": 0.5}),
-        column("speed", "speed|limit", SPEEDS),
-    )
-    times = column("time", "time|fftt", TIMES, doubts={"s": 1.5, "h": 1.5})
+    lengths = column("length", "length", LENGTH_UNITS, penalties={"ft": 0.5})
+    stated = column("speed", "speed|limit", SPEED_UNITS)
+    times = column("time", "time|fftt", LINK_TIME_UNITS, penalties={"s": 1.5, "h": 1.5})
     timed = (times.values > 0) & np.isfinite(times.values) & (lengths.values > 0)
     is_unit = lengths.given or lengths.declared
     if not is_unit and (
         np.allclose(lengths.values, times.values)
         or (len(timed) > 2 and np.ptp(lengths.values) == 0 < np.ptp(times.values))
     ):
-        seconds, lines = times.values * TIMES[times.given or times.declared or "min"], draft.straight_lines()
+        seconds = times.values * LINK_TIME_UNITS[times.given or times.declared or "min"]
+        lines = draft.straight_lines()
         mapped = draft.is_on_earth and bool((lines > 0).all())
         draft.notes.append(
             "The lengths only repeat "
@@ -180,13 +182,13 @@ def _set_speeds(
         draft.notes.append(
             "The free-flow times do not go with the lengths, so the column of speeds was used."
         )
-        metre, speed = settle(draft, lengths, speeds=stated)
+        metre, speed = infer_units(draft, lengths, speeds=stated)
         draft.set_column("length", lengths.values * metre)
         draft.set_column("max_speed", np.where(stated.values > 0, stated.values * speed, DEFAULT_SPEED))
         draft.remark("no speed, so 50 km/h was used", (~(stated.values > 0)).sum())
         return
     else:
-        metre, second = settle(draft, lengths, times)
+        metre, second = infer_units(draft, lengths, times)
         metres, seconds = lengths.values * metre, times.values * second
     speeds = np.divide(metres, seconds, out=np.full(len(timed), DEFAULT_SPEED), where=timed)
     if (both := timed & (stated.values > 0)).any():  # these show the unit of the speed column
@@ -205,7 +207,7 @@ def _are_not_times(speeds: Floats, stated: Floats) -> bool:
     if (known := stated > 0).sum() < max(10, len(stated) / 2):
         return False
     scatter, own = (
-        np.ptp(np.quantile(np.log(each[known]), [0.1, 0.9]))
-        for each in (speeds / np.where(known, stated, 1), stated)
+        np.ptp(np.quantile(np.log(rates[known]), [0.1, 0.9]))
+        for rates in (speeds / np.where(known, stated, 1), stated)
     )
     return bool(scatter > max(math.log(5), own))

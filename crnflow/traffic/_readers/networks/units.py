@@ -1,9 +1,10 @@
-"""Settling a network's units from all the evidence together.
+"""Inferring a network's units from all the evidence together.
 
 Each pair of units gets a cost, which is about the negative log of how likely it is. The least is taken if it is what
 the file declares, or if no other comes near.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,141 +12,152 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow._units import LENGTH_UNITS
+from crnflow._units import KM_H_PER_M_S, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic._readers.networks.draft import Draft
 
-LENGTHS = LENGTH_UNITS
-TIMES = {"s": 1.0, "min": 60.0, "h": 3600.0}
-SPEEDS = {"km/h": 1 / 3.6, "mph": 0.44704, "m/s": 1.0}
+#: The units that a link's time may have.
+LINK_TIME_UNITS = {unit: TIME_UNITS[unit] for unit in ("s", "min", "h")}
 
-_WORDS = {
-    "m": "meter meters metre metres", "km": "kilometer kilometers kilometre kilometres", "ft": "foot feet",
-    "mi": "mile miles", "s": "sec secs second seconds", "min": "mins minute minutes", "h": "hr hrs hour hours",
-    "km/h": "kmh kph kmph kmhr kilometersperhour kilometresperhour", "mph": "mih milesperhour mileperhour", "m/s": "ms mps",
-}  # fmt: skip
-_USUAL_LENGTH, _USUAL_SPEED = (500.0, 1.5), (50 / 3.6, 0.5)  # of the median link, with the spread of its log
+#: The median link's length and speed, each with the spread of its logarithm.
+_USUAL_LENGTH, _USUAL_SPEED = (500.0, 1.5), (50 / KM_H_PER_M_S, 0.5)
 _PLAUSIBLE_SPEEDS, _FASTEST_LIMIT = (3.0, 45.0), 40.0  # m/s: of the median link, and of any but a few
 _CLEAR = 2.5
 _AGAINST_DECLARED, _IMPLAUSIBLE, _AGAINST_MAP, _ODD = 4.0, 6.0, 12.0, 3.0
-_STRAIGHT, _WINDING = (
-    (0.8, 1.35),
-    (0.7, 2.2),
-)  # a length over the straight line; rounded lengths can fall short
+#: A length over the straight line. Rounded lengths can fall short.
+_STRAIGHT, _WINDING = (0.8, 1.35), (0.7, 2.2)
 
-
-def unit_named(text: str, units: Mapping[str, float]) -> str | None:
-    word = "".join(filter(str.isalpha, text.lower()))
-    return next((unit for unit in units if word in (unit, *_WORDS[unit].split())), None)
+_Pair = tuple[str, ...]  # a unit of length, and one of time or speed
 
 
 @dataclass(frozen=True)
-class Column:
+class Quantity:
     """A quantity's numbers, the unit that the user ``given``, and that which the file has ``declared``."""
 
     values: Floats
     given: str | None = None
     declared: str | None = None
     #: Costs of units that are unusual here.
-    doubts: Mapping[str, float] = field(default_factory=dict)
+    penalties: Mapping[str, float] = field(default_factory=dict)
 
 
-def settle(
-    draft: Draft, lengths: Column, times: Column | None = None, speeds: Column | None = None
+def infer_units(
+    draft: Draft, lengths: Quantity, times: Quantity | None = None, speeds: Quantity | None = None
 ) -> tuple[float, float]:
     """The sizes of the lengths' unit, and of the times' or else the speeds'. Unknown numbers are NaN."""
-    kind, sizes, other = ("time", TIMES, times) if times else ("speed", SPEEDS, speeds)
-    other = other or Column(np.full(len(lengths.values), np.nan))
-    by_map, known = (
-        _map_costs(draft, lengths.values),
-        (other.values > 0) & np.isfinite(other.values) & ((lengths.values > 0) | (not times)),
-    )
-    rates = (lengths.values[known] / other.values[known]) if times else other.values[known]
-    length = float(np.median(positive)) if len(positive := lengths.values[lengths.values > 0]) else math.nan
-    usual, top = np.quantile(rates, [0.5, 0.95]) if len(rates) else (math.nan, math.nan)
-
-    def to_speed(pair: tuple[str, str]) -> float:
-        return LENGTHS[pair[0]] / sizes[pair[1]] if times else sizes[pair[1]]
-
-    def pace_cost(pair: tuple[str, str]) -> float:
-        """Long links are on fast roads."""
-        faster = np.nan_to_num(length * LENGTHS[pair[0]] / _USUAL_LENGTH[0], nan=1.0) ** 0.15
-        return _surprise(usual * to_speed(pair) / faster, *_USUAL_SPEED)
-
-    def cost(pair: tuple[str, str]) -> float:
-        total = by_map.get(pair[0], 0.0) + _surprise(length * LENGTHS[pair[0]], *_USUAL_LENGTH)
-        for unit, column in zip(pair, (lengths, other), strict=True):
-            total += (
-                column.doubts.get(unit, 0.0)
-                if not column.declared
-                else _AGAINST_DECLARED * (unit != column.declared)
-            )
-        if not (times or other.declared or other.doubts):  # speeds follow the lengths' system
-            total += _ODD * (pair[1] != ("mph" if pair[0] in ("mi", "ft") else "km/h"))
-        speed = usual * to_speed(pair)
-        return (
-            total
-            + pace_cost(pair)
-            + _ODD * (pair == ("ft", "s"))
-            + _IMPLAUSIBLE * _is_absurd(speed)
-            + _ODD * (top * to_speed(pair) > _FASTEST_LIMIT and not times)
-        )
-
-    def describe(pair: tuple[str, str]) -> str:
-        speed = f" at {3.6 * usual * to_speed(pair):.3g} km/h" * bool(len(rates))
-        return f"the median link is {length * LENGTHS[pair[0]]:,.0f} m{speed}"
-
-    seconds = (
-        [other.given] if other.given else list(sizes) if len(rates) else [other.declared or next(iter(sizes))]
-    )
-    firsts = (
-        [lengths.given] if lengths.given else list(LENGTHS) if len(positive) else [lengths.declared or "m"]
-    )
-    best, *rivals = sorted(((first, second) for first in firsts for second in seconds), key=cost)
-    columns = {"length": lengths, kind: other}
-    near = [each for each in rivals if cost(each) - cost(best) < _CLEAR]
+    other = times or speeds or Quantity(np.full(len(lengths.values), np.nan))
+    evidence = _Evidence(draft, lengths, other, is_time=times is not None)
+    best, *rivals = sorted(itertools.product(*evidence.options), key=evidence.cost)
+    near = [pair for pair in rivals if evidence.cost(pair) - evidence.cost(best) < _CLEAR]
     unsure = [
-        name for place, (name, column) in enumerate(columns.items())
-        if best[place] != column.declared and any(each[place] != best[place] for each in near)
-    ]  # fmt: skip
-    if unsure == ["speed"]:  # the habit that favoured one is then in doubt, so the guess goes without it
-        best, *near = sorted([best, *near], key=pace_cost)
+        name
+        for place, (name, column) in enumerate(evidence.columns.items())
+        if best[place] != column.declared and any(pair[place] != best[place] for pair in near)
+    ]
+    if unsure == [
+        "speed"
+    ]:  # the custom that favoured one unit is then in doubt, so the guess goes without it
+        best, *near = sorted([best, *near], key=evidence.speed_cost)
     if unsure:
-        problem = " and ".join(
-            f"the {name}s "
-            + (f"are not plausible in {columns[name].declared}" if columns[name].declared else "have no unit")
-            for name in unsure
+        raise evidence.question(unsure, [best, *near[:2]])
+    draft.notes += evidence.notes(best)
+    return LENGTH_UNITS[best[0]], evidence.sizes[best[1]]
+
+
+class _Evidence:
+    """What a network's lengths, its times or speeds, and its map say for each pair of units."""
+
+    def __init__(self, draft: Draft, lengths: Quantity, other: Quantity, is_time: bool) -> None:
+        self._source, self._is_time, self._other = draft.source, is_time, other
+        self.columns = {"length": lengths, "time" if is_time else "speed": other}
+        self.sizes = LINK_TIME_UNITS if is_time else SPEED_UNITS
+        self._by_map = _map_costs(draft, lengths.values)
+        has_length, known = lengths.values > 0, (other.values > 0) & np.isfinite(other.values)
+        rates = other.values[known]
+        if is_time:
+            rates = lengths.values[known & has_length] / other.values[known & has_length]
+        self._has_rates = bool(len(rates))
+        # The median length, and the median and a high speed, in the file's own units.
+        self._length = float(np.median(lengths.values[has_length])) if has_length.any() else math.nan
+        self._usual, self._top = (
+            float(np.quantile(rates, q)) if len(rates) else math.nan for q in (0.5, 0.95)
         )
+        self.options = (
+            _options(lengths, LENGTH_UNITS, bool(has_length.any())),
+            _options(other, self.sizes, len(rates) > 0),
+        )
+
+    def cost(self, pair: _Pair) -> float:
+        total = self._by_map.get(pair[0], 0.0) + _surprise(self._metres(pair), *_USUAL_LENGTH)
+        for unit, column in zip(pair, self.columns.values(), strict=True):
+            if not column.declared:
+                total += column.penalties.get(unit, 0.0)
+            elif unit != column.declared:
+                total += _AGAINST_DECLARED
+        customary = "mph" if pair[0] in ("mi", "ft") else "km/h"
+        if not (self._is_time or self._other.declared or self._other.penalties) and pair[1] != customary:
+            total += _ODD
+        total += self.speed_cost(pair)
+        if pair == ("ft", "s"):
+            total += _ODD
+        if _is_absurd(self._usual * self._speed_unit(pair)):
+            total += _IMPLAUSIBLE
+        if not self._is_time and self._top * self._speed_unit(pair) > _FASTEST_LIMIT:
+            total += _ODD
+        return total
+
+    def speed_cost(self, pair: _Pair) -> float:
+        """How surprising the median speed is, given that long links are on fast roads."""
+        faster = np.nan_to_num(self._metres(pair) / _USUAL_LENGTH[0], nan=1.0) ** 0.15
+        return _surprise(self._usual * self._speed_unit(pair) / faster, *_USUAL_SPEED)
+
+    def question(self, unsure: list[str], likeliest: list[_Pair]) -> UnstatedError:
+        problems, suggested = [], []
+        for (name, column), unit in zip(self.columns.items(), likeliest[0], strict=True):
+            if name in unsure:
+                fault = f"are not plausible in {column.declared}" if column.declared else "have no unit"
+                problems.append(f"the {name}s {fault}")
+                suggested.append(SuggestedOption(f"{name}_unit", unit))
         readings = "; ".join(
-            f"with {' and '.join(each[: 1 + bool(len(rates))])}, {describe(each)}"
-            for each in [best, *near[:2]]
+            f"with {' and '.join(pair) if self._has_rates else pair[0]}, {self._described(pair)}"
+            for pair in likeliest
         )
-        cures = (
-            SuggestedOption(f"{name}_unit", unit)
-            for name, unit in zip(columns, best, strict=True)
-            if name in unsure
-        )
-        raise UnstatedError(f"{draft.source}: {problem}. Read {readings}.", *cures)
-    told = []
-    for (name, column), unit, options in zip(columns.items(), best, (firsts, seconds), strict=True):
-        if len(options) > 1 and unit != column.declared:
-            mapped = (
-                name == "length"
-                and by_map.get(unit) == 0
-                and sum(each == 0 for each in by_map.values()) < len(LENGTHS)
+        return UnstatedError(f"{self._source}: {' and '.join(problems)}. Read {readings}.", *suggested)
+
+    def notes(self, best: _Pair) -> list[str]:
+        """Sentences on the units that were taken without being declared, and on speeds that no road has."""
+        told, fitting = [], [unit for unit, cost in self._by_map.items() if cost == 0]
+        for (name, column), unit, options in zip(self.columns.items(), best, self.options, strict=True):
+            if len(options) > 1 and unit != column.declared:
+                mapped = name == "length" and unit in fitting and len(fitting) < len(LENGTH_UNITS)
+                claim = f"are declared in {column.declared}" if column.declared else "have no unit"
+                reason = f"the coordinates show {unit}" if mapped else f"only {unit} is plausible"
+                told.append(f"The {name}s {claim}, but {reason}, which was used.")
+        notes = [f"{' '.join(told)} So {self._described(best)}."] if told else []
+        if _is_absurd(self._usual * self._speed_unit(best)):
+            flags = ", ".join(f"--{name}-unit" for name in self.columns)
+            notes.append(
+                f"The speeds are not those of roads: {self._described(best)}. Check the units ({flags})."
             )
-            claim = f"are declared in {column.declared}" if column.declared else "have no unit"
-            told.append(
-                f"The {name}s {claim}, but "
-                f"{f'the coordinates show {unit}' if mapped else f'only {unit} is plausible'}, which was used."
-            )
-    if told:
-        draft.notes.append(f"{' '.join(told)} So {describe(best)}.")
-    if _is_absurd(usual * to_speed(best)):
-        draft.notes.append(
-            f"The speeds are not those of roads: {describe(best)}. Check the units (--length-unit, --{kind}-unit)."
-        )
-    return LENGTHS[best[0]], sizes[best[1]]
+        return notes
+
+    def _metres(self, pair: _Pair) -> float:
+        return self._length * LENGTH_UNITS[pair[0]]
+
+    def _speed_unit(self, pair: _Pair) -> float:
+        return LENGTH_UNITS[pair[0]] / self.sizes[pair[1]] if self._is_time else self.sizes[pair[1]]
+
+    def _described(self, pair: _Pair) -> str:
+        text = f"the median link is {self._metres(pair):,.0f} m"
+        if self._has_rates:
+            text += f" at {KM_H_PER_M_S * self._usual * self._speed_unit(pair):.3g} km/h"
+        return text
+
+
+def _options(column: Quantity, units: Mapping[str, float], has_numbers: bool) -> list[str]:
+    if column.given:
+        return [column.given]
+    return list(units) if has_numbers else [column.declared or next(iter(units))]
 
 
 def _is_absurd(speed: float) -> bool:
@@ -157,20 +169,20 @@ def _surprise(value: float, usual: float, spread: float) -> float:
 
 
 def _map_costs(draft: Draft, lengths: Floats) -> dict[str, float]:
-    """For each unit of length. Coordinates that no unit fits are only a drawing, and have no say."""
+    """The cost of each unit of length. Coordinates that no unit fits are only a drawing, and have no say."""
     lines = draft.straight_lines()
     if not (known := (lines > 0) & np.isfinite(lines) & (lengths > 0)).any():
         return {}
     ratio, on_earth = float(np.median(lengths[known] / lines[known])), draft.is_on_earth
     is_wide = np.abs(draft.points()).max() > 2e4  # for kilometres or miles
-    scales = [1.0] if on_earth else [size for size in LENGTHS.values() if size <= 1 or not is_wide]
+    scales = [1.0] if on_earth else [size for size in LENGTH_UNITS.values() if size <= 1 or not is_wide]
 
     def cost(winding: float) -> float:
         if _STRAIGHT[0] <= winding <= _STRAIGHT[1]:
             return 0.0
         return _ODD if _WINDING[0] <= winding <= _WINDING[1] or not on_earth else _AGAINST_MAP
 
-    costs = {unit: min(cost(ratio * size / scale) for scale in scales) for unit, size in LENGTHS.items()}
+    costs = {unit: min(cost(ratio * size / scale) for scale in scales) for unit, size in LENGTH_UNITS.items()}
     if min(costs.values()) < _AGAINST_MAP:
         return costs
     draft.notes.append("The coordinates fit the lengths in no unit, so they are taken for a drawing.")

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from crnflow._arrays import Floats, Ints, finite_array
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_DAY
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.tables.files.text import is_xml
@@ -98,9 +99,8 @@ def _in_order(samples: Samples, notes: Notes) -> Ints:
     if not len(samples.seconds):
         raise DataError("No samples are left on the chosen edges and lanes.")
     ranks, moments = pd.factorize(samples.seconds, sort=True)
-    order = np.argsort(
-        samples.vehicles * len(moments) + ranks
-    )  # several times faster than a sort by two keys
+    # This is several times faster than a sort by two keys.
+    order = np.argsort(samples.vehicles * len(moments) + ranks)
     vehicles, seconds, metres = samples.vehicles[order], samples.seconds[order], samples.metres[order]
     again = np.flatnonzero((np.diff(vehicles) == 0) & (np.diff(seconds) == 0))
     clashes = again[np.abs(metres[again + 1] - metres[again]) > 0.01]
@@ -123,12 +123,12 @@ def _recorded(samples: Samples, notes: Notes) -> Floats:
     moments = np.sort(pd.unique(samples.seconds))
     lulls = np.flatnonzero(np.diff(moments) > samples.longest_lull)
     periods = np.column_stack([moments[np.r_[0, lulls + 1]], moments[np.r_[lulls, -1]]])
-    if len(lulls) and np.diff(moments).max() > max(86400, 50 * np.diff(periods).sum()):
+    if len(lulls) and np.diff(moments).max() > max(SECONDS_PER_DAY, 50 * np.diff(periods).sum()):
         widest = int(np.diff(moments).argmax())
         odd = moments[widest + (widest >= len(moments) / 2)]
         raise DataError(
             f"{samples.place(int((samples.seconds == odd).argmax()))}: its time lies "
-            f"{np.diff(moments).max() / 86400:,.0f} days "
+            f"{np.diff(moments).max() / SECONDS_PER_DAY:,.0f} days "
             "from the rest. Correct it, or split the file."
         )
     if len(lulls):
@@ -152,7 +152,7 @@ def _tracks(vehicles: Ints, seconds: Floats, metres: Floats, samples: Samples, n
     if leaps.sum() > 0.2 * same.sum() or np.median(moves[same] / waits[same]) > _FASTEST:
         raise DataError(
             f"{samples.place(0).rpartition(', ')[0]} has vehicles at "
-            f"{np.quantile(moves[same] / waits[same], 0.9) * 3.6:,.0f} km/h. "
+            f"{np.quantile(moves[same] / waits[same], 0.9) * KM_H_PER_M_S:,.0f} km/h. "
             "Check --time-unit and --position-unit."
         )
     signs = np.sign(np.diff(metres)) * same

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow._arrays import Floats, Ints
+from crnflow._clock import elapsed_seconds
 from crnflow._words import counted
 from crnflow.errors import DataError
 from crnflow.tables.files.text import PathLike
@@ -30,7 +31,7 @@ def read_floating_cars(
 
     def visit(name: str, given: dict[str, str], line: int) -> None:
         if name == "timestep":
-            steps.append(_seconds(given["time"]))
+            steps.append(elapsed_seconds(given["time"]))
         elif name == "vehicle" and steps:
             edge, _, lane = (
                 given["lane"].rpartition("_")
@@ -82,14 +83,6 @@ def read_floating_cars(
     )  # fmt: skip
 
 
-def _seconds(text: str) -> float:
-    """SUMO may write a time as [days:]hours:minutes:seconds."""
-    return sum(
-        float(part) * unit
-        for part, unit in zip(reversed(text.split(":")), (1, 60, 3600, 86400), strict=False)
-    )
-
-
 def _edge_starts(
     rows: pd.DataFrame, chosen: np.ndarray, is_inner: np.ndarray, names: list[str], path: PathLike
 ) -> Floats:
@@ -127,7 +120,7 @@ def _edge_starts(
         np.isnan(starts[chosen]).any()
         or (ends[chosen][order][:-1] > starts[chosen][order][1:] + _SLACK).any()
     ):
-        shown = ", ".join(name for name, each in zip(names, chosen, strict=True) if each)
+        shown = ", ".join(name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
         raise DataError(
             f"The edges of {path} do not form one road. Choose those that do (--edges) from {shown:.400}."
         )

@@ -1,5 +1,6 @@
 """Tables of trajectories: NGSIM, highD, and any with a vehicle, a time and a position."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,15 @@ _VEHICLE_WORDS = {"vehicle", "veh", "car", "track"}
 
 def read_samples(source: Any, hints: Hints, lanes: list[int] | None, notes: Notes) -> Samples:
     def used(header: list[str]) -> list[int]:
-        """Empty if the row is not a header."""
+        """The columns that will be used; none if the row is not a header."""
         keys = [column_key(name) for name in header]
         for needed in (_NGSIM, _HIGHD):
             if needed <= set(keys):
-                skipped = {"xvelocity", "laneid" * (lanes is None)}
+                skipped = {"xvelocity", "laneid"} if lanes is None else {"xvelocity"}
                 return [column for column, key in enumerate(keys) if key in (needed | _ALSO) - skipped]
-        roles = {n: each.role for n, each in enumerate(infer_columns(header, hints)) if not each.rest}
+        roles = {
+            n: inferred.role for n, inferred in enumerate(infer_columns(header, hints)) if not inferred.rest
+        }
         wanted = {"name", "time", "position"}
         return (
             [n for n, role in roles.items() if role in wanted | {"lane", "road", "speed"}]
@@ -87,11 +90,9 @@ def _plain(columns: RoadColumns) -> Samples:
     vehicles, texts = columns.table.labels(names[0])
     named = vehicles != (texts.index("") if "" in texts else -1)
     columns.require(np.where(named, 0, np.nan), "vehicle")
-    times, metres, speeds = (
-        read_times(columns, vehicles),
-        columns.scaled(position, "position"),
-        _speeds(columns),
-    )
+    times = read_times(columns, vehicles)
+    metres = columns.scaled(position, "position")
+    speeds = _speeds(columns)
     kept = slice(None) if (known := named & ~np.isnan(times.seconds)).all() else known
     origin = times.seconds[kept].min() if times.dated else 0
     columns.note_unused()
@@ -102,7 +103,7 @@ def _plain(columns: RoadColumns) -> Samples:
 
 
 def _speeds(columns: RoadColumns) -> Floats | None:
-    """Only with a unit, since positions give a speed too."""
+    """The reported speeds, but only if they have a unit, since positions give a speed too."""
     stated = [column for column in columns.having("speed") if columns.inferred[column].unit]
     if not stated or not columns.table.holds_numbers(stated[0]):
         return None
@@ -129,9 +130,9 @@ def _highd(table: Table, keys: dict[str, int], source: Any, notes: Notes) -> Sam
     path = Path(table.source)
     meta = path.with_name(path.name.replace("tracks", "recordingMeta"))
     found = [
-        each
-        for each in (meta, meta.with_name(meta.name.partition(".")[0] + ".csv"))
-        if each != path and each.is_file()
+        file
+        for file in (meta, meta.with_name(meta.name.partition(".")[0] + ".csv"))
+        if file != path and file.is_file()
     ]
     if not found:
         raise DataError(
@@ -145,10 +146,8 @@ def _highd(table: Table, keys: dict[str, int], source: Any, notes: Notes) -> Sam
     notes.add(
         f"{source} is highD at {rate:g} frames a second. A vehicle lies at the middle of its box, x + width / 2."
     )
-    frames, metres = (
-        _complete(table, keys["frame"]),
-        _complete(table, keys["x"]) + _complete(table, keys["width"]) / 2,
-    )
+    frames = _complete(table, keys["frame"])
+    metres = _complete(table, keys["x"]) + _complete(table, keys["width"]) / 2
     return Samples(table.labels(keys["id"])[0], (frames - frames.min()) / rate, metres, _placer(table))
 
 
@@ -159,6 +158,6 @@ def _complete(table: Table, column: int) -> Floats:
     return values
 
 
-def _placer(table: Table, kept: Any = slice(None)) -> Any:
-    """Without the cells, which can then be freed."""
+def _placer(table: Table, kept: Any = slice(None)) -> Callable[[int], str]:
+    """A function that names a row's place, and does not keep the cells alive."""
     return Table(table.source, [], {}, table.lines[kept]).place

@@ -11,41 +11,41 @@ from crnflow.io._sbml.mathml import from_mathml
 from crnflow.model import TIME, Reference, product, references
 
 
-class Elements:
+class SbmlParts:
     """A model's parts by id. ``constants`` collects the numbers that become parameters."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
         self.compartments, self.species, self.parameters, self.reactions = (
-            {each.getId(): each for each in map(get, range(count))}
+            {part.getId(): part for part in map(get, range(count))}
             for get, count in (
                 (model.getCompartment, model.getNumCompartments()), (model.getSpecies, model.getNumSpecies()),
                 (model.getParameter, model.getNumParameters()), (model.getReaction, model.getNumReactions()),
             )
         )  # fmt: skip
         #: Each reaction's reactants and products, with their signs.
-        self.sides = {name: _terms_of(each) for name, each in self.reactions.items()}
+        self.sides = {name: _terms_of(reaction) for name, reaction in self.reactions.items()}
         self.terms = {
-            term.getId(): term for each in self.sides.values() for term, _ in each if term.isSetId()
+            term.getId(): term for side in self.sides.values() for term, _ in side if term.isSetId()
         }
         self._size_names: dict[str, str | None] = {}
         rules = [rule for rule in map(model.getRule, range(model.getNumRules())) if rule.isSetMath()]
         self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
         self.rated = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
         self.started = {
-            each.getSymbol(): each.getMath()
-            for each in model.getListOfInitialAssignments()
-            if each.isSetMath()
+            assignment.getSymbol(): assignment.getMath()
+            for assignment in model.getListOfInitialAssignments()
+            if assignment.isSetMath()
         }
         self.events = [
-            each
-            for each in map(model.getEvent, range(model.getNumEvents()))
-            if each.isSetTrigger() and each.getTrigger().isSetMath()
+            event
+            for event in map(model.getEvent, range(model.getNumEvents()))
+            if event.isSetTrigger() and event.getTrigger().isSetMath()
         ]
         #: What changes in a run without being a species' amount or following a rule.
         self.moving = {
             *self.rated,
-            *(each.getVariable() for event in self.events for each in assignments_of(event)),
+            *(assignment.getVariable() for event in self.events for assignment in assignments_of(event)),
         }
         self.constants: dict[str, float] = {}
         self.ids = {*self.compartments, *self.species, *self.parameters, *self.reactions, *self.terms}
@@ -99,22 +99,24 @@ class Elements:
 
 
 def _terms_of(reaction: Any) -> list[tuple[Any, int]]:
-    """By their numbers, which libSBML serves several times faster than its lists."""
+    """A reaction's terms with their signs. libSBML serves them several times faster by number than as lists."""
     reactants = [(reaction.getReactant(n), -1) for n in range(reaction.getNumReactants())]
     return reactants + [(reaction.getProduct(n), 1) for n in range(reaction.getNumProducts())]
 
 
 def assignments_of(event: Any) -> list[Any]:
     return [
-        each
-        for each in map(event.getEventAssignment, range(event.getNumEventAssignments()))
-        if each.isSetMath()
+        assignment
+        for assignment in map(event.getEventAssignment, range(event.getNumEventAssignments()))
+        if assignment.isSetMath()
     ]
 
 
 def rescaled(value: sympy.Expr, size: sympy.Expr, power: int) -> sympy.Expr:
-    """From a concentration to an amount for the power 1, back for -1, and as it is for 0."""
-    return product(value, *[size] * (power > 0), over=[size] * (power < 0)) if power else value
+    """The value times a power of the size: 1 makes a concentration an amount, and -1 the reverse."""
+    if power == 0:
+        return value
+    return product(value, size) if power > 0 else product(value, over=[size])
 
 
 def stated_stoichiometry(term: Any) -> float:
@@ -122,12 +124,12 @@ def stated_stoichiometry(term: Any) -> float:
     return 1.0 if math.isnan(count) else count
 
 
-class Meanings:
+class InitialScope:
     """The ids at the start, as expressions of constants."""
 
     time = sympy.S.Zero
 
-    def __init__(self, elements: Elements) -> None:
+    def __init__(self, elements: SbmlParts) -> None:
         self.elements = elements
         self._known: dict[tuple[str, str], sympy.Expr | None] = {}
 
@@ -221,7 +223,8 @@ class Meanings:
                 self.number(species.getInitialAmount()), over=[] if as_amount else [self.size(name)]
             )
         if species.isSetInitialConcentration():
-            return product(self.number(species.getInitialConcentration()), *[self.size(name)] * as_amount)
+            concentration = self.number(species.getInitialConcentration())
+            return product(concentration, self.size(name)) if as_amount else concentration
         raise DataError(f"the species {name!r} has no initial value.")
 
     def _law(self, name: str) -> sympy.Expr:
@@ -229,10 +232,12 @@ class Meanings:
         if law is None or not law.isSetMath():
             raise DataError(f"the reaction {name!r} has no kinetic law.")
         local = {}
-        for each in map(law.getParameter, range(law.getNumParameters())):
-            if not each.isSetValue():
-                raise DataError(f"the parameter {each.getId()!r} of the reaction {name!r} has no value.")
-            local[each.getId()] = self.constant(self.elements.new_name(name, each.getId()), each.getValue())
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            if not parameter.isSetValue():
+                raise DataError(f"the parameter {parameter.getId()!r} of the reaction {name!r} has no value.")
+            local[parameter.getId()] = self.constant(
+                self.elements.new_name(name, parameter.getId()), parameter.getValue()
+            )
         return self.formula(law.getMath(), local)
 
     def _rate_of(self, name: str) -> sympy.Expr:
@@ -256,7 +261,7 @@ class Meanings:
         return (made - self.value(name) * self.rate_of(str(elements.size_name(name)))) / self.size(name)
 
 
-class RunningMeanings(Meanings):
+class RunningScope(InitialScope):
     """The ids during a run, as expressions of constants, stored species and time.
 
     A species is stored as its concentration. Where its compartment changes size, its amount is stored
@@ -265,12 +270,12 @@ class RunningMeanings(Meanings):
 
     time = Reference(TIME).symbol
 
-    def __init__(self, start: Meanings) -> None:
+    def __init__(self, start: InitialScope) -> None:
         super().__init__(start.elements)
         self.start = start
 
     def varies(self, expression: sympy.Expr) -> bool:
-        return any(each.name not in self.elements.constants for each in references(expression))
+        return any(read.name not in self.elements.constants for read in references(expression))
 
     def stored(self, species: str) -> tuple[str, bool]:
         """The name under which a species is stored, and whether that is its amount."""
