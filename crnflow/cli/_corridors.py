@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from crnflow import io, plot, traffic
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_HOUR
 from crnflow.cli import _terminal
 from crnflow.cli._changes import Changes
 from crnflow.cli._outputs import keep_inputs, title_of
@@ -41,7 +42,8 @@ def run_corridor(files: list[Path], ramps_file: Path | None, reading: dict[str, 
 
 
 def run_what_if(file: Path, out: Path, changes: Changes, scale: float | None) -> None:
-    if not isinstance(corridor := io.load(file), traffic.Corridor):
+    corridor = io.load(file)
+    if not isinstance(corridor, traffic.Corridor):
         raise DataError(
             f"{file} holds a {type(corridor).__name__}, not the corridor.npz of crnflow corridor."
         )
@@ -57,7 +59,7 @@ def run_what_if(file: Path, out: Path, changes: Changes, scale: float | None) ->
         _write_readings(changed, scratch)
         differs = changed if changed is not corridor else None
         plot.corridor_report(corridor, scratch / "report.html", f"What if: {file.name}", changed=differs)
-    rows = [[MEASURES[name], *(f"{each:,.1f}" for each in row)] for name, *row in table.itertuples()]
+    rows = [[MEASURES[name], *(f"{value:,.1f}" for value in row)] for name, *row in table.itertuples()]
     _terminal.show_table(
         "\n".join(changed.changes) or "No change", ["", "as fitted", "changed", "difference"], rows
     )
@@ -72,30 +74,34 @@ def _changed(corridor: traffic.Corridor, changes: Changes, scale: float | None) 
             "--during is for --close-lane, --add-lane, --speed-limit and --meter. Give one of them."
         )
 
-    def stretch(flag: str, text: str) -> Any:
-        return tuple(detectors.chainage.positions(_numbers(flag, text, "FROM:TO")))
+    def stretch(places: list[float]) -> tuple[float, float]:
+        first, last = detectors.chainage.positions(places).tolist()
+        return first, last
 
-    corridor = corridor.without_incidents() if changes.no_incidents else corridor
-    corridor = corridor if scale is None else corridor.scale_demand(scale)
+    if changes.no_incidents:
+        corridor = corridor.without_incidents()
+    if scale is not None:
+        corridor = corridor.scale_demand(scale)
     for text in changes.add_lane or ():
-        corridor = corridor.add_lanes(stretch("--add-lane", text), during)
+        corridor = corridor.add_lanes(stretch(_numbers("--add-lane", text, "FROM:TO")), during)
     closed = changes.close_lane or []
     for text in dict.fromkeys(closed):
-        corridor = corridor.close_lanes(stretch("--close-lane", text), during, closed.count(text))
+        between = stretch(_numbers("--close-lane", text, "FROM:TO"))
+        corridor = corridor.close_lanes(between, during, closed.count(text))
     for text in changes.speed_limit or ():
         *places, speed = _numbers("--speed-limit", text, "FROM:TO:KM_H" if ":" in text else "KM_H")
-        between: Any = tuple(detectors.chainage.positions(places)) or None
-        corridor = corridor.limit_speed(speed / 3.6, between, during)
-    corridor = corridor.optimize_metering() if changes.optimize_metering else corridor
+        corridor = corridor.limit_speed(speed / KM_H_PER_M_S, stretch(places) if places else None, during)
+    if changes.optimize_metering:
+        corridor = corridor.optimize_metering()
     for text in changes.meter or ():
         place, rate = _numbers("--meter", text, "PLACE:VEH_H")
-        corridor = corridor.meter(float(detectors.chainage.positions(place)), rate / 3600, during)
+        corridor = corridor.meter(float(detectors.chainage.positions(place)), rate / SECONDS_PER_HOUR, during)
     return corridor
 
 
 def _numbers(flag: str, text: str, form: str) -> list[float]:
     try:
-        return [float(each) for each, _ in zip(text.split(":"), form.split(":"), strict=True)]
+        return [float(part) for part, _ in zip(text.split(":"), form.split(":"), strict=True)]
     except ValueError:
         raise DataError(
             f"{flag} takes {form}, with places on the detector file's own scale, not {text!r}."
@@ -104,24 +110,14 @@ def _numbers(flag: str, text: str, form: str) -> list[float]:
 
 def _times(texts: tuple[str, str], detectors: traffic.Detectors) -> tuple[float, float]:
     """Times of the first day or dates, as seconds since the record's start."""
-    first, dates = float(detectors.times[0]), detectors.clock.moments(detectors.times[:1])
-
-    def seconds(text: str) -> float:
-        if "-" in text and dates is not None:
-            return float((pd.Timestamp(text, tz=dates.tz) - dates[0]).total_seconds())
-        hours, minutes = map(float, text.split(":"))
-        return (
-            3600 * hours
-            + 60 * minutes
-            - (first if dates is None else (dates[0] - dates[0].normalize()).total_seconds())
-        )
-
     try:
-        return seconds(texts[0]), seconds(texts[1])
+        start, end = detectors.clock.span(*texts)
     except ValueError:
         raise DataError(
             f"--during takes two times as on the report, such as 7:30 8:15, not {' '.join(texts)}."
         ) from None
+    first = float(detectors.times[0])
+    return start - first, end - first
 
 
 def _write_readings(corridor: traffic.Corridor, folder: Path) -> None:

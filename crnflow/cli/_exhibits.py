@@ -8,16 +8,14 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from crnflow.model import Model
-from crnflow.solvers import simulate
+from crnflow import Model, simulate
+from crnflow._units import KM_H_PER_M_S, SECONDS_PER_HOUR
 
-_CELL, _CELLS, _LANE = (
-    7.5,
-    64,
-    1 / 7.5,
-)  # m, so that a cell holds one vehicle in each lane; and veh/m at a standstill
+_CELL = 7.5  # m, so that a cell holds one vehicle in each lane
+_CELLS = 64
+_LANE = 1 / _CELL  # veh/m at a standstill
 _MOVE, _RATE = "O[i] + F[j] -> F[i] + O[j]", "pace[i] * open[j] * max_speed / jam_density[j]"
-_SPEED, _FLOW = ("km/h", 3.6), ("veh/h", 3600)
+_SPEED, _FLOW = ("km/h", KM_H_PER_M_S), ("veh/h", SECONDS_PER_HOUR)
 _CLICKS = {"brake a car": ("pace", 0.0, 8.0), "close a lane": ("open", 0.5, math.inf)}
 _SYMBOLS = {
     "max_speed": "v", "jam_density": "rho_max", "volume": "Delta x", "pace": "b", "open": "a", "move": "q",
@@ -51,8 +49,9 @@ def _road(graph: nx.DiGraph, lanes: Any = 2, speed: float = 15.0, clicked: bool 
     model.add_species("O")
     model.add_parameter("max_speed", speed)
     model.add_parameter("jam_density", lanes * _LANE, on="nodes")
-    for name in ("pace", "open") * clicked:
-        model.add_parameter(name, 1.0, on="nodes")
+    if clicked:
+        model.add_parameter("pace", 1.0, on="nodes")
+        model.add_parameter("open", 1.0, on="nodes")
     model.add_free_space("F", "jam_density", occupied_by=["O"])
     return model
 

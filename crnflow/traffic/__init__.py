@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from crnflow.traffic._models.corridor.fitting import fit_corridor
     from crnflow.traffic._models.corridor.incidents import Incident
     from crnflow.traffic._models.layout.signals import Signal
+    from crnflow.traffic._models.network.building import network
+    from crnflow.traffic._models.network.classes import VehicleClass
+    from crnflow.traffic._models.network.fit_result import NetworkFit
     from crnflow.traffic._models.network.fitting import fit_network
-    from crnflow.traffic._models.network.found import NetworkFit
-    from crnflow.traffic._models.network.network import Network, network
-    from crnflow.traffic._models.network.reactions import VehicleClass
+    from crnflow.traffic._models.network.network import Network
     from crnflow.traffic._models.road import road
     from crnflow.traffic._models.schemes import Scheme
 
@@ -51,10 +52,11 @@ __getattr__ = on_first_use(__name__, {
     "_models.corridor.fitting": "fit_corridor",
     "_models.corridor.incidents": "Incident",
     "_models.network.fitting": "fit_network",
-    "_models.network.found": "NetworkFit",
-    "_models.network.network": "Network network",
+    "_models.network.fit_result": "NetworkFit",
+    "_models.network.building": "network",
+    "_models.network.network": "Network",
     "_models.control.optimising": "optimize_controls",
-    "_models.network.reactions": "VehicleClass",
+    "_models.network.classes": "VehicleClass",
     "_models.layout.signals": "Signal",
     "_models.road": "road",
     "_models.schemes": "Scheme",

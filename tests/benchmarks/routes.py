@@ -32,7 +32,7 @@ def _by_us():
     import crnflow as cf
 
     model, times = for_an_hour(*chicago(SHARED), routing="adaptive"), np.linspace(0, CHICAGO_END, 21)
-    cells = model._cells
+    cells = model._layout.cells
     under_way = (
         cells.volumes * (np.arange(cells.count) < cells.road_count + len(cells.queues)) * times[1] / 3600
     )

@@ -1,27 +1,29 @@
 """Corridors as plain values and back."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 from crnflow.io._saving.detectors import pack_detectors, unpack_detectors
+from crnflow.io._saving.models import pack_model, unpack_model
+from crnflow.model import declaration
 from crnflow.traffic import Corridor, Incident
-from crnflow.traffic._models.corridor.corridor import Findings
-from crnflow.traffic._models.corridor.layout import Sections
+from crnflow.traffic._models.corridor.sections import Sections
 
 
 def pack_corridor(corridor: Corridor) -> dict[str, Any]:
-    findings = corridor._findings
-    return {each.name: getattr(findings, each.name) for each in fields(findings)} | {
-        "sections": asdict(findings.sections),
-        "detectors": pack_detectors(findings.detectors),
-        "incidents": [asdict(each) for each in findings.incidents],
-    }
+    state = corridor.to_dict()
+    state["sections"] = asdict(state["sections"])
+    state["detectors"] = pack_detectors(state["detectors"])
+    state["incidents"] = [asdict(incident) for incident in state["incidents"]]
+    if "model" in state:
+        state["model"] = pack_model(declaration(state["model"]))
+    return state
 
 
 def unpack_corridor(packed: dict[str, Any]) -> Corridor:
-    packed["sections"], packed["detectors"] = (
-        Sections(**packed["sections"]),
-        unpack_detectors(packed["detectors"]),
-    )
-    packed["incidents"] = tuple(Incident(**each) for each in packed["incidents"])
-    return Corridor(Findings(**packed))
+    packed["sections"] = Sections(**packed["sections"])
+    packed["detectors"] = unpack_detectors(packed["detectors"])
+    packed["incidents"] = tuple(Incident(**incident) for incident in packed["incidents"])
+    if "model" in packed:
+        packed["model"] = unpack_model(packed["model"])
+    return Corridor.from_dict(packed)

@@ -29,7 +29,7 @@ def pack_data(value: Any, pack: Callable[[Any], dict[str, Any]]) -> list[Any]:
     """``pack`` is for the models, runs and the like that the value holds."""
 
     def tagged(part: Any) -> list[Any]:
-        if _is_plain(part):
+        if is_plain(part):
             return ["plain", part]
         if isinstance(part, nx.Graph):
             kind = next(name for name, graph in _GRAPHS.items() if _traits(graph()) == _traits(part))
@@ -90,12 +90,12 @@ def unpack_data(packed: list[Any], unpack: Callable[[dict[str, Any]], Any]) -> A
     return restored(packed)
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     """Whether ``values.encode`` keeps the value as it is."""
     if isinstance(value, dict):
-        return all(map(_is_plain, value.values()))
+        return all(map(is_plain, value.values()))
     if isinstance(value, list | tuple | set | frozenset):
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return isinstance(value, _PLAIN)
 
 

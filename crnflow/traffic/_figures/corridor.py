@@ -10,8 +10,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from crnflow._arrays import Floats
-from crnflow._units import LENGTH_UNITS
-from crnflow._units import SECONDS_PER_HOUR as HOUR
+from crnflow._units import (
+    KM_H_PER_M_S,
+    METRES_PER_KM,
+    METRES_PER_MILE,
+    MPH_PER_M_S,
+    SECONDS_PER_DAY,
+    SECONDS_PER_MINUTE,
+)
 from crnflow.drawing.axes import PALETTE, draw_map, plain
 from crnflow.traffic import Detectors, Estimate, Field
 from crnflow.traffic._data.chainage import Chainage
@@ -30,21 +36,24 @@ _STATUS_COLOURS = {
     "conflicting rows": "#009e73",
 }  # fmt: skip
 _TICKS = [10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400]  # s
-_MILE = LENGTH_UNITS["mi"]
+_MOST_TICKS = 9
+_LONG_ROAD = 2000.0  # m, from where positions are shown in km
 
 
 class Scales:
     """A record's times, positions and speeds as its owner reads them."""
 
     def __init__(self, detectors: Detectors) -> None:
-        self._detectors, own = detectors, detectors.chainage
-        long = own.name == "m" and np.ptp(detectors.positions) > 2000
-        self.chainage = Chainage("km", 1000.0, own.origin, own.sign) if long else own
-        imperial = own.name in ("milepost", "ft")
-        self.speed, self.length = (
-            (("mph", HOUR / _MILE), ("mi", 1 / _MILE)) if imperial else (("km/h", 3.6), ("km", 1e-3))
-        )
-        self._days = np.ptp(detectors.times) > 86400
+        self._detectors, self.chainage = detectors, detectors.chainage
+        own = detectors.chainage
+        if own.name == "m" and np.ptp(detectors.positions) > _LONG_ROAD:
+            self.chainage = Chainage("km", float(METRES_PER_KM), own.origin, own.sign)
+        # Each is a unit's name, and the factor from SI.
+        if own.name in ("milepost", "ft"):
+            self.speed, self.length = ("mph", MPH_PER_M_S), ("mi", 1 / METRES_PER_MILE)
+        else:
+            self.speed, self.length = ("km/h", KM_H_PER_M_S), ("km", 1 / METRES_PER_KM)
+        self._spans_days = bool(np.ptp(detectors.times) > SECONDS_PER_DAY)
 
     @property
     def place_label(self) -> str:
@@ -55,40 +64,35 @@ class Scales:
         return self.speed if quantity == "speed" else COLUMNS[quantity][1:]
 
     def clock(self, time: float) -> str:
-        """Without dates, a time counts from midnight."""
-        if (moment := self._detectors.clock.moments([time])) is not None:
-            return str(moment[0].strftime("%d %b %H:%M" if self._days else "%H:%M"))
-        days, minutes = divmod(round(time / 60), 1440)
-        return (
-            f"day {days + 1} " * bool(self._days)
-            + f"{minutes // 60 + 24 * days * (not self._days):02}:{minutes % 60:02}"
-        )
+        return self._detectors.clock.label(time, self._spans_days)
 
     def times(self, ax: Axes, times: Floats) -> Any:
         """Labels the axis, and gives the times as its numbers."""
-        span, moments = (
-            np.ptp(self._detectors.times) + self._detectors.interval,
-            self._detectors.clock.moments(times),
-        )
+        moments = self._detectors.clock.moments(times)
         if moments is not None:
             locator = matplotlib.dates.AutoDateLocator(moments.tz)
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, moments.tz))
-            ax.set_xlabel("time" + f" ({plain(moments[0].tzname())})" * bool(moments.tz))
+            ax.set_xlabel(f"time ({plain(moments[0].tzname())})" if moments.tz else "time")
             return matplotlib.dates.date2num((moments.tz_convert(None) if moments.tz else moments).to_numpy())
-        step = next((each for each in _TICKS if span / each <= 9), 86400 * np.ceil(span / 86400 / 7))
+        span = np.ptp(self._detectors.times) + self._detectors.interval
+        whole_days = SECONDS_PER_DAY * np.ceil(span / SECONDS_PER_DAY / 7)
+        step = next((tick for tick in _TICKS if span / tick <= _MOST_TICKS), whole_days)
+        by_clock = step >= SECONDS_PER_MINUTE
         ax.xaxis.set_major_locator(MultipleLocator(step))
         ax.xaxis.set_major_formatter(
-            FuncFormatter(lambda at, _: self.clock(at) if step >= 60 else f"{at:.12g}")
+            FuncFormatter(lambda at, _: self.clock(at) if by_clock else f"{at:.12g}")
         )
-        ax.set_xlabel("time (h:min)" if step >= 60 else "time (s)")
+        ax.set_xlabel("time (h:min)" if by_clock else "time (s)")
         return times
 
 
 def corridor_map(estimate: Estimate, quantity: str, ax: Axes) -> None:
     """Traffic runs upwards. The map of speed numbers the bottlenecks."""
-    scales, (label, like, colours) = Scales(estimate.detectors), _MAPS[quantity]
-    (unit, scale), marks = scales.unit(like), scales.chainage.marks
+    scales = Scales(estimate.detectors)
+    label, like, colours = _MAPS[quantity]
+    unit, scale = scales.unit(like)
+    marks = scales.chainage.marks
     times = scales.times(ax, estimate.times + estimate.interval / 2)
     draw_map(
         ax,
@@ -114,8 +118,14 @@ def corridor_map(estimate: Estimate, quantity: str, ax: Axes) -> None:
         ylabel=f"{scales.place_label}, traffic runs up",
         ylim=marks(estimate.positions[[0, -1]]),
     )
-    for number, each in enumerate(estimate.bottlenecks()[:9] if quantity == "speed" else (), 1):
-        during, at = scales.times(ax, np.array([each.start, each.end])), marks([each.position] * 2)
+    if quantity == "speed":
+        _number_bottlenecks(estimate, scales, ax)
+
+
+def _number_bottlenecks(estimate: Estimate, scales: Scales, ax: Axes) -> None:
+    for number, bottleneck in enumerate(estimate.bottlenecks()[:9], 1):
+        during = scales.times(ax, np.array([bottleneck.start, bottleneck.end]))
+        at = scales.chainage.marks([bottleneck.position, bottleneck.position])
         ax.plot(during, at, color="k", linewidth=1, linestyle=":", scalex=False)
         box = {"boxstyle": "circle,pad=0.15", "facecolor": "w", "linewidth": 0.6}
         ax.annotate(
@@ -130,8 +140,9 @@ def corridor_map(estimate: Estimate, quantity: str, ax: Axes) -> None:
 
 
 def speed_map(scales: Scales, field: Field, title: str, top_speed: float, ax: Axes) -> None:
-    """On a fixed scale of colours, so that two can be compared."""
-    (unit, scale), marks = scales.speed, scales.chainage.marks(field.positions)
+    """The speeds on a fixed scale of colours, so that two can be compared."""
+    unit, scale = scales.speed
+    marks = scales.chainage.marks(field.positions)
     times = scales.times(ax, field.times + field.interval / 2)
     draw_map(
         ax,
@@ -149,9 +160,11 @@ def speed_map(scales: Scales, field: Field, title: str, top_speed: float, ax: Ax
 
 def travel_time_curve(estimate: Estimate, ax: Axes) -> None:
     times = Scales(estimate.detectors).times(ax, estimate.times)
-    ax.plot(times, estimate.travel_times() / 60, color=PALETTE[0], label="by time of departure")
+    ax.plot(
+        times, estimate.travel_times() / SECONDS_PER_MINUTE, color=PALETTE[0], label="by time of departure"
+    )
     ax.axhline(
-        np.ptp(estimate.positions) / estimate.free_speed / 60,
+        np.ptp(estimate.positions) / estimate.free_speed / SECONDS_PER_MINUTE,
         color="0.4",
         linestyle="--",
         label="at the free speed",
@@ -190,7 +203,8 @@ def status_map(readings: Detectors, ax: Axes) -> None:
 def station_curve(estimate: Estimate, column: int, quantity: str, ax: Axes) -> None:
     """One working station's readings as dots, and the road's estimate there as a line."""
     scales = Scales(estimate.detectors)
-    rows, (unit, scale) = slice(None, None, len(estimate.times) // 3000 + 1), scales.unit(quantity)
+    rows = slice(None, None, len(estimate.times) // 3000 + 1)
+    unit, scale = scales.unit(quantity)
     times = scales.times(ax, estimate.times[rows] + estimate.interval / 2)
     ax.plot(
         times,

@@ -13,6 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 
 from crnflow._arrays import Floats
+from crnflow._units import KM_H_PER_M_S
 from crnflow.drawing.axes import axes_or_new
 from crnflow.drawing.places import node_places, stated_places
 from crnflow.errors import DataError, choose
@@ -59,7 +60,8 @@ def network_map(
     ax.add_collection(lines)
     ax.autoscale_view()
     ax.set_aspect(_aspect(roads, segments, schematic), adjustable="datalim")
-    ax.set(xticks=[], yticks=[], title=f"from {begun.max():g} s" + " (schematic)" * schematic)
+    title = f"from {begun.max():g} s"
+    ax.set(xticks=[], yticks=[], title=f"{title} (schematic)" if schematic else title)
     ax.figure.colorbar(lines, ax=ax, label=label)
     return ax
 
@@ -78,7 +80,7 @@ def network_page(
     segments[..., 1] *= _aspect(roads, segments, schematic)
     low, high = segments.min(axis=(0, 1)), segments.max(axis=(0, 1))
     size = max(float((high - low).max()), 1e-300)
-    free = 3.6 * np.array([roads.edges[link].get("max_speed", np.inf) for link in links])
+    free = KM_H_PER_M_S * np.array([roads.edges[link].get("max_speed", np.inf) for link in links])
     shown = shown.assign(free_share=100 * shown.speed_km_h / np.tile(free, len(times)))
     columns = []
     for name in _PLAYED:
@@ -97,7 +99,7 @@ def network_page(
         "names": [" → ".join(map(str, link[:2])) for link in links],
         "segments": ((segments - (low + high) / 2) / size).reshape(-1, 4).round(5).tolist(),
         "extent": np.maximum((high - low) / size, 1e-3).tolist(),
-        "colours": [to_hex(each) for each in colormaps["viridis"](np.linspace(0.9, 0, 24))],
+        "colours": [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0.9, 0, 24))],
         "columns": columns,
         "widths": _PLAYED.index("flow_veh_h"),
     }
@@ -120,8 +122,7 @@ def _segments(roads: nx.DiGraph, links: Iterable[Any]) -> tuple[Floats, bool]:
 
 
 def _aspect(roads: nx.DiGraph, segments: Floats, schematic: bool) -> float:
-    return (
-        1 / np.cos(np.radians(segments[..., 1].mean()))
-        if roads.graph.get("geographic") and not schematic
-        else 1.0
-    )
+    """A degree of longitude shrinks away from the equator."""
+    if schematic or not roads.graph.get("geographic"):
+        return 1.0
+    return float(1 / np.cos(np.radians(segments[..., 1].mean())))

@@ -1,16 +1,15 @@
 """One road as a model."""
 
-import functools
 from typing import Any
 
 import networkx as nx
 import numpy as np
-import sympy
 
+from crnflow import Model, TimeSeries
 from crnflow._arrays import positive, whole
 from crnflow.errors import ModelError, choose
-from crnflow.model import Model, Reference, TimeSeries
-from crnflow.traffic._models.schemes import MOVE, SCHEMES, Scheme, read_law, read_scheme
+from crnflow.traffic._models.formulas import substitute
+from crnflow.traffic._models.schemes import MOVE, Scheme, read_scheme
 
 _ENDS = dict.fromkeys(["zero-gradient", "fixed", "closed", "ring"])
 
@@ -60,65 +59,76 @@ def road(
     >>> round(float(run["move"][-1, 0] * 3600))
     3000
     """
-    declared = read_scheme(scheme)
+    diagram = read_scheme(scheme)
     choose("kind of ends", ends, _ENDS)
+    if ends == "ring" and (upstream is not None or downstream is not None):
+        raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
     cells = whole(cells, "cells", least=2)
-    cell_length = positive(length, "length") / cells
-    graph = (nx.cycle_graph if ends == "ring" else nx.path_graph)(cells, create_using=nx.DiGraph)
-    for cell, attributes in graph.nodes(data=True):
-        attributes.update(volume=cell_length, position=(cell + 0.5) * cell_length)
-    graph.graph["units"] = {"time": "s", "position": "m", "O": "veh/m", "F": "veh/m"}
-
-    model = Model(graph)
+    model = Model(_chain(cells, positive(length, "length") / cells, is_ring=ends == "ring"))
     model.add_species("O")
     model.add_parameter("jam_density", positive(jam_density, "jam_density"))
     model.add_free_space("F", "jam_density", occupied_by=["O"])
     model.add_parameter("max_speed", max_speed, on="edges" if _varies_in_space(max_speed) else None)
-    given = model.parameters["max_speed"]
-    speeds = np.hstack([np.ravel(each) for each in (given.values() if isinstance(given, dict) else [given])])
-    if speeds.min() < 0:
-        raise ModelError("max_speed is negative. Traffic runs from the first cell to the last.")
-    fastest = "max_speed"
-    if declared.triangular:
-        _add_triangle(model, float(speeds.max()), jam_density, capacity)
-        fastest = "max(max_speed, wave_speed)"
+    top_speed = _top_speed(model)
+    if diagram.triangular:
+        _add_triangle(model, top_speed, jam_density, capacity)
     elif capacity is not None:
         raise ModelError(
             "This scheme's capacity is max_speed * jam_density / 4. Set those, or use scheme='ctm'."
         )
-    for name, value in declared.parameters.items():
+    for name, value in diagram.parameters.items():
         model.add_parameter(name, value)
-    # The TRM's limit on the step is derived from its law, which also proves the bounds.
-    limit = None if declared is SCHEMES["trm"] else f"min(volume[i], volume[j]) / {fastest}"
-    model.add_reaction(MOVE, law=declared.law, max_step=limit, name="move")
+
+    if diagram.constant is not None:
+        max_step = None  # mass action gives its own limit, which also proves the bounds
+        model.add_reaction(MOVE, diagram.constant, name="move")
+    else:
+        fastest = "max(max_speed, wave_speed)" if diagram.triangular else "max_speed"
+        max_step = f"min(volume[i], volume[j]) / {fastest}"
+        model.add_reaction(MOVE, law=diagram.flow, max_step=max_step, name="move")
 
     # The neighbour only looks on. Naming it puts the reaction on the end's edge, which has a speed.
-    borders = [
-        (0, upstream, "enter", "F[i] + O[j] -> O[i] + O[j]", "i", (0, 1)),
-        (
-            cells - 1,
-            downstream,
-            "leave",
-            "O[i] + O[j] -> O[i] + F[j]",
-            "j",
-            (cells - 2, cells - 1),
-        ),
+    first, last = 0, cells - 1
+    boundaries = [
+        ("enter", "F[i] + O[j] -> O[i] + O[j]", (first, first + 1), "i", first, upstream),
+        ("leave", "O[i] + O[j] -> O[i] + F[j]", (last - 1, last), "j", last, downstream),
     ]
-    for cell, density, name, equation, end, edge in borders:
+    for name, equation, edge, index, cell, density in boundaries:
         if density is not None:
-            if ends == "ring":
-                raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
             model.clamp(cell, O=density)
         elif ends == "fixed":
             model.clamp(cell, O="initial")
         elif ends == "zero-gradient":
-            law = read_law(declared.law, model.parameters, functools.partial(_in_one_cell, end))
-            model.add_reaction(equation, law=law, where=[edge], name=name, max_step=limit)
+            law = _within_one_cell(model, diagram.flow, index)
+            model.add_reaction(equation, law=law, where=[edge], name=name, max_step=max_step)
     return model
 
 
-def _in_one_cell(index: str, reference: Reference) -> sympy.Expr:
-    return (Reference(reference.name, (index,)) if len(reference.indices) == 1 else reference).symbol
+def _chain(cells: int, cell_length: float, is_ring: bool) -> nx.DiGraph:
+    graph = (nx.cycle_graph if is_ring else nx.path_graph)(cells, create_using=nx.DiGraph)
+    for cell, attributes in graph.nodes(data=True):
+        attributes.update(volume=cell_length, position=(cell + 0.5) * cell_length)
+    graph.graph["units"] = {"time": "s", "position": "m", "O": "veh/m", "F": "veh/m"}
+    return graph
+
+
+def _top_speed(model: Model) -> float:
+    given = model.parameters["max_speed"]
+    speeds = np.hstack(
+        [np.ravel(speed) for speed in (given.values() if isinstance(given, dict) else [given])]
+    )
+    if speeds.min() < 0:
+        raise ModelError("max_speed is negative. Traffic runs from the first cell to the last.")
+    return float(speeds.max())
+
+
+def _within_one_cell(model: Model, flow: str, cell: str) -> str:
+    """The flow between two cells that are both like this one."""
+
+    def replacement(name: str, index: str | None) -> str | None:
+        return f"{name}[{cell}]" if index and "," not in index else None
+
+    return substitute(flow, model.parameters, replacement)
 
 
 def _add_triangle(model: Model, speed: float, jam_density: float, capacity: float | None) -> None:

@@ -1,3 +1,5 @@
+import itertools
+import pickle
 import runpy
 
 import lane_drop
@@ -65,11 +67,44 @@ def test_a_saved_corridor_is_the_same_and_can_be_changed(corridor, tmp_path):
 
 def test_what_a_user_declares_on_a_corridor_is_never_lost(corridor, tmp_path):
     edited = corridor.copy().scale_demand(1.0)
-    edited.add_reaction("O -> F", 0.001, name="park")
+    edited.add_reaction("F -> O", law=1e-5, where=[3], name="unpark")
     cf.io.save(edited, tmp_path / "edited.npz")
-    assert "park" in cf.io.load(tmp_path / "edited.npz").reactions
-    with pytest.raises(cf.ModelError, match="would lose"):
-        edited.scale_demand(1.1)
+    for model in (edited, cf.io.load(tmp_path / "edited.npz"), pickle.loads(pickle.dumps(edited))):
+        assert "unpark" in model.reactions
+        assert model.measures() == edited.measures()
+        with pytest.raises(cf.ModelError, match="would lose"):
+            model.scale_demand(1.1)
+    assert delay(pickle.loads(pickle.dumps(corridor)).scale_demand(1.0)) == delay(corridor) < delay(edited)
+
+
+def test_a_corridor_goes_on_from_a_run(corridor):
+    whole, first = corridor.simulate(corridor.times), corridor.simulate(corridor.times[:61])
+    later = corridor.simulate(corridor.times[60:], first)
+    np.testing.assert_allclose(corridor.readings(later).speed, corridor.readings(whole).speed[60:])
+    np.testing.assert_allclose(corridor.totals(later), corridor.totals(whole).iloc[60:])
+    pieces = [corridor.measures(run)["delay_veh_h"] for run in (first, later)]
+    assert sum(pieces) == pytest.approx(delay(corridor))
+
+
+@pytest.mark.parametrize("free", [["demand"], ["demand", "turns", "max_speed"]])
+def test_a_corridor_is_fitted_as_any_network(corridor, free):
+    times, truth = corridor.times[::10], corridor.scale_demand(0.8)
+    table = truth.link_table(truth.simulate(times))
+    flows = {link: table.flow_veh_h[table.link == link] / 3600 for link in corridor.links[::3]}
+    fit = traffic.fit_network(corridor, times, flows, free=free, noise=0.01)
+    (given,), (found,) = corridor.parameters["demand"].values(), fit.values["demand"].values()
+    np.testing.assert_allclose(found.values, 0.8 * given, rtol=0.01)
+    assert list(fit.values["demand"]) == [corridor.links[0]]
+    if "turns" in free:
+        assert min(fit.values["turns"][a][b] for a, b in itertools.pairwise(corridor.links)) > 0.95
+
+
+def test_a_corridors_controls_are_optimised_as_any_networks(corridor):
+    limited = corridor.scale_demand(0.5).limit_speed(10, (0, 1000)).limit_speed(12, (1000, 2000))
+    best = traffic.optimize_controls(limited, limited.times[[0, -1]], speed_limits=(8, 20), iterations=30)
+    speeds = np.hstack([limit.values for limit in best.values["speed_limits"].values()])
+    np.testing.assert_allclose(speeds, 20, rtol=0.01)
+    assert best.history[-1] == pytest.approx(limited.totals(best.run).time_spent_veh_h.iloc[-1])
 
 
 def test_an_incident_is_found_and_can_be_taken_out():
@@ -103,6 +138,9 @@ def test_a_counted_ramp_is_used_and_its_meter_holds():
     assert np.diff(metered.readings().flow[40:55, [3, 6]]).mean() == pytest.approx(0.2, abs=0.02)
     # The queue grows by 0.1 veh/s for an hour, which alone is 180 vehicle hours.
     assert 170 < metered.measures()["waiting_veh_h"] < 240
+    best = traffic.optimize_controls(metered, [0, 3600], metering=(0.1, 0.5), iterations=20)
+    ((link, rate),) = best.values["metering"].items()
+    assert (model.roads.nodes[link[0]]["x"], rate.values[0] > 0.29) == (2250, True)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import crnflow as cf
 from crnflow import traffic
 from crnflow.traffic._models.layout.links import Links
-from crnflow.traffic._models.routing.trips import Trips
+from crnflow.traffic._models.routing.assignment import assign
 
 AB, BC, BD, CD, EB = ("a", "b"), ("b", "c"), ("b", "d"), ("c", "d"), ("e", "b")
 
@@ -155,8 +155,8 @@ def test_trips_load_the_turns_that_networkx_finds_among_bans_and_parallel_links(
             if end[0] == "to" and end[1] != origin:
                 trips[origin, end[1]] = rate = random.random()
                 expected.update(dict.fromkeys(itertools.pairwise([None, *path[1:-1], None]), rate))
-    links = Links(graph, triangular=True)
-    routing, labels = Trips(links, trips).routing, [*links.labels, None]
+    links = Links.of(graph, triangular=True)
+    routing, labels = assign(links, trips).pattern, [*links.labels, None]
     found = {(None, labels[link]): load for link, load in routing.demand.items()}
     found |= {(labels[a], labels[b]): load for a, row in routing.turns.items() for b, load in row.items()}
     assert found == pytest.approx(dict(expected))

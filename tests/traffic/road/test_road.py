@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sympy
 
 import crnflow as cf
 from crnflow import traffic
@@ -66,3 +67,45 @@ def test_a_step_beyond_the_crossing_time_and_an_overfull_road_are_refused(scheme
         cf.simulate(road, {"O": 0.2}, [0, 6], "euler")
     with pytest.raises(cf.ModelError, match="negative"):
         traffic.road(100, 10, -20, 0.15, scheme)
+
+
+def test_the_trm_is_mass_action():
+    road = traffic.road(30, 3, max_speed=20, jam_density=0.2, ends="closed")
+    by_hand = cf.Model(road.graph)
+    by_hand.add_species("O")
+    by_hand.add_parameter("jam_density", 0.2)
+    by_hand.add_free_space("F", "jam_density", ["O"])
+    by_hand.add_parameter("max_speed", 20)
+    by_hand.add_reaction("O[i] + F[j] -> F[i] + O[j]", "max_speed / jam_density", name="move")
+    assert repr(road) == repr(by_hand)
+    assert cf.rate_equations(road) == cf.rate_equations(by_hand)
+
+
+def test_a_scheme_is_the_same_however_it_is_written():
+    speed, capacity, wave = sympy.symbols("max_speed capacity wave_speed")
+    density, space = sympy.IndexedBase("O")[sympy.Symbol("i")], sympy.IndexedBase("F")[sympy.Symbol("j")]
+    demand = sympy.Piecewise((speed * density, speed * density < capacity), (capacity, True))
+    schemes = [
+        "ctm",
+        traffic.Scheme(
+            demand="min(max_speed*O[ i ], 1.e0*capacity)", supply="wave_speed * F[j]", triangular=True
+        ),
+        traffic.Scheme(sympy.Min(demand, wave * space), triangular=True),
+    ]
+    start = {"O": np.linspace(0.14, 0.01, 10)}
+    runs = [
+        cf.simulate(traffic.road(100, 10, 20, 0.15, scheme), start, [0, 5], "euler") for scheme in schemes
+    ]
+    for run in runs[1:]:
+        np.testing.assert_allclose(run["O"], runs[0]["O"], rtol=1e-13)
+
+
+@pytest.mark.parametrize("parts", [{}, {"supply": "F[j]"}, {"law": "O[i]", "constant": "1"}])
+def test_a_scheme_needs_exactly_one_flow(parts):
+    with pytest.raises(cf.ModelError, match="one of the three"):
+        traffic.Scheme(**parts)
+
+
+def test_a_misspelt_name_in_a_scheme_is_named():
+    with pytest.raises(cf.ModelError, match="Did you mean 'max_speed'"):
+        traffic.road(100, 10, scheme=traffic.Scheme("max_sped * O[i]"))

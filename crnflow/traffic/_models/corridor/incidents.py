@@ -1,6 +1,7 @@
 """Finding incidents: queues whose head lets through far less than the road there carries at other times."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +25,17 @@ class Incident:
     share: float
 
 
-def find_incidents(record: Record) -> list[tuple[int, slice, Floats]]:
-    """For each: the station before it, its rows, and the share of the usual most that passed in each."""
-    (flow, speed), found = record.filled, []
+class Blockage(NamedTuple):
+    """An incident in a record: the station before it, its rows, and the share of the usual most that passed in each."""
+
+    station: int
+    rows: slice
+    shares: Floats
+
+
+def find_blockages(record: Record) -> list[Blockage]:
+    flow, speed = record.filled
+    found = []
     shares = flow / np.maximum(quantiles(flow, 0.95), 1e-9)
     heads = record.congested[:, :-1] & ~record.congested[:, 1:] & (speed[:, :-1] < _SLOWER * speed[:, 1:])
     starved = heads & (np.maximum(shares[:, :-1], shares[:, 1:]) < _LOW) & ~np.isnan(record.speed[:, :-1])
@@ -35,5 +44,5 @@ def find_incidents(record: Record) -> list[tuple[int, slice, Floats]]:
             low = rows.start + np.flatnonzero(starved[rows, station])
             if len(low) >= 2 and len(low) * record.span >= _SHORTEST:
                 own = slice(max(0, int(low[0]) - 1), min(len(flow), int(low[-1]) + 2))
-                found.append((station, own, np.clip(shares[own, station + 1], 0.05, 0.95)))
+                found.append(Blockage(station, own, np.clip(shares[own, station + 1], 0.05, 0.95)))
     return found

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._units import SECONDS_PER_HOUR
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import Field, ratio
 from crnflow.traffic._data.gaps import fill_table
 from crnflow.traffic._data.screening.runs import runs_of
 from crnflow.traffic._data.series import quantiles
 
-_SPAN, _LEAST_ROWS = 300.0, 18  # s of a mean, unless the record would then have fewer
-_LONGEST_GAP = 2 * 3600.0  # s; a longer one parts two days, and is cut to this
+SPAN, _LEAST_ROWS = 300.0, 18  # s of a mean, unless the record would then have fewer rows
+_LONGEST_GAP = 2.0 * SECONDS_PER_HOUR  # s; a longer one parts two days, and is cut to this
 WARM_UP = 1800.0  # s in which the road fills before a later day
 _CONGESTED = 0.7  # of the free speed
 
@@ -45,16 +46,15 @@ class Record:
 
     @classmethod
     def of(cls, detectors: Detectors) -> "Record":
-        rows = max(1, min(round(_SPAN / detectors.interval), len(detectors.times) // _LEAST_ROWS))
+        rows = max(1, min(round(SPAN / detectors.interval), len(detectors.times) // _LEAST_ROWS))
         flow, speed = means_over(detectors, rows)
-        silent, longest = (
-            np.isnan([flow, speed]).all(axis=(0, 2)),
-            max(2, round(_LONGEST_GAP / rows / detectors.interval)),
-        )
+        silent = np.isnan([flow, speed]).all(axis=(0, 2))
+        longest = max(2, round(_LONGEST_GAP / rows / detectors.interval))
         kept, between = np.ones(len(flow), dtype=bool), np.zeros(len(flow), dtype=bool)
         for gap in runs_of(np.asarray(silent)):
             if gap.stop - gap.start > longest:
-                kept[gap.start + longest // 2 : gap.stop - longest // 2], between[gap] = False, True
+                kept[gap.start + longest // 2 : gap.stop - longest // 2] = False
+                between[gap] = True
         return cls(
             detectors, rows, np.flatnonzero(kept), flow[kept], speed[kept], list(runs_of(~between[kept]))
         )
@@ -68,26 +68,25 @@ class Record:
         return self.span * np.arange(len(self.flow) + 1.0, dtype=np.float64)
 
     def true_times(self, times: Floats) -> Floats:
-        """Since the record's start."""
+        """Times on the fit's clock, as seconds since the record's start."""
         rows = np.clip(np.floor(times / self.span + 1e-9).astype(int), 0, len(self.kept) - 1)
         return times + self.span * (self.kept[rows] - rows)
 
     @cached_property
     def filled(self) -> tuple[Floats, Floats]:
         """The flow and the speed without gaps."""
-        return fill_table(self.flow, self.detectors.positions), fill_table(
-            self.speed, self.detectors.positions
-        )
+        positions = self.detectors.positions
+        return fill_table(self.flow, positions), fill_table(self.speed, positions)
 
     @cached_property
     def free_speeds(self) -> Floats:
-        """At each station. One that was hardly ever free has the road's."""
+        """The free speed at each station. One that was hardly ever free has the road's."""
         own = quantiles(self.filled[1], 0.9)
         usual = np.quantile(own, 0.75)
         return np.where(own < 0.75 * usual, usual, own)
 
     @cached_property
     def congested(self) -> np.ndarray:
-        return (self.filled[1] < _CONGESTED * self.free_speeds) & ~np.isnan(self.speed).all(
-            axis=1, keepdims=True
-        )
+        """Rows × stations."""
+        has_readings = ~np.isnan(self.speed).all(axis=1, keepdims=True)
+        return (self.filled[1] < _CONGESTED * self.free_speeds) & has_readings

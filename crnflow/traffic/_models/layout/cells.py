@@ -1,157 +1,191 @@
-"""The compartments of a network: each link's cells, then bays, queues, destinations and turns."""
+"""The compartments of a network: each link's cells, then bays, origin queues, sinks and a counter for each turn."""
 
 from collections.abc import Collection, Hashable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, Ints
 from crnflow.errors import ModelError
-from crnflow.model import Compartments
 from crnflow.traffic._models.layout.flows import EXIT
 from crnflow.traffic._models.layout.links import Links
-from crnflow.traffic._models.layout.merges import Approaches, claims_of
 from crnflow.traffic._models.layout.spacing import Spacing
 from crnflow.traffic._models.layout.turns import TO_BAY, Turns
 
 MOST_CELLS = 20_000_000
 
-_BOUNDLESS = 1e9  # vehicles in a queue or a destination
 
-
+@dataclass(frozen=True, eq=False)
 class Cells:
     """Compartments are numbered in that order, so a link's cells make one contiguous loop.
 
-    A turn leads from one of ``sources`` to one of ``targets``, and counts who has chosen it in one of ``pockets``.
+    A turn leads from one of ``sources`` to one of ``targets``, and counts who has chosen it in one of ``counters``.
+
+    Attributes
+    ----------
+    counts, cell_lengths
+        By link: its number of cells, and the length of each.
+    bay_lengths
+        By bay.
+    stretched
+        The links that were lengthened to one cell.
+    entries
+        The links that have an origin queue.
+    exits
+        For each turn out of the network, the node of the road graph at which it leaves.
+    is_chain
+        Whether the links form one chain, along which vehicles move from link to link as from cell to cell.
+    extra
+        How many compartments follow these, for the routes. They hold no traffic.
     """
 
-    #: Whether the links form one chain, along which vehicles move from link to link as from cell to cell.
-    is_joined = False
+    counts: Ints
+    cell_lengths: Floats
+    bay_lengths: Floats
+    stretched: Ints
+    turns: Turns
+    entries: Ints
+    exits: list[Hashable]
+    is_chain: bool = False
+    extra: int = 0
 
-    def __init__(
-        self, links: Links, turns: Turns, spacing: Spacing, entries: list[int], custom: Collection[Hashable]
-    ) -> None:
+    @classmethod
+    def of(
+        cls, links: Links, turns: Turns, spacing: Spacing, entries: Collection[int], is_chain: bool = False
+    ) -> "Cells":
+        """As many cells as fit, each of which takes at least the spacing's ``crossing`` to pass."""
         shortest = links.speed * spacing.crossing
         counts = np.maximum(1, np.floor(spacing.lengths / shortest + 1e-9))
         if counts.sum() > MOST_CELLS:
             raise ModelError(
                 f"{counts.sum():,.0f} cells are over the limit of {MOST_CELLS:,}. Use a longer time_step."
             )
-        self.counts: Ints = counts.astype(np.int64)
-        self.stretched = np.flatnonzero(links.length < shortest * (1 - 1e-9))
-        self.last: Ints = np.cumsum(self.counts) - 1
-        self.first: Ints = self.last - self.counts + 1
-        self.bay_links = np.array([bay.link for bay in turns.bays], dtype=np.int64)
-        #: Of each cell and bay.
-        self.link_of: Ints = np.r_[np.repeat(np.arange(len(links)), self.counts), self.bay_links]
-        self.road_count, self.turns, self.entries = (
-            len(self.link_of),
-            turns,
-            np.array(entries, dtype=np.int64),
+        return cls(
+            counts=counts.astype(np.int64),
+            cell_lengths=np.maximum(spacing.lengths / counts, shortest),
+            bay_lengths=shortest[[bay.link for bay in turns.bays]],
+            stretched=np.flatnonzero(links.length < shortest * (1 - 1e-9)),
+            turns=turns,
+            entries=np.array(list(entries), dtype=np.int64),
+            exits=[links.head(link) for link in turns.before[turns.after == EXIT].tolist()],
+            is_chain=is_chain,
         )
-        self.bays = np.arange(self.road_count - len(turns.bays), self.road_count)
-        self.queues = self.road_count + np.arange(len(entries))
-        leaving = turns.after == EXIT
-        ends = [links.head(before) for before in turns.before[leaving].tolist()]
-        self.sinks = {
-            node: number for number, node in enumerate(dict.fromkeys(ends), self.road_count + len(entries))
-        }
-        self.pockets = self.road_count + len(entries) + len(self.sinks) + np.arange(len(turns))
-        self.count = self.road_count + len(entries) + len(self.sinks) + len(turns)
 
-        bays = self.road_count - len(turns.bays) + turns.bay
-        self.sources = np.where(turns.from_bay, bays, self.last[turns.before])
-        self.targets = np.where(turns.after == TO_BAY, bays, self.first[np.maximum(turns.after, 0)])
-        self.targets[leaving] = [self.sinks[node] for node in ends]
-        self.volumes = self.spread(np.maximum(spacing.lengths / counts, shortest), 1.0)
-        self.volumes[self.bays] = shortest[self.bay_links]
-        self.volumes[self.pockets] = self.volumes[self.sources]
-        self._links, self._custom, self._step = links, custom, spacing.step
+    @cached_property
+    def last(self) -> Ints:
+        """Each link's last cell."""
+        return np.cumsum(self.counts) - 1
 
-    def spread(self, by_link: Any, elsewhere: float) -> Floats:
+    @cached_property
+    def first(self) -> Ints:
+        """Each link's first cell."""
+        return self.last - self.counts + 1
+
+    @property
+    def cell_count(self) -> int:
+        return int(self.last[-1]) + 1
+
+    @property
+    def road_count(self) -> int:
+        """The number of cells and bays."""
+        return self.cell_count + len(self.turns.bays)
+
+    @cached_property
+    def bay_links(self) -> Ints:
+        return np.array([bay.link for bay in self.turns.bays], dtype=np.int64)
+
+    @cached_property
+    def link_of(self) -> Ints:
+        """The link of each cell and bay."""
+        return np.r_[np.repeat(np.arange(len(self.counts)), self.counts), self.bay_links]
+
+    @property
+    def bays(self) -> Ints:
+        return np.arange(self.cell_count, self.road_count)
+
+    @property
+    def queues(self) -> Ints:
+        return self.road_count + np.arange(len(self.entries))
+
+    @property
+    def travelling_count(self) -> int:
+        """The number of cells, bays and queues: all that hold vehicles which have yet to arrive."""
+        return self.road_count + len(self.entries)
+
+    @cached_property
+    def sinks(self) -> dict[Hashable, int]:
+        """By node of the road graph, the compartment of those who have arrived there."""
+        return {node: sink for sink, node in enumerate(dict.fromkeys(self.exits), self.travelling_count)}
+
+    @cached_property
+    def counters(self) -> Ints:
+        return self.travelling_count + len(self.sinks) + np.arange(len(self.turns))
+
+    @property
+    def count(self) -> int:
+        return self.travelling_count + len(self.sinks) + len(self.turns) + self.extra
+
+    @cached_property
+    def sources(self) -> Ints:
+        turns = self.turns
+        return np.where(turns.from_bay, self.cell_count + turns.bay, self.last[turns.before])
+
+    @cached_property
+    def targets(self) -> Ints:
+        turns = self.turns
+        targets = self.first[np.maximum(turns.after, 0)]
+        targets[turns.after == TO_BAY] = self.bays
+        targets[turns.after == EXIT] = [self.sinks[node] for node in self.exits]
+        return targets
+
+    @cached_property
+    def movers(self) -> Ints:
+        """The cells from which vehicles move on to the next, without a turn."""
+        return np.delete(np.arange(self.cell_count), self.last[-1:] if self.is_chain else self.last)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """A compartment's length on the road, and 1 off it. A counter has the length of its turn's source."""
+        volumes = self.spread(self.cell_lengths, 1.0)
+        volumes[self.bays] = self.bay_lengths
+        volumes[self.counters] = volumes[self.sources]
+        return volumes
+
+    @property
+    def link_lengths(self) -> Floats:
+        """The length of each link's cells and of one bay, since its bays lie side by side."""
+        lengths = self.counts * self.cell_lengths
+        lengths[self.bay_links] += self.bay_lengths
+        return lengths
+
+    def spread(self, by_link: Floats, elsewhere: float) -> Floats:
         """A value for every compartment, from one for each link."""
-        return np.r_[np.asarray(by_link)[self.link_of], np.full(self.count - self.road_count, elsewhere)]
+        return np.r_[by_link[self.link_of], np.full(self.count - self.road_count, elsewhere)]
 
-    def append(self, count: int) -> Ints:
-        """More compartments, which hold no traffic."""
-        self.count, self.volumes = self.count + count, np.r_[self.volumes, np.ones(count)]
-        return np.arange(self.count - count, self.count)
+    def placed(self, compartments: Ints, values: ArrayLike, elsewhere: float = 0.0) -> Floats:
+        """A value for every compartment, from those of some."""
+        array = np.full(self.count, elsewhere)
+        array[compartments] = values
+        return array
 
-    def of(self, link: int) -> range:
+    def on_link(self, link: int) -> range:
         return range(self.first[link], self.last[link] + 1)
 
     def with_bays(self, link: int) -> list[int]:
-        return [*self.of(link), *self.bays[self.bay_links == link].tolist()]
+        return [*self.on_link(link), *self.bays[self.bay_links == link].tolist()]
 
-    def compartments(self) -> Compartments:
-        inner = np.flatnonzero(np.diff(self.link_of[: self.last[-1] + 1]) == 0)
-        custom = [
-            (self.last[before], self.first[after])
-            for before in range(len(self._links) if self._custom else 0)
-            if self._links.head(before) in self._custom
-            for after in self._links.onward(before)
-        ]
-        ends: list[Any] = [
-            [inner, inner + 1],
-            [self.queues, self.first[self.entries]],
-            np.reshape(custom, (-1, 2)).T,
-        ]
-        return Compartments.numbered(np.hstack(ends).astype(np.int64), self.volumes)
+    def link_at(self, compartment: int) -> int:
+        """The link of a cell or a bay, or the one that a queue leads into."""
+        if compartment < self.road_count:
+            return int(self.link_of[compartment])
+        return int(self.entries[compartment - self.road_count])
 
-    def parameters(self, routed: bool) -> dict[str, Any]:
-        """The road's, at each compartment. Those that would be zero throughout are left out.
-
-        If it is ``routed``, any turn may get all of a link's traffic, and fractions and priorities are the usual ones.
-        """
-        links, turns = self._links, self.turns
-        capacity, critical = self.spread(links.capacity, 0), self.spread(links.critical_density, 0)
-        capacity[self.bays] = [bay.capacity for bay in turns.bays]
-        fractions = np.ones(len(turns)) if routed else turns.fractions
-        peaks = fractions.copy()
-        peaks[list(turns.series)] = [each.values.max() for each in turns.series.values()]
-        inside, entered, whole = turns.after != EXIT, self.first[self.entries], np.ones(len(self.entries))
-        claims = claims_of(
-            Approaches(
-                np.r_[self.targets[inside], entered], np.r_[fractions[inside], whole], np.r_[peaks[inside], whole],
-                np.r_[capacity[self.sources[inside]], capacity[entered]],
-                np.r_[links.priority[turns.before[inside]], np.nan * whole],
-            ),
-            capacity, only_stated=routed,
-        )  # fmt: skip
-        held = claims.intake * self._step
-        held[self.bays] += [bay.room for bay in turns.bays]
-        found: dict[str, Any] = {
-            "max_speed": self.spread(links.speed, 0),
-            "jam_density": np.maximum(
-                self.spread(links.jam_density, _BOUNDLESS), critical + held / self.volumes
-            ),
-            "capacity": capacity,
-            "wave_speed": self.spread(links.capacity / (links.jam_density - links.critical_density), 0),
-            "fraction": self._at(self.pockets, turns.fractions),
-        }
-        if turns.series:
-            changing = (
-                turns.series.get(number, each) for number, each in enumerate(turns.fractions.tolist())
-            )
-            found["fraction"] = dict(zip(self.pockets.tolist(), changing, strict=True))
-        claimants = np.r_[self.pockets[inside], self.queues]
-        found["priority"] = self._at(claimants, claims.share) + self._at(self.pockets[~inside], 1.0)
-        if claims.extra.any():
-            found |= {
-                "extra_priority": self._at(claimants, claims.extra),
-                "extra_beyond": self._at(claimants, claims.beyond),
-            }
-        if routed:
-            found |= {f"usual_{name}": found.pop(name) for name in ("fraction", "priority")}
-            found["follows_fraction"] = self._at(claimants, claims.beyond == 0)
-        if links.capacity_drop.any():
-            found |= {
-                "capacity_drop": self.spread(links.capacity_drop, 0),
-                "critical_density": self.spread(links.critical_density, 1),
-            }
-        return found
-
-    def _at(self, places: Ints, values: Any) -> Floats:
-        array = np.zeros(self.count)
-        array[places] = values
-        return array
+    def adjacency(self, joints: Collection[tuple[int, int]] = ()) -> scipy.sparse.csr_array:
+        """The edges: along the links, from the queues, and from link to link at these joints."""
+        before, after = np.array(list(joints), dtype=np.int64).reshape(-1, 2).T
+        tails = np.r_[self.movers, self.queues, self.last[before]]
+        heads = np.r_[self.movers + 1, self.first[self.entries], self.first[after]]
+        return scipy.sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(self.count, self.count))

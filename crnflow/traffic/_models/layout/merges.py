@@ -1,8 +1,13 @@
 """How approaches share the free space in the cell that they lead to.
 
-Each may fill a share of it in a step, in proportion to its turning fraction times its capacity or its stated priority.
-As the cell fills, all that queue are throttled alike, and the others pass. The steady flows are then those of the general
-node model (Tampère and others, 2011). The cell gets enough room that nobody is throttled while it flows freely.
+If the free space would take in the flow s within a step, an approach may send
+
+    share × s + extra × max(0, s − beyond)
+
+with a share in proportion to its turning fraction times its capacity or its stated priority. As the cell fills, all that
+queue are throttled alike, and the others pass. The steady flows are then those of the general node model (Tampère,
+Corthout, Cattrysse and Immers, "A generic class of first order node models for dynamic macroscopic simulation of traffic
+flows", 2011). The cell gets enough room that nobody is throttled while it flows freely.
 """
 
 from typing import NamedTuple
@@ -26,11 +31,8 @@ class Approaches(NamedTuple):
     priority: Floats
 
 
-class Claims(NamedTuple):
-    """Of free space that would take in the flow s, an approach may send ``share × s + extra × max(0, s − beyond)``.
-
-    ``intake`` is the s that each cell needs in free flow.
-    """
+class MergePriorities(NamedTuple):
+    """The terms of the formula, by approach. ``intake`` is the s that each cell needs in free flow."""
 
     share: Floats
     extra: Floats
@@ -38,8 +40,8 @@ class Claims(NamedTuple):
     intake: Floats
 
 
-def claims_of(approaches: Approaches, capacities: Floats, only_stated: bool = False) -> Claims:
-    """``capacities`` are the cells'. With ``only_stated``, nothing is inherited but beside a stated priority."""
+def merge_priorities(approaches: Approaches, capacities: Floats, only_stated: bool) -> MergePriorities:
+    """``capacities`` are the cells'. With ``only_stated``, there is no extra term but beside a stated priority."""
     cell, count = approaches.cell, len(capacities)
 
     def greatest(values: Floats) -> Floats:
@@ -47,11 +49,10 @@ def claims_of(approaches: Approaches, capacities: Floats, only_stated: bool = Fa
         np.maximum.at(found, cell, values)
         return found
 
-    stated = ~np.isnan(approaches.priority)
-    beside_stated = np.bincount(cell, stated, count)[cell] > 0
-    weight = approaches.fraction * np.where(
-        stated, approaches.priority, np.where(beside_stated, 1.0, approaches.capacity)
-    )
+    is_stated = ~np.isnan(approaches.priority)
+    has_stated = np.bincount(cell, is_stated, count) > 0
+    unstated = np.where(has_stated[cell], 1.0, approaches.capacity)
+    weight = approaches.fraction * np.where(is_stated, approaches.priority, unstated)
     share = weight / np.bincount(cell, weight, count)[cell]
     most = _MARGIN * np.minimum(approaches.capacity, capacities[cell])
     need = np.minimum(most, _TURN_MARGIN * approaches.peak * approaches.capacity)
@@ -64,10 +65,10 @@ def claims_of(approaches: Approaches, capacities: Floats, only_stated: bool = Fa
     others = np.bincount(cell, weight * ~strongest, count)[cell]
     inherited = np.divide(weight, others, out=np.zeros(len(cell)), where=~strongest)
     beyond = greatest(strongest * most / share)
-    smaller = greatest(strongest * most) + greatest(
-        np.divide(need, inherited, out=np.zeros(len(cell)), where=~strongest)
-    )
-    inherits = (intake > _ROOMY * capacities) & (np.maximum(smaller, beyond) < intake)
-    inherits &= not only_stated or np.bincount(cell, stated, count) > 0
-    intake = np.minimum(np.where(inherits, np.maximum(smaller, beyond), intake), _MOST_ROOM * capacities)
-    return Claims(share, (inherited - share) * inherits[cell], beyond[cell] * inherits[cell], intake)
+    others_need = greatest(np.divide(need, inherited, out=np.zeros(len(cell)), where=~strongest))
+    smaller_intake = np.maximum(greatest(strongest * most) + others_need, beyond)
+    inherits = (intake > _ROOMY * capacities) & (smaller_intake < intake)
+    if only_stated:
+        inherits &= has_stated
+    intake = np.minimum(np.where(inherits, smaller_intake, intake), _MOST_ROOM * capacities)
+    return MergePriorities(share, (inherited - share) * inherits[cell], beyond[cell] * inherits[cell], intake)

@@ -1,18 +1,17 @@
-"""Traffic lights, as the share of each step that is green."""
+"""Traffic lights, and the share of each step that is green."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 
+from crnflow import TimeSeries
 from crnflow._arrays import finite_array, positive
 from crnflow.errors import ModelError
-from crnflow.model import UNARY, Max, Min, TimeSeries
-from crnflow.traffic._models.layout.flows import checked_series
 from crnflow.traffic._models.layout.links import Links
+from crnflow.traffic._models.rates import checked_rate
 
 
 @dataclass(frozen=True)
@@ -44,13 +43,9 @@ class Signal:
 
     def __post_init__(self) -> None:
         cycle, given = positive(self.cycle, "A signal's cycle"), finite_array(self.green, "a signal's green")
-        spans = (
-            np.array([[0.0, given]])
-            if not given.ndim
-            else given.reshape(-1, 2)
-            if given.size in (0, 2)
-            else given
-        )
+        spans = given if given.ndim else np.array([0.0, given])
+        if spans.size in (0, 2):
+            spans = spans.reshape(-1, 2)
         if spans.ndim != 2 or spans.shape[1] != 2:
             raise ModelError("A signal's green must be a number of seconds, or a list of pairs (start, end).")
         spans = spans[spans[:, 0].argsort()]
@@ -82,7 +77,9 @@ class Signal:
         )
 
 
+#: A fixed-time signal, or the share that is green.
 Light = Signal | TimeSeries | float
+GREEN = 1.0
 
 
 class Lights:
@@ -91,9 +88,7 @@ class Lights:
     def __init__(self, links: Links, given: Mapping[Any, Any]) -> None:
         self._lights: dict[tuple[int, int | None], Light] = {}
         for place, value in given.items():
-            light = (
-                value if isinstance(value, Signal) else checked_series(value, f"the signal at {place!r}", 1)
-            )
+            light = value if isinstance(value, Signal) else checked_rate(value, f"the signal at {place!r}", 1)
             self._lights[_numbered(links, place)] = light
         replaced = {before for before, after in self._lights if after is None}
         for place, light in links.graph.graph.get("signals", {}).items():
@@ -104,7 +99,7 @@ class Lights:
 
     def at(self, before: int, after: int) -> Light:
         """A turn's own light wins."""
-        return self._lights.get((before, after), self._lights.get((before, None), 1.0))
+        return self._lights.get((before, after), self._lights.get((before, None), GREEN))
 
 
 def _numbered(links: Links, place: Any) -> tuple[int, int | None]:
@@ -115,15 +110,15 @@ def _numbered(links: Links, place: Any) -> tuple[int, int | None]:
     return links.number(place[0]), links.number(place[1])
 
 
-def timing_of(light: Light) -> Any:
-    """Equal for lights that are green together."""
+def timing_of(light: Light) -> Hashable:
+    """A value that is equal for lights that are green together."""
     if isinstance(light, TimeSeries):
         return light.times.tobytes(), light.values.tobytes(), light.interpolation
     return (light.cycle, light.windows) if isinstance(light, Signal) else light
 
 
 def longest_green(light: Light) -> float:
-    """That follows a red, and so has a queue to serve."""
+    """The longest green that follows a red, and so has a queue to serve."""
     if isinstance(light, Signal):
         return max((length for _, length in light.windows if length < light.cycle), default=0.0)
     if not isinstance(light, TimeSeries) or light.values.all():
@@ -144,13 +139,15 @@ def over_steps(light: TimeSeries, step: float) -> TimeSeries:
     return TimeSeries(knots, np.clip(means, 0, 1))
 
 
-def green_share(
-    time: sympy.Expr, step: sympy.Expr, cycle: sympy.Expr, windows: list[tuple[sympy.Expr, sympy.Expr]]
-) -> sympy.Expr:
-    """Of the step from ``time``: the green that has passed by its end, less that by its start."""
-    shares = []
+def green_share(cycle: str, windows: list[tuple[str, str]]) -> str:
+    """The formula for the green share of the step from ``t``: the green that has passed by its end, less that by its start.
+
+    Each window is the name of a green's start and of its length.
+    """
+    greens = []
     for start, length in windows:
-        begins = time - start - cycle * UNARY["floor"]((time - start) / cycle)
-        whole = UNARY["floor"]((begins + step) / cycle)
-        shares.append(whole * length + Min(begins + step - whole * cycle, length) - Min(begins, length))
-    return Max(0, sympy.Add(*shares) / step)
+        phase = f"(t - {start} - {cycle} * floor((t - {start}) / {cycle}))"
+        cycles = f"floor(({phase} + dt) / {cycle})"
+        by_end = f"{cycles} * {length} + min({phase} + dt - {cycles} * {cycle}, {length})"
+        greens.append(f"{by_end} - min({phase}, {length})")
+    return f"max(0, ({' + '.join(greens)}) / dt)"

@@ -1,250 +1,225 @@
-"""Vehicles by destination, as reactions between the ledger's accounts.
+"""Multi-commodity flow: vehicles by destination, as reactions between pools.
 
-They give the cells their turning fractions and the queues their inflow, and move on as the cells' flows do.
+A pool loses each commodity at the rate of the cells' total flow out of it, over the vehicles that it holds:
+
+    d n{d} / dt = inflow{d} − n{d} × outflow / Σ n
+
+In return the commodities give the cells their turning fractions, and the origin queues their inflow:
+
+    fraction of a turn = Σ over d of n{d} × (the share of d that takes its branch) / Σ n
+
+This is the cell transmission model with destinations (Daganzo, "The cell transmission model, part II: network traffic",
+1995), with perfect mixing within a pool in place of first in, first out.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import positive
-from crnflow.errors import ModelError, choose
-from crnflow.model import Axis, Model
-from crnflow.traffic._models.layout.cells import Cells
+from crnflow import Model
+from crnflow._arrays import Ints
 from crnflow.traffic._models.layout.flows import EXIT
 from crnflow.traffic._models.layout.links import Links
 from crnflow.traffic._models.layout.turns import TO_BAY
-from crnflow.traffic._models.routing import choice, delays
-from crnflow.traffic._models.routing.declaring import DESTINATION, Declarer, keyed_input
-from crnflow.traffic._models.routing.ledger import Ledger, sites
-from crnflow.traffic._models.routing.trips import Trips
+from crnflow.traffic._models.routing.choice import ADAPTING, SHARES, declare_choice
+from crnflow.traffic._models.routing.commodities import Commodities
+from crnflow.traffic._models.routing.costs import declare_costs, declare_timers
+from crnflow.traffic._models.routing.declaring import DESTINATION, Flows, add_reduction, sites, vehicles
+from crnflow.traffic._models.routing.routes import FreeFlow, Routes
 
-ROUTINGS = ("shortest", "adaptive", "turns")
-SHARPNESS = 50.0
-
-_NOBODY = 1e-9  # vehicles; keeps the shares of an empty part defined
-_LEAST_CLAIM = (
-    0.02  # as a turning fraction, so that those who wait for a turn which nobody else takes get through
-)
-
-
-@dataclass(frozen=True)
-class Drivers:
-    """How they choose, as in ``network``."""
-
-    routing: str
-    tolls: Any = field(default_factory=dict)
-    sharpness: float = SHARPNESS
-    fixed_share: float = 0.0
-
-    def __post_init__(self) -> None:
-        choose("routing", self.routing, dict.fromkeys(ROUTINGS))
-        positive(self.sharpness, "The sharpness")
-        if not (isinstance(self.fixed_share, int | float) and 0 <= self.fixed_share <= 1):
-            raise ModelError(f"fixed_share must be from 0 to 1, not {self.fixed_share!r:.60}.")
-        if self.tolls and not self.adapt:
-            raise ModelError("Tolls steer only drivers who adapt. Pass trips= and routing='adaptive'.")
-
-    @property
-    def adapt(self) -> bool:
-        return self.routing == "adaptive"
-
-    @property
-    def kinds(self) -> dict[str, tuple[float, str]]:
-        """By their species: their share of the trips, and the share of them at a fork (i) that takes a branch (j)."""
-        fixed = self.fixed_share if self.adapt else 1.0
-        found = {"fixed": (fixed, "quickest{d}[j]"), "adapting": (1 - fixed, choice.SHARE)}
-        return {name: kind for name, kind in found.items() if kind[0]}
+_NOBODY = 1e-9  # vehicles; keeps the shares of an empty pool defined
+# As a turning fraction, so that those who wait for a turn which nobody else takes get through.
+_LEAST_FRACTION = 0.02
 
 
 class Destinations:
-    """Made before the cells, whose turns it decides, and then declared around the traffic's own reactions."""
+    """Declares the commodities on a model that has these ``parameters``, before and after the traffic's own reactions."""
 
-    def __init__(self, links: Links, trips: Trips, drivers: Drivers) -> None:
-        self.links, self.trips, self.drivers, self.forks = links, trips, drivers, trips.forks
-        self.times_to = self.forks.times_to(np.array([*self.forks.ends.values()]))
-        leads_on = np.isfinite(self.times_to.min(axis=1))[self.forks.heads]
-        quickest = self.forks.quickest(self.times_to)
-        kept = leads_on if drivers.adapt else trips.used
-        trips.open_all(kept)
-        self.quickest = quickest[kept]
+    def __init__(
+        self, model: Model, parameters: Collection[str], routes: Routes, commodities: Commodities, step: float
+    ) -> None:
+        self._model, self._parameters, self._step = model, parameters, step
+        self._routes, self._commodities, self._cells = routes, commodities, commodities.cells
+        self._drivers = routes.choice.drivers
+        #: The vehicles in a last cell or a bay (i) that choose their turn in this step.
+        self._undecided = f"({vehicles(model, 'O')} - {vehicles(model, 'W')})"
 
-    def place(self, cells: Cells) -> None:
-        self.ledger = Ledger(cells, self.forks)
-        self._origins_choose = bool((self.ledger.is_chosen & self.forks.from_origin).any())
+    def declare_choices(self, links: Links, free_flow: FreeFlow) -> None:
+        """Declare what the traffic's reactions read: ``fraction``, ``priority`` and ``inflow``."""
+        model, commodities, choice = self._model, self._commodities, self._routes.choice
+        model.add_axis(DESTINATION, self._routes.graph.ends, warn=False)
+        self._declare_demand()
+        model.add_species(*self._drivers, over=DESTINATION, where=commodities.pools, listed=False)
+        model.add_species("departed", over=DESTINATION, where=commodities.departures, listed=False)
+        if "fixed" in self._drivers:
+            model.add_parameter("quickest", free_flow.shares, over=DESTINATION, where=commodities.branches)
+        if choice.is_adaptive:
+            model.add_parameter("sharpness", choice.sharpness)
+            declare_costs(model, commodities, links, choice.tolls, "flow_limit" in self._parameters)
+            declare_choice(model, commodities, free_flow, self._step)
+        self._count_pools()
+        self._declare_fractions()
+        self._declare_priorities()
+        self._declare_inflow()
 
-    def declare_choices(self, model: Model, step: float) -> None:
-        """What the traffic's reactions read: ``fraction``, ``priority`` and ``inflow``."""
-        declare, ledger, (starts, ends) = Declarer(model, step), self.ledger, self.trips.places()
-        model._extend(axes={DESTINATION[0]: Axis(DESTINATION[0], list(self.forks.ends), warns=False)})
-        forks, width = self.forks, len(self.forks.ends)
-        # Where an origin has a choice, all forks share one loop, and so all have a demand.
-        rows = np.unique(np.r_[starts, forks.tails[forks.from_origin | self._origins_choose]])
-        demand = keyed_input(self.trips.rates, rows.searchsorted(starts) * width + ends, (len(rows), width))
-        declare.parameter("demand", ledger.forks[rows], demand, DESTINATION)
-        for name in self.drivers.kinds:
-            declare.species(name, ledger.accounts, over=DESTINATION)
-        declare.species("departed", ledger.gate, over=DESTINATION)
-        if "fixed" in self.drivers.kinds:
-            declare.parameter("quickest", ledger.branches, self.quickest, DESTINATION)
-        if self.drivers.adapt:
-            model.add_parameter("sharpness", self.drivers.sharpness)
-            delays.declare_costs(declare, ledger, self.links, self.drivers.tolls)
-            choice.declare_choice(declare, ledger, self.times_to, self.quickest)
-        self._count_accounts(declare)
-        self._declare_fractions(declare)
-        self._declare_priorities(declare)
-        self._declare_inflow(declare)
-
-    def declare_moves(self, model: Model, step: float) -> None:
-        declare, ledger, cells = Declarer(model, step), self.ledger, self.ledger.cells
-        demand = "demand{d}[i] * profile" if declare.has("profile") else "demand{d}[i]"
-        moves, entries = declare.sites_of("move"), declare.sites_of("enter")
-        moves = moves[:, ledger.of_cells[moves[0]] != ledger.of_cells[moves[1]]]
-        queues = ledger.of_queues[entries[0] - cells.road_count]
-        declare.gather(
-            "moved", declare.flow("move"), sites(*moves, ledger.of_cells[moves[0]]), ledger.accounts
-        )
-        declare.gather("entered", declare.flow("enter"), sites(*entries, queues), ledger.accounts)
-        declare.gather(
-            "chosen", f"{_undecided(declare)} / dt", sites(cells.last, ledger.lasts), ledger.accounts
-        )
-        # Only rounding in an empty part passes these limits, which lie a little outside so as to be no corner.
-        leaving = "min(max((moved + entered + chosen) / present, -1e-9), 1.000001 / dt)"
-        declare.gather("leaving", leaving, sites(ledger.accounts))
-        onward = sites(np.r_[ledger.of_cells[moves[0]], queues], ledger.of_cells[np.r_[moves[1], entries[1]]])
-        forks, chosen = self.forks, ledger.is_chosen
-        ending, taking = (
-            sites(ledger.lasts, ledger.forks[forks.after]),
-            ledger.choices(chosen, ledger.targets[chosen]),
-        )
-        passed, lone = (
-            np.unique(np.r_[ending.nodes[1], taking.nodes[0]]),
-            sites(ledger.forks[forks.tails[~chosen]], ledger.targets[~chosen]),
-        )
-        for name, (part, share) in self.drivers.kinds.items():
-            declare.gather(f"{name}_at_fork", f"leaving[i] * {name}{{d}}[i]", ending, passed)
-            declare.reaction(
-                f"{name}_leave", f"{name}{{d}} -> 0", f"leaving * {name}{{d}}", sites(ledger.accounts)
+    def declare_moves(self, flows: Flows) -> None:
+        """Declare how the commodities follow the traffic's flows."""
+        commodities, graph = self._commodities, self._routes.graph
+        pools, decisions, is_choice = commodities.pools, commodities.decisions, commodities.is_choice
+        demand = "demand{d}[i] * profile" if "profile" in self._parameters else "demand{d}[i]"
+        onward = self._declare_outflow(flows)
+        link_ends = commodities.last_pools, decisions[graph.after]
+        choices = (*commodities.branch_sites(is_choice), commodities.targets[is_choice])
+        lone_starts = decisions[graph.tails[~is_choice]], commodities.targets[~is_choice]
+        passed = np.unique(np.r_[link_ends[1], choices[0]])
+        for name, part in self._drivers.items():
+            held = f"{name}{{d}}"
+            add_reduction(
+                self._model, f"{name}_deciding", f"leaving[i] * {held}[i]", *link_ends, nodes=passed
             )
-            declare.reaction(f"{name}_go_on", f"0 -> {name}{{d}}[j]", f"leaving[i] * {name}{{d}}[i]", onward)
-            declare.reaction(f"{name}_start", f"0 -> {name}{{d}}[j]", f"{part} * {demand}", lone)
-            deciding = f"{name}_at_fork{{d}}[i]" + f" + {part} * {demand}" * self._origins_choose
-            declare.reaction(f"{name}_take", f"0 -> {name}{{d}}[l]", f"({deciding}) * {share}", taking)
-        origins = ledger.forks[np.unique(forks.tails[forks.from_origin])]
-        declare.reaction("depart", "0 -> departed{d}[j]", demand, sites(origins, ledger.gate))
-        if self.drivers.adapt:
-            declare.reaction("adapt", "0 -> habit{d}[j]", choice.habit_law(), taking)
-            delays.declare_timers(declare, ledger)
-        if len(cells.bays):
-            self._declare_bay_moves(declare)
+            self._add_reaction(f"{name}_leave", f"{held} -> 0", f"leaving * {held}", pools)
+            self._add_reaction(f"{name}_go_on", f"0 -> {held}[j]", f"leaving[i] * {held}[i]", *onward)
+            self._add_reaction(f"{name}_start", f"0 -> {held}[j]", f"{part} * {demand}", *lone_starts)
+            deciding = f"{name}_deciding{{d}}[i]"
+            if commodities.origins_choose:
+                deciding += f" + {part} * {demand}"
+            self._add_reaction(f"{name}_take", f"0 -> {held}[l]", f"({deciding}) * {SHARES[name]}", *choices)
+        origins = decisions[np.unique(graph.tails[graph.from_origin])]
+        self._add_reaction("depart", "0 -> departed{d}[j]", demand, origins, commodities.departures)
+        if self._routes.choice.is_adaptive:
+            self._add_reaction("adapt", "0 -> route_share{d}[j]", ADAPTING, *choices)
+            declare_timers(self._model, commodities, flows, self._step)
+        if self._cells.turns.bays:
+            self._declare_bay_moves()
 
-    def _declare_inflow(self, declare: Declarer) -> None:
-        ledger, forks, every = self.ledger, self.forks, self.ledger.cells.queues
-        queues, lone = every[ledger.queue_of[forks.links]], ~ledger.is_chosen
-        declare.gather(
-            "lone_inflow", "sum(demand{d}[i], d)", sites(ledger.forks[forks.tails[lone]], queues[lone]), every
-        )
-        shares = " + ".join(f"{part} * {share}" for part, share in self.drivers.kinds.values())
-        choosing = forks.from_origin & ~lone
-        declare.gather(
-            "chosen_inflow",
-            f"sum(demand{{d}}[i] * ({shares}), d)",
-            ledger.choices(choosing, queues[choosing]),
-            every,
-        )
-        declare.gather("inflow", "lone_inflow + chosen_inflow", sites(every))
+    def _add_reaction(self, name: str, equation: str, law: str, *columns: Ints) -> None:
+        self._model.add_reaction(equation, law=law, where=sites(*columns), name=name, max_step=self._step)
 
-    def _count_accounts(self, declare: Declarer) -> None:
-        """``present`` is how many vehicles belong to each account."""
-        ledger, cells = self.ledger, self.ledger.cells
-        turns, road = cells.turns, np.arange(len(ledger.of_cells))
-        held = sites(np.r_[road, cells.queues], np.r_[ledger.of_cells, ledger.of_queues])
-        declare.gather("in_cells", declare.vehicles("O", "i"), held, ledger.accounts)
-        declare.gather(
-            "gone_on", declare.vehicles("W", "i"), sites(cells.last, ledger.lasts), ledger.accounts
-        )
-        inside = turns.after >= 0
-        coming = declare.vehicles("W", "i")
-        if len(cells.bays):
-            declare.species("in_bay", cells.pockets)
+    def _declare_demand(self) -> None:
+        commodities, graph, rates = self._commodities, self._routes.graph, self._routes.rates
+        starts, _ = graph.places(rates)
+        # Where an origin has a choice, all decision nodes share one loop, and so all have a demand.
+        readers = graph.tails if commodities.origins_choose else graph.tails[graph.from_origin]
+        nodes = commodities.decisions[np.unique(np.r_[starts, readers])]
+        origins = commodities.decisions[starts].tolist()
+        places: dict[Hashable, Any] = {
+            pair: (origin, pair[1]) for pair, origin in zip(rates, origins, strict=True)
+        }
+        self._model.add_parameter("demand", rates, over=DESTINATION, where=nodes, keys=places)
+
+    def _count_pools(self) -> None:
+        """Declare ``present``: how many vehicles belong to each pool."""
+        model, commodities, cells, turns = self._model, self._commodities, self._cells, self._cells.turns
+        pools, to_link = commodities.pools, turns.after >= 0
+        holders = np.r_[np.arange(cells.cell_count), cells.queues]
+        pool_of = np.r_[commodities.pool_of_cell, commodities.pool_of_queue]
+        add_reduction(model, "in_cells", vehicles(model, "O"), holders, pool_of, nodes=pools)
+        add_reduction(model, "gone_on", vehicles(model, "W"), cells.last, commodities.last_pools, nodes=pools)
+        coming = vehicles(model, "W")
+        if turns.bays:
+            model.add_species("in_bay", where=cells.counters, listed=False)
             coming += " + in_bay[i] * volume[i]"
-        declare.gather(
-            "coming",
-            coming,
-            sites(cells.pockets[inside], ledger.firsts[turns.after[inside]]),
-            ledger.accounts,
-        )
-        declare.gather("present", f"max(in_cells - gone_on + coming, {_NOBODY})", sites(ledger.accounts))
+        next_pools = commodities.first_pools[turns.after[to_link]]
+        add_reduction(model, "coming", coming, cells.counters[to_link], next_pools, nodes=pools)
+        add_reduction(model, "present", f"max(in_cells - gone_on + coming, {_NOBODY})", pools)
 
-    def _declare_fractions(self, declare: Declarer) -> None:
+    def _declare_fractions(self) -> None:
         """Vehicles that were on the road at the start have no destination, and turn as the usual traffic does."""
-        ledger, cells, (own, branch) = self.ledger, self.ledger.cells, self.ledger.turn_branches()
-        turns, pockets = cells.turns, cells.pockets
-        bound = " + ".join(f"{name}{{d}}[k] * {share}" for name, (_, share) in self.drivers.kinds.items())
-        where = sites(
-            ledger.forks[self.forks.tails[branch]],
-            ledger.branches[branch],
-            ledger.lasts[turns.before[own]],
-            pockets[own],
-        )
-        declare.gather("bound", f"sum({bound}, d)", where, pockets)
-        declare.gather("booked", "bound[i]", sites(pockets, ledger.lasts[turns.before]), ledger.lasts)
-        declare.parameter("usual_share", pockets, turns.of_links(turns.fractions))
-        everyone = "max(present[i], booked[i])"
-        of_link = f"(bound[j] + usual_share[j] * ({everyone} - booked[i])) / {everyone}"
-        if not len(cells.bays):
-            declare.gather("fraction", of_link, sites(ledger.lasts[turns.before], pockets))
-            return
+        model, commodities, turns = self._model, self._commodities, self._cells.turns
+        counters, pool_before = self._cells.counters, commodities.last_pools[turns.before]
+        turn, branch = commodities.turn_branches()
+        bound = " + ".join(f"{name}{{d}}[k] * {SHARES[name]}" for name in self._drivers)
+        decision = commodities.decisions[self._routes.graph.tails[branch]]
+        columns = decision, commodities.branches[branch], pool_before[turn], counters[turn]
+        add_reduction(model, "bound", f"sum({bound}, d)", *columns, nodes=counters)
+        add_reduction(model, "all_bound", "bound[i]", counters, pool_before, nodes=commodities.last_pools)
+        model.add_parameter("usual_share", turns.of_links(turns.fractions), where=counters)
+        everyone = "max(present[i], all_bound[i])"
+        link_share = f"(bound[j] + usual_share[j] * ({everyone} - all_bound[i])) / {everyone}"
+        if turns.bays:
+            self._declare_bay_fractions(link_share)
+        else:
+            add_reduction(model, "fraction", link_share, pool_before, counters)
+
+    def _declare_bay_fractions(self, link_share: str) -> None:
+        """A turn out of a bay is the second of two. The first, into the bay, has the sum of their shares of the link."""
+        model, cells, turns, counters = self._model, self._cells, self._cells.turns, self._cells.counters
         final = np.flatnonzero(turns.after != TO_BAY)
-        first = np.where(
-            turns.from_bay, np.flatnonzero(turns.after == TO_BAY)[turns.bay], np.arange(len(turns))
+        into_bays = np.flatnonzero(turns.after == TO_BAY)
+        first = np.where(turns.from_bay, into_bays[turns.bay], np.arange(len(turns)))
+        pool_before = self._commodities.last_pools[turns.before[final]]
+        add_reduction(model, "link_share", link_share, pool_before, counters[final])
+        add_reduction(
+            model, "first_share", "link_share[i]", counters[final], counters[first[final]], nodes=counters
         )
-        declare.gather("link_share", of_link, sites(ledger.lasts[turns.before[final]], pockets[final]))
-        declare.gather("first_share", "link_share[i]", sites(pockets[final], pockets[first[final]]), pockets)
-        leaving = sites(cells.sources[turns.from_bay], pockets[turns.from_bay])
-        declare.gather("bay_booked", "in_bay[i] * volume[i]", sites(*leaving.nodes[::-1]))
-        declare.gather(
-            "bay_present",
-            f"max(bay_booked[i], {_undecided(declare)}, {_NOBODY})",
-            sites(cells.bays, cells.bays),
-        )
-        of_bay = (
-            "(in_bay[j] * volume[j] + usual_fraction[j] * (bay_present[i] - bay_booked[i])) / bay_present[i]"
-        )
-        declare.gather("second_share", of_bay, leaving, pockets)
-        declare.gather("fraction", "first_share + second_share", sites(pockets))
+        bays, out_of_bays = cells.sources[turns.from_bay], counters[turns.from_bay]
+        add_reduction(model, "bay_bound", "in_bay[i] * volume[i]", out_of_bays, bays)
+        present = f"max(bay_bound[i], {self._undecided}, {_NOBODY})"
+        add_reduction(model, "bay_present", present, cells.bays, cells.bays)
+        bound = "in_bay[j] * volume[j] + usual_fraction[j] * (bay_present[i] - bay_bound[i])"
+        add_reduction(model, "second_share", f"({bound}) / bay_present[i]", bays, out_of_bays, nodes=counters)
+        add_reduction(model, "fraction", "first_share + second_share", counters)
 
-    def _declare_bay_moves(self, declare: Declarer) -> None:
-        """``in_bay`` counts by turn those who have chosen a bay, so that they leave it as they had meant to."""
-        cells = self.ledger.cells
-        own = cells.turns.from_bay
-        joining = sites(cells.last[cells.turns.before[own]], cells.pockets[own])
-        declare.reaction("join_bay", "0 -> in_bay[j]", f"link_share[j] * {_undecided(declare)} / dt", joining)
-        leaving = f"in_bay[j] * volume[j] * {_undecided(declare)} / bay_present[i] / dt"
-        declare.reaction(
-            "leave_bay", "in_bay[j] -> 0", leaving, sites(cells.sources[own], cells.pockets[own])
-        )
-
-    def _declare_priorities(self, declare: Declarer) -> None:
+    def _declare_priorities(self) -> None:
         """Each approach's share of the next cell follows its turning fraction."""
-        cells = self.ledger.cells
-        claimants = np.r_[cells.queues, cells.pockets]
-        # A turn out of the network has no rival, so it claims from itself.
-        claimed = np.r_[
-            cells.first[cells.entries], np.where(cells.turns.after == EXIT, cells.pockets, cells.targets)
+        model, cells, counters = self._model, self._cells, self._cells.counters
+        approaches = np.r_[cells.queues, counters]
+        # A turn out of the network has no rival, so it merges with itself.
+        merges = np.r_[
+            cells.first[cells.entries], np.where(cells.turns.after == EXIT, counters, cells.targets)
         ]
-        declare.gather(
-            "steadiness", f"1 - follows_fraction * (1 - max(fraction, {_LEAST_CLAIM}))", sites(cells.pockets)
+        factor = f"1 - follows_fraction * (1 - max(fraction, {_LEAST_FRACTION}))"
+        add_reduction(model, "priority_factor", factor, counters)
+        add_reduction(
+            model, "priority_change", "usual_priority * (priority_factor - 1)", counters, nodes=approaches
         )
-        declare.gather("turning_claim", "usual_priority * (steadiness - 1)", sites(cells.pockets), claimants)
-        declare.gather("all_claims", "usual_priority[i] + turning_claim[i]", sites(claimants, claimed))
-        declare.gather(
-            "priority", "(usual_priority[j] + turning_claim[j]) / all_claims[i]", sites(claimed, claimants)
+        add_reduction(model, "all_priorities", "usual_priority[i] + priority_change[i]", approaches, merges)
+        share = "(usual_priority[j] + priority_change[j]) / all_priorities[i]"
+        add_reduction(model, "priority", share, merges, approaches)
+
+    def _declare_inflow(self) -> None:
+        model, commodities, graph, queues = (
+            self._model,
+            self._commodities,
+            self._routes.graph,
+            self._cells.queues,
         )
+        queue_of = queues[commodities.queue_of[graph.links]]  # by branch
+        is_lone, is_choice = ~commodities.is_choice, commodities.is_choice & graph.from_origin
+        origins = commodities.decisions[graph.tails[is_lone]]
+        add_reduction(model, "lone_inflow", "sum(demand{d}[i], d)", origins, queue_of[is_lone], nodes=queues)
+        shares = " + ".join(f"{part} * {SHARES[name]}" for name, part in self._drivers.items())
+        columns = *commodities.branch_sites(is_choice), queue_of[is_choice]
+        add_reduction(model, "chosen_inflow", f"sum(demand{{d}}[i] * ({shares}), d)", *columns, nodes=queues)
+        add_reduction(model, "inflow", "lone_inflow + chosen_inflow", queues)
 
+    def _declare_outflow(self, flows: Flows) -> tuple[Ints, Ints]:
+        """Declare ``leaving``, the share of a pool that leaves in a second.
 
-def _undecided(declare: Declarer) -> str:
-    """The vehicles in a last cell or a bay (i) that choose their turn in this step."""
-    return f"({declare.vehicles('O', 'i')} - {declare.vehicles('W', 'i')})"
+        Returns the pools that lead straight to another, and those others.
+        """
+        model, commodities, cells = self._model, self._commodities, self._cells
+        pools, pool_of, entered = commodities.pools, commodities.pool_of_cell, cells.first[cells.entries]
+        borders = cells.movers[pool_of[cells.movers] != pool_of[cells.movers + 1]]
+        add_reduction(model, "moved", flows.move, borders, borders + 1, pool_of[borders], nodes=pools)
+        add_reduction(
+            model, "entered", flows.enter, cells.queues, entered, commodities.pool_of_queue, nodes=pools
+        )
+        add_reduction(
+            model, "chosen", f"{self._undecided} / dt", cells.last, commodities.last_pools, nodes=pools
+        )
+        # Only rounding in an empty pool passes these limits, which lie a little outside so as to be no corner.
+        add_reduction(
+            model, "leaving", "min(max((moved + entered + chosen) / present, -1e-9), 1.000001 / dt)", pools
+        )
+        return np.r_[pool_of[borders], commodities.pool_of_queue], pool_of[np.r_[borders + 1, entered]]
+
+    def _declare_bay_moves(self) -> None:
+        """``in_bay`` counts by turn those who have chosen a bay, so that they leave it as they had meant to."""
+        cells, from_bay = self._cells, self._cells.turns.from_bay
+        last_cells, counters = cells.last[cells.turns.before[from_bay]], cells.counters[from_bay]
+        joining = f"link_share[j] * {self._undecided} / dt"
+        self._add_reaction("join_bay", "0 -> in_bay[j]", joining, last_cells, counters)
+        leaving = f"in_bay[j] * volume[j] * {self._undecided} / bay_present[i] / dt"
+        self._add_reaction("leave_bay", "in_bay[j] -> 0", leaving, cells.sources[from_bay], counters)

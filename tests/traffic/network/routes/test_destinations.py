@@ -187,3 +187,23 @@ def test_classes_keep_their_own_names():
     assert list(run.to_pandas())[2:] == list(model.species)
     model.remove_reaction("arrive_b")
     assert model.simulate([0, 100]).amount("O_b").sum() == 0
+
+
+def test_the_demand_of_trips_may_be_given_by_cell():
+    trips, times = {("a", "x"): 0.3, ("a", "y"): 0.1, ("b", "y"): 0.1}, [0, 100, 600]
+    model = traffic.network(SHARED_LINK, "ctm", trips=trips)
+    queue_a, queue_b = model.sites("arrive")
+    by_cell = np.zeros(len(model.nodes))
+    by_cell[[queue_a, queue_b]] = 0.2, 0.3
+    halved = cf.TimeSeries([0, 300], [by_cell, by_cell / 2], "step")
+    for demand, departed in [
+        (by_cell, [90, 210]),
+        (dict(enumerate(by_cell)), [90, 210]),
+        ({queue_a: 0.2}, [90, 90]),
+        (halved, [67.5, 157.5]),
+        ({("b", "y"): cf.TimeSeries([0, 300], [0.2, 0], "step")}, [180, 120]),
+    ]:
+        run = cf.simulate(model, {}, times, "euler", model.time_step, {"demand": demand})
+        assert model.trip_table(run).departed.tolist() == pytest.approx(departed)
+    by_turns = traffic.network(SHARED_LINK, "ctm", trips=trips, routing="turns")
+    assert by_turns.sites("arrive") == [queue_a, queue_b]

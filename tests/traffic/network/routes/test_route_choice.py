@@ -134,18 +134,13 @@ def test_counts_without_a_number_are_refused():
         traffic.fit_network(adapting(roads(*TWO_ROUTES), 0.5), [0, 300], {("a", "c"): []})
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        cf.source,
-        lambda model: cf.structure(model).rank,
-        lambda model: (
-            traffic.fit_network(model, [0, 300, 600], {("b", "c"): [0.15, 0.15]}, free=["turns"]).values
-        ),
-    ],
-)
-def test_what_needs_fixed_turns_still_works_when_routing_is_left_out(use):
+def test_the_turns_alone_are_fitted_on_the_network_with_fixed_turns_when_routing_is_left_out():
     graph, trips = roads(("ab", 15, 1), ("bc", 15, 1), ("bd", 15, 1)), {("a", "c"): 0.2, ("a", "d"): 0.1}
+
+    def turns(**routing):
+        model = traffic.network(graph, trips=trips, **routing)
+        return traffic.fit_network(model, [0, 300, 600], {("b", "c"): [0.15, 0.15]}, free=["turns"]).values
+
     with pytest.warns(cf.DataWarning, match="routing='turns'"):
-        found = use(traffic.network(graph, trips=trips))
-    assert found == use(traffic.network(graph, trips=trips, routing="turns"))
+        found = turns()
+    assert found == turns(routing="turns")

@@ -26,7 +26,7 @@ class Sections:
     def around(cls, stations: Floats, top_speed: float) -> "Sections":
         """Stations that are too close for a link each share one. The last link has a cell beyond its station."""
         gap = float(np.median(np.diff(stations)))
-        step = next((each for each in _STEPS if each * top_speed <= _CELL_TO_GAP * gap), _STEPS[-1])
+        step = next((step for step in _STEPS if step * top_speed <= _CELL_TO_GAP * gap), _STEPS[-1])
         cell = 1.000001 * step * top_speed
         borders = [min(stations[0] - cell / 2, (stations[0] + stations[1]) / 2 - cell)]
         for here, there in itertools.pairwise(stations.tolist()):
@@ -37,7 +37,7 @@ class Sections:
 
     @cached_property
     def counts(self) -> Ints:
-        """Of each link's cells."""
+        """The number of each link's cells."""
         return np.floor(np.diff(self.borders) / (self.step * self.top_speed) + 1e-9).astype(np.int64)
 
     @cached_property
@@ -50,12 +50,16 @@ class Sections:
 
     @cached_property
     def edges(self) -> Floats:
-        """Of the cells."""
+        """The positions at which the cells begin and end."""
         return self.borders[0] + np.r_[0, np.cumsum((np.diff(self.borders) / self.counts)[self.link_of])]
 
     @property
     def centres(self) -> Floats:
         return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def queue(self, link: int) -> int:
+        """The compartment in which vehicles wait to join where a link starts. The queues follow the cells."""
+        return len(self.link_of) + link
 
     def cell_at(self, positions: Floats) -> Ints:
         return np.clip(self.edges.searchsorted(positions, "right") - 1, 0, len(self.link_of) - 1)

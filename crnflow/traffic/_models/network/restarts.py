@@ -1,0 +1,39 @@
+"""Noticing initial values that were taken from a run, without all of its state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from crnflow._arrays import Floats, finite_array
+from crnflow.traffic._models.network.layout import NetworkLayout
+
+
+def lost_by_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> str | None:
+    """What these values leave out, in words. None if nothing, or if they only put vehicles on the links of a new run."""
+    cells, routes = layout.cells, layout.routes
+    density = _given(layout, initial, "O")
+    if not density.any():
+        return None
+    if routes:
+        from_a_run = start > 0 or density[cells.road_count :].any() or _given(layout, initial, "W").any()
+        if from_a_run and not all(name in initial for name in routes.choice.drivers):
+            return "where the vehicles are going, so they turn as the usual traffic does"
+        if from_a_run and routes.choice.is_adaptive and "route_share" not in initial:
+            return "which routes the drivers have come to take, so they start as in an empty network"
+    has_diverges = len(np.unique(cells.sources)) < len(cells.sources)
+    has_arrivals = density[list(cells.sinks.values())].any()
+    if has_diverges and has_arrivals and not all(name in initial for name in layout.variants("W")):
+        return "which turns the vehicles at junctions have chosen (W), so they choose again"
+    return None
+
+
+def _given(layout: NetworkLayout, initial: Mapping[str, Any], species: str) -> Floats:
+    """A species' density over the classes that are given as an array over all compartments."""
+    total = np.zeros(layout.cells.count)
+    for name in layout.variants(species):
+        if isinstance(initial.get(name), np.ndarray | list):
+            values = finite_array(initial[name], f"the initial value of {name!r}")
+            if values.shape == total.shape:
+                total += values
+    return total
