@@ -6,8 +6,8 @@ nav:
   - Tutorials: [tutorials/model.md, tutorials/detectors.md, tutorials/network.md]
   - Learning: [gallery.md, teaching.md]
   - Models: [declaring.md, axes.md, solving.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
-  - Traffic: [roads.md, estimation.md, faults.md, corridors.md, forecasting.md, networks.md, routes.md, formats.md]
-  - Reference: [performance.md, clusters.md, architecture.md, testing.md, api.md]
+  - Traffic: [roads.md, estimation.md, faults.md, corridors.md, forecasting.md, networks.md, routes.md, own_model.md, formats.md]
+  - Reference: [limits.md, performance.md, clusters.md, architecture.md, testing.md, api.md]
 validation:
   omitted_files: warn
   unrecognized_links: warn

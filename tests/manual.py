@@ -28,6 +28,8 @@ PICTURES, TUTORIALS = ROOT / "docs/pictures", sorted((ROOT / "docs/tutorials").g
 LESSONS = sorted((ROOT / "examples").glob("lesson_*.py"), key=lambda path: int(path.stem.split("_")[1]))
 STUDIES = sorted((ROOT / "examples").glob("*_study.py"))
 EXAMPLES = sorted({*(ROOT / "examples").glob("*.py")} - {*LESSONS, *STUDIES})
+#: Pages that show each picture that their code saves, under the name that it is saved by.
+ILLUSTRATED = [ROOT / "docs/own_model.md"]
 _BLOCK = re.compile(r'```(\w+)(?: title="(.+?)")?\n(.*?)```', flags=re.S)
 _WIDTH = 640
 
@@ -55,10 +57,16 @@ def checksum(source):
 
 
 def is_stale(source):
-    if not (path := PICTURES / f"{source.stem}.png").exists():
-        return True
-    with Image.open(path) as picture:
-        return picture.info.get("source") != checksum(source)
+    names = (
+        re.findall(r'savefig\("(.+?)"', source.read_text(encoding="utf-8")) if source in ILLUSTRATED else []
+    )
+    for path in (PICTURES / name for name in names or [f"{source.stem}.png"]):
+        if not path.exists():
+            return True
+        with Image.open(path) as picture:
+            if picture.info.get("source") != checksum(source):
+                return True
+    return False
 
 
 def gallery():
@@ -88,7 +96,7 @@ def gallery():
 
 
 def draw(source):
-    """The first picture that it shows or saves."""
+    """Keep the first picture that it shows or saves, or all of them."""
 
     def show():
         plt.savefig(f"{len([*Path().iterdir()])}.png")
@@ -104,12 +112,18 @@ def draw(source):
         else:
             runpy.run_path(str(source), run_name="__main__")
         plt.close("all")
-        with Image.open(min([*Path().glob("*.png")] or Path().rglob("*.png"))) as picture:
-            picture.thumbnail((_WIDTH + 200 * (picture.width > 2 * picture.height), _WIDTH))
-            (notes := PngImagePlugin.PngInfo()).add_text("source", checksum(source))
-            picture.convert("RGB").quantize(96).save(
-                PICTURES / f"{source.stem}.png", pnginfo=notes, optimize=True
-            )
+        if source in ILLUSTRATED:
+            for path in Path().glob("*.png"):
+                _keep(path, path.name, source)
+        else:
+            _keep(min([*Path().glob("*.png")] or Path().rglob("*.png")), f"{source.stem}.png", source)
+
+
+def _keep(path, name, source):
+    with Image.open(path) as picture:
+        picture.thumbnail((_WIDTH + 200 * (picture.width > 2 * picture.height), _WIDTH))
+        (notes := PngImagePlugin.PngInfo()).add_text("source", checksum(source))
+        picture.convert("RGB").quantize(96).save(PICTURES / name, pnginfo=notes, optimize=True)
 
 
 def film():
@@ -136,7 +150,7 @@ if __name__ == "__main__":
     matplotlib.use("Agg")
     PICTURES.mkdir(exist_ok=True)
     (ROOT / "docs/gallery.md").write_text(gallery(), encoding="utf-8")
-    for each in [*TUTORIALS, *LESSONS, *EXAMPLES]:
+    for each in [*TUTORIALS, *ILLUSTRATED, *LESSONS, *EXAMPLES]:
         if "--all" in sys.argv or is_stale(each):
             draw(each)
     if "--all" in sys.argv or not (PICTURES / "explore.gif").exists():

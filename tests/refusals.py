@@ -23,7 +23,7 @@ def _rates(mix):
 _MET_BY_MIXING = {
     "stochastic": {
         ("Stochastic methods", "a law that can be negative"): lambda mix: "[i] - " in _rates(mix),
-        ("Stochastic methods", "a law that reads `t`"): lambda mix: "exp(-t)" in _rates(mix),
+        ("Stochastic methods", "a law that reads `t` or `dt`"): lambda mix: "exp(-t)" in _rates(mix),
         ("Stochastic methods", "a `TimeSeries` that is not stepwise"): lambda mix: (
             "linear" in [*mix.clamps.values(), *(quantity.series for quantity in mix.quantities.values())]
         ),

@@ -33,7 +33,9 @@ def test_the_code_of_the_released_manual_still_runs(page, tmp_path, monkeypatch)
 
 def test_the_gallery_is_that_of_the_scripts_as_they_are():
     stale = [
-        each.name for each in (*manual.TUTORIALS, *manual.LESSONS, *manual.EXAMPLES) if manual.is_stale(each)
+        each.name
+        for each in (*manual.TUTORIALS, *manual.ILLUSTRATED, *manual.LESSONS, *manual.EXAMPLES)
+        if manual.is_stale(each)
     ]
     assert not stale, "Run python tests/manual.py"
     assert (ROOT / "docs/gallery.md").read_text(encoding="utf-8") == manual.gallery(), (
