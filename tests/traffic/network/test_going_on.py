@@ -80,8 +80,9 @@ def test_the_general_call_goes_on_too_and_takes_new_parameters():
 def test_bare_arrays_get_a_warning_and_no_negative_hours(city):
     first = city.simulate([0, 420])
     arrays = {name: first[name][-1] for name in city.species if "departed" in first or name.startswith("O")}
-    with pytest.warns(cf.DataWarning, match="pass the run itself"):
+    with pytest.warns(cf.DataWarning, match="pass the run itself") as caught:
         later = city.simulate([420, 1800], arrays)
+    assert [warning.filename for warning in caught] == [__file__]
     if "departed" in later:
         assert (city.trip_table(later).vehicle_hours > 0).all()
 

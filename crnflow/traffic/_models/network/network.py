@@ -1,6 +1,5 @@
 """A road graph's model, which users address by link."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from crnflow import Average, Model, Run, simulate
 from crnflow._arrays import Floats
-from crnflow.errors import DataWarning, ModelError
+from crnflow.errors import ModelError
 from crnflow.traffic._models.layout.links import Link
 from crnflow.traffic._models.network import results
 from crnflow.traffic._models.network.layout import NetworkLayout
-from crnflow.traffic._models.network.restarts import lost_by_restart
+from crnflow.traffic._models.network.restarts import warn_of_restart
 from crnflow.traffic._models.routing.demand import demand_by_pair
 from crnflow.traffic._models.routing.routes import Routes
 from crnflow.traffic._models.routing.travel_times import travel_time
@@ -110,9 +109,7 @@ class Network(Model):
             demand = demand_by_pair(layout.routes, layout.commodities, parameters["demand"])
             parameters = {**parameters, "demand": demand}
         if isinstance(initial, Mapping):
-            if lost := lost_by_restart(layout, initial, times[0]):
-                cure = "To go on from a run, pass the run itself in place of its arrays."
-                warnings.warn(f"These initial values do not say {lost}. {cure}", DataWarning, stacklevel=4)
+            warn_of_restart(layout, initial, times[0])
         elif initial is not None:
             earlier = initial if isinstance(initial, Run) and self._is_own(initial) else None
             parameters = results.hours_so_far(layout, earlier) | dict(parameters or {})

@@ -1,15 +1,28 @@
 """Noticing initial values that were taken from a run, without all of its state."""
 
+import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, finite_array
+from crnflow.errors import DataWarning
 from crnflow.traffic._models.network.layout import NetworkLayout
 
 
-def lost_by_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> str | None:
+def warn_of_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> None:
+    """Warn at the user's own line, whichever call has led here."""
+    if lost := _lost(layout, initial, start):
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith("crnflow."):
+            frame, level = frame.f_back, level + 1
+        cure = "To go on from a run, pass the run itself in place of its arrays."
+        warnings.warn(f"These initial values do not say {lost}. {cure}", DataWarning, stacklevel=level)
+
+
+def _lost(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> str | None:
     """What these values leave out, in words. None if nothing, or if they only put vehicles on the links of a new run."""
     cells, routes = layout.cells, layout.routes
     density = _given(layout, initial, "O")

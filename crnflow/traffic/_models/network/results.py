@@ -29,14 +29,16 @@ _EARLIER, _EARLIER_BY_DESTINATION = "earlier_hours", "earlier_trip_hours"
 def declare_earlier_hours(model: Model, layout: NetworkLayout) -> None:
     model.add_parameter(_EARLIER, 0.0)
     if layout.routes:
-        model.add_parameter(_EARLIER_BY_DESTINATION, 0.0, over=DESTINATION)
+        model.add_parameter(
+            _EARLIER_BY_DESTINATION, 0.0, over=DESTINATION, where=layout.commodities.departures
+        )
 
 
 def hours_so_far(layout: NetworkLayout, run: Run | None) -> dict[str, Any]:
     """The parameters with which the next run counts its hours on from this one's, or afresh."""
     hours: dict[str, Any] = {_EARLIER: _time_spent(layout, run)[-1] if run else 0.0}
     if layout.routes:
-        hours[_EARLIER_BY_DESTINATION] = _trip_hours(layout, layout.routes, run) if run else 0.0
+        hours[_EARLIER_BY_DESTINATION] = _trip_hours(layout, layout.routes, run)[None] if run else 0.0
     return hours
 
 
@@ -146,7 +148,8 @@ def _trip_hours(layout: NetworkLayout, routes: Routes, run: Run) -> Floats:
     else:  # vehicles that never departed arrive too, so the commodities themselves must be counted
         on_the_way = slice(-len(routes.graph.ends))
         under_way = np.sum([run[Average(name)][:, on_the_way] for name in routes.choice.drivers], axis=(0, 2))
-    return _earlier(run, _EARLIER_BY_DESTINATION) + np.diff(run.times) @ under_way / SECONDS_PER_HOUR
+    hours = np.maximum(0, np.diff(run.times) @ under_way / SECONDS_PER_HOUR)  # not below 0 by rounding
+    return _earlier(run, _EARLIER_BY_DESTINATION) + hours
 
 
 def _arrived(layout: NetworkLayout, routes: Routes, vehicles: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The decision nodes, at which a driver chooses a way on, and the shortest paths between them in an empty network."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,10 +88,10 @@ class DecisionGraph:
         """Whether each branch starts a trip."""
         return self.tails >= self.first_start
 
-    def places(self, pairs: Iterable[tuple[Hashable, Hashable]]) -> tuple[Ints, Ints]:
+    def places(self, pairs: Collection[tuple[Hashable, Hashable]]) -> tuple[Ints, Ints]:
         """For each pair, the decision node of its origin and the number of its destination."""
-        nodes = [(self.starts[origin], self.ends[end]) for origin, end in pairs]
-        starts, ends = np.array(nodes, dtype=np.int64).reshape(-1, 2).T
+        starts = np.array([self.starts[origin] for origin, _ in pairs], dtype=np.int64)
+        ends = np.array([self.ends[end] for _, end in pairs], dtype=np.int64)
         return starts, ends - self.first_end
 
     def with_only(self, kept: NDArray[np.bool_]) -> "DecisionGraph":
