@@ -1,16 +1,12 @@
-"""The compiler: from reaction families and routines to code that runs. Internal."""
+"""The compiler: from reaction families and routines to code that runs. Internal. Start reading at ``pipeline``."""
 
-from crnflow.codegen._source import page_source, source
+from crnflow.codegen.autodiff.switches import CERTAIN
 from crnflow.codegen.backends.names import safe_name
 from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensity
-from crnflow.codegen.lower.signatures import COMPILED, IntRows, Kernel, Rows, VectorRows
-from crnflow.codegen.lower.step import Variant
-from crnflow.codegen.lower.switches import CERTAIN
-from crnflow.codegen.lower.tables import nested_flows
-from crnflow.codegen.optimise.layout import Layout
-from crnflow.codegen.optimise.placement import Placement, UnrolledPlacement
-from crnflow.codegen.optimise.region import Region, padded
-from crnflow.codegen.optimise.tiles import Copies, Tile, Tiling, tiling_of
+from crnflow.codegen.lower.routine_types import COMPILED, IntRows, Kernel, Rows, VectorRows
+from crnflow.codegen.lower.signature import KernelKind, Transform
+from crnflow.codegen.pipeline import JACOBIAN, CompiledModel, compiled_model
+from crnflow.codegen.printing import page_source, source
 from crnflow.codegen.runtime.binding import Binding, Buffers
 from crnflow.codegen.runtime.buffers import (
     NO_ROWS,
@@ -21,57 +17,18 @@ from crnflow.codegen.runtime.buffers import (
     row_pitch,
 )
 from crnflow.codegen.runtime.calling import runnable
+from crnflow.codegen.runtime.evaluation import array_function, evaluated
 from crnflow.codegen.runtime.jit import can_compile, compile_function
-from crnflow.codegen.runtime.kernels import (
-    UNUSED,
-    CompiledKernel,
-    array_function,
-    evaluated,
-    has_work,
-    jacobian_places,
-    kernel_of,
-)
+from crnflow.codegen.runtime.kernels import UNUSED, CompiledKernel
+from crnflow.codegen.schedule.layout import BufferLayout
+from crnflow.codegen.schedule.placement import Placement
+from crnflow.codegen.schedule.region import Region, padded
+from crnflow.codegen.schedule.tiles import Copies, Tile, Tiling
 
 __all__ = [
-    "CERTAIN",
-    "COMPILED",
-    "NOTHING",
-    "NO_ROWS",
-    "UNUSED",
-    "Binding",
-    "Buffers",
-    "CompiledKernel",
-    "Copies",
-    "IntRows",
-    "Kernel",
-    "Law",
-    "Layout",
-    "Placement",
-    "Region",
-    "Rows",
-    "Tile",
-    "Tiling",
-    "UnrolledPlacement",
-    "Variant",
-    "VectorRows",
-    "aligned_copy",
-    "aligned_rows",
-    "aligned_zeros",
-    "array_function",
-    "can_compile",
-    "compile_function",
-    "evaluated",
-    "has_work",
-    "jacobian_places",
-    "kernel_of",
-    "lower_firing",
-    "lower_propensity",
-    "nested_flows",
-    "padded",
-    "page_source",
-    "row_pitch",
-    "runnable",
-    "safe_name",
-    "source",
-    "tiling_of",
+    "CERTAIN", "COMPILED", "JACOBIAN", "NOTHING", "NO_ROWS", "UNUSED", "Binding", "BufferLayout", "Buffers",
+    "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "Law", "Placement", "Region", "Rows",
+    "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows", "aligned_zeros", "array_function",
+    "can_compile", "compile_function", "compiled_model", "evaluated", "lower_firing", "lower_propensity", "padded",
+    "page_source", "row_pitch", "runnable", "safe_name", "source",
 ]  # fmt: skip

@@ -12,13 +12,22 @@ from crnflow.model._axes import (
     relabelled,
 )
 from crnflow.model._compartments import Compartments, Sites
-from crnflow.model._declaration import IDENTITIES, Declaration, Event, FreeSpace, Reaction, Reduction
+from crnflow.model._declaration import (
+    IDENTITIES,
+    UFUNCS,
+    Declaration,
+    Event,
+    FreeSpace,
+    Reaction,
+    Reduction,
+    family_at,
+)
 from crnflow.model._display import html_table, readable
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import Parser, bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
 from crnflow.model._inputs import Input, Varying
-from crnflow.model._labels import read_part
+from crnflow.model._labels import clamped_places, read_part
 from crnflow.model._model import Model, declaration, model_of
 from crnflow.model._reading import read_by_own_keys, read_input
 from crnflow.model._reductions import with_confined, with_gather
@@ -32,6 +41,7 @@ __all__ = [
     "MAX_COEFFICIENT",
     "STEP",
     "TIME",
+    "UFUNCS",
     "UNARY",
     "VOLUME",
     "Axis",
@@ -61,7 +71,9 @@ __all__ = [
     "branches",
     "can_unroll",
     "check_room",
+    "clamped_places",
     "declaration",
+    "family_at",
     "free_indices",
     "html_table",
     "model_of",

@@ -1,10 +1,11 @@
 """Everything a user declared, as immutable data for the layers above."""
 
 import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import sympy
@@ -19,10 +20,9 @@ from crnflow.model._functions import Max, Min
 from crnflow.model._inputs import Input
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 
-_Result = TypeVar("_Result")
-
 #: What each kind of reduction is at a node that has no site.
 IDENTITIES = {"sum": 0.0, "min": math.inf, "max": -math.inf}
+UFUNCS = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,17 @@ class Reaction:
     def with_laws(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Reaction":
         laws = {part: getattr(self, part) for part in ("rate", "constant", "max_step")}
         return replace(self, **{part: change(law) for part, law in laws.items() if law is not None})
+
+
+def infusion_key(dose: str) -> str:
+    return re.sub(r"\W", "_", dose) + "_running"
+
+
+def family_at(
+    indices: tuple[str, ...], sites: Sites, law: sympy.Expr = sympy.S.Zero, name: str = ""
+) -> Reaction:
+    """An expression at some sites, as a reaction that changes nothing."""
+    return Reaction(name, Equation((), ()), indices, law, None, None, sites)
 
 
 @dataclass(frozen=True)
@@ -139,13 +150,6 @@ class Declaration:
     unlisted: Mapping[str, None] = field(default_factory=dict)
     #: For a parameter whose values go by keys of its own, the flat place of each key.
     own_keys: Mapping[str, Mapping[Hashable, int]] = field(default_factory=dict)
-    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-
-    def derived(self, derive: Callable[["Declaration"], _Result]) -> _Result:
-        """``derive(self)``, worked out once."""
-        if derive not in self._derived:
-            self._derived[derive] = derive(self)
-        return self._derived[derive]
 
     def extended(self, additions: Mapping[str, Mapping[Any, Any]]) -> "Declaration":
         """With more entries in some of its mappings."""
@@ -161,7 +165,7 @@ class Declaration:
         vars(self).update({name: {} for name in self.__match_args__} | state)  # an older pickle has fewer
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_derived": {}}
+        return {name: getattr(self, name) for name in self.__match_args__}  # without what was compiled
 
     @property
     def own_species(self) -> tuple[str, ...]:
@@ -207,11 +211,51 @@ class Declaration:
             else name
         )
 
-    def is_nested(self, *expressions: sympy.Basic) -> bool:
+    def reads_tables(self, *expressions: sympy.Basic) -> bool:
         """Whether they read anything that is not one plain number at each node or edge."""
-        return bool(self.nested_names) and any(
-            each.name in self.nested_names for each in references(*expressions)
+        return bool(self.table_names) and any(
+            each.name in self.table_names for each in references(*expressions)
         )
+
+    def with_reductions(self, *expressions: sympy.Expr) -> list[sympy.Expr]:
+        """The expressions, and the terms of all reductions that they read, directly or through others."""
+        found = list(expressions)
+        read = {reference.name for reference in references(*found)} if self.reductions else set()
+        for name, reduction in reversed([*self.reductions.items()]):
+            if name in read:
+                found.append(term := reduction.terms[0].rate)
+                read |= {reference.name for reference in references(term)}
+        return found
+
+    def reads_labels(self, *expressions: sympy.Expr) -> bool:
+        """Whether they depend on anything that is over an axis or exists at only some nodes."""
+        names = self.table_names - (self.reductions.keys() - self.over.keys() - self.supports.keys())
+        return bool(names) and any(
+            read.name in names for read in references(*self.with_reductions(*expressions))
+        )
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """A law that reads ``dt`` describes a step, and no differential equation."""
+        return Reference(STEP).symbol in self.law_symbols
+
+    @cached_property
+    def law_symbols(self) -> set[sympy.Basic]:
+        return {part for part in self.law_parts if part.is_Symbol}
+
+    @cached_property
+    def initial_values(self) -> dict[str, Input]:
+        """The model's own, by species or by their aliases."""
+        return {
+            key: given if key == name else given.variant(self.flat_label(self.aliases[key]))
+            for name, given in self.species.items()
+            for key in self.aliased([name])
+        }
+
+    @cached_property
+    def infusions(self) -> list[str]:
+        """The parameters that count how many infusions of each dose are running."""
+        return [key for name in self.reactions if (key := infusion_key(name)) in self.parameters]
 
     @cached_property
     def fixed(self) -> set[Hashable]:
@@ -227,7 +271,7 @@ class Declaration:
         }
 
     @cached_property
-    def nested_names(self) -> set[str]:
+    def table_names(self) -> set[str]:
         return {
             *self.over,
             *self.supports,
@@ -263,7 +307,7 @@ class Declaration:
                 sites = (
                     Sites(self.supports[name][None]) if name in self.supports else self.compartments.sites(1)
                 )
-                readouts[name] = Reaction(name, Equation((), ()), (), value, None, None, sites, labels=labels)
+                readouts[name] = replace(family_at((), sites, value, name), labels=labels)
         return readouts
 
     def nodes_of(self, name: str) -> Ints:
@@ -335,9 +379,11 @@ class Declaration:
 
     @cached_property
     def reservoirs(self) -> Any:
-        """Species and then free spaces × nodes: whether clamps hold it, so that no reaction changes it."""
+        """Species and then free spaces × nodes: whether clamps hold it or it does not exist, so that nothing changes it."""
         rows = {name: row for row, name in enumerate([*self.species, *self.free_spaces])}
         held = np.zeros((len(rows), len(self.compartments.nodes)), dtype=bool)
+        for species in self.species.keys() & self.supports.keys():
+            held[rows[species]] = ~np.isin(np.arange(held.shape[1]), self.supports[species])
         for species, node in self.held:
             held[rows[species], node] = True
         for name, space in self.free_spaces.items():

@@ -61,7 +61,7 @@ def _assignment(
 ) -> tuple[str, sympy.Expr]:
     target = read_target(declared, key)
     new = read_local(declared, value, target)
-    if target.labels or declared.is_nested(new):
+    if target.labels or declared.reads_tables(new):
         known = indices_in(declared, [target.symbol, *timing])
         if loose := [index for index, axis in indices_in(declared, [new]) if (index, axis) not in known]:
             raise ModelError(

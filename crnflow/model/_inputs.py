@@ -68,6 +68,14 @@ class Input:
         times = np.concatenate([[0.0], *(series.times for series in self.varying)])
         return np.array_equal(self.at(times, self.numbers), other.at(times, other.numbers))
 
+    def is_shaped_as(self, other: "Input") -> bool:
+        """Whether both are constant arrays of one shape, so that each place reads the same position in both."""
+        return (
+            isinstance(self.shape, tuple)
+            and self.shape == other.shape
+            and not (self.varying or other.varying)
+        )
+
     def by_key(self) -> dict[Hashable, Any]:
         """The numbers and series of a value that was given as a dict."""
         clocks = {int(at): series for series in self.varying for at in self.positions[series.sites]}

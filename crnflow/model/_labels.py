@@ -1,11 +1,14 @@
 """From the labels that a user writes in braces to checked positions along axes."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterable
 
+import numpy as np
 import sympy
 
+from crnflow._arrays import Ints
 from crnflow.errors import ModelError
 from crnflow.model._axes import Axis, Position, Total, free_indices
 from crnflow.model._declaration import Declaration
@@ -118,3 +121,12 @@ def _is_index(axis: Axis, text: str) -> bool:
         return is_letter
     is_plain = is_letter or text == axis.name or re.fullmatch(r"[a-z][0-9]*_*", text) is not None
     return text.isidentifier() and (is_plain or not isinstance(axis.labels[0], str))
+
+
+def clamped_places(declared: Declaration, species: str, node: int) -> tuple[str, Ints]:
+    """For the clamp of a species or of one variant: the species, and the flat places in its table that it holds."""
+    part = read_part(declared, species)
+    name = part.name if part else species
+    width = math.prod(declared.shape_of(name))
+    first = width * declared.rows_at(name, np.array([node]))[0]
+    return name, first + (np.array([declared.flat_label(part)]) if part else np.arange(width))

@@ -15,7 +15,7 @@ from crnflow._arrays import Floats, Ints, positive
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._axes import Axis, Position, check_room
 from crnflow.model._compartments import Compartments
-from crnflow.model._declaration import Declaration, FreeSpace, Reaction
+from crnflow.model._declaration import Declaration, FreeSpace, Reaction, infusion_key
 from crnflow.model._display import model_html, model_text
 from crnflow.model._equations import Equation
 from crnflow.model._events import build_dose, build_event, infusions, with_settable
@@ -89,10 +89,6 @@ class Model:
             with located(line.place):
                 model.add_reaction(line.equation, **line.options)
         return model
-
-    def _without_gathers(self) -> "Model":
-        """The model that stands in for this one where it must be written out."""
-        return self
 
     def copy(self) -> Self:
         """A model that can be changed without changing this one. The two share their graph."""
@@ -541,8 +537,10 @@ class Model:
                 self._extend(events={name: dose})
                 return
             running = TimeSeries(*infusions(dose.times, positive(duration, "The duration")), "step")
-        key, spaces = f"{name.replace(' ', '_')}_running", self._declared.free_spaces.values()
-        self.add_parameter(key, running)
+        key, spaces = infusion_key(name), self._declared.free_spaces.values()
+        if self._declared.declares(key):
+            raise ModelError(f"The dose {name!r} needs the name {key!r}, which is already declared.")
+        self._extend(parameters={key: read_input(running, None, self._declared.compartments, key)})
         taken = tuple(
             (Reference(space.name), 1 if isinstance(size, str) else size)
             for space in spaces
@@ -678,7 +676,7 @@ class Model:
         declared = self._declared
         if not isinstance(size, str) or not declared.declares(size):
             raise ModelError(f"A size must name a parameter, an expression or a species, not {size!r:.60}.")
-        if size in declared.nested_names:
+        if size in declared.table_names:
             raise ModelError(
                 f"The size {size!r} is over an axis, a reduction or not at all nodes, but must be one plain number at each."
             )

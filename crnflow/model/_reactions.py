@@ -12,7 +12,7 @@ import sympy
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._axes import Position
 from crnflow.model._compartments import Sites
-from crnflow.model._declaration import Declaration, Reaction
+from crnflow.model._declaration import Declaration, Reaction, family_at
 from crnflow.model._equations import Equation, read_equation
 from crnflow.model._expressions import read_expression
 from crnflow.model._labels import indices_in, with_checked_labels
@@ -59,7 +59,7 @@ def build_reactions(
     limit = limits[0].xreplace(renaming) if limits else None
     if limit is not None and any(r.name not in (*declared.parameters, VOLUME) for r in references(limit)):
         raise ModelError("max_step may read only parameters and volumes.")
-    if limit is not None and declared.is_nested(limit):
+    if limit is not None and declared.reads_tables(limit):
         raise ModelError("max_step may not read a parameter that is over an axis.")
     sites = sites_of(declared, indices, placed.values(), where)
     reactions = []
@@ -88,7 +88,7 @@ def build_term(
         where = declared.compartments.pairs(where)
     indices = indices if len(indices) > 1 else ()
     sites = sites_of(declared, indices, placed.values(), where)
-    return _with_labels(declared, Reaction(name, Equation((), ()), indices, law, None, None, sites))
+    return _with_labels(declared, family_at(indices, sites, law, name))
 
 
 def sites_of(declared: Declaration, indices: tuple[str, ...], used: Iterable[Reference], where: Any) -> Sites:
@@ -106,7 +106,7 @@ def sites_of(declared: Declaration, indices: tuple[str, ...], used: Iterable[Ref
             raise ModelError(
                 f"There is no {'edge' if indices else 'node'} with {names}. Give its sites as where=."
             )
-    family = Reaction("", Equation((), ()), indices, sympy.S.Zero, None, None, sites)
+    family = family_at(indices, sites)
     for reference in used:
         if len(reference.indices) > 1 or reference.name in declared.supports:
             declared.rows(family, reference)  # refuses a name where it does not exist
@@ -150,7 +150,7 @@ def build_expression(declared: Declaration, name: str, value: Any, like: Referen
             raise ModelError(f"It holds in each compartment alone, so {reference} takes no index.")
         _place(declared, reference, ())
     sites = sites_of(declared, (), references(expression), None)
-    return _with_labels(declared, Reaction(name, Equation((), ()), (), expression, None, None, sites))
+    return _with_labels(declared, family_at((), sites, expression, name))
 
 
 def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:

@@ -1,7 +1,6 @@
 """The bounds of the state: no species below zero, and no free space either."""
 
 import functools
-import math
 import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.codegen import Layout
+from crnflow.codegen import CompiledModel
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, FreeSpace, Reference, read_part
+from crnflow.model import Declaration, FreeSpace, Reference, clamped_places, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._state import State
 
@@ -25,15 +24,16 @@ class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
     def __init__(
-        self, declared: Declaration, inputs: Inputs, state: Floats, resumed: State | None = None
+        self, model: CompiledModel, inputs: Inputs, state: Floats, resumed: State | None = None
     ) -> None:
         """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order."""
-        self._declared, self._inputs, self._state = declared, inputs, state
+        self._model, self._inputs, self._state = model, inputs, state
+        self._declared = declared = model.declared
         self._resumed = resumed
-        self._layout = layout = declared.derived(Layout)
+        self._layout = layout = model.layout
         self._rows = {species: row for row, species in enumerate(layout.species)}
         self._node_count = layout.node_count
-        self.capacities = {space.name: self._capacity(space) for space in layout.spaces}
+        self.capacities = {space.name: self._capacity(space) for space in layout.signature.free_spaces}
         scales = layout.peaks(np.abs(state))
         for key in declared.clamps:
             row = self._rows[self._whole(key[0])]
@@ -71,7 +71,7 @@ class Bounds:
         if not any(space.capacity in changed for space in self._declared.free_spaces.values()):
             return self
         updated = {key: replace(self._inputs[key], numbers=numbers) for key, numbers in changed.items()}
-        return Bounds(self._declared, self._inputs | updated, self._state, self._resumed)
+        return Bounds(self._model, self._inputs | updated, self._state, self._resumed)
 
     def check_start(self) -> None:
         """Refuse initial values and clamps that are out of bounds at any time."""
@@ -101,7 +101,7 @@ class Bounds:
         for species, floor in zip(layout.species[plain:], floors[plain:], strict=True):
             values = states[:, layout.row(species)]
             inside &= ((values >= floor) & (values < np.inf)).all(axis=1)
-        for space, ceiling in zip(layout.spaces, ceilings, strict=True):
+        for space, ceiling in zip(layout.signature.free_spaces, ceilings, strict=True):
             inside &= (self._taken(space, states) <= ceiling).all(axis=1)
         return inside
 
@@ -115,10 +115,10 @@ class Bounds:
             values = layout.view(species, state)
             for row, label in np.argwhere(~((values >= floor) & (values < np.inf)))[:1]:
                 kind = "negative" if np.isfinite(values[row, label]) else "not finite"
-                node = labels[declared.supports[species][row] if species in declared.supports else row]
+                node = labels[declared.nodes_of(species)[row]]
                 name = declared.variant_name(species, label)
                 return f"species {name!r} is {kind} ({values[row, label]:.6g}) at node {node!r}"
-        for space, ceiling in zip(layout.spaces, ceilings, strict=True):
+        for space, ceiling in zip(layout.signature.free_spaces, ceilings, strict=True):
             taken = self._taken(space, state)
             if (taken > ceiling).any():
                 node = int(np.argmax(taken > ceiling))
@@ -135,10 +135,9 @@ class Bounds:
         return part.name if (part := read_part(self._declared, species)) else species
 
     def _clamped_slots(self, species: str, node: Hashable) -> Any:
-        name, part = self._whole(species), read_part(self._declared, species)
-        width = math.prod(self._declared.shape_of(name))
-        first = self._layout.row(name).start + width * self._declared.compartments.require("nodes", node)[0]
-        return first + (np.array([self._declared.flat_label(part)]) if part else np.arange(width))
+        position = self._declared.compartments.require("nodes", node)[0]
+        name, places = clamped_places(self._declared, species, position)
+        return self._layout.row(name).start + places
 
     def _taken(self, space: FreeSpace, states: Floats) -> Floats:
         rooms = (

@@ -9,11 +9,11 @@ from crnflow.codegen import (
     UNUSED,
     Binding,
     Buffers,
+    CompiledModel,
     Kernel,
-    Layout,
+    KernelKind,
     Rows,
-    Variant,
-    kernel_of,
+    Transform,
     padded,
     runnable,
 )
@@ -24,11 +24,11 @@ from crnflow.solvers._forcing import (
     interpolate_inputs,
     interpolate_inputs_adjoint,
 )
-from crnflow.solvers._tape import NO_ADJOINT, Adjoint, read_state
+from crnflow.solvers._tape import NO_ADJOINT, AdjointEquations, read_state
 
 
 @dataclass(frozen=True)
-class Equations:
+class RateEquations:
     """y has ``copies`` parts of ``width``: the unknowns, and then their derivative in each direction.
 
     The unknowns are a state of ``size``. If they are wider, the time integrals of the state and of the rates follow.
@@ -42,13 +42,14 @@ class Equations:
     width: int
     copies: int
     dt: float = 0.0  # for laws that read it
-    adjoint: Adjoint = NO_ADJOINT
+    adjoint: AdjointEquations = NO_ADJOINT
 
 
 def equations_of(
-    layout: Layout, binding: Binding, buffers: Buffers, compiled: bool, rated: bool = False
-) -> Equations:
+    model: CompiledModel, binding: Binding, buffers: Buffers, native: bool, rated: bool = False
+) -> RateEquations:
     """The buffers may have rows: their own numbers, and then each direction of a tangent. It serves one thread."""
+    layout = model.layout
     size, copies = layout.sizes["state"], len(np.atleast_2d(buffers["state"]))
     width = padded(2 * size + layout.sizes["rates"]) if rated else size
     # Only time series write to ``values``.
@@ -56,13 +57,13 @@ def equations_of(
     joined = {
         name: buffers[name].ravel() if shared else buffers[name].flatten() for name in ("values", "table")
     }
-    change = kernel_of(layout, variant := Variant(stepped=False, rated=rated), compiled)
-    tangent = kernel_of(layout, replace(variant, derivative="tangent"), compiled) if copies > 1 else UNUSED
+    change = model.kernel(kind := KernelKind(stepped=False, rated=rated), native)
+    tangent = model.kernel(replace(kind, transform=Transform.TANGENT), native) if copies > 1 else UNUSED
     forcing = forcing_of(layout, binding, joined["table"], copies, width)
-    return Equations(change, tangent, forcing, joined["values"], size, width, copies)
+    return RateEquations(change, tangent, forcing, joined["values"], size, width, copies)
 
 
-def first_copy(equations: Equations) -> Equations:
+def first_copy(equations: RateEquations) -> RateEquations:
     """Without the derivatives, on the same memory."""
     forcing, copies = equations.forcing, equations.copies
     feeds, held = (each[: len(each) // copies] for each in (forcing.feeds, forcing.held))
@@ -70,7 +71,7 @@ def first_copy(equations: Equations) -> Equations:
     return replace(equations, forcing=replace(forcing, feeds=feeds, held=held), values=values, copies=1)
 
 
-def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Floats) -> None:
+def evaluate(equations: RateEquations, t: float, reached: float, y: Floats, out: Floats) -> None:
     """Applies the clamps to y, and sets ``out`` to its rate of change."""
     values, held, size, width = equations.values, equations.forcing.held, equations.size, equations.width
     interpolate_inputs(values, equations.forcing, t, reached)
@@ -86,7 +87,7 @@ def evaluate(equations: Equations, t: float, reached: float, y: Floats, out: Flo
 
 
 def evaluate_adjoint(
-    equations: Equations, t: float, reached: float, origin: float, elapsed: float, y: Floats, out: Floats
+    equations: RateEquations, t: float, reached: float, origin: float, elapsed: float, y: Floats, out: Floats
 ) -> None:
     """The rate at which the adjoint y changes as t falls. The tape is read at the adjoint's own time."""
     adjoint, values, held, size = equations.adjoint, equations.values, equations.forcing.held, equations.size
@@ -94,7 +95,7 @@ def evaluate_adjoint(
     interpolate_inputs(values, equations.forcing, t, reached)
     apply_clamps(adjoint.tape.state, values, held)
     adjoint.by_state(t, 0.0, values, adjoint.tape.state, out, adjoint.sums_bar[size:], values, y, values)
-    if not np.max(np.abs(out)) < np.inf:  # a root at zero; see ``Adjoint.steep``
+    if not np.max(np.abs(out)) < np.inf:  # a root at zero; see ``AdjointEquations.steep``
         for slot in range(size):
             out[slot] = out[slot] if abs(out[slot]) < np.inf else 0.0
     if len(adjoint.sums_bar):
@@ -103,19 +104,19 @@ def evaluate_adjoint(
         out[held[row, 0]] = 0.0
 
 
-def evaluate_each(equations: Equations, times: Floats, ys: Rows, outs: Rows) -> None:
+def evaluate_each(equations: RateEquations, times: Floats, ys: Rows, outs: Rows) -> None:
     for row in range(len(times)):
         evaluate(equations, times[row], times[row], ys[row], outs[row])
 
 
-def read_fluxes(equations: Equations, count: int, compiled: bool, times: Floats, states: Floats) -> Floats:
+def read_fluxes(equations: RateEquations, count: int, native: bool, times: Floats, states: Floats) -> Floats:
     """Copies × times × ``count`` rates: the record "fluxes" and its derivatives, from "states" and its derivatives."""
     size, found = equations.size, np.empty((len(states), len(times), count))
     batch = max(1, 1_000_000 // (len(states) * equations.width))
     for rows in (slice(start, start + batch) for start in range(0, len(times), batch)):
         ys, outs = np.zeros((2, len(times[rows]), len(states), equations.width))
         ys[..., :size] = states[:, rows].swapaxes(0, 1)
-        runnable(evaluate_each, compiled)(
+        runnable(evaluate_each, native)(
             equations, times[rows], ys.reshape(len(ys), -1), outs.reshape(len(ys), -1)
         )
         found[:, rows] = outs[..., 2 * size :][..., :count].swapaxes(0, 1)
@@ -123,18 +124,18 @@ def read_fluxes(equations: Equations, count: int, compiled: bool, times: Floats,
 
 
 def pull_rates(
-    equations: Equations, kernel: Kernel, times: Floats, states: Floats, weights: Floats, compiled: bool
+    equations: RateEquations, kernel: Kernel, times: Floats, states: Floats, weights: Floats, native: bool
 ) -> Floats:
     """The transpose of ``read_fluxes``: returns the weights on the states, and adds to the adjoint's gradient."""
     pulled, padded_weights = np.zeros(states.shape), np.pad(weights, ((0, 0), (0, equations.size)))
-    runnable(_pull_each, compiled)(
+    runnable(_pull_each, native)(
         equations, kernel, times, states, padded_weights, np.zeros(equations.size), pulled
     )
     return pulled
 
 
 def _pull_each(
-    equations: Equations,
+    equations: RateEquations,
     kernel: Kernel,
     times: Floats,
     states: Rows,

@@ -20,7 +20,7 @@ def gather_inputs(
     The ``inherited`` parameters and clamps, of an earlier run, take the place of the model's where they fit it.
     """
     inputs: Inputs = {VOLUME: declared.parameter(VOLUME)}
-    starts = declared.derived(initial_values)
+    starts = declared.initial_values
     for group in (starts, declared.parameters, declared.clamps):
         inputs.update(group.items())
     for key, given in (inherited or {}).items():
@@ -61,15 +61,6 @@ def refuse_fixed(declared: Declaration, keys: Iterable[Hashable]) -> None:
         raise ModelError(
             f"{key!r} is the room that occupants take of a free space, which is fixed when that is declared."
         )
-
-
-def initial_values(declared: Declaration) -> dict[str, Input]:
-    """The model's own, by species or by their aliases."""
-    return {
-        key: given if key == name else given.variant(declared.flat_label(declared.aliases[key]))
-        for name, given in declared.species.items()
-        for key in declared.aliased([name])
-    }
 
 
 def _read(

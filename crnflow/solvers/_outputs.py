@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints, finite_array
-from crnflow.codegen import Layout, Placement
+from crnflow.codegen import BufferLayout, Placement
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import Declaration, check_room, read_part
 from crnflow.solvers._inputs import Inputs
 
 #: In the order of the kernels' arguments, each with the buffer that it records.
 RECORDS = {"states": "state", "state_sums": "state", "fluxes": "rates", "flux_sums": "rates"}
+SUMS = frozenset(["state_sums", "flux_sums"])  # integrals over each interval
 
 #: Where records may end before the labels, these are wanted beside them for a whole buffer.
 LABELLED = {"state": "labelled state", "rates": "labelled rates"}
@@ -25,11 +26,11 @@ Numbers = Mapping[Hashable, Floats]
 
 
 def has_sums(records: Iterable[str]) -> bool:
-    return any(name.endswith("sums") for name in records)
+    return not SUMS.isdisjoint(records)
 
 
 def new_records(
-    layout: Layout, times: Floats, wanted: Collection[str], copies: int = 1, narrow: bool = False
+    layout: BufferLayout, times: Floats, wanted: Collection[str], copies: int = 1, narrow: bool = False
 ) -> Records:
     return {
         name: np.zeros((len(times), copies * width))
@@ -37,7 +38,7 @@ def new_records(
     }
 
 
-def _widths(layout: Layout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
+def _widths(layout: BufferLayout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
     return {
         name: (layout.unlabelled if narrow and LABELLED[buffer] not in wanted else layout.sizes)[buffer]
         for name, buffer in RECORDS.items()
@@ -95,7 +96,7 @@ class Outputs:
         )
         self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
-        self._narrows = narrows and bool(self._layout.outline.tables)
+        self._narrows = narrows and self._layout.signature.has_tables
 
     @property
     def usual(self) -> set[str]:
@@ -121,7 +122,7 @@ class Outputs:
         )
 
     def check_room(self, wanted: Collection[str]) -> None:
-        if self._declared.nested_names:
+        if self._declared.table_names:
             count = math.prod(self._rows) * sum(_widths(self._layout, wanted, self._narrows).values())
             check_room(count, f"A run with {len(self._times):,} times", copies=2, cure="Ask for fewer times.")
 

@@ -2,54 +2,47 @@
 
 from typing import Any
 
-from crnflow.codegen import Placement, UnrolledPlacement, nested_flows
-from crnflow.model import (
-    TIME,
-    Declaration,
-    Model,
-    Reference,
-    Unrolling,
-    can_unroll,
-    declaration,
-    model_of,
-    references,
-)
+from crnflow.codegen import CompiledModel, Placement
+from crnflow.model import TIME, Model, Reference, Unrolling, can_unroll, declaration, model_of, references
 from crnflow.solvers._inputs import gather_inputs
 from crnflow.solvers._solver import STOCHASTIC
 from crnflow.symbolic import conditions
 
 
-def placement_for(declared: Declaration, method: str) -> Placement:
+def placement_for(model: CompiledModel, method: str) -> Placement:
     """Firings, events and switches are followed one by one, so a label that has any becomes a species of its own."""
-    if declared.nested_names and (
+    if (model.declared.over or model.declared.supports) and (
         method in STOCHASTIC
-        or declared.derived(_has_labelled_events)
-        or ((method == "auto" or declared.events) and declared.derived(_has_labelled_switches))
+        or model.cached(_has_labelled_events)
+        or (method == "auto" and model.cached(_has_labelled_switches))
     ):
-        return declared.derived(UnrolledPlacement)
-    return declared.derived(Placement)
+        return model.unrolled_placement
+    return model.placement
 
 
 def without_axes(model: Model, initial: Any, parameters: Any) -> tuple[Model, Any, Any]:
-    """The same three, with each label as a species or a parameter of its own."""
+    """The same three, with each label as a species or a parameter of its own, at every node."""
     declared = declaration(model)
     if not (declared.over or declared.supports):
         return model, initial, parameters
-    unrolling, inputs = declared.derived(Unrolling), gather_inputs(declared, initial, parameters)
+    unrolling, inputs = Unrolling(declared), gather_inputs(declared, initial, parameters)
     starts, values = (
-        unrolling.inputs({key: inputs[key] for key in each or ()}) for each in (initial, parameters)
+        unrolling.inputs({key: inputs[key] for key in given or ()}) for given in (initial, parameters)
     )
     return model_of(unrolling.declared), starts, values
 
 
-def _has_labelled_events(declared: Declaration) -> bool:
-    return any(
-        declared.is_nested(*parts) or any("{" in target for target, _ in event.assignments)
-        for event, parts in zip(declared.events.values(), declared.event_parts, strict=True)
+def _has_labelled_events(model: CompiledModel) -> bool:
+    declared = model.declared
+    targets = [target for event in declared.events.values() for target, _ in event.assignments]
+    return any("{" in target or target in declared.supports for target in targets) or declared.reads_labels(
+        *(part for parts in declared.event_parts for part in parts)
     )
 
 
-def _has_labelled_switches(declared: Declaration) -> bool:
-    """In a model that cannot be written out, they are left to the error control."""
-    laws = [flow.rate for flow in declared.derived(nested_flows).values() if flow.equation.changes]
-    return can_unroll(declared) and bool(conditions(*laws) or Reference(TIME) in references(*laws))
+def _has_labelled_switches(model: CompiledModel) -> bool:
+    declared = model.declared
+    labelled = [flow for flow in declared.flows.values() if declared.reads_labels(*flow.parts)]
+    laws = declared.with_reductions(*(flow.rate for flow in labelled))
+    changing = declared.with_reductions(*(flow.rate for flow in labelled if flow.equation.changes))
+    return can_unroll(declared) and bool(conditions(*laws) or Reference(TIME) in references(*changing))

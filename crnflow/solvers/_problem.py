@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.codegen import Binding, Buffers, Placement
+from crnflow.codegen import Buffers, CompiledModel, Placement, compiled_model
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model import STEP, VOLUME, Declaration, Model, declaration, model_of
+from crnflow.model import VOLUME, Declaration, Model, declaration, model_of
 from crnflow.solvers._bounds import Bounds, without_rounding
 from crnflow.solvers._formulas import Formulas, initial_inputs
 from crnflow.solvers._inputs import Inputs, gather_inputs, read_times, refuse_fixed
-from crnflow.solvers._outputs import RECORDS, Key, Outputs, Records
+from crnflow.solvers._outputs import RECORDS, Average, Key, Outputs, Records
 from crnflow.solvers._placing import placement_for
 from crnflow.solvers._solver import STOCHASTIC, Options, Result, Setup, Solver
 from crnflow.solvers._state import State, state_of
@@ -74,24 +74,26 @@ class Problem:
             each is None or (isinstance(each, dict) and not each) for each in (initial, parameters)
         )
         self.resumed = resumed
-        self.placement = placement = placement_for(declared, self.options.method)
-        made = placement.made
-        if own and _Start not in made:
-            made[_Start] = _Start(declared, placement)
-        start = made[_Start] if own else _Start(declared, placement, initial, parameters, by_site, resumed)
+        compiled = compiled_model(declared)
+        self.placement = placement = placement_for(compiled, self.options.method)
+        start = (
+            compiled.cached(_Start, placement)
+            if own
+            else _Start(compiled, placement, initial, parameters, by_site, resumed)
+        )
         self.inputs, self.numbers, self.formulas = start.inputs, start.numbers, start.formulas
         self.binding, self.buffers, self.bounds = start.binding, start.buffers, start.bounds
         self.layout = placement.layout
-        narrows = "dt" in kind.takes and self.options.method != "auto" and not self.declared.events
+        narrows, solved = kind.narrows and not declared.events, compiled_model(placement.solved)
         self.outputs = Outputs(self.declared, placement, self.inputs, self.times, self.options.runs, narrows)
-        StepLimiter(placement.solved, start.solved_inputs, self.times).check_rate_constants()
+        StepLimiter(solved, start.solved_inputs, self.times).check_rate_constants()
         ensemble = None
         if resumed and resumed.runs:
             rows = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}
             ensemble = self.binding.fill(rows, self.buffers, resumed.runs)["state"]
         self.solver = kind(
             Setup(
-                placement.solved,
+                solved,
                 start.solved_inputs,
                 self.binding,
                 self.bounds,
@@ -173,6 +175,11 @@ class Problem:
                 whole[key] = np.concatenate([given, default], axis=-1)
         return whole
 
+    def can_give(self, key: Key) -> bool:
+        if not (isinstance(key, Average) and self.solver.unaveraged):
+            return True
+        return not any(name in self.solver.unaveraged for name in self.placement.names(key.name))
+
     def require(self, keys: Iterable[Hashable]) -> None:
         _require(self.inputs, keys := list(keys))
         refuse_fixed(self.declared, keys)
@@ -245,6 +252,11 @@ class Solution:
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
+        if not self.problem.can_give(key):
+            raise ModelError(
+                f"A stochastic run has no average of {key.name!r}, which changes between firings, "  # type: ignore[union-attr]
+                "with t or a linear time series. Read it at more times instead."
+            )
         if missing := outputs.missing(key, self.records):
             self.record(missing)  # solving again costs less than recording every flux of every run
         return outputs.read(key, self.records, self.numbers)
@@ -318,13 +330,14 @@ class _Start:
 
     def __init__(
         self,
-        declared: Declaration,
+        model: CompiledModel,
         placement: Placement,
         initial: Any = None,
         parameters: Any = None,
         by_site: Iterable[Hashable] = (),
         resumed: State | None = None,
     ) -> None:
+        declared = model.declared
         self.inputs = initial_inputs(declared, initial, parameters, resumed and resumed.parameters)
         _require(self.inputs, by_site)
         self.inputs |= {key: self.inputs[key].per_site() for key in by_site}
@@ -332,34 +345,12 @@ class _Start:
             self.inputs = without_rounding(declared, self.inputs, resumed)
         self.formulas = Formulas(declared, given=[*(initial or ()), *by_site])
         self.numbers = {key: each.numbers for key, each in self.inputs.items()}
-        self.solved_inputs, made = placement.inputs(self.inputs), placement.made
-        self.binding, self.buffers = made.setdefault(_Bindings, _Bindings(placement)).bind(self.inputs)
-        self.bounds = Bounds(placement.solved, self.solved_inputs, self.buffers["state"], resumed)
+        self.solved_inputs = placement.inputs(self.inputs)
+        self.binding, self.buffers = model.bind(placement, self.inputs)
+        self.bounds = Bounds(
+            compiled_model(placement.solved), self.solved_inputs, self.buffers["state"], resumed
+        )
         self.bounds.check_start()
-
-
-class _Bindings:
-    """A model's latest binding, which serves again while its inputs keep their shapes, as in a sweep."""
-
-    def __init__(self, placement: Placement) -> None:
-        self._placement = placement
-        self._latest: tuple[Inputs, Binding, Buffers] | None = None
-
-    def bind(self, inputs: Inputs) -> tuple[Binding, Buffers]:
-        if latest := self._latest:
-            earlier, binding, buffers = latest
-            changed = {key: each for key, each in inputs.items() if each is not earlier[key]}
-            if all(
-                isinstance(each.shape, tuple)
-                and each.shape == earlier[key].shape
-                and not (each.varying or earlier[key].varying)
-                for key, each in changed.items()
-            ):
-                return binding, binding.fill({key: each.numbers for key, each in changed.items()}, buffers)
-        binding = Binding(self._placement, inputs)
-        buffers = binding.fill({key: each.numbers for key, each in inputs.items()})
-        self._latest = inputs, binding, buffers
-        return binding, buffers
 
 
 def _without_repeats(declared: Declaration, state: State, parameters: Any) -> dict[Any, Any]:
@@ -395,7 +386,7 @@ def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], 
     choose("method", options.method, _SOLVERS)
     if not declared.species:
         options = replace(options, method="auto", dt=None)
-    elif options.method == "auto" and declared.derived(_is_discrete):
+    elif options.method == "auto" and declared.is_discrete:
         options = replace(options, method="euler", rtol=None, atol=None)
     kind = _solver_class(options.method)
     for option in ("dt", "rtol", "atol", "seed", "runs", "executor"):
@@ -408,8 +399,3 @@ def _solver_for(declared: Declaration, options: Options) -> tuple[type[Solver], 
 def _solver_class(method: str) -> type[Solver]:
     module, name = _SOLVERS[method].split(":")
     return getattr(importlib.import_module(f"crnflow.solvers.{module}"), name)
-
-
-def _is_discrete(declared: Declaration) -> bool:
-    """A law that reads ``dt`` describes a step, and no differential equation."""
-    return any(part.is_Symbol and part.name == STEP for part in declared.law_parts)

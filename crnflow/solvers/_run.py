@@ -78,6 +78,11 @@ class Run:
         return self._declared.compartments.graph
 
     @property
+    def model(self) -> Model:
+        """The model as it was when it was run."""
+        return model_of(self._declared)
+
+    @property
     def nodes(self) -> tuple[Hashable, ...]:
         """The node of each column."""
         return tuple(self._declared.compartments.nodes)
@@ -273,7 +278,7 @@ class Run:
             if self.method in STOCHASTIC or not problem.outputs.missing(key, source.records)
         ]
         options = problem.settled_options()
-        outputs = {key: self[key] for key in [*self._stored, *known]}
+        outputs = {key: self[key] for key in [*self._stored, *filter(problem.can_give, known)]}
         if direction is not None:
             return RunContents(declared, inputs, options, direction, outputs, problem.resumed)
         end, firings = self.whole_state(), solution.firings if self._firings is None else self._firings

@@ -18,7 +18,6 @@ from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import STOCHASTIC, Options
 from crnflow.solvers._state import warn_of_losses
-from crnflow.solvers.fixed.time_loop import METHODS
 
 
 def simulate(
@@ -116,7 +115,7 @@ def adjoint(
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
     method = _default_method(method, dt)
-    choose("method for an adjoint", method, dict.fromkeys(["auto", *METHODS]))
+    choose("method for an adjoint", method, dict.fromkeys(["auto", "euler", "ssprk3"]))
     problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol))
     warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.codegen import Binding, Buffers, can_compile
+from crnflow.codegen import Binding, Buffers, CompiledModel, can_compile
 from crnflow.errors import ModelError
-from crnflow.model import Declaration
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
@@ -36,7 +35,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Setup:
-    declared: Declaration
+    model: CompiledModel
     inputs: Inputs
     binding: Binding
     bounds: Bounds
@@ -66,14 +65,6 @@ class Result:
     trace: Any = None
 
 
-@dataclass
-class Trace:
-    """What the adjoint needs of a forward run: each state if they are few, else the states at some steps."""
-
-    tape: Floats | None = None
-    checkpoints: dict[tuple[int, int], Floats] = field(default_factory=dict)
-
-
 class Solver(ABC):
     """Turns buffers into records. Those of the derivatives that a method lacks are refused."""
 
@@ -83,11 +74,15 @@ class Solver(ABC):
     dt: float | None = None
     #: The share of a species' scale by which a result may pass its bounds.
     rounding = 0.0
+    #: Whether its records end before the labels, unless those are asked for.
+    narrows = False
+    #: The flows whose means over time it cannot give.
+    unaveraged: Collection[str] = ()
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.compiled = setup.options.backend != "numpy" and can_compile()
-        self.backend = "numba" if self.compiled else "numpy"
+        self.native = setup.options.backend != "numpy" and can_compile()
+        self.backend = "numba" if self.native else "numpy"
 
     @abstractmethod
     def forward(

@@ -10,8 +10,9 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Floats
+from crnflow.codegen import CompiledModel
 from crnflow.errors import ModelError
-from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, Total, free_indices, references
+from crnflow.model import IDENTITIES, STEP, TIME, UFUNCS, Reaction, Reference, Total, free_indices, references
 from crnflow.solvers._inputs import Inputs
 from crnflow.symbolic import Interval, Loss, enclose, losses
 
@@ -25,26 +26,26 @@ class StepLimit:
     proven: bool  # whether no step up to `largest` can leave them
 
 
-def _memory(declared: Declaration) -> dict[str, Any] | None:
+def _memory(model: CompiledModel) -> dict[str, Any] | None:
     """None if a law reads t, since its bounds then depend on the run's times."""
-    return None if Reference(TIME) in references(*declared.terms) else {}
+    return None if Reference(TIME).symbol in model.declared.law_symbols else {}
 
 
-def _has_constants(declared: Declaration) -> bool:
-    return any(reaction.constant is not None for reaction in declared.reactions.values())
+def _has_constants(model: CompiledModel) -> bool:
+    return any(reaction.constant is not None for reaction in model.declared.reactions.values())
 
 
 class StepLimiter:
     """Bounds each reaction's losses over all admissible states, by interval arithmetic."""
 
-    def __init__(self, declared: Declaration, inputs: Inputs, times: Floats) -> None:
-        self._declared, self._inputs = declared, inputs
+    def __init__(self, model: CompiledModel, inputs: Inputs, times: Floats) -> None:
+        self._model, self._declared, self._inputs = model, model.declared, inputs
         self._clock = {TIME: (times[0], times[-1]), STEP: (np.float64(0), np.float64(np.inf))}
         self._extremes: dict[str, tuple[Floats, Floats]] = {}
 
     def check_rate_constants(self) -> None:
         """Refuse a mass-action constant that is negative at some site."""
-        if self._declared.derived(_has_constants):
+        if self._model.cached(_has_constants):
             self._remembered("constants", self._check_rate_constants)
 
     def proven_limit(self, most: Mapping[str, Floats]) -> StepLimit:
@@ -53,7 +54,7 @@ class StepLimiter:
 
     def _remembered(self, what: str, find: Callable[[], _Found]) -> _Found:
         """What follows from the model's own parameters is worked out once."""
-        memory = self._declared.derived(_memory)
+        memory = self._model.cached(_memory)
         if memory is None or any(
             self._inputs[name] is not each for name, each in self._declared.parameters.items()
         ):
@@ -97,7 +98,7 @@ class StepLimiter:
                 limits.append(self._declared_limit(reaction, reaction.max_step))
                 proven = False
                 continue
-            if self._declared.is_nested(
+            if self._declared.reads_tables(
                 *reaction.parts
             ):  # each label is taken to be the worst, which is not sharp
                 proven = False
@@ -136,7 +137,11 @@ class StepLimiter:
             return loss.coefficient
         own = free_indices([loss.of.symbol], over)
         count = math.prod(len(axes[axis]) for index, axis in reaction.labels if (index, axis) not in own)
-        return count * loss.coefficient.replace(
+        return count * self._sums_as_multiples(loss.coefficient)
+
+    def _sums_as_multiples(self, law: sympy.Expr) -> sympy.Expr:
+        axes, over = self._declared.axes, self._declared.over
+        return law.replace(
             Total, lambda term, index: len(axes[dict(free_indices([term], over))[index.name]]) * term
         )
 
@@ -182,7 +187,8 @@ class StepLimiter:
                 )
                 continue
             if name in self._declared.reductions:
-                ranges[reference.symbol] = -np.inf, np.inf
+                low, high = self._reduced_range(name, most)
+                ranges[reference.symbol] = low[places], high[places]
                 continue
             if name not in self._extremes:
                 low, high = self._inputs[name].extremes()
@@ -193,6 +199,16 @@ class StepLimiter:
             at = 0 if self._inputs[name].on is None else self._declared.rows(reaction, reference)
             ranges[reference.symbol] = (low[at],) * 2 if low is high else (low[at], high[at])
         return ranges
+
+    def _reduced_range(self, name: str, most: Mapping[str, Floats]) -> Floats:
+        """A reduction's least and greatest value at each node, over all of its labels."""
+        reduction = self._declared.reductions[name]
+        ends = np.full((2, len(self._declared.compartments.nodes)), IDENTITIES[reduction.how])
+        for term in reduction.terms:
+            found = enclose(self._sums_as_multiples(term.rate), self._ranges(term, most, term.rate))
+            for end, values in zip(ends, found, strict=True):
+                UFUNCS[reduction.how].at(end, term.sites.nodes[-1], values)
+        return ends
 
     def _is_sharp(self, expression: sympy.Expr) -> bool:
         """Whether everything that varies occurs once, so that the interval's ends are reached."""

@@ -24,7 +24,7 @@ class Tape:
 
 
 @dataclass(frozen=True)
-class Adjoint:
+class AdjointEquations:
     """The adjoint equations of a taped run. Their time is the negative of the run's."""
 
     by_state: Kernel
@@ -38,12 +38,17 @@ class Adjoint:
 
 
 NO_TAPE = Tape(NO_ROWS, NO_ROWS, np.zeros(0, dtype=np.int64), NOTHING, NOTHING)
-NO_ADJOINT = Adjoint(UNUSED, UNUSED, NO_TAPE, NOTHING, NOTHING, NOTHING, NO_ROWS, NOTHING)
+NO_ADJOINT = AdjointEquations(UNUSED, UNUSED, NO_TAPE, NOTHING, NOTHING, NOTHING, NO_ROWS, NOTHING)
 
 
 def since_start(tape: Tape, step: int, origin: float, elapsed: float) -> float:
     """From a step's start to the adjoint's time ``origin + elapsed``. The large parts cancel first."""
     return ((-origin - tape.steps[step, ORIGIN]) - tape.steps[step, OFFSET]) - elapsed
+
+
+def interpolate(z: VectorRows, x: float, out: Floats) -> None:
+    """From the terms of a step's interpolant, the state ``x`` steps after its end."""
+    out[:] = z[0] + x * (z[1] + x * (z[2] + x * (z[3] + x * (z[4] + x * z[5]))))
 
 
 def read_state(tape: Tape, origin: float, elapsed: float) -> None:

@@ -203,8 +203,7 @@ def structure(model: Model) -> Structure:
     >>> found.conservation_laws, found.deficiency, found.weakly_reversible
     ([C + E, C + P + S], 0, True)
     """
-    declaration(model)  # which refuses anything else
-    return unrolled(declaration(model._without_gathers())).derived(Structure)
+    return Structure(unrolled(declaration(model), everywhere=False))
 
 
 def _columns(matrix: Any) -> list[Complex]:

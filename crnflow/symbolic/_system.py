@@ -8,54 +8,47 @@ import sympy
 
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import (
-    FROM_SYMPY,
-    VOLUME,
     Declaration,
     Model,
-    Position,
     Reaction,
-    Reference,
-    Total,
     Unrolling,
     can_unroll,
     declaration,
-    free_indices,
-    references,
+    product,
+    summed,
     unrolled,
 )
-from crnflow.symbolic._derivatives import PowerLog, partials, without_free_space
+from crnflow.symbolic._derivatives import without_free_space
+from crnflow.symbolic._general import general_equations
+from crnflow.symbolic._sites import SiteWriter, exact, in_sympy, symbol_of
 
 MAX_LISTED_NODES = 500
 MAX_STAMPED_SITES = 50_000
+
+_Row = tuple[str, int]  # a species, and the position of a node
 
 
 class Equations(sympy.Tuple):
     """A SymPy tuple of equations that prints one to a line."""
 
     def _sympystr(self, printer: Any) -> str:
-        return "\n".join(f"d{printer._print(each.lhs.expr)}/dt = {printer._print(each.rhs)}" for each in self)
+        def left(side: sympy.Expr) -> str:
+            return f"d{printer._print(side.expr)}/dt" if side.is_Derivative else printer._print(side)
+
+        return "\n".join(f"{left(equation.lhs)} = {printer._print(equation.rhs)}" for equation in self)
 
     def _latex(self, printer: Any) -> str:
-        lines = (f"{printer._print(each.lhs)} &= {printer._print(each.rhs)}" for each in self)
+        lines = (f"{printer._print(equation.lhs)} &= {printer._print(equation.rhs)}" for equation in self)
         return r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
-
-
-class SumOver(sympy.Function):
-    """The sum of a term over the sites of a reaction at which an index is node n."""
-
-    nargs = 2
-
-    def _latex(self, printer: Any) -> str:
-        term, sites = self.args
-        return rf"\sum_{{\text{{{sites.name.replace('_', ' ')}}}}} \left({printer._print(term)}\right)"
 
 
 def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> Equations:
     """The ordinary differential equations of a model, as a tuple of SymPy equations.
 
-    There is one for each species at each node, species by species. ``O[3]`` is the species ``O``
-    at the fourth node, and ``k[3]`` a parameter at the fourth node or edge. Free space is written
+    There is one for each species at each of its nodes, species by species. ``O[3]`` is the species ``O``
+    at the graph's fourth node, and ``k[3]`` a parameter at the fourth node or edge. Free space is written
     out, and a clamped species has the rate 0. The variant of ``S`` for the label ``young`` is ``S_young``.
+    Then comes an equation that defines each reduction that those read, after any that it reads itself.
 
     Parameters
     ----------
@@ -65,26 +58,29 @@ def rate_equations(model: Model, *, nodes: Iterable[Hashable] | None = None) -> 
     """
     declared = declaration(model)
     if nodes is None and (len(declared.compartments.nodes) > MAX_LISTED_NODES or not can_unroll(declared)):
-        rates = _general_rates(declared)
+        rates, definitions = general_equations(declared)
     else:
-        declared = unrolled(declared)
-        rows = _rows(declared, nodes)
-        terms: dict[tuple[str, int], list[sympy.Expr]] = {row: [] for row in rows}
+        declared = unrolled(declared, everywhere=False)
+        rows, writer = _rows(declared, nodes), SiteWriter(declared)
+        terms: dict[_Row, list[sympy.Expr]] = {row: [] for row in rows}
         for reaction in declared.flows.values():
             rate = without_free_space(reaction.rate, declared.free_spaces)
-            for row, factor, symbols in _stamps(declared, reaction, rows, references(rate)):
-                terms[row].append(factor * rate.xreplace(symbols))
-        rates = {_symbol(declared, *row): sympy.Add(*parts) for row, parts in terms.items()}
-    time = sympy.Dummy("t") if "t" in (*declared.species, *declared.parameters) else sympy.Symbol("t")
-    return Equations(
-        *(sympy.Eq(sympy.Derivative(x, time), _in_sympy(rate), evaluate=False) for x, rate in rates.items())
-    )
+            for row, factor, site in _stamps(declared, reaction, rows):
+                terms[row].append(factor * writer.named(rate, reaction, site))
+        rates = {symbol_of(declared, *row): in_sympy(sympy.Add(*parts)) for row, parts in terms.items()}
+        definitions = writer.definitions()
+    time = sympy.Dummy("t") if declared.declares("t") else sympy.Symbol("t")
+    sides = {sympy.Derivative(species, time): rate for species, rate in rates.items()} | definitions
+    return Equations(*(sympy.Eq(left, right, evaluate=False) for left, right in sides.items()))
 
 
 def jacobian(
     model: Model, wrt: str | Iterable[str] = "state", *, nodes: Iterable[Hashable] | None = None
 ) -> sympy.SparseMatrix:
-    """The Jacobian of the rate equations, as a SymPy sparse matrix with their rows.
+    """The Jacobian of the rate equations, as a SymPy sparse matrix with a row for each differential equation.
+
+    Reductions are written out in it, so its entries hold only species and parameters. But one of over 1,000 parts
+    keeps its name, as ``rate_equations`` defines it.
 
     Parameters
     ----------
@@ -94,146 +90,58 @@ def jacobian(
     nodes
         Only the rows of these nodes.
     """
-    given, declared = declaration(model), unrolled(declaration(model))
+    given = declaration(model)
     groups = {"state": list(given.species), "parameters": list(given.parameters)}
-    names = groups.get(wrt, [wrt]) if isinstance(wrt, str) else list(wrt)
+    declared, names = given, groups.get(wrt, [wrt]) if isinstance(wrt, str) else list(wrt)
     if given.over:
-        names = [str(each) for name in names for each in given.derived(Unrolling).keys(name)]
+        unrolling = Unrolling(given, everywhere=False)
+        declared, names = (
+            unrolling.declared,
+            [str(variant) for name in names for variant in unrolling.keys(name)],
+        )
     inputs = {**declared.species, **declared.parameters}
-    first_column, width = {}, 0
+    first_columns, width = {}, 0
     for name in names:
         if name not in inputs:
             raise ModelError(f"Unknown species or parameter {name!r}. {suggestion(name, inputs)}")
-        first_column[name], width = width, width + len(inputs[name].positions)
-    rows = _rows(declared, nodes)
-    entries: dict[tuple[int, int], sympy.Expr] = {}
+        first_columns[name], width = width, width + len(inputs[name].positions)
+    rows, writer = _rows(declared, nodes), SiteWriter(declared, first_columns)
+    terms: dict[tuple[int, int], list[sympy.Expr]] = {}
     for reaction in declared.flows.values():
-        derivatives = {
-            reference: without_free_space(partial, declared.free_spaces).replace(
-                PowerLog, lambda x, n: x**n * sympy.log(x)
-            )
-            for reference, partial in partials(reaction.rate, declared.free_spaces).items()
-            if reference.name in first_column
-        }
-        read = sorted({*derivatives, *references(*derivatives.values())})
-        for row, factor, symbols in _stamps(declared, reaction, rows, read):
-            for reference, derivative in derivatives.items():
-                place = getattr(symbols[reference.symbol], "indices", [0])[0]
-                key = rows[row], first_column[reference.name] + int(place)
-                entries[key] = entries.get(key, 0) + factor * derivative.xreplace(symbols)
-    return sympy.SparseMatrix(len(rows), width, {key: _in_sympy(each) for key, each in entries.items()})
+        for row, factor, site in _stamps(declared, reaction, rows):
+            for column, derivative in writer.gradient(reaction, site):
+                scaled = product(factor, derivative) if declared.reductions else factor * derivative
+                terms.setdefault((rows[row], column), []).append(scaled)
+    entries = {
+        key: summed(*parts) if declared.reductions else in_sympy(sympy.Add(*parts))
+        for key, parts in terms.items()
+    }
+    return sympy.SparseMatrix(len(rows), width, entries)
 
 
-def _in_sympy(expression: sympy.Expr) -> sympy.Expr:
-    """With SymPy's own functions in place of ours, so that it compares and converts as users expect."""
-    for theirs in (sympy.Min, sympy.Max, sympy.floor, sympy.ceiling):
-        expression = (
-            expression.replace(FROM_SYMPY[theirs], theirs)
-            if expression.has(FROM_SYMPY[theirs])
-            else expression
-        )
-    return expression
-
-
-def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[tuple[str, int], int]:
-    compartments = declared.compartments
-    chosen = compartments.sites(1, nodes).nodes[0]
+def _rows(declared: Declaration, nodes: Iterable[Hashable] | None) -> dict[_Row, int]:
+    chosen = declared.compartments.sites(1, nodes).nodes[0]
     if len(chosen) > MAX_STAMPED_SITES:
         raise ModelError(f"{len(chosen):,} nodes are too many to write out. Pick some with nodes=[...].")
-    rows = [(species, node) for species in declared.species for node in chosen.tolist()]
+    rows: list[_Row] = []
+    for species in declared.species:
+        own = declared.nodes_of(species)
+        rows += [
+            (species, node) for node in (own if nodes is None else chosen[np.isin(chosen, own)]).tolist()
+        ]
     return {row: number for number, row in enumerate(rows)}
 
 
-def _symbol(declared: Declaration, name: str, *place: Any, labels: Iterable[Any] = ()) -> sympy.Expr:
-    shown = name.strip("<>")
-    if name != shown and shown in (*declared.species, *declared.parameters):
-        shown += "'"  # a built-in that a later declaration took the name of
-    place = (*(() if declared.compartments.well_mixed or declared.is_global(name) else place), *labels)
-    return sympy.IndexedBase(shown)[place] if place else sympy.Symbol(shown)
-
-
 def _stamps(
-    declared: Declaration, reaction: Reaction, rows: dict[tuple[str, int], int], read: list[Reference]
-) -> Iterator[tuple[tuple[str, int], sympy.Expr, dict[sympy.Symbol, sympy.Expr]]]:
-    """For each site that changes a row: the row, its gain for each firing, and the site's symbols."""
-    compartments = declared.compartments
-    places = {reference: declared.places(reaction, reference) for reference in read}
+    declared: Declaration, reaction: Reaction, rows: dict[_Row, int]
+) -> Iterator[tuple[_Row, sympy.Expr, int]]:
+    """For each site that changes a row: the row, its gain for each firing, and the site."""
     for term, gain in reaction.equation.changes.items():
         nodes = reaction.nodes_at(term.indices)
-        wanted = [node for species, node in rows.keys() - declared.held.keys() if species == term.name]
-        for site in np.flatnonzero(np.isin(nodes, wanted)):
-            symbols = {
-                reference.symbol: _exact(compartments.volumes[at[site]])
-                if reference.name == VOLUME
-                else _symbol(declared, reference.name, int(at[site]))
-                for reference, at in places.items()
-            }
-            volume = compartments.volumes[nodes[site]] if reaction.indices else 1.0
-            yield (term.name, int(nodes[site])), gain / _exact(volume), symbols
-
-
-def _exact(number: float) -> sympy.Expr:
-    return sympy.Integer(int(number)) if float(number).is_integer() else sympy.Float(number)
-
-
-def _general_rates(declared: Declaration) -> dict[sympy.Expr, sympy.Expr]:
-    here = sympy.Symbol("n")
-    rates = dict.fromkeys(declared.species, sympy.S.Zero)
-    for reaction in declared.flows.values():
-        rate = without_free_space(reaction.rate, declared.free_spaces)
-        for term, gain in reaction.equation.changes.items():
-            if term.name not in rates:
-                continue
-            symbols = {}
-            for reference in references(rate):
-                place = [
-                    here if (index,) == term.indices else sympy.Symbol(index) for index in reference.indices
-                ]
-                symbols[reference.symbol] = _symbol(
-                    declared, reference.name, *(place or [here]), labels=map(_position, reference.labels)
+        for site, node in enumerate(nodes.tolist()):
+            if (row := (term.name, node)) in rows and row not in declared.held:
+                yield (
+                    row,
+                    gain / exact(declared.compartments.volumes[node] if reaction.indices else 1.0),
+                    site,
                 )
-            change = _at_own_labels(declared, reaction, term, _with_sums(declared, rate).xreplace(symbols))
-            if reaction.indices:
-                sites = sympy.Symbol(f"{reaction.name} with {term.indices[0]} = n")
-                change = SumOver(change, sites) / _symbol(declared, VOLUME, here)
-            elif len(reaction.sites) < len(declared.compartments.nodes):
-                change = SumOver(change, sympy.Symbol(f"{reaction.name} at n"))
-            rates[term.name] += gain * change
-    return {
-        _symbol(declared, name, here, labels=_own_labels(declared, name)): rate
-        for name, rate in rates.items()
-    }
-
-
-def _own_labels(declared: Declaration, species: str) -> list[sympy.Symbol]:
-    axes = declared.over.get(species, ())
-    return [sympy.Symbol(axis + "'" * axes[:number].count(axis)) for number, axis in enumerate(axes)]
-
-
-def _position(label: str) -> sympy.Expr:
-    position = Position.of(label)
-    return sympy.Add(position.offset, *map(sympy.Symbol, position.indices))
-
-
-def _with_sums(declared: Declaration, law: sympy.Expr) -> sympy.Expr:
-    def as_sum(term: sympy.Expr, index: Any) -> sympy.Expr:
-        axis = dict(free_indices([term], declared.over))[index.name]
-        return sympy.Sum(term, (sympy.Symbol(index.name), 0, len(declared.axes[axis]) - 1))
-
-    return law.replace(Total, as_sum) if declared.over else law
-
-
-def _at_own_labels(
-    declared: Declaration, reaction: Reaction, term: Reference, rate: sympy.Expr
-) -> sympy.Expr:
-    """A family's rate, summed over all of its labels at which the term is the variant on the equation's left."""
-    others = dict(reaction.labels)
-    for label, own in zip(term.labels, _own_labels(declared, term.name), strict=True):
-        if index := next((each for each in Position.of(label).indices if each in others), None):
-            del others[index]
-            rate = rate.subs(sympy.Symbol(index), own - _position(label) + sympy.Symbol(index))
-        else:
-            rate *= sympy.KroneckerDelta(own, _position(label))
-    for index, axis in others.items():
-        rate = sympy.Sum(rate, (sympy.Symbol(index), 0, len(declared.axes[axis]) - 1))
-    return rate

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from crnflow.codegen.ir.expressions import FUNCTIONS, Node
-from crnflow.codegen.ir.statements import Assign, Function, Loop, Return, Statement, Store
+from crnflow.codegen.ir.statements import Assign, Function, Loop, MemoryStore, Return, Statement
 
 _FORMS = {name: f"Math.{name}({{}})" for name in FUNCTIONS} | {
     "fabs": "Math.abs({})", "tgamma": "factorial({} - 1)", "pow": "Math.pow({}, {})", "min": "Math.min({}, {})",
@@ -35,7 +35,7 @@ class _Printer:
         outer, self._known = self._known, self._known | known
         for statement in body:
             match statement:
-                case Store(pointer, at, value, adds):
+                case MemoryStore(pointer, at, value, adds):
                     self._lines.append(f"{self._element(pointer, at)} {'+' * adds}= {self._value(value)};")
                 case Assign(variable, value, "+"):
                     self._lines.append(f"{self._value(variable)} += {self._value(value)};")

@@ -11,10 +11,10 @@ from crnflow.codegen.ir.statements import (
     Function,
     If,
     Loop,
+    MemoryStore,
     Repeat,
     Return,
     Statement,
-    Store,
 )
 
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil")
@@ -114,7 +114,7 @@ class _Printer:
             self._value(statement.value)  # type: ignore[union-attr]
         for statement in body:
             match statement:
-                case Store(pointer, at, value, adds):
+                case MemoryStore(pointer, at, value, adds):
                     place, vector = self._address(pointer, at)
                     self._write(place, value, vector, "+" * adds)
                 case Assign(variable, value, by):

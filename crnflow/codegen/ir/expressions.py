@@ -19,7 +19,7 @@ class Node:
     ==================================  ==========================================================
     constant, argument, counter         ``data`` is the number, or the name.
     variable                            Is read anew at each use; ``data`` is its name.
-    array, extent                       An ``Array``, and the count of a block's sites, before the layout is known
+    read                                The number of the ``Access`` in ``data``, before the layout is known
     table                               A pointer to the floats in ``data``
     offset, load                        ``args[0] + args[1]``, and what lies there. ``data`` says that nothing writes it.
     named                               Its argument, under the name ``data``
@@ -86,6 +86,7 @@ def constant(number: float) -> Node:
 
 
 ZERO, ONE = constant(0.0), constant(1.0)
+FIRST = constant(0)
 
 
 def apply(function: str, *args: Node) -> Node:
@@ -126,6 +127,21 @@ def total(terms: Sequence[Node]) -> Node:
     if len(terms) > 3:
         return total(terms[: len(terms) // 2]) + total(terms[len(terms) // 2 :])
     return sum(terms[1:], terms[0]) if terms else ZERO
+
+
+def rewriter(replace: Callable[[Node], Node | None]) -> Callable[[Node], Node]:
+    """Copies expressions, each shared part once. A part for which ``replace`` gives a node becomes that."""
+    copies: dict[Node, Node] = {}
+
+    def copy(node: Node) -> Node:
+        if node not in copies:
+            made = replace(node)
+            if made is None:
+                made = Node(node.op, tuple(map(copy, node.args)), node.kind, node.data) if node.args else node
+            copies[node] = made
+        return copies[node]
+
+    return copy
 
 
 def walk(roots: Iterable[Node], opaque: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:

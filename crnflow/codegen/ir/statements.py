@@ -17,7 +17,7 @@ class Assign(NamedTuple):
     by: str = ""
 
 
-class Store(NamedTuple):
+class MemoryStore(NamedTuple):
     pointer: Node
     at: Node
     value: Node
@@ -32,7 +32,6 @@ class Loop(NamedTuple):
     stop: Node
     body: Sequence["Statement"]
     vector: bool = False
-    comments: Sequence[str] = ()
     lanes: int = LANES
 
 
@@ -56,7 +55,7 @@ class Return(NamedTuple):
     value: Node
 
 
-Statement = Assign | Store | Loop | Repeat | If | Break | Return
+Statement = Assign | MemoryStore | Loop | Repeat | If | Break | Return
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,9 @@ class LawReader:
 
 def _lateness(factor: Node) -> int:
     """Parameters are known first, then concentrations, and last what is worked out from them."""
-    return 2 if factor.op != "load" else getattr(factor.args[0].data, "buffer", "") != "values"
+    if factor.op == "read":
+        return 0 if factor.data.buffer == "values" else 1
+    return 1 if factor.op == "load" else 2
 
 
 def _product(factors: list[Node], above: Node = ONE) -> Node:

@@ -9,7 +9,7 @@ import sympy
 
 from crnflow._arrays import Floats
 from crnflow.codegen.ir.expressions import INT, ONE, POINTER, ZERO, Node, apply, constant, load, select, total
-from crnflow.codegen.ir.statements import Function, If, Return, Statement, Store
+from crnflow.codegen.ir.statements import Function, If, MemoryStore, Return, Statement
 from crnflow.codegen.lower.laws import LawReader
 
 #: The slot of a kernel's table that points to ``reads``.
@@ -68,6 +68,6 @@ def lower_firing(channels: Sequence[tuple[sympy.Expr, dict[sympy.Symbol, int]]],
         ONE,
         ZERO,
     )
-    stores = [Store(_Z, constant(slot), value) for slot, value in new.items()]
-    stores += [Store(_SUMS, constant(n), value) for n, value in enumerate([*sums, negative])]
+    stores = [MemoryStore(_Z, constant(slot), value) for slot, value in new.items()]
+    stores += [MemoryStore(_SUMS, constant(n), value) for n, value in enumerate([*sums, negative])]
     return Function("fire", [_TABLE, _Z, _FACTORS, _SUMS, target], [*stores, Return(whole)])

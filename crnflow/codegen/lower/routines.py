@@ -20,6 +20,7 @@ import numpy as np
 
 from crnflow.codegen.ir.expressions import (
     BOOL,
+    FIRST,
     FLOAT,
     INT,
     POINTER,
@@ -39,12 +40,12 @@ from crnflow.codegen.ir.statements import (
     Function,
     If,
     Loop,
+    MemoryStore,
     Repeat,
     Return,
     Statement,
-    Store,
 )
-from crnflow.codegen.lower.signatures import Type, types_of
+from crnflow.codegen.lower.routine_types import Type, types_of
 
 _OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "pow",
@@ -61,7 +62,6 @@ _FUNCTIONS = {
     "log": "log",
 }
 _FOLDED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, ">": operator.gt}
-_FIRST = constant(0)
 
 Constants = tuple[tuple[str, int], ...]
 
@@ -145,7 +145,7 @@ class _Translation:
                     self._statements(body)
                 self._body.append(Repeat(inner))
             case ast.For(ast.Name(name), ast.Call(ast.Name("range"), ends), body):
-                start, stop = [_FIRST, *map(self._of, ends)][-2:]
+                start, stop = [FIRST, *map(self._of, ends)][-2:]
                 counter = Node("counter", (), INT, name)
                 with self._nested() as inner:
                     self._bind(name, counter)
@@ -154,7 +154,7 @@ class _Translation:
             case ast.Break():
                 self._body.append(Break())
             case ast.Return(value):
-                self._body.append(Return(_as(self._result, self._of(value) if value else _FIRST)))
+                self._body.append(Return(_as(self._result, self._of(value) if value else FIRST)))
             case _:
                 raise self._refusal(statement)
 
@@ -162,10 +162,10 @@ class _Translation:
         if isinstance(target, ast.Name):
             self._bind(target.id, value)
         elif isinstance(place := self._of(target), Node):
-            self._body.append(Store(place.args[0], place.args[1], _as(place.kind, value)))
+            self._body.append(MemoryStore(place.args[0], place.args[1], _as(place.kind, value)))
         else:
             place, at = self._kept(place), self._elements(value).at
-            self._each(place, lambda n: Store(place.words[0], n, _as(FLOAT, at(n))))
+            self._each(place, lambda n: MemoryStore(place.words[0], n, _as(FLOAT, at(n))))
 
     def _bind(self, name: str, value: Any) -> None:
         if name not in self._names:
@@ -185,7 +185,7 @@ class _Translation:
         length = array.words[1]
         whole = apply("&", length, constant(-LANES))
         for start, stop, vector in (
-            [(_FIRST, length, True)] if array.type.whole else [(_FIRST, whole, True), (whole, length, False)]
+            [(FIRST, length, True)] if array.type.whole else [(FIRST, whole, True), (whole, length, False)]
         ):
             counter = Node("counter", (), INT, "n")
             self._body.append(Loop(counter, start, stop, [statement(counter)], vector))
@@ -236,7 +236,7 @@ class _Translation:
         if isinstance(index, ast.Slice):
             start, stop = (
                 self._of(end) if end else default
-                for end, default in ((index.lower, _FIRST), (index.upper, length))
+                for end, default in ((index.lower, FIRST), (index.upper, length))
             )
             kind = array.type if row or not (index.lower or index.upper) else array.type._replace(whole=False)
             return _Object(kind, (offset(pointer, start * row[1] if row else start), stop - start, *row))
@@ -249,7 +249,7 @@ class _Translation:
         if isinstance(function, _Object):  # a kernel, which takes its table and each array's address
             (table,) = function.words
             return self._kept(
-                Node("call", (load(table, _FIRST, POINTER), table, *(_words(each)[0] for each in values)))
+                Node("call", (load(table, FIRST, POINTER), table, *(_words(each)[0] for each in values)))
             )
         if function in (len, int, float):
             return (
@@ -358,4 +358,4 @@ def _as(kind: str, value: Node) -> Node:
         return value
     if value.op == "constant":
         return constant({FLOAT: float, INT: int, BOOL: bool}[kind](value.data))
-    return apply("!=", value, _as(value.kind, _FIRST)) if kind == BOOL else Node("convert", (value,), kind)
+    return apply("!=", value, _as(value.kind, FIRST)) if kind == BOOL else Node("convert", (value,), kind)

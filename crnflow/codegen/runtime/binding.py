@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.codegen.optimise.diagonals import compact
-from crnflow.codegen.optimise.placement import Placement
-from crnflow.codegen.optimise.region import LINE
-from crnflow.codegen.optimise.tiles import Copies
 from crnflow.codegen.runtime.buffers import aligned_zeros
+from crnflow.codegen.schedule.diagonals import compact
+from crnflow.codegen.schedule.placement import Placement
+from crnflow.codegen.schedule.region import LINE
+from crnflow.codegen.schedule.tiles import Copies
 from crnflow.model import Input
 
 Buffers = dict[str, Floats]
@@ -56,8 +56,8 @@ class Binding:
         self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
         followers: dict[_Clock, list[_Followers]] = {}
         read = np.zeros(layout.sizes["values"], dtype=bool)
-        for key, readers in placement.readers.items():
-            for buffer, start, places, stride in readers:
+        for key, destinations in placement.destinations.items():
+            for buffer, start, places, stride in destinations:
                 if buffer == "values":
                     read[start : start + len(places)] = True
                 self._copies[key].append(

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.codegen.optimise.region import LINE, PAGE
+from crnflow.codegen.schedule.region import LINE, PAGE
 
 NOTHING, NO_ROWS = np.zeros(0), np.zeros((0, 0))
 

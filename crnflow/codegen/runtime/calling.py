@@ -12,8 +12,8 @@ import numpy as np
 
 from crnflow._imports import without_collecting
 from crnflow.codegen.ir.expressions import FLOAT, INT
+from crnflow.codegen.lower.routine_types import Type, types_of
 from crnflow.codegen.lower.routines import Constants, lower_entry
-from crnflow.codegen.lower.signatures import Type, types_of
 from crnflow.codegen.runtime.jit import Effort, compile_function
 
 _Result = TypeVar("_Result")

@@ -29,12 +29,14 @@ class Effort(enum.Enum):
     FULL = "also moves what it can out of loops"
 
 
-class Compiled(NamedTuple):
+class MachineCode(NamedTuple):
     address: int
     engine: Any  # which owns the code
 
 
-def compile_function(function: Function, effort: Effort = Effort.FULL, outermost: bool = False) -> Compiled:
+def compile_function(
+    function: Function, effort: Effort = Effort.FULL, outermost: bool = False
+) -> MachineCode:
     """Only what is optimised takes long enough to be worth keeping on disk. Python calls the ``outermost``."""
     with _lock:
         text = llvm_source(function, flushing=outermost and _compiler().is_x86)
@@ -84,7 +86,7 @@ class _Compiler:
         ) in self._stand_ins.items():  # LLVM ends the process at a symbol that it cannot find
             llvm.add_symbol(name, ctypes.cast(callback, ctypes.c_void_p).value)
 
-    def compile(self, text: str, effort: Effort) -> Compiled:
+    def compile(self, text: str, effort: Effort) -> MachineCode:
         optimised = effort is not Effort.NONE
         key = hashlib.sha256(f"{self.identity} {effort.name} {text}".encode()).hexdigest()[:40]
         if key not in self._loaded:
@@ -96,7 +98,7 @@ class _Compiler:
                     write_entry(key, code)
             self._engine.add_object_file(self._llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self._loaded[key] = Compiled(self._engine.get_function_address(f"entry_{key}"), self._engine)
+            self._loaded[key] = MachineCode(self._engine.get_function_address(f"entry_{key}"), self._engine)
         return self._loaded[key]
 
     def _machine_code(self, text: str, effort: Effort) -> bytes:
@@ -126,7 +128,7 @@ class _Compiler:
 
     def _renew_engine(self) -> None:
         self._engine = self._llvm.create_mcjit_compiler(self._llvm.parse_assembly(""), self._machine(0))
-        self._loaded: dict[str, Compiled] = {}
+        self._loaded: dict[str, MachineCode] = {}
 
 
 _compiler = functools.cache(_Compiler)

@@ -113,7 +113,7 @@ def page_parts(
     absent = [np.setdiff1d(nodes, supports.get(name, nodes)).tolist() for name in declared.species]
     data |= {"clicks": clicked, "absent": absent, "road": None if any(absent) else road_of(problem)}
     formulas = {name: declared.formulas[name] for name in problem.formulas.species}
-    stepper, data["tables"] = page_source(problem.layout, formulas, adjoint_by)
+    stepper, data["tables"] = page_source(problem.placement.solved, formulas, adjoint_by)
     return {
         "data": data,
         "stepper": stepper,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.solvers._equations import Equations, evaluate, evaluate_adjoint
+from crnflow.solvers._equations import RateEquations, evaluate, evaluate_adjoint
 
 #: The first rows of a run's work array. Each method has its own after them.
 Y, WEIGHTS, SLOPE, TRIAL, SPARE, OWN = range(6)
@@ -13,19 +13,18 @@ MOST_FAILURES = 60  # of one step
 
 
 @dataclass(frozen=True)
-class Control:
+class ErrorControl:
     relative: float
     absolute: Floats
     longest_step: float
     most_steps: int  # between two requested times
     implicit_cost: float  # about how many explicit steps an implicit one costs
-    settles_from: int = (
-        0  # if not 0, the run ends at the first row after this one that repeats the row before it
-    )
+    has_corners: bool  # whether a law may switch with the state, and not only an event's condition
+    settles_from: int  # if not 0, the run ends at the first row after this one that repeats the row before it
 
 
 @dataclass
-class Progress:
+class StepperState:
     """All that a paused run needs to go on, besides its work array.
 
     The time is ``origin + elapsed``, so that a step may be far shorter than the rounding of a late time.
@@ -51,7 +50,6 @@ class Progress:
     again: int = 0  # whether the span is a step that is being taken again
     calm_since: float = -np.inf
     restarts: int = 0  # since then
-    unsure: int = 0  # stretches in which a switch could not be ruled out
     pauses: int = 0  # 1 if the caller passes each span's end itself, and 2 once it has
     taped: int = 0  # steps
     # The implicit method's:
@@ -63,7 +61,7 @@ class Progress:
 
 
 def slope_at(
-    equations: Equations, progress: Progress, ahead: float, y: Floats, out: Floats, *, backward: bool
+    equations: RateEquations, progress: StepperState, ahead: float, y: Floats, out: Floats, *, backward: bool
 ) -> None:
     t, reached = time_at(progress, ahead), 0.5 * (progress.earliest + progress.latest)
     if backward:
@@ -72,29 +70,29 @@ def slope_at(
         evaluate(equations, t, reached, y, out)
 
 
-def enter_span(progress: Progress, begin: float, end: float) -> None:
+def enter_span(progress: StepperState, begin: float, end: float) -> None:
     inside = min(1e-15 * max(abs(begin), abs(end)), (end - begin) / 4)
     progress.origin, progress.begin, progress.end = begin, begin, end
     progress.earliest, progress.latest = begin + inside, end - inside if end - inside < end else begin
     progress.elapsed, progress.started, progress.fresh, progress.again = 0.0, 0, 1, 0
 
 
-def move_origin(progress: Progress) -> None:
+def move_origin(progress: StepperState) -> None:
     origin = progress.origin + progress.elapsed
     progress.elapsed, progress.origin = progress.elapsed - (origin - progress.origin), origin
 
 
-def time_at(progress: Progress, ahead: float) -> float:
+def time_at(progress: StepperState, ahead: float) -> float:
     return min(max(progress.origin + (progress.elapsed + ahead), progress.earliest), progress.latest)
 
 
-def step_to_take(control: Control, progress: Progress, wanted: float) -> float:
+def step_to_take(control: ErrorControl, progress: StepperState, wanted: float) -> float:
     """No step passes the span's end, or stops just short of it."""
     left, step = (progress.end - progress.origin) - progress.elapsed, min(wanted, control.longest_step)
     return left if step * 1.001 >= left else step
 
 
-def move_on(progress: Progress, step: float) -> None:
+def move_on(progress: StepperState, step: float) -> None:
     length = progress.end - progress.origin
     progress.elapsed = length if step >= length - progress.elapsed else progress.elapsed + step
     progress.taken = step

@@ -4,7 +4,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.solvers._equations import Equations
+from crnflow.solvers._equations import RateEquations
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
     OWN,
@@ -12,8 +12,8 @@ from crnflow.solvers.adaptive.control import (
     SPARE,
     TRIAL,
     WEIGHTS,
-    Control,
-    Progress,
+    ErrorControl,
+    StepperState,
     Y,
     move_on,
     slope_at,
@@ -37,7 +37,12 @@ _D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 /
 
 
 def explicit_step(
-    equations: Equations, control: Control, progress: Progress, work: VectorRows, *, backward: bool
+    equations: RateEquations,
+    control: ErrorControl,
+    progress: StepperState,
+    work: VectorRows,
+    *,
+    backward: bool,
 ) -> bool:
     """Whether it took one. The slope at the start is in ``SLOPE``, and so is that at the end."""
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
@@ -80,7 +85,7 @@ def explicit_step(
     return False
 
 
-def explicit_state(progress: Progress, work: VectorRows, back: float, out: Floats) -> None:
+def explicit_state(progress: StepperState, work: VectorRows, back: float, out: Floats) -> None:
     """y at a time within the last step, ``back`` before its end."""
     h = progress.taken
     share = 1.0 - back / h
@@ -93,7 +98,7 @@ def explicit_state(progress: Progress, work: VectorRows, back: float, out: Float
     )  # fmt: skip
 
 
-def explicit_terms(progress: Progress, work: VectorRows, terms: VectorRows) -> None:
+def explicit_terms(progress: StepperState, work: VectorRows, terms: VectorRows) -> None:
     """The same interpolant, by powers of the time after the step's end, in steps."""
     h, size, k = progress.taken, len(terms[0]), work[OWN - 1 :]
     terms[0][:] = work[Y, :size]
@@ -109,7 +114,7 @@ def explicit_terms(progress: Progress, work: VectorRows, terms: VectorRows) -> N
     terms[5][:] = 0.0
 
 
-def _test_stiffness(control: Control, progress: Progress, work: VectorRows) -> None:
+def _test_stiffness(control: ErrorControl, progress: StepperState, work: VectorRows) -> None:
     """The last two stages are at one time, so their slopes show the fastest rate that the step has to follow.
 
     The model is stiff if that rate limits the step, while the solution itself bends so little over a step

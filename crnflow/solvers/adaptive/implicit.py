@@ -10,7 +10,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.solvers._equations import Equations
+from crnflow.solvers._equations import RateEquations
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
     OWN,
@@ -18,8 +18,8 @@ from crnflow.solvers.adaptive.control import (
     SPARE,
     TRIAL,
     WEIGHTS,
-    Control,
-    Progress,
+    ErrorControl,
+    StepperState,
     Y,
     move_on,
     norm,
@@ -27,7 +27,7 @@ from crnflow.solvers.adaptive.control import (
     step_to_take,
     time_at,
 )
-from crnflow.solvers.adaptive.linear import Linear, factorise, solve
+from crnflow.solvers.adaptive.linear import LinearSolver, factorise, solve
 
 _HIGHEST = 5
 _HISTORY, _PREDICTED = OWN - 1, OWN + _HIGHEST  # row j of each is at this plus j, but for y
@@ -46,7 +46,7 @@ _SHARES = tuple(each for order in range(1, _HIGHEST + 1) for each in _weights(or
 _FACTORIALS = tuple(float(math.factorial(order)) for order in range(_HIGHEST + 1))
 
 
-def start_implicit(progress: Progress, work: VectorRows) -> None:
+def start_implicit(progress: StepperState, work: VectorRows) -> None:
     for row in range(2, _HIGHEST + 1):
         work[_HISTORY + row][:] = 0.0
     work[_HISTORY + 1][:] = progress.step * work[SLOPE]
@@ -54,10 +54,10 @@ def start_implicit(progress: Progress, work: VectorRows) -> None:
 
 
 def implicit_step(
-    equations: Equations,
-    control: Control,
-    linear: Linear,
-    progress: Progress,
+    equations: RateEquations,
+    control: ErrorControl,
+    linear: LinearSolver,
+    progress: StepperState,
     work: VectorRows,
     *,
     krylov: bool,
@@ -104,7 +104,7 @@ def implicit_step(
     return False
 
 
-def implicit_state(progress: Progress, work: VectorRows, back: float, out: Floats) -> None:
+def implicit_state(progress: StepperState, work: VectorRows, back: float, out: Floats) -> None:
     """y at a time within the last step, ``back`` before its end."""
     x, z = -back / progress.taken, work[_HISTORY:]
     out[:] = work[Y] + x * (z[1] + x * (z[2] + x * (z[3] + x * (z[4] + x * z[5]))))
@@ -116,7 +116,7 @@ def implicit_terms(work: VectorRows, terms: VectorRows) -> None:
         terms[row][:] = work[_HISTORY + row if row else Y, : len(terms[0])]
 
 
-def _predict(progress: Progress, work: VectorRows, h: float) -> None:
+def _predict(progress: StepperState, work: VectorRows, h: float) -> None:
     z, ahead = work[_HISTORY:], work[_PREDICTED:]
     if h != progress.taken:
         scale = 1.0
@@ -133,9 +133,9 @@ def _predict(progress: Progress, work: VectorRows, h: float) -> None:
 
 
 def _correct(
-    equations: Equations,
-    linear: Linear,
-    progress: Progress,
+    equations: RateEquations,
+    linear: LinearSolver,
+    progress: StepperState,
     work: VectorRows,
     share: float,
     allowed: float,
@@ -186,7 +186,7 @@ def _correct(
     return -1.0
 
 
-def _choose_order(progress: Progress, work: VectorRows, error: float) -> None:
+def _choose_order(progress: StepperState, work: VectorRows, error: float) -> None:
     """That which allows the longest step: the same, one lower or one higher."""
     order, weights, earlier = progress.order, work[WEIGHTS], work[_EARLIER]
     shares = _SHARES[(order - 1) * (_HIGHEST + 1) :]

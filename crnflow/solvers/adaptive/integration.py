@@ -8,33 +8,29 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow._progress import tick
-from crnflow.codegen import NO_ROWS, NOTHING, UNUSED, aligned_rows, runnable
-from crnflow.model import Declaration
-from crnflow.solvers._equations import Equations, first_copy
-from crnflow.solvers._events import (
-    LOGGED,
-    MOST_FIRINGS,
-    Agenda,
-    Events,
-    Trouble,
-    failure,
-    firings_of,
-    memory_of,
-    new_agenda,
-)
+from crnflow.codegen import NO_ROWS, NOTHING, UNUSED, CompiledModel, aligned_rows, runnable
+from crnflow.solvers._checkpoints import LEVEL_FLOATS, Checkpoints
+from crnflow.solvers._equations import RateEquations, first_copy
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
-from crnflow.solvers._reversing import LEVEL_FLOATS, Checkpoints
 from crnflow.solvers._state import EventMemory
 from crnflow.solvers._tape import NO_TAPE, TERMS, Tape
 from crnflow.solvers.adaptive import explicit, implicit
-from crnflow.solvers.adaptive.control import Control, Progress, Y
-from crnflow.solvers.adaptive.linear import Linear, Pattern
-from crnflow.solvers.adaptive.locating import Watch, warn_if_unsure, watch_of
+from crnflow.solvers.adaptive.control import ErrorControl, StepperState, Y
+from crnflow.solvers.adaptive.linear import LinearSolver, SparsityPattern
 from crnflow.solvers.adaptive.sparsity import linear_of
 from crnflow.solvers.adaptive.switches import Switches
-from crnflow.solvers.adaptive.time_loop import Outcome, integrate
-from crnflow.solvers.jumps.linearising import Lineariser, has_jumps
-from crnflow.solvers.jumps.maps import Moment, Registers
+from crnflow.solvers.adaptive.time_loop import StepStatus, integrate
+from crnflow.solvers.events.maps import Registers, SaltationMatrix
+from crnflow.solvers.events.queue import (
+    LOGGED,
+    MOST_FIRINGS,
+    EventQueue,
+    EventStatus,
+    EventTable,
+)
+from crnflow.solvers.events.roots import RootFinder, root_finder_of, warn_if_unsure
+from crnflow.solvers.events.saltation import Saltation, has_jumps
+from crnflow.solvers.events.setup import event_table_of, failure, firings_of, memory_of, new_queue
 
 _WORK_PER_CALL = 2_000_000  # unknowns times steps; Ctrl-C is noticed only between calls
 _ROWS = max(explicit.ROWS, implicit.ROWS)
@@ -44,18 +40,18 @@ _ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs mo
 
 _NONE = np.zeros(0, dtype=np.int64)
 #: A model that is not stiff never has its Jacobian generated.
-_NO_LINEAR = Linear(
+_NO_LINEAR = LinearSolver(
     UNUSED,
-    Pattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, np.zeros((0, 3), dtype=np.int64)),
+    SparsityPattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, np.zeros((0, 3), dtype=np.int64)),
     NOTHING,
     NOTHING,
     NOTHING,
     NO_ROWS,
     [],
 )
-_NO_EVENTS = Events(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
-_NO_WATCH = Watch(UNUSED, UNUSED, False, False, False, _NO_EVENTS, NO_ROWS, NO_ROWS)
-_NO_AGENDA = Agenda(NOTHING, NOTHING, _NONE, NO_ROWS, np.zeros((0, LOGGED)))
+_NO_EVENTS = EventTable(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
+_NO_FINDER = RootFinder(UNUSED, UNUSED, False, False, NO_ROWS, NO_ROWS, NOTHING)
+_NO_QUEUE = EventQueue(NOTHING, NOTHING, _NONE, NO_ROWS, np.zeros((0, LOGGED)))
 
 
 class Stalled(Exception):
@@ -66,27 +62,27 @@ class Stalled(Exception):
 
 
 class _NoRoom(Exception):
-    """The agenda is full."""
+    """The queue is full."""
 
 
 @dataclass(frozen=True)
-class Task:
-    declared: Declaration
-    equations: Equations
-    control: Control
+class OdeProblem:
+    model: CompiledModel
+    equations: RateEquations
+    control: ErrorControl
     knots: Floats
     times: Floats
     varying: frozenset[str]  # the parameters that follow a time series
-    compiled: bool
+    native: bool
     memory: EventMemory | None
 
 
-class Stepping:
+class Integrator:
     """One of the two methods at work, forward or ``backward``. It changes only as its own steps advise."""
 
-    def __init__(self, task: Task, y: Floats, start: float, backward: bool = False) -> None:
-        self._task, self._backward = task, backward
-        self.work, self.progress = aligned_rows(_ROWS, len(y)), Progress(origin=start, end=start)
+    def __init__(self, problem: OdeProblem, y: Floats, start: float, backward: bool = False) -> None:
+        self._problem, self._backward = problem, backward
+        self.work, self.progress = aligned_rows(_ROWS, len(y)), StepperState(origin=start, end=start)
         self.work[Y] = y
         self.stiff, self.linear = False, _NO_LINEAR
         self.budget = max(1, _WORK_PER_CALL // (len(y) + 20))
@@ -101,47 +97,48 @@ class Stepping:
         progress.started = progress.doubts = progress.steps = 0
         self.stiff, progress.step = not self.stiff, 0.0
         if self.linear is _NO_LINEAR:
-            self.linear = linear_of(self._task.declared, self._task.compiled, self._backward)
+            self.linear = linear_of(self._problem.model, self._problem.native, self._backward)
 
     def act_on(self, outcome: int) -> None:
-        if outcome == Outcome.CHATTERS or (outcome == Outcome.STALLED and self.stiff):
+        if outcome == StepStatus.CHATTERS or (outcome == StepStatus.STALLED and self.stiff):
             raise Stalled(
-                self.progress.origin + self.progress.elapsed, self.work[Y], outcome == Outcome.CHATTERS
+                self.progress.origin + self.progress.elapsed, self.work[Y], outcome == StepStatus.CHATTERS
             )
-        if outcome in (Outcome.STALLED, Outcome.OTHER_METHOD):
+        if outcome in (StepStatus.STALLED, StepStatus.OTHER_METHOD):
             self.change_method()
 
 
-class Course(Stepping):
+class ForwardSolve(Integrator):
     """A forward run. If it is ``taped``, it goes in stages that each fill the tape once, and can be taken again."""
 
-    def __init__(self, task: Task, start: Floats, watch: Watch, room: int, taped: bool) -> None:
-        super().__init__(task, start, task.times[0])
-        declared, equations = task.declared, task.equations
-        self.task, self._watch, self.taped = task, watch, taped
-        self._agenda = (
-            new_agenda(declared, watch.events, task.times[0], room, task.memory)
-            if declared.events
-            else replace(_NO_AGENDA)
-        )
-        self.found = np.empty((len(task.times), len(start)))
-        self.moments: list[Moment] = []
-        self.tape, self.checkpoints = NO_TAPE, Checkpoints[Any](self.work.size + 2 * self._agenda.held.size)
+    def __init__(
+        self, problem: OdeProblem, start: Floats, finder: RootFinder, room: int, taped: bool
+    ) -> None:
+        super().__init__(problem, start, problem.times[0])
+        model, equations, begin = problem.model, problem.equations, problem.times[0]
+        self.problem, self._finder, self.taped = problem, finder, taped
+        self._events, self._queue = _NO_EVENTS, replace(_NO_QUEUE)
+        if model.declared.events:
+            self._events = event_table_of(model, problem.native)
+            self._queue = new_queue(model, self._events, begin, room, problem.memory)
+        self.found = np.empty((len(problem.times), len(start)))
+        self.jumps: list[SaltationMatrix] = []
+        self.tape, self.checkpoints = NO_TAPE, Checkpoints[Any](self.work.size + 2 * self._queue.held.size)
         self._most_taped = max(16, LEVEL_FLOATS // (TERMS * max(1, equations.size)))
-        self._lineariser = None
-        if (taped or equations.copies > 1) and watch is not _NO_WATCH and has_jumps(declared):
-            self._lineariser = Lineariser(
-                declared, first_copy(equations), watch.events, task.times[0], task.compiled, in_state=True
+        self._saltation = None
+        if (taped or equations.copies > 1) and finder is not _NO_FINDER and has_jumps(model):
+            self._saltation = Saltation(
+                model, first_copy(equations), self._events, begin, problem.native, in_laws=True
             )
             self._registers, self.progress.pauses = Registers(equations.copies - 1), 1
 
     @property
     def firings(self) -> Floats:
-        return firings_of(self._agenda)
+        return firings_of(self._queue)
 
     @property
     def memories(self) -> tuple[EventMemory, ...]:
-        return (memory_of(self.task.declared, self._agenda),) if self.task.declared.events else ()
+        return (memory_of(self.problem.model.declared, self._queue),)
 
     def finish(self) -> None:
         while self.taped:
@@ -150,78 +147,79 @@ class Course(Stepping):
                 break
         else:
             self._advance()
-        warn_if_unsure(self.progress)
-        self._lineariser, self.rows, self.was_stiff = None, self.progress.row, self.stiff
+        warn_if_unsure(self._finder)
+        self._saltation, self.rows, self.was_stiff = None, self.progress.row, self.stiff
         self._on_tape = self.checkpoints.count - 1
 
-    def take_again(self, stage: int, snapshot: Any) -> Any:
-        """Puts a stage on the tape, and returns the snapshot after it."""
-        self.work[:], progress, self.stiff, agenda = snapshot
-        self.progress, self._agenda = replace(progress, pauses=0), _copy_of(agenda, len(self._agenda.log))
+    def take_again(self, first: int, last: int, snapshot: Any) -> Any:
+        """Returns the snapshot after some stages, the last of which is then on the tape."""
+        self.work[:], progress, self.stiff, queue = snapshot
+        self.progress, self._queue = replace(progress, pauses=0), _copy_of(queue, len(self._queue.log))
         found, self.found = self.found, np.empty_like(self.found)  # the caller has the first ones
-        self._advance()
-        self.found, self._on_tape = found, stage
+        for _ in range(first, last):
+            self._advance()
+        self.found, self._on_tape = found, last - 1
         return self._snapshot()
 
     def show(self, stage: int, snapshot: Any) -> None:
         if stage != self._on_tape:
-            self.take_again(stage, snapshot)
+            self.take_again(stage, stage + 1, snapshot)
 
     def _snapshot(self) -> Any:
         return (
             self.work.copy(),
             copy.copy(self.progress),
             self.stiff,
-            _copy_of(self._agenda, self._agenda.queued),
+            _copy_of(self._queue, self._queue.queued),
         )
 
     def _advance(self) -> bool:
         """To the end, or until the tape is full. Returns whether it was the end."""
-        task, progress, agenda = self.task, self.progress, self._agenda
+        problem, progress, queue = self.problem, self.progress, self._queue
         progress.taped, progress.factorised = 0, 0.0  # a stage must not depend on earlier factors
         while not self.taped or self._make_room():
             run = runnable(
                 integrate,
-                task.compiled,
+                problem.native,
                 **self.method,
-                watched=self._watch is not _NO_WATCH,
+                watched=self._finder is not _NO_FINDER,
                 taped=self.taped,
             )
             budget = min(self.budget, len(self.tape.steps) - progress.taped) if self.taped else self.budget
             outcome = run(
-                task.equations, task.control, self.linear, self._watch, agenda, progress, self.work, task.knots,
-                task.times, self.found, self.tape, budget,
+                problem.equations, problem.control, self.linear, self._finder, self._events, queue, progress,
+                self.work, problem.knots, problem.times, self.found, self.tape, budget,
             )  # fmt: skip
-            if outcome == Outcome.FINISHED:
+            if outcome == StepStatus.FINISHED:
                 return True
-            if outcome == Outcome.MOMENT:
+            if outcome == StepStatus.MOMENT:
                 self._pass_moment()
-            if agenda.trouble == Trouble.NO_ROOM and len(agenda.log) < MOST_FIRINGS:
+            if queue.status == EventStatus.NO_ROOM and len(queue.log) < MOST_FIRINGS:
                 raise _NoRoom
-            fires_on = agenda.logged and agenda.log[agenda.logged - 1, 0] > progress.calm_since
-            if agenda.trouble or (outcome == Outcome.CHATTERS and fires_on):
-                raise failure(task.declared, agenda, progress.origin + progress.elapsed)
+            fires_on = queue.logged and queue.log[queue.logged - 1, 0] > progress.calm_since
+            if queue.status or (outcome == StepStatus.CHATTERS and fires_on):
+                raise failure(problem.model.declared, queue, progress.origin + progress.elapsed)
             self.act_on(outcome)
-            tick("time", progress.row / len(task.times))
+            tick("time", progress.row / len(problem.times))
         return False
 
     def _pass_moment(self) -> None:
-        assert self._lineariser
-        equations, t, y = self.task.equations, self.progress.end, self.work[Y]
+        assert self._saltation
+        equations, t, y = self.problem.equations, self.progress.end, self.work[Y]
         interpolate_inputs(equations.values, equations.forcing, t, t)
         apply_clamps(y, equations.values, equations.forcing.held)
-        moment = self._lineariser.at(t, y[: equations.width], self._agenda)
-        if moment.maps and self.taped:
-            self.moments.append(moment)
-        elif moment.maps:
+        jump = self._saltation.at(t, y[: equations.width], self._queue)
+        if jump.maps and self.taped:
+            self.jumps.append(jump)
+        elif jump.maps:
             self._registers.push(
-                moment, *(each.reshape(equations.copies, -1)[1:] for each in (equations.values, y))
+                jump, *(each.reshape(equations.copies, -1)[1:] for each in (equations.values, y))
             )
 
     def _make_room(self) -> bool:
         used, old = self.progress.taped, self.tape
         if used == len(old.steps) < self._most_taped:
-            count, size = min(self._most_taped, max(_FIRST_TAPE, 4 * used)), self.task.equations.size
+            count, size = min(self._most_taped, max(_FIRST_TAPE, 4 * used)), self.problem.equations.size
             self.tape = Tape(
                 np.empty((count, 4)),
                 np.empty((TERMS * count, size)),
@@ -233,24 +231,26 @@ class Course(Stepping):
         return used < len(self.tape.steps)
 
 
-def solve_through(task: Task, start: Floats, taped: bool = False) -> Course:
+def solve_through(problem: OdeProblem, start: Floats, taped: bool = False) -> ForwardSolve:
     """The finished run."""
-    watch = _NO_WATCH
-    if task.declared.derived(Switches).may_switch:
-        watch = watch_of(task.declared, task.varying, task.compiled, task.equations.values, len(start))
-        watch = watch if watch.has_time or watch.has_state or task.declared.events else _NO_WATCH
+    finder, model = _NO_FINDER, problem.model
+    if model.cached(Switches).may_switch:
+        finder = root_finder_of(
+            model, problem.varying, problem.native, problem.equations.values, len(start), in_laws=True
+        )
+        finder = finder if finder.has_time or finder.has_state or model.declared.events else _NO_FINDER
     rooms = iter(_ROOMS)
     while True:
-        course = Course(task, start, watch, next(rooms), taped)
+        solve = ForwardSolve(problem, start, finder, next(rooms), taped)
         try:
-            course.finish()
+            solve.finish()
         except _NoRoom:
             continue
-        return course
+        return solve
 
 
-def _copy_of(agenda: Agenda, rows: int) -> Agenda:
+def _copy_of(queue: EventQueue, rows: int) -> EventQueue:
     """With that many rows, and nothing in its log."""
-    queue = np.empty((rows, agenda.queue.shape[1]))
-    queue[: agenda.queued] = agenda.queue[: agenda.queued]
-    return replace(agenda, held=agenda.held.copy(), queue=queue, log=np.empty((rows, LOGGED)), logged=0)
+    waiting = np.empty((rows, queue.waiting.shape[1]))
+    waiting[: queue.queued] = queue.waiting[: queue.queued]
+    return replace(queue, held=queue.held.copy(), waiting=waiting, log=np.empty((rows, LOGGED)), logged=0)

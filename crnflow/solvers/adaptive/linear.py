@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
-class Pattern:
+class SparsityPattern:
     """A square matrix in compressed rows, with sorted columns."""
 
     order: Ints  # each row's slot in the state
@@ -32,9 +32,9 @@ class Pattern:
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearSolver:
     jacobian: Kernel
-    pattern: Pattern
+    pattern: SparsityPattern
     slopes: Floats
     matrix: Floats
     factors: Floats  # with the inverse of each pivot; the matrix itself if they are complete
@@ -42,7 +42,7 @@ class Linear:
     interpreted: list[Any]  # SciPy's factors, for the NumPy back end
 
 
-def assemble(linear: Linear, t: float, values: Floats, y: Floats, scale: float) -> None:
+def assemble(linear: LinearSolver, t: float, values: Floats, y: Floats, scale: float) -> None:
     """The matrix becomes a multiple of the Jacobian. A root's infinite slope at zero is left out."""
     pattern, slopes, matrix = linear.pattern, linear.slopes, linear.matrix
     linear.jacobian(t, 0.0, values, y, slopes, slopes, values, y, values)
@@ -59,7 +59,7 @@ def assemble(linear: Linear, t: float, values: Floats, y: Floats, scale: float) 
         matrix[pattern.places[n]] += entry if abs(entry) < np.inf else 0.0
 
 
-def factorise(linear: Linear, t: float, values: Floats, y: Floats, gamma: float) -> bool:
+def factorise(linear: LinearSolver, t: float, values: Floats, y: Floats, gamma: float) -> bool:
     assemble(linear, t, values, y, -gamma)
     starts, columns, diagonal = linear.pattern.starts, linear.pattern.columns, linear.pattern.diagonal
     factors, row_entries = linear.factors, linear.scratch[0]
@@ -83,7 +83,7 @@ def factorise(linear: Linear, t: float, values: Floats, y: Floats, gamma: float)
     return True
 
 
-def solve(linear: Linear, vector: Floats, weights: Floats, tolerance: float, *, krylov: bool) -> bool:
+def solve(linear: LinearSolver, vector: Floats, weights: Floats, tolerance: float, *, krylov: bool) -> bool:
     """In place, on a state. With ``krylov``, until the largest weighted error is about ``tolerance``."""
     order, x = linear.pattern.order, linear.scratch[0]
     if not COMPILED:
@@ -101,7 +101,7 @@ def solve(linear: Linear, vector: Floats, weights: Floats, tolerance: float, *, 
     return True
 
 
-def _substitute(linear: Linear, x: Floats) -> None:
+def _substitute(linear: LinearSolver, x: Floats) -> None:
     starts, columns = linear.pattern.starts, linear.pattern.columns
     diagonal, factors = linear.pattern.diagonal, linear.factors
     for row in range(len(x)):
@@ -117,7 +117,7 @@ def _substitute(linear: Linear, x: Floats) -> None:
         x[row] = left * factors[diagonal[row]]
 
 
-def _iterate(linear: Linear, tolerance: float) -> bool:
+def _iterate(linear: LinearSolver, tolerance: float) -> bool:
     """Van der Vorst's BiCGSTAB, from zero. The first row of ``scratch`` has the preconditioned right side, and takes x."""
     rows = linear.scratch
     x, squares, residual, shadow = rows[0], rows[1], rows[2], rows[3]
@@ -146,7 +146,7 @@ def _iterate(linear: Linear, tolerance: float) -> bool:
     return not rho
 
 
-def _preconditioned_product(linear: Linear, x: Floats, out: Floats) -> None:
+def _preconditioned_product(linear: LinearSolver, x: Floats, out: Floats) -> None:
     starts, columns, matrix = linear.pattern.starts, linear.pattern.columns, linear.matrix
     for row in range(len(x)):
         summed = 0.0
@@ -156,7 +156,7 @@ def _preconditioned_product(linear: Linear, x: Floats, out: Floats) -> None:
     _substitute(linear, out)
 
 
-def _factorise_in_scipy(linear: Linear) -> bool:
+def _factorise_in_scipy(linear: LinearSolver) -> bool:
     """Loops over single numbers would take Python far too long."""
     import scipy.sparse.linalg
 

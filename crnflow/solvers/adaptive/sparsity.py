@@ -7,9 +7,8 @@ from typing import cast
 import numpy as np
 
 from crnflow._arrays import Ints
-from crnflow.codegen import Layout, Variant, jacobian_places, kernel_of
-from crnflow.model import Declaration
-from crnflow.solvers.adaptive.linear import SCRATCH_ROWS, Linear, Pattern
+from crnflow.codegen import JACOBIAN, CompiledModel
+from crnflow.solvers.adaptive.linear import SCRATCH_ROWS, LinearSolver, SparsityPattern
 
 FEW_UNKNOWNS = 1500  # for which an order is searched one by one
 CHEAP_FACTORS = 5e7  # operations
@@ -17,19 +16,19 @@ _NARROW = 20  # a band whose factors cost less than a few iterations, at any siz
 _MOST_SEARCHED = 5e6  # operations of the factors; beyond it, the search itself takes long
 
 
-def linear_of(declared: Declaration, compiled: bool, transposed: bool = False) -> Linear:
+def linear_of(model: CompiledModel, native: bool, transposed: bool = False) -> LinearSolver:
     """It serves one thread."""
-    pattern = declared.derived(_transposed_pattern if transposed else pattern_of)
+    pattern = model.cached(_transposed_pattern if transposed else pattern_of)
     matrix = np.zeros(len(pattern.columns))
-    jacobian = kernel_of(declared.derived(Layout), Variant(stepped=False, derivative="jacobian"), compiled)
+    jacobian = model.kernel(JACOBIAN, native)
     factors = matrix if pattern.complete else matrix.copy()
     scratch = np.zeros((SCRATCH_ROWS, len(pattern.order)))
-    return Linear(jacobian, pattern, np.zeros(pattern.slope_count), matrix, factors, scratch, [])
+    return LinearSolver(jacobian, pattern, np.zeros(pattern.slope_count), matrix, factors, scratch, [])
 
 
-def _transposed_pattern(declared: Declaration) -> Pattern:
+def _transposed_pattern(model: CompiledModel) -> SparsityPattern:
     """The forward one, mirrored."""
-    pattern = declared.derived(pattern_of)
+    pattern = model.cached(pattern_of)
     size = len(pattern.order)
     mirrored = pattern.columns * size + np.arange(size).repeat(np.diff(pattern.starts))
     entries = np.sort(mirrored)
@@ -40,9 +39,9 @@ def _transposed_pattern(declared: Declaration) -> Pattern:
     return replace(pattern, starts=starts, columns=entries % size, diagonal=diagonal, places=places)
 
 
-def pattern_of(declared: Declaration) -> Pattern:
-    layout = declared.derived(Layout)
-    slots, rows, columns, slope_count, products = jacobian_places(layout)
+def pattern_of(model: CompiledModel) -> SparsityPattern:
+    layout = model.layout
+    slots, rows, columns, slope_count, products = model.jacobian_places()
     unknowns = layout.variant_slots.ravel()
     number = np.full(layout.sizes["state"], -1)
     number[unknowns] = np.arange(size := len(unknowns))
@@ -51,9 +50,7 @@ def pattern_of(declared: Declaration) -> Pattern:
     slots, rows, columns = slots[free], number[rows[free]], number[columns[free]]
     searched = _by_least_degree(size, rows, columns, _MOST_SEARCHED) if size <= FEW_UNKNOWNS else None
     rank, filled, complete = (
-        (*searched, True)
-        if searched
-        else _node_by_node(len(layout.variant_slots), layout.node_count, rows, columns)
+        (*searched, True) if searched else _node_by_node(*layout.variant_slots.shape, rows, columns)
     )
     wanted = rank[rows] * size + rank[columns]
     entries = np.unique(np.concatenate([filled, wanted, np.arange(size) * (size + 1)]))
@@ -61,7 +58,7 @@ def pattern_of(declared: Declaration) -> Pattern:
         entries.searchsorted(each)
         for each in (np.arange(size + 1) * size, np.arange(size) * (size + 1), wanted)
     )
-    return Pattern(
+    return SparsityPattern(
         unknowns[np.argsort(rank)],
         starts,
         entries % size,

@@ -6,36 +6,50 @@ from typing import Any
 
 import sympy
 
-from crnflow.model import TIME, Declaration, Max, Min, Staircase, applied, branches, parts_of, references
-from crnflow.symbolic import conditions
+from crnflow.codegen import CompiledModel, compiled_model
+from crnflow.model import (
+    TIME,
+    Declaration,
+    Max,
+    Min,
+    Reaction,
+    Staircase,
+    applied,
+    branches,
+    parts_of,
+    references,
+)
 
 
 class Switches:
-    def __init__(self, declared: Declaration) -> None:
-        flows = [flow for flow in declared.flows.values() if flow.equation.changes]
-        parts = (
-            declared.law_parts
-            if len(flows) == len(declared.flows)
-            else parts_of(*(flow.rate for flow in flows))
-        )
-        jumps = any(each.is_Relational or isinstance(each, Staircase) for each in parts)
+    def __init__(self, model: CompiledModel) -> None:
+        declared = model.declared
+        flows = [flow.rate for flow in declared.flows.values() if flow.equation.changes]
+        laws = declared.with_reductions(*flows)
+        parts = declared.law_parts if len(laws) == len(declared.terms) else parts_of(*laws)
+        jumps = [part for part in parts if part.is_Relational or isinstance(part, Staircase)]
         #: Whether a law may have a corner or a jump in the state, which a step has to pass over.
-        self.has_corners = any(isinstance(each, (Min, Max, sympy.Abs)) for each in parts)
+        self.has_corners = any(isinstance(part, (Min, Max, sympy.Abs)) for part in parts)
+        is_timed = any(part.is_Symbol and part.name == TIME for part in parts)
         #: Whether there can be anything to watch for.
-        self.may_switch = (
-            jumps
-            or self.has_corners
-            or bool(declared.events)
-            or any(each.is_Symbol and each.name == TIME for each in parts)
-        )
-        self.has_corners |= jumps and any(
-            each.name in declared.species or each.name in declared.free_spaces
-            for each in references(*conditions(*(flow.rate for flow in flows)))
-        )
+        self.may_switch = bool(jumps or self.has_corners or declared.events or is_timed)
+        extremes = {name for name, reduction in declared.reductions.items() if reduction.how != "sum"}
+        if _reads_state(declared, *jumps) or (
+            extremes and any(read.name in extremes for read in references(*laws))
+        ):
+            self.has_corners = True
 
 
-def with_peaks(declared: Declaration) -> Declaration:
+def _reads_state(declared: Declaration, *expressions: sympy.Expr) -> bool:
+    read = references(*declared.with_reductions(*expressions))
+    return any(
+        reference.name in declared.species or reference.name in declared.free_spaces for reference in read
+    )
+
+
+def with_peaks(model: CompiledModel) -> CompiledModel:
     """A squared difference of the state in an exponent or a divisor gets a switch at zero, where a narrow pulse peaks."""
+    declared = model.declared
 
     def is_square(part: Any) -> bool:
         if not (part.is_Pow and part.exp.is_Integer and part.exp.p > 0 and part.exp.p % 2 == 0):
@@ -46,10 +60,10 @@ def with_peaks(declared: Declaration) -> Declaration:
         )
 
     if not any(map(is_square, declared.law_parts)):
-        return declared
+        return model
     reactions = {}
     for name, reaction in declared.reactions.items():
-        if not (reaction.indices or declared.is_nested(reaction.rate)):
+        if not (reaction.indices or declared.reads_tables(reaction.rate)):
             steep = [
                 each
                 for each in parts_of(reaction.rate)
@@ -59,10 +73,10 @@ def with_peaks(declared: Declaration) -> Declaration:
                 each: Max(each.base, -each.base) ** each.exp for each in parts_of(*steep) if is_square(each)
             }:
                 reactions[name] = replace(reaction, rate=reaction.rate.xreplace(squares))
-    return replace(declared, reactions={**declared.reactions, **reactions}) if reactions else declared
+    return compiled_model(declared.extended({"reactions": reactions})) if reactions else model
 
 
-def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declaration:
+def with_ramps(declared: Declaration, scale: float, share_wide: float) -> CompiledModel:
     """Each comparison of the state in a law becomes a steep ramp, as wide as a share of what is compared.
 
     A state that both branches push towards the switch then rests on the ramp, as in Filippov's solution.
@@ -77,10 +91,7 @@ def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declar
                 if isinstance(test, sympy.Not)
                 else (Max if isinstance(test, sympy.Or) else Min)(*shares)
             )
-        moving = any(
-            each.name in declared.species or each.name in declared.free_spaces for each in references(test)
-        )
-        if not (moving and hasattr(test, "gts")):
+        if not (_reads_state(declared, test) and hasattr(test, "gts")):
             return sympy.Piecewise((1, test), (0, True))
         width = share_wide * (
             scale + sympy.Abs(test.gts, evaluate=False) + sympy.Abs(test.lts, evaluate=False)
@@ -103,8 +114,11 @@ def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declar
 
         return functools.reduce(blend, reversed(pieces[:-1]), pieces[-1].expr)
 
-    reactions = {
-        name: replace(each, rate=each.rate.replace(sympy.Piecewise, blended))
-        for name, each in declared.reactions.items()
+    def ramped(family: Reaction) -> Reaction:
+        return replace(family, rate=family.rate.replace(sympy.Piecewise, blended))
+
+    reactions = {name: ramped(reaction) for name, reaction in declared.reactions.items()}
+    reductions = {
+        name: replace(one, terms=tuple(map(ramped, one.terms))) for name, one in declared.reductions.items()
     }
-    return replace(declared, reactions=reactions)
+    return compiled_model(replace(declared, reactions=reactions, reductions=reductions))

@@ -7,38 +7,53 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.solvers._equations import Equations
-from crnflow.solvers._events import Agenda, settle
+from crnflow.solvers._equations import RateEquations
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
-from crnflow.solvers._tape import BEGIN, LENGTH, OFFSET, ORIGIN, TERMS, Tape
+from crnflow.solvers._tape import BEGIN, LENGTH, OFFSET, ORIGIN, TERMS, Tape, interpolate
 from crnflow.solvers.adaptive.control import (
     SLOPE,
     SPARE,
     TRIAL,
     WEIGHTS,
-    Control,
-    Progress,
+    ErrorControl,
+    StepperState,
     Y,
     enter_span,
     move_origin,
     norm,
     slope_at,
 )
-from crnflow.solvers.adaptive.explicit import explicit_step, explicit_terms
-from crnflow.solvers.adaptive.implicit import implicit_step, implicit_terms, start_implicit
-from crnflow.solvers.adaptive.linear import Linear
-from crnflow.solvers.adaptive.locating import START, Watch, first_switch, state_at
+from crnflow.solvers.adaptive.explicit import explicit_state, explicit_step, explicit_terms
+from crnflow.solvers.adaptive.implicit import implicit_state, implicit_step, implicit_terms, start_implicit
+from crnflow.solvers.adaptive.linear import LinearSolver
+from crnflow.solvers.events.queue import EventQueue, EventTable, fire_events
+from crnflow.solvers.events.roots import INTERPOLANT, START, RootFinder, first_switch
 
 
-class Outcome(enum.IntEnum):
-    FINISHED, PAUSED, OTHER_METHOD, STALLED, CHATTERS, TROUBLED, MOMENT = range(7)
+class StepStatus(enum.IntEnum):
+    FINISHED, PAUSED, OTHER_METHOD, STALLED, CHATTERS, EVENT_FAILED, MOMENT = range(7)
 
 
 def integrate(
-    equations: Equations, control: Control, linear: Linear, watch: Watch, agenda: Agenda, progress: Progress,
-    work: VectorRows, knots: Floats, times: Floats, found: VectorRows, tape: Tape, budget: int,
-    *, implicit: bool, krylov: bool, watched: bool, taped: bool,
-) -> int:  # fmt: skip
+    equations: RateEquations,
+    control: ErrorControl,
+    linear: LinearSolver,
+    finder: RootFinder,
+    events: EventTable,
+    queue: EventQueue,
+    progress: StepperState,
+    work: VectorRows,
+    knots: Floats,
+    times: Floats,
+    found: VectorRows,
+    tape: Tape,
+    budget: int,
+    *,
+    implicit: bool,
+    krylov: bool,
+    watched: bool,
+    taped: bool,
+) -> int:
     """Take up to ``budget`` steps, and put y at ``times`` into ``found``. The last of the ``knots`` is the last time.
 
     A span ends at a knot and, if the run is ``watched``, at a switch or an event.
@@ -48,45 +63,41 @@ def integrate(
             if watched and progress.pauses:
                 progress.pauses = 3 - progress.pauses
                 if progress.pauses == 2:
-                    return Outcome.MOMENT
-            if watched and not _fire_events(equations, watch, agenda, progress, work[Y], times[0]):
-                return Outcome.TROUBLED if agenda.trouble else Outcome.CHATTERS
+                    return StepStatus.MOMENT
+            if watched and not _fire_events(equations, events, queue, progress, work[Y], times[0]):
+                return StepStatus.EVENT_FAILED if queue.status else StepStatus.CHATTERS
             while times[progress.row] <= progress.end:
                 found[progress.row][:] = work[Y]
                 if _finish_row(equations, progress, times, found):
-                    return Outcome.FINISHED
+                    return StepStatus.FINISHED
             while knots[progress.knot] <= progress.end:
                 progress.knot += 1
             enter_span(progress, progress.end, knots[progress.knot])
             if watched:
-                _end_at_next_switch(equations, watch, agenda, progress, work, knots[progress.knot])
+                _end_at_next_switch(equations, finder, queue, progress, knots[progress.knot])
         elif abs(progress.elapsed) > 1e8 * progress.step and progress.started:
             move_origin(progress)
         if not progress.started:
             start_method(equations, control, progress, work, implicit=implicit, backward=False)
         before, switch = progress.elapsed, np.inf
-        if watched and watch.has_state:
-            watch.states[START][:] = work[Y]
+        if watched and finder.has_state:
+            finder.states[START][:] = work[Y]
         if implicit:
             took = implicit_step(equations, control, linear, progress, work, krylov=krylov, backward=False)
         else:
             took = explicit_step(equations, control, progress, work, backward=False)
         progress.steps += 1
         if not took or progress.steps > control.most_steps or not progress.step > 1e-290:
-            return Outcome.STALLED
-        if watched and watch.has_state:
+            return StepStatus.STALLED
+        if watched and finder.has_state:
+            _write_terms(progress, work, finder.states[INTERPOLANT:], implicit=implicit)
+            reached, is_fresh = 0.5 * (progress.earliest + progress.latest), progress.fresh > 0
             switch = first_switch(
-                equations.forcing,
-                watch,
-                progress,
-                work,
-                before,
-                progress.elapsed,
+                equations.forcing, finder, progress.origin, before, progress.elapsed, reached, progress.taken, is_fresh,
                 in_step=True,
-                implicit=implicit,
-            )
+            )  # fmt: skip
             progress.fresh = 0
-            if watch.in_laws and _take_again(watch, progress, work, before, switch):
+            if control.has_corners and _take_again(finder, progress, work, before, switch):
                 switch = np.inf
         if taped and progress.started:
             _note_step(progress, work, tape, before, implicit=implicit)
@@ -101,9 +112,9 @@ def integrate(
             if _finish_row(equations, progress, times, found) or (
                 progress.end == times[len(times) - 1] and _has_settled(equations, control, progress, found)
             ):
-                return Outcome.FINISHED
+                return StepStatus.FINISHED
         if watched and switch < np.inf:
-            state_at(progress, work, progress.elapsed - switch, work[Y], implicit=implicit)
+            interpolate(finder.states[INTERPOLANT:], (switch - progress.elapsed) / progress.taken, work[Y])
             if switch < progress.end - progress.origin:
                 progress.end = min(progress.end, progress.origin + switch)
             progress.origin, progress.elapsed = progress.end, 0.0
@@ -112,24 +123,26 @@ def integrate(
             progress.doubts >= (10 if implicit else 1) * progress.patience
             and steps_left > 30.0 * control.implicit_cost
         ):
-            return Outcome.OTHER_METHOD
-    return Outcome.PAUSED
+            return StepStatus.OTHER_METHOD
+    return StepStatus.PAUSED
 
 
-def _take_again(watch: Watch, progress: Progress, work: VectorRows, before: float, switch: float) -> bool:
+def _take_again(
+    finder: RootFinder, progress: StepperState, work: VectorRows, before: float, switch: float
+) -> bool:
     """A step that read a law beyond its switch may have missed what came before, so it is taken again up to there."""
     begin, end = progress.origin + before, min(progress.end, progress.origin + switch)
     if progress.again or not (1e-6 * progress.taken < switch - before < np.inf and begin < end):
         return False
     if progress.restarts > 4:  # it is within rounding of the switch, and shorter steps would never get there
         return False
-    work[Y][:] = watch.states[START]
+    work[Y][:] = finder.states[START]
     enter_span(progress, begin, end)
     progress.again = 1
     return True
 
 
-def _finish_row(equations: Equations, progress: Progress, times: Floats, found: VectorRows) -> bool:
+def _finish_row(equations: RateEquations, progress: StepperState, times: Floats, found: VectorRows) -> bool:
     """Whether it was the last."""
     if len(equations.forcing.held):
         interpolate_inputs(equations.values, equations.forcing, times[progress.row], times[progress.row])
@@ -138,7 +151,9 @@ def _finish_row(equations: Equations, progress: Progress, times: Floats, found: 
     return progress.row == len(times)
 
 
-def _has_settled(equations: Equations, control: Control, progress: Progress, found: VectorRows) -> bool:
+def _has_settled(
+    equations: RateEquations, control: ErrorControl, progress: StepperState, found: VectorRows
+) -> bool:
     """Whether the last two rows agree. A known switch or event that is still to come would end the span."""
     row, size = progress.row - 1, equations.size
     if not 0 < control.settles_from < row:
@@ -148,7 +163,9 @@ def _has_settled(equations: Equations, control: Control, progress: Progress, fou
     return float(change) <= max(100.0, 1e-7 / control.relative)
 
 
-def _note_step(progress: Progress, work: VectorRows, tape: Tape, before: float, *, implicit: bool) -> None:
+def _note_step(
+    progress: StepperState, work: VectorRows, tape: Tape, before: float, *, implicit: bool
+) -> None:
     step, terms = tape.steps[progress.taped], tape.terms[TERMS * progress.taped :]
     step[ORIGIN], step[OFFSET], step[LENGTH], step[BEGIN] = (
         progress.origin,
@@ -156,15 +173,32 @@ def _note_step(progress: Progress, work: VectorRows, tape: Tape, before: float, 
         progress.taken,
         progress.begin,
     )
+    _write_terms(progress, work, terms, implicit=implicit)
+    progress.taped += 1
+
+
+def _write_terms(progress: StepperState, work: VectorRows, terms: VectorRows, *, implicit: bool) -> None:
     if implicit:
         implicit_terms(work, terms)
     else:
         explicit_terms(progress, work, terms)
-    progress.taped += 1
+
+
+def state_at(progress: StepperState, work: VectorRows, back: float, out: Floats, *, implicit: bool) -> None:
+    """y at a time within the last step, ``back`` before its end."""
+    if implicit:
+        implicit_state(progress, work, back, out)
+    else:
+        explicit_state(progress, work, back, out)
 
 
 def _fire_events(
-    equations: Equations, watch: Watch, agenda: Agenda, progress: Progress, y: Floats, first_time: float
+    equations: RateEquations,
+    events: EventTable,
+    queue: EventQueue,
+    progress: StepperState,
+    y: Floats,
+    first_time: float,
 ) -> bool:
     """Whether that went well, and time is still getting on."""
     t = progress.end
@@ -173,31 +207,30 @@ def _fire_events(
     progress.restarts += 1
     interpolate_inputs(equations.values, equations.forcing, t, t)
     apply_clamps(y, equations.values, equations.forcing.held)
-    if len(watch.events.table) and not settle(watch.events, agenda, t, equations.values, y):
+    if len(events.table) and not fire_events(events, queue, t, equations.values, y):
         return False
     return progress.restarts < 1000 + 4 * len(y)
 
 
 def _end_at_next_switch(
-    equations: Equations, watch: Watch, agenda: Agenda, progress: Progress, work: VectorRows, knot: float
+    equations: RateEquations, finder: RootFinder, queue: EventQueue, progress: StepperState, knot: float
 ) -> None:
     begin = progress.origin
     if progress.switch <= begin:
         progress.switch = knot
-        if watch.has_time:
-            progress.switch = min(
-                knot,
-                first_switch(
-                    equations.forcing, watch, progress, work, begin, knot, in_step=False, implicit=False
-                ),
+        if finder.has_time:
+            reached = 0.5 * (progress.earliest + progress.latest)
+            found = first_switch(
+                equations.forcing, finder, 0.0, begin, knot, reached, knot - begin, False, in_step=False
             )
-    enter_span(progress, begin, min(progress.switch, agenda.next_time))
+            progress.switch = min(knot, found)
+    enter_span(progress, begin, min(progress.switch, queue.next_time))
 
 
 def start_method(
-    equations: Equations,
-    control: Control,
-    progress: Progress,
+    equations: RateEquations,
+    control: ErrorControl,
+    progress: StepperState,
     work: VectorRows,
     *,
     implicit: bool,

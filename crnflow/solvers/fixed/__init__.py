@@ -1,1 +1,1 @@
-"""Fixed steps: the time loop, its clock, tiles and checkpoints."""
+"""Fixed steps: the time loop, its grid, tiles and checkpoints."""

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from crnflow._arrays import positive
+from crnflow._arrays import Floats, positive
 from crnflow.codegen import Buffers
 from crnflow.errors import SimulationError
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._outputs import Records
-from crnflow.solvers._solver import Result, Setup, Solver, Trace
+from crnflow.solvers._outputs import SUMS, Records
+from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers._step_limit import StepLimit, StepLimiter
-from crnflow.solvers.fixed.clock import Clock
+from crnflow.solvers.fixed.grid import StepGrid
 from crnflow.solvers.fixed.passes import OutOfBounds, Plan
-from crnflow.solvers.fixed.stepper import Stepper
+from crnflow.solvers.fixed.pieces import FixedRun, Trace
 from crnflow.solvers.fixed.time_loop import METHODS
 
 _STEPS_WHEN_UNLIMITED = 1000
@@ -24,17 +24,18 @@ _MOST_STEPS, _MOST_DEFAULT_STEPS = 10**11, 5 * 10**8  # about an hour of the sma
 
 
 class FixedSteps(Solver):
-    takes = ("dt",)
+    takes, narrows = ("dt",), True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        limiter, dt = StepLimiter(setup.declared, setup.inputs, setup.times), setup.options.dt
+        limiter, dt = StepLimiter(setup.model, setup.inputs, setup.times), setup.options.dt
         self._limit = limiter.proven_limit(setup.bounds.most)
-        if setup.declared.events:  # which may leave the states that the proof covers
+        if setup.model.declared.events:  # which may leave the states that the proof covers
             self._limit = replace(self._limit, proven=False)
         self._halvings = _HALVINGS if dt is None and not self._limit.proven else 0
+        self._times = _with_infusions(setup)
         self._use(self._default_step(limiter) if dt is None else positive(dt, "dt"))
-        _refuse_unstable(self._stepper.clock, self._limit)
+        _refuse_unstable(self._run.grid, self._limit)
 
     def forward(
         self,
@@ -47,28 +48,42 @@ class FixedSteps(Solver):
         checked, applying = bounds is not None or not self._limit.proven, bounds or self.setup.bounds
         while True:
             try:
-                trace = Trace() if traced else None
-                result = self._stepper.forward(buffers, wanted, applying.limits if checked else None, trace)
-                records, result.trace = result.records, trace
+                result = self._run.forward(buffers, wanted, applying.limits if checked else None, traced)
             except OutOfBounds as failure:
                 if bounds is not None or not self._halvings:
-                    raise _left_bounds(failure, self._stepper.clock, applying) from None
+                    raise _left_bounds(failure, self._run.grid, applying) from None
                 self._halvings -= 1
-                self._use(float(self._stepper.clock.step_sizes.max()) / 2)
+                self._use(float(self._run.grid.step_sizes.max()) / 2)
                 continue
-            if checked or "states" not in records or np.isfinite(records["states"][-1]).all():
+            if checked or "states" not in result.records or np.isfinite(result.records["states"][-1]).all():
+                result.records = self._at_requested_times(result.records)
                 return result
             checked = True  # an overflow: run again to find where it began
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
-        found = [*self._stepper.tangents(buffers, directions, wanted)]
+        found = [*map(self._at_requested_times, self._run.tangents(buffers, directions, wanted))]
         return {
-            name: np.stack([each[name] for each in found]) if found[1:] else found[0][name][None]
+            name: np.stack([one[name] for one in found]) if found[1:] else found[0][name][None]
             for name in wanted
         }
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
-        return self._stepper.backward(buffers, trace, weights, wrt)
+        if len(self._times) > len(self.setup.times):
+            intervals = self.setup.times.searchsorted(self._times, "right") - 1
+            is_requested = np.isin(self._times, self.setup.times)[:, None]
+            weights = {
+                name: rows[intervals] * (is_requested | (name in SUMS)) for name, rows in weights.items()
+            }
+        return self._run.backward(buffers, trace, weights, wrt)
+
+    def _at_requested_times(self, records: Records) -> Records:
+        if len(self._times) == len(self.setup.times):
+            return records
+        rows = self._times.searchsorted(self.setup.times)
+        return {
+            name: np.add.reduceat(found, rows) if name in SUMS else found[rows]
+            for name, found in records.items()
+        }
 
     def _default_step(self, limiter: StepLimiter) -> float:
         """Half the limit, which also keeps transport monotone; from today's state where none is proven."""
@@ -84,22 +99,26 @@ class FixedSteps(Solver):
         return float(np.ptp(self.setup.times)) / _STEPS_WHEN_UNLIMITED or 1.0
 
     def _use(self, dt: float) -> None:
-        setup, clock = (
-            self.setup,
-            Clock.of(self.setup.times, dt, _MOST_STEPS if self.setup.options.dt else _MOST_DEFAULT_STEPS),
-        )
-        self.dt = float(clock.step_sizes.max())
-        self._stepper = Stepper(
-            setup.declared,
-            setup.binding,
-            clock,
-            Plan(self.compiled, METHODS[setup.options.method], memory=setup.memory()),
-        )
+        setup = self.setup
+        grid = StepGrid.of(self._times, dt, _MOST_STEPS if setup.options.dt else _MOST_DEFAULT_STEPS)
+        self.dt = float(grid.step_sizes.max())
+        self._run = FixedRun(setup, grid, Plan(setup.model, self.native, METHODS[setup.options.method]))
 
 
-def _refuse_unstable(clock: Clock, limit: StepLimit) -> None:
-    longest = float(clock.step_sizes.max())
-    if len(clock.times) > 1 and longest > limit.largest * (1 + 1e-9):
+def _with_infusions(setup: Setup) -> Floats:
+    """The requested times, and those between them at which an infusion begins or ends."""
+    times, infusions = setup.times, setup.model.declared.infusions
+    for knots in (series.times for name in infusions for series in setup.inputs[name].varying):
+        knots = knots[(knots > times[0]) & (knots < times[-1])]
+        after = times.searchsorted(knots)
+        is_new = np.minimum(times[after] - knots, knots - times[after - 1]) > 1e-12 * np.abs(knots)
+        times = np.union1d(times, knots[is_new])
+    return times
+
+
+def _refuse_unstable(grid: StepGrid, limit: StepLimit) -> None:
+    longest = float(grid.step_sizes.max())
+    if len(grid.times) > 1 and longest > limit.largest * (1 + 1e-9):
         # Rounded down, so that the advice can be typed back in.
         unit = 10.0 ** (math.floor(math.log10(limit.largest)) - 5)
         safe = math.floor(limit.largest * (1 + 1e-12) / unit) * unit
@@ -109,9 +128,9 @@ def _refuse_unstable(clock: Clock, limit: StepLimit) -> None:
         )
 
 
-def _left_bounds(failure: OutOfBounds, clock: Clock, bounds: Bounds) -> SimulationError:
+def _left_bounds(failure: OutOfBounds, grid: StepGrid, bounds: Bounds) -> SimulationError:
     problem = bounds.violation(failure.state) or "the state is out of bounds"
     return SimulationError(
-        f"At time {clock.time_of(failure.step):.9g}, {problem}. Either the step dt={clock.step_sizes.max():g} "
+        f"At time {grid.time_of(failure.step):.9g}, {problem}. Either the step dt={grid.step_sizes.max():g} "
         "is unstable and must be smaller, or a rate law takes what is not there or has no finite value."
     )

@@ -10,19 +10,19 @@ from crnflow._progress import tick
 from crnflow.codegen import Binding, Buffers, Copies, Tile, Tiling, aligned_zeros
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import Forcing
-from crnflow.solvers._outputs import RECORDS, Records
+from crnflow.solvers._outputs import RECORDS, SUMS, Records
 from crnflow.solvers._parallel import core_count, side_by_side
-from crnflow.solvers.fixed.clock import Clock, pieces
-from crnflow.solvers.fixed.passes import Passes, Plan, RegionPasses, Scratch
+from crnflow.solvers.fixed.grid import StepGrid, spans
+from crnflow.solvers.fixed.passes import Plan, RegionPasses, Scratch
 
 
-class TiledPasses(Passes):
+class TiledPasses:
     """The halo of a tile goes wrong from the outside in, so it may be what raises ``OutOfBounds``."""
 
     def __init__(
         self, tiling: Tiling, plan: Plan, binding: Binding, buffers: Buffers, limits: Limits | None = None
     ) -> None:
-        self.reach = tiling.depth // plan.stages
+        self.reach, self.levels = tiling.depth // plan.stages, 1
         self._tiles, self._value_count = tiling.tiles, len(buffers["values"])
         self._shares = [
             each.tolist()
@@ -41,15 +41,17 @@ class TiledPasses(Passes):
                     tile.region, plan, values, forcing, self.reach, checks, scratch
                 )
 
-    def advance(self, clock: Clock, first: int, last: int, state: Floats, records: Records) -> None:
+    def advance(self, grid: StepGrid, first: int, last: int, state: Floats, records: Records) -> None:
+        if first == last:
+            return
         states: dict[int, Floats] = {}
         self._each_tile(lambda number: states.update({number: _part(state, self._tiles[number])}))
-        for start, stop in pieces(first, last, self.reach):
+        for start, stop in spans(first, last, self.reach):
             for number, tile in enumerate(self._tiles if start > first else ()):
                 for here, there in tile.halo:
                     states[number][here] = state[there]
-            self._advance_tiles(clock, start, stop, states, state, records, stop == last)
-            tick("time", stop / clock.steps)
+            self._advance_tiles(grid, start, stop, states, state, records, stop == last)
+            tick("time", stop / grid.steps)
 
     def bars(self) -> Buffers:
         total = np.zeros(self._value_count)
@@ -60,7 +62,7 @@ class TiledPasses(Passes):
 
     def _advance_tiles(
         self,
-        clock: Clock,
+        grid: StepGrid,
         first: int,
         last: int,
         states: dict[int, Floats],
@@ -68,7 +70,7 @@ class TiledPasses(Passes):
         records: Records,
         final: bool,
     ) -> None:
-        rows, part = clock.part(first, last)
+        rows, part = grid.part(first, last)
         records = _touched(records, part, first)
 
         def work(number: int) -> None:
@@ -83,11 +85,11 @@ class TiledPasses(Passes):
 
         self._each_tile(work)
 
-    def _retreat_at_once(
-        self, clock: Clock, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
+    def retreat(
+        self, grid: StepGrid, first: int, last: int, state: Floats, state_bar: Floats, weights: Records
     ) -> None:
         """The adjoint is linear, so each tile takes back the weights on its own nodes alone, and they add up."""
-        rows, part = clock.part(first, last)
+        rows, part = grid.part(first, last)
         weights = _touched(weights, part, first)
         spilled: dict[int, list[tuple[Any, Floats]]] = {}
 
@@ -116,10 +118,10 @@ class TiledPasses(Passes):
         side_by_side(work_through, len(self._shares))
 
 
-def _touched(records: Records, part: Clock, first: int) -> Records:
+def _touched(records: Records, part: StepGrid, first: int) -> Records:
     """A snapshot is taken in an interval's first step, which most short spans do not hold."""
     if len(part.times) == 1 and part.first_steps[0] < first:
-        return {name: record for name, record in records.items() if name.endswith("_sums")}
+        return {name: record for name, record in records.items() if name in SUMS}
     return records
 
 

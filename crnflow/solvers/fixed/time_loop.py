@@ -14,7 +14,7 @@ from crnflow.solvers._forcing import (
     interpolate_inputs,
     interpolate_inputs_adjoint,
 )
-from crnflow.solvers.fixed.clock import Clock
+from crnflow.solvers.fixed.grid import StepGrid
 
 #: Each method's stages.
 METHODS = {"euler": 1, "ssprk3": 3}
@@ -39,7 +39,7 @@ class Workspace:
 
 @dataclass(frozen=True)
 class Recorded:
-    """A row for each of the clock's times, or none. Going backward, these are their weights in a loss.
+    """A row for each of the grid's times, or none. Going backward, these are their weights in a loss.
 
     A row may end before the labels.
     """
@@ -51,7 +51,7 @@ class Recorded:
 
 
 def march(
-    clock: Clock, work: Workspace, recorded: Recorded, first: int, last: int, interval: int, state: Floats, tape: Rows,
+    grid: StepGrid, work: Workspace, recorded: Recorded, first: int, last: int, interval: int, state: Floats, tape: Rows,
     bars: Rows, *, stages: int, backward: bool, doubled: bool, plain: bool,
 ) -> int:  # fmt: skip
     """Take the steps from ``first`` to before ``last``, beginning in ``interval``.
@@ -68,8 +68,8 @@ def march(
         tape[0][:] = state
     done = 0
     while done < last - first:
-        dt, opening, began = clock.step_sizes[interval], clock.first_steps[interval], clock.times[interval]
-        start, stop = max(first, opening), min(last, clock.first_steps[interval + 1])
+        dt, opening, began = grid.step_sizes[interval], grid.first_steps[interval], grid.times[interval]
+        start, stop = max(first, opening), min(last, grid.first_steps[interval + 1])
         for count in range(stop - start):
             step = stop - 1 - count if backward else start + count
             origin = row

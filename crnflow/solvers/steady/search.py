@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from crnflow._arrays import Floats, whole
-from crnflow.codegen import runnable
+from crnflow.codegen import compiled_model, runnable
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import STEP, TIME, Model, Unrolling, declaration, references
 from crnflow.solvers._equations import equations_of, evaluate_each
@@ -18,8 +18,8 @@ from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options
+from crnflow.solvers.adaptive.resting import jacobian_at
 from crnflow.solvers.adaptive.sparsity import linear_of
-from crnflow.solvers.steady.relaxing import jacobian_at
 from crnflow.symbolic import left_null_space, structure
 
 _ITERATIONS = 60
@@ -118,19 +118,19 @@ class _Search:
         self._model, self._parameters = model, parameters
         problem = Problem(model, initial, [0.0], parameters, Options("auto"))
         declared, self._layout, self._bounds = problem.declared, problem.layout, problem.bounds
-        read = {
-            each.name
-            for flow in declared.flows.values()
-            if flow.equation.changes
-            for each in references(flow.rate)
-        }
+        laws = declared.with_reductions(
+            *(flow.rate for flow in declared.flows.values() if flow.equation.changes)
+        )
+        read = {reference.name for reference in references(*laws)}
         if read & {TIME, STEP} or len(problem.binding.feeds) or declared.events:
             raise ModelError(
                 "A steady state needs laws that read neither t nor dt, and no time series, doses or events."
             )
-        self._compiled, self._slots = problem.solver.compiled, self._layout.state_slots.ravel()
-        self._equations = equations_of(self._layout, problem.binding, problem.buffers, self._compiled)
-        self._linear = linear_of(declared, self._compiled)
+        self._native, self._slots = problem.solver.native, self._layout.state_slots.ravel()
+        self._equations = equations_of(
+            compiled_model(declared), problem.binding, problem.buffers, self._native
+        )
+        self._linear = linear_of(compiled_model(declared), self._native)
         self.start = problem.solve().records["states"][0, self._slots]
         self._scales = np.repeat(self._bounds.scales, self._layout.node_count)
         self._floors = np.repeat(
@@ -181,7 +181,7 @@ class _Search:
     def guess(self, random: np.random.Generator) -> Floats:
         signs = np.where(self._floors < 0, random.choice([-1, 1], len(self._scales)), 1)
         guess = signs * self._scales * 10 ** random.uniform(-3, 3, len(self._scales))
-        most = np.concatenate([self._bounds.most[name] for name in self._model.species])
+        most = np.concatenate([self._bounds.most[name] for name in self._layout.species])
         return np.where(np.isfinite(most), most * random.random(len(most)), guess)
 
     def same(self, first: Floats, second: Floats, tolerance: float = _SAME) -> bool:
@@ -189,25 +189,23 @@ class _Search:
 
     def describe(self, state: Floats) -> SteadyState:
         named, declared = self._named(state), declaration(self._given)
-        if declared.over:
-            variants = declared.derived(Unrolling).keys
-            named = {
-                name: np.column_stack([named[str(each)] for each in variants(name)]).reshape(
-                    -1, *declared.shape_of(name)
-                )
-                for name in self._given.species
-            }
+        if declared.over or declared.supports:
+            variants, written = Unrolling(declared).keys, named
+            named = {}
+            for name in declared.aliased(declared.species):
+                columns = np.column_stack([written[str(variant)] for variant in variants(name)])
+                named[name] = columns[declared.nodes_of(name)].reshape(-1, *declared.shape_of(name))
         run = Run(Problem(self._given, named, [0.0], self._given_parameters, Options("auto")).solve())
         return SteadyState(named, *self._stability(state), run)
 
     def _named(self, state: Floats) -> dict[str, Floats]:
-        return dict(zip(self._model.species, state.reshape(-1, self._layout.node_count).copy(), strict=True))
+        return dict(zip(self._layout.species, state.reshape(-1, self._layout.node_count).copy(), strict=True))
 
     def _evaluated(self, state: Floats) -> tuple[Floats, Floats]:
         """The state as the kernels hold it, with its clamps, and its rate of change."""
         y, change = np.zeros((2, 1, self._layout.sizes["state"]))
         y[0, self._slots] = state
-        runnable(evaluate_each, self._compiled)(self._equations, np.zeros(1), y, change)
+        runnable(evaluate_each, self._native)(self._equations, np.zeros(1), y, change)
         return y[0], change[0]
 
     def _rates(self, state: Floats) -> Floats:
@@ -215,7 +213,7 @@ class _Search:
 
     def _jacobian(self, state: Floats) -> Any:
         y = self._evaluated(state)[0]
-        *places, slopes = jacobian_at(self._linear, 0.0, self._equations.values, y, self._compiled)
+        *places, slopes = jacobian_at(self._linear, 0.0, self._equations.values, y, self._native)
         return scipy.sparse.csc_array(
             (slopes, tuple(map(self._slots.searchsorted, places))), shape=(len(state),) * 2
         )

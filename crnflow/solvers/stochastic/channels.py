@@ -10,21 +10,22 @@ import sympy
 from crnflow._arrays import Floats, Ints
 from crnflow.codegen import (
     CompiledKernel,
+    CompiledModel,
     Kernel,
     Law,
-    Layout,
     compile_function,
     evaluated,
     lower_firing,
     lower_propensity,
 )
 from crnflow.errors import ModelError
-from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, references
-from crnflow.solvers.stochastic.gillespie import Network
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reduction, Reference, check_room, references
+from crnflow.solvers.stochastic.gillespie import HOWS, ChannelGraph
 from crnflow.symbolic import runs_backward
 
 _HIGHEST_ORDER = 100
 _FEW = 16  # channels and counts, which then get a kernel of their own
+_NONE = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -37,66 +38,92 @@ class _Propensity:
 
 
 class Channels:
-    """The vector ``z`` holds the counts, each count's volume, 0, 1 and ``values``.
+    """The vector ``z`` holds the counts, the derived values, the volume of each of those, 0, 1 and ``values``.
 
-    Free space is counted like a species.
+    Free space is counted like a species. The *derived* values are the reductions that laws read, and if ``averaged``
+    also the read-outs, so that they are integrated as the counts are. Each is worked out from rows for its terms, which
+    follow those of the channels.
     """
 
-    def __init__(self, declared: Declaration) -> None:
-        self._declared, self._layout = declared, declared.derived(Layout)
-        self.names = [*declared.species, *declared.free_spaces]
+    def __init__(self, model: CompiledModel, averaged: frozenset[str] = frozenset()) -> None:
+        self._declared = declared = model.declared
+        self._layout, self.reactions = model.layout, list(declared.reactions.values())
+        derived = _derived(declared, averaged)
+        self.counted = [*declared.species, *declared.free_spaces]
+        self.names = [*self.counted, *derived]
         self._rows = {name: row for row, name in enumerate(self.names)}
-        self.size = len(self.names) * self._layout.node_count
+        self.size, self.first_derived = (
+            len(names) * self._layout.node_count for names in (self.names, self.counted)
+        )
         self.zero, self.first_value = 2 * self.size, 2 * self.size + 2
         #: Whether each count is a reservoir, which no event changes and which need not be whole.
-        self.held = declared.reservoirs.ravel()
-        self.reactions = list(declared.reactions.values())
+        self.held = np.pad(declared.reservoirs.ravel(), (0, self.size - self.first_derived))
         self._propensities = [self._propensity(reaction) for reaction in self.reactions]
         firsts = np.cumsum([0, *(len(reaction.sites) for reaction in self.reactions)]).tolist()
         #: Each reaction's channels.
         self.spans, self.count = [*map(slice, firsts, firsts[1:])], firsts[-1]
         #: For each channel, its node's volume if it is local.
-        self.volumes = np.concatenate(
-            [
-                [],
-                *(
-                    np.ones(len(each.sites))
-                    if each.indices
-                    else declared.compartments.volumes[each.nodes_at(())]
-                    for each in self.reactions
-                ),
-            ]
-        )
+        self.volumes = np.ones(self.count)
+        for reaction, span in zip(self.reactions, self.spans, strict=True):
+            if not reaction.indices:
+                self.volumes[span] = declared.compartments.volumes[reaction.nodes_at(())]
         self.gains = self._changes()
-        self.few = 0 < self.count <= _FEW and self.size <= _FEW
+        self.few = 0 < self.count <= _FEW and self.size <= _FEW and not derived
 
+        terms = [term for reduction in derived.values() for term in reduction.terms]
+        self._tabulate([*self._propensities, *map(self._term, terms)], [*self.reactions, *terms])
+        targets = np.concatenate(
+            [_NONE, *(self.derived_slots(term.name)[term.sites.nodes[-1]] for term in terms)]
+        )
+        hows = np.repeat(
+            [HOWS.index(reduction.how) for reduction in derived.values()], self._layout.node_count
+        )
+        self._tables = [*self._dependencies(targets, len(derived)), hows.astype(np.int64)]
+        self._graphs: dict[tuple[bool, bool], ChannelGraph] = {}
+
+    def graph(self, native: bool, few: bool) -> ChannelGraph:
+        if (native, few) not in self._graphs:
+            graph = ChannelGraph(
+                self._kernel(native, few), self._reads.shape[1], self.first_derived, *self._tables
+            )
+            self._graphs.setdefault((native, few), graph)
+        return self._graphs[native, few]
+
+    def derived_slots(self, name: str) -> Ints:
+        return self._rows[name] * self._layout.node_count + np.arange(self._layout.node_count)
+
+    def _tabulate(self, propensities: list[_Propensity], families: list[Reaction]) -> None:
+        """A row of ``reads`` for each site of each family."""
         laws: dict[Law, int] = {}
         tables = [
-            self._table(each, span.stop - span.start, laws)
-            for each, span in zip(self._propensities, self.spans, strict=True)
+            self._table(one, len(family.sites), laws)
+            for one, family in zip(propensities, families, strict=True)
         ]
-        self._laws = [*laws]
-        self._reads = np.full((self.count, max((each.shape[1] for each in tables), default=1)), self.zero)
-        for table, span in zip(tables, self.spans, strict=True):
-            self._reads[span, : table.shape[1]] = table
-        readers, columns = np.nonzero(self._reads[:, 1:] < self.size)
-        reading = scipy.sparse.csr_array(
-            (np.ones(len(readers)), (self._reads[readers, 1 + columns], readers)),
-            shape=(self.size, self.count),
+        self._laws, width = [*laws], max((table.shape[1] for table in tables), default=1)
+        padded = (
+            np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=self.zero)
+            for table in tables
         )
-        affected, gains = (abs(self.gains) @ reading).tocsr().sorted_indices(), self.gains
-        self._tables = [
-            each.astype(each.dtype.kind + "8")
-            for each in (gains.indptr, gains.indices, gains.data, affected.indptr, affected.indices)
-        ]
-        self._networks: dict[tuple[bool, bool], Network] = {}
+        self._reads = np.vstack([_NONE.reshape(0, width), *padded])
 
-    def network(self, compiled: bool, few: bool) -> Network:
-        if (compiled, few) not in self._networks:
-            self._networks[compiled, few] = Network(
-                self._kernel(compiled, few), self._reads.shape[1], *self._tables
-            )
-        return self._networks[compiled, few]
+    def _dependencies(self, targets: Ints, depth: int) -> list[Any]:
+        """The arrays of a ``ChannelGraph``. The terms go into the slots ``targets``, and nest at most ``depth`` deep."""
+        rows, columns = np.nonzero(self._reads[:, 1:] < self.size)
+        reading = _links(self._reads[rows, 1 + columns], rows, (self.size, len(self._reads)))
+        terms = _links(targets, self.count + np.arange(len(targets)), reading.shape)
+        changed = reached = self.gains.astype(bool)
+        for _ in range(depth):
+            reached = changed + reached @ (reading @ terms.T)
+        reading, stale = reading[:, : self.count], reached[:, self.first_derived :]
+        if depth:
+            cure = "A reduction over very many nodes makes each firing change all reactions."
+            check_room((reached @ reading.sum(axis=1)).sum(), "This stochastic run", copies=3, cure=cure)
+        lists = (self.gains, reached @ reading, stale, terms[self.first_derived :])
+        sorted_lists = (scipy.sparse.csr_array(matrix).sorted_indices() for matrix in lists)
+        return [
+            self.gains.data,
+            *(part.astype(np.int64) for one in sorted_lists for part in (one.indptr, one.indices)),
+        ]
 
     def factors(self, z: Floats) -> Floats:
         found = np.empty(self.count)
@@ -114,7 +141,7 @@ class Channels:
         nodes = [self._declared.compartments.nodes[n] for n in reaction.sites.nodes[:, channel - span.start]]
         return f"{_named(reaction)} at {'node' if len(nodes) == 1 else 'nodes'} {', '.join(map(repr, nodes))}"
 
-    def _kernel(self, compiled: bool, few: bool) -> Kernel:
+    def _kernel(self, native: bool, few: bool) -> Kernel:
         def channel(row: Ints) -> tuple[sympy.Expr, dict[sympy.Symbol, int]]:
             law, symbols = self._laws[row[0]]
             return law, dict(zip(symbols, row[1:].tolist(), strict=False))
@@ -123,7 +150,7 @@ class Channels:
             (law, slots), z = channel(self._reads[arguments[1] // self._reads.shape[1]]), arguments[0]
             return evaluated(law, {symbol: z[slot] for symbol, slot in slots.items()})  # type: ignore[return-value]
 
-        if not compiled:
+        if not native:
             return interpreted
         function = (
             lower_firing([*map(channel, self._reads)], self.gains.toarray())
@@ -147,24 +174,31 @@ class Channels:
     def _slots(self, reaction: Reaction, term: Reference) -> Ints:
         return self._rows[term.name] * self._layout.node_count + reaction.nodes_at(term.indices)
 
-    def _propensity(self, reaction: Reaction) -> _Propensity:
-        self._refuse_inexact(reaction)
+    def _in_counts(self, family: Reaction, law: sympy.Expr) -> tuple[_Propensity, list[sympy.Symbol]]:
+        """A law of the concentrations as one of the slots of z, and those of its symbols that firings change."""
         slots: dict[sympy.Symbol, Ints | int] = {}
-        moving, concentrations = [], {}
-        for reference in references(reaction.rate):
+        concentrations = {}
+        for reference in references(family.rate):
             if reference.name in self._rows:
-                at = self._slots(reaction, reference)
-                volume = sympy.Symbol(f"<volume of {reference}>", real=True)
+                at, volume = (
+                    self._slots(family, reference),
+                    sympy.Symbol(f"<volume of {reference}>", real=True),
+                )
                 slots |= {reference.symbol: at, volume: self.size + at}
                 concentrations[reference.symbol] = reference.symbol / volume
-                moving.append(reference.symbol)
             else:
-                slots[reference.symbol] = self.first_value + self._layout.value_slots(
-                    reaction.name, reference
-                )
-        propensity = (reaction.rate if reaction.constant is None else reaction.constant).xreplace(
-            concentrations
+                slots[reference.symbol] = self.first_value + self._layout.value_slots(family, reference)
+        return _Propensity(sympy.S.One, law.xreplace(concentrations), slots), [*concentrations]
+
+    def _term(self, term: Reaction) -> _Propensity:
+        return self._in_counts(term, term.rate)[0]
+
+    def _propensity(self, reaction: Reaction) -> _Propensity:
+        self._refuse_inexact(reaction)
+        whole, moving = self._in_counts(
+            reaction, reaction.rate if reaction.constant is None else reaction.constant
         )
+        propensity, slots = whole.law, whole.slots
         for number, (term, order) in enumerate(
             () if reaction.constant is None else reaction.equation.reactants
         ):
@@ -204,10 +238,11 @@ class Channels:
         entries = np.concatenate(gains).astype(float), (np.concatenate(channels), np.concatenate(slots))
         matrix = scipy.sparse.csr_array(entries, shape=(self.count, self.size))
         matrix.eliminate_zeros()
+        matrix.sort_indices()
         return matrix
 
     def _refuse_inexact(self, reaction: Reaction) -> None:
-        read = {reference.name for reference in references(reaction.rate)}
+        read = {reference.name for reference in references(*self._declared.with_reductions(reaction.rate))}
         terms = reaction.equation.reactants + reaction.equation.products
         if read & {TIME, STEP}:
             problem = (
@@ -224,6 +259,26 @@ class Channels:
         else:
             return
         raise ModelError(f"A stochastic run is not possible: {_named(reaction)} {problem}.")
+
+
+def _derived(declared: Declaration, averaged: frozenset[str]) -> dict[str, Reduction]:
+    """Each after those that it reads. An expression is the sum of its one term."""
+    laws = [
+        flow.rate for name, flow in declared.flows.items() if name in declared.reactions or name in averaged
+    ]
+    read = (
+        {reference.name for reference in references(*declared.with_reductions(*laws))}
+        if declared.reductions
+        else ()
+    )
+    reductions = {name: reduction for name, reduction in declared.reductions.items() if name in read}
+    return reductions | {
+        name: Reduction("sum", (one,)) for name, one in declared.expressions.items() if name in averaged
+    }
+
+
+def _links(rows: Ints, columns: Ints, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
 def _named(reaction: Reaction) -> str:

@@ -1,6 +1,7 @@
 """Tau-leaping and the chemical Langevin equation, as one routine on the channels of Gillespie's method.
 
-A leap is as long as Cao, Gillespie and Petzold allow, and takes its propensities from its expected midpoint.
+A leap is as long as Cao, Gillespie and Petzold allow (J. Chem. Phys. 124, 2006),
+ and takes its propensities from its expected midpoint.
 """
 
 import math
@@ -10,11 +11,10 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import Rows
-from crnflow.solvers.stochastic.gillespie import Network, Outcome, Walk, record
+from crnflow.solvers.stochastic.gillespie import NEARLY_ALL, ChannelGraph, Walk, WalkStatus, derive, record
 from crnflow.solvers.stochastic.random_numbers import exponential, normal, poisson, uniform
 
 _CRITICAL = 10.0  # firings that would use a reactant up; such a channel fires singly
-_NEARLY_ALL = 1 - 2e-15
 
 
 @dataclass(frozen=True)
@@ -26,29 +26,30 @@ class Leaps:
 
 
 def leap(
-    network: Network, walk: Walk, leaps: Leaps, factors: Floats, end: float, budget: int, *, whole: bool
+    graph: ChannelGraph, walk: Walk, leaps: Leaps, factors: Floats, end: float, budget: int, *, whole: bool
 ) -> int:
     """Up to ``budget`` leaps before ``end``. Firings are ``whole`` and Poisson's, or else normal."""
     size = len(walk.states[0])
-    counts, before, drift = walk.z[:size], leaps.counts[0], leaps.counts[1]
+    counts, before, drift, middle = walk.z[:size], leaps.counts[0], leaps.counts[1], leaps.counts[2]
     rates, singly = leaps.channels[0], leaps.channels[1]
     for _ in range(budget):
         record(walk, walk.t)
         if walk.t >= end:
-            return Outcome.SPAN_ENDED
-        if not _set_rates(network, walk, factors, rates, not whole):
-            return Outcome.BAD_PROPENSITY
+            return WalkStatus.SPAN_ENDED
+        if not _set_rates(graph, walk, factors, rates, not whole):
+            return WalkStatus.BAD_PROPENSITY
         stop = min(end, walk.times[walk.row])
-        tau = min(stop - walk.t, _longest_leap(network, leaps, counts, whole=whole))
+        tau = min(stop - walk.t, _longest_leap(graph, leaps, counts, whole=whole))
         critical, chosen = np.sum(singly), -1
         if critical > 0.0:
             wait = exponential(walk.stream) / critical
             if wait < tau:
-                tau, chosen = wait, _pick(singly, _NEARLY_ALL * critical * uniform(walk.stream))
+                tau, chosen = wait, _pick(singly, NEARLY_ALL * critical * uniform(walk.stream))
         before[:] = counts
         counts[:] = np.maximum(before + 0.5 * tau * drift, 0.0)
-        if not _set_rates(network, walk, factors, rates, True):
-            return Outcome.BAD_PROPENSITY
+        if not _set_rates(graph, walk, factors, rates, True):
+            return WalkStatus.BAD_PROPENSITY
+        middle[:] = counts
         counts[:] = before
         for channel in range(len(rates)):
             firings, mean = float(channel == chosen), rates[channel] * tau
@@ -56,23 +57,25 @@ def leap(
                 firings = (
                     poisson(walk.stream, mean) if whole else mean + math.sqrt(mean) * normal(walk.stream)
                 )
-            firings = _fire(network, counts, channel, firings, whole=whole)
+            firings = _fire(graph, counts, channel, firings, whole=whole)
             if channel == chosen and not firings:
                 walk.channel = channel
-                return Outcome.NEGATIVE_COUNT
+                return WalkStatus.NEGATIVE_COUNT
             if len(walk.firings):
                 walk.firings[walk.row - 1, channel] += firings
         walk.t = stop if tau >= stop - walk.t else walk.t + tau
         if len(walk.since):
-            walk.state_sums[walk.row - 1][:] += tau * (before + 0.5 * tau * drift) / walk.z[size : 2 * size]
+            walk.state_sums[walk.row - 1][:] += tau * middle / walk.z[size : 2 * size]
             walk.since[:] = walk.t
-    return Outcome.PAUSED
+    return WalkStatus.PAUSED
 
 
-def _set_rates(network: Network, walk: Walk, factors: Floats, rates: Floats, fractional: bool) -> bool:
+def _set_rates(graph: ChannelGraph, walk: Walk, factors: Floats, rates: Floats, fractional: bool) -> bool:
     """Between whole counts a falling factorial may be negative, which stands for zero."""
+    for number in range(len(graph.hows)):
+        derive(graph, walk.z, number)
     for channel in range(len(rates)):
-        law = network.kernel(walk.z, channel * network.read_width)
+        law = graph.kernel(walk.z, channel * graph.read_width)
         rates[channel] = factors[channel] * (max(law, 0.0) if fractional and law > -1.0 else law)
         if not 0.0 <= rates[channel] < np.inf:
             walk.channel, walk.tree[walk.leaves + channel] = channel, rates[channel]
@@ -80,20 +83,20 @@ def _set_rates(network: Network, walk: Walk, factors: Floats, rates: Floats, fra
     return True
 
 
-def _longest_leap(network: Network, leaps: Leaps, counts: Floats, *, whole: bool) -> float:
+def _longest_leap(graph: ChannelGraph, leaps: Leaps, counts: Floats, *, whole: bool) -> float:
     """Notes the rates of the channels that fire singly, and the drift of each count under the others."""
     rates, singly, drift, variance = leaps.channels[0], leaps.channels[1], leaps.counts[1], leaps.counts[2]
     drift[:] = 0.0
     variance[:] = 0.0
     for channel in range(len(rates)):
-        first, last = network.change_starts[channel], network.change_starts[channel + 1]
+        first, last = graph.change_starts[channel], graph.change_starts[channel + 1]
         singly[channel] = 0.0
         for n in range(first, last if whole else first):
-            if counts[network.changed[n]] + _CRITICAL * network.gains[n] < 0.0:
+            if counts[graph.changed[n]] + _CRITICAL * graph.gains[n] < 0.0:
                 singly[channel] = rates[channel]
         for n in range(first, first if singly[channel] else last):
-            drift[network.changed[n]] += network.gains[n] * rates[channel]
-            variance[network.changed[n]] += network.gains[n] ** 2 * rates[channel]
+            drift[graph.changed[n]] += graph.gains[n] * rates[channel]
+            variance[graph.changed[n]] += graph.gains[n] ** 2 * rates[channel]
     tau = leaps.longest
     for slot in range(len(counts)):
         # Half the share, as for a reaction of second order; and a fraction of one, where counts are not whole anyway.
@@ -113,14 +116,14 @@ def _pick(rates: Floats, target: float) -> int:
     return chosen
 
 
-def _fire(network: Network, counts: Floats, channel: int, firings: float, *, whole: bool) -> float:
+def _fire(graph: ChannelGraph, counts: Floats, channel: int, firings: float, *, whole: bool) -> float:
     """As many of them as leave no count negative."""
-    first, last = network.change_starts[channel], network.change_starts[channel + 1]
+    first, last = graph.change_starts[channel], graph.change_starts[channel + 1]
     for n in range(first, last):
-        if counts[network.changed[n]] + firings * network.gains[n] < 0.0:
-            firings = -counts[network.changed[n]] / network.gains[n]
+        if counts[graph.changed[n]] + firings * graph.gains[n] < 0.0:
+            firings = -counts[graph.changed[n]] / graph.gains[n]
             if whole:
                 firings = float(int(firings))
     for n in range(first, last):
-        counts[network.changed[n]] = max(0.0, counts[network.changed[n]] + firings * network.gains[n])
+        counts[graph.changed[n]] = max(0.0, counts[graph.changed[n]] + firings * graph.gains[n])
     return firings

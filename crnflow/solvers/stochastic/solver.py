@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, positive, whole
-from crnflow.codegen import Buffers, Layout, evaluated
-from crnflow.errors import ModelError
-from crnflow.model import Reference, references
+from crnflow.codegen import Buffers, evaluated
+from crnflow.errors import ModelError, SimulationError
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
@@ -21,7 +22,15 @@ from crnflow.solvers.stochastic.ensemble import Ensemble
 
 MOST_RECORDED = 2_000_000_000  # numbers
 _REMOTE_BATCHES = 64
+_MOST_LEAPS = 10**11
 _SHARE = 0.03  # by which a propensity may change in a leap
+
+
+def _names(declared: Declaration, flows: Iterable[Reaction]) -> set[Any]:
+    """All that some flows read."""
+    return {
+        reference.name for reference in references(*declared.with_reductions(*(flow.rate for flow in flows)))
+    }
 
 
 class Gillespie(Solver):
@@ -30,21 +39,25 @@ class Gillespie(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        options, declared = setup.options, setup.declared
+        options, declared = setup.options, setup.model.declared
         if not isinstance(options.seed, int | np.integer) or options.seed < 0:
             raise ModelError(f"The seed must be a whole number of at least 0, not {options.seed!r:.60}.")
         self._seed, self._runs = int(options.seed), 1 if options.runs is None else whole(options.runs, "runs")
-        self._layout, self._channels = declared.derived(Layout), declared.derived(Channels)
+        self._layout = setup.model.layout
+        setup.model.cached(Channels, frozenset())  # which refuses what cannot be run
         self._executor = options.executor
-        read = {each.name for reaction in declared.reactions.values() for each in references(reaction.rate)}
-        for key, given in setup.inputs.items():
-            if (key in read or key in declared.clamps) and not all(
-                series.stepwise for series in given.varying
-            ):
-                raise ModelError(
-                    f"A stochastic run is exact only for rates that change in steps, and {key!r} changes linearly. "
-                    "Give its TimeSeries interpolation='step'."
-                )
+        linear = {
+            key for key, given in setup.inputs.items() if not all(one.stepwise for one in given.varying)
+        }
+        for key in linear and linear & {*_names(declared, declared.reactions.values()), *declared.clamps}:
+            raise ModelError(
+                f"A stochastic run is exact only for rates that change in steps, and {key!r} changes linearly. "
+                "Give its TimeSeries interpolation='step'."
+            )
+        drifting = {TIME, STEP, *linear}
+        self.unaveraged = {
+            name for name, one in declared.readouts.items() if drifting & _names(declared, [one])
+        }
 
     def forward(
         self,
@@ -53,26 +66,29 @@ class Gillespie(Solver):
         bounds: Bounds | None = None,
         traced: bool = False,
     ) -> Result:
-        setup, channels, layout = self.setup, self._channels, self._layout
+        setup, layout, readouts = self.setup, self._layout, self.setup.model.declared.readouts
+        averaged = frozenset(readouts.keys() - self.unaveraged if "flux_sums" in wanted else ())
+        channels = setup.model.cached(Channels, averaged)
         times, knots = setup.times, setup.binding.knots
         if self._runs * len(times) * channels.size > MOST_RECORDED:
             raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
         ends = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]]).tolist()
         states = buffers["state"][None] if setup.ensemble_starts is None else setup.ensemble_starts
-        starts = np.array([self._start(buffers | {"state": state}) for state in states])
+        starts = np.array([self._start(channels, buffers | {"state": state}) for state in states])
         start, resumed = starts[0], setup.resumed
         spans = [
-            (begin, end, *self._settings(start, buffers, begin))
+            (begin, end, *self._settings(channels, start, buffers, begin))
             for begin, end in itertools.pairwise([*ends, ends[-1]])
         ]
         ensemble = Ensemble(
-            setup.declared,
+            setup.model,
+            averaged,
             times,
             starts,
             spans,
             self._seed,
-            self.compiled,
-            frozenset(wanted),
+            self.native,
+            frozenset([*wanted, "state_sums"] if averaged else wanted),
             self._leaping,
             resumed.memories if resumed else (),
             resumed.pieces if resumed else 0,
@@ -94,9 +110,9 @@ class Gillespie(Solver):
         }
         if "fluxes" in wanted:
             rows = records["states"].reshape(-1, layout.sizes["state"])
-            equations = equations_of(layout, setup.binding, buffers, self.compiled, rated=True)
+            equations = equations_of(setup.model, setup.binding, buffers, self.native, rated=True)
             (fluxes,) = read_fluxes(
-                equations, layout.sizes["rates"], self.compiled, np.tile(times, self._runs), rows[None]
+                equations, layout.sizes["rates"], self.native, np.tile(times, self._runs), rows[None]
             )
             records["fluxes"] = fluxes.reshape(self._runs, len(times), -1)
         if "flux_sums" in wanted:
@@ -107,6 +123,9 @@ class Gillespie(Solver):
                 records["flux_sums"][..., layout.rate_slots(reaction.name)] = (
                     firings[..., span] / channels.volumes[span]
                 )
+            for name in averaged:
+                slots = channels.derived_slots(name)[readouts[name].sites.nodes[0]]
+                records["flux_sums"][..., layout.rate_slots(name)] = sums[..., slots]
         found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
         return Result(found, log if setup.options.runs else log[:, :3], tuple(itertools.chain(*memories)))
 
@@ -117,16 +136,21 @@ class Gillespie(Solver):
         states[..., slots] = rows[..., : len(slots)]
         return states
 
-    def _start(self, buffers: Buffers) -> Floats:
+    def _start(self, channels: Channels, buffers: Buffers) -> Floats:
         """``z`` at the first time."""
-        declared, channels, layout = self.setup.declared, self._channels, self._layout
+        declared, layout, derived = (
+            self.setup.model.declared,
+            self._layout,
+            channels.size - channels.first_derived,
+        )
         concentrations = self._with_free_space(
             buffers["state"], values_at(self.setup.binding, buffers, self.setup.times[0])
         )
         volumes = np.concatenate(
-            [declared.compartments.volumes * self._size(name) for name in channels.names]
+            [declared.compartments.volumes * self._size(name) for name in channels.counted]
+            + [np.ones(derived)]
         )
-        counts = concentrations * volumes
+        counts = np.pad(concentrations, (0, derived)) * volumes
         fixed = np.ones(channels.size, dtype=bool)
         fixed[channels.gains.indices] = (
             self.setup.options.method == "langevin"
@@ -139,14 +163,21 @@ class Gillespie(Solver):
                 f"A stochastic run needs whole counts, but {channels.names[row]!r} has the fractional or negative count "
                 f"{counts[slot]:.9g} at node {declared.compartments.nodes[node]!r}. A count is concentration × volume."
             )
+        if self.setup.options.method == "ssa" and counts[~fixed].max(initial=0) > 2**53:
+            raise ModelError(
+                f"A count of {counts[~fixed].max():.3g} is too large to change one at a time. "
+                "Use method='tau-leap' or 'auto'."
+            )
         counts = np.where(fixed, counts, np.abs(np.rint(counts)))
         return np.concatenate([counts, volumes, [0.0, 1.0], buffers["values"]])
 
-    def _settings(self, start: Floats, buffers: Buffers, time: float) -> tuple[Floats, Floats, Floats]:
+    def _settings(
+        self, channels: Channels, start: Floats, buffers: Buffers, time: float
+    ) -> tuple[Floats, Floats, Floats]:
         """From ``time`` on: the values, the reservoirs' concentrations and the channels' factors."""
-        channels, values = self._channels, values_at(self.setup.binding, buffers, time)
+        values = values_at(self.setup.binding, buffers, time)
         z = np.concatenate([start[: channels.first_value], values])
-        reservoirs = self._with_free_space(buffers["state"], values)[channels.held]
+        reservoirs = self._with_free_space(buffers["state"], values)[channels.held[: channels.first_derived]]
         return values, reservoirs, channels.factors(z)
 
     def _with_free_space(self, state: Floats, values: Floats) -> Floats:
@@ -155,12 +186,12 @@ class Gillespie(Solver):
         spaces = [
             self.setup.bounds.capacities[name]
             - sum(size * state[layout.row(species)] for species, size in space.sizes)
-            for name, space in self.setup.declared.free_spaces.items()
+            for name, space in self.setup.model.declared.free_spaces.items()
         ]
         return np.concatenate([*layout.by_species(state), *spaces])
 
     def _size(self, name: str) -> Floats | float:
-        declared = self.setup.declared
+        declared = self.setup.model.declared
         size = declared.size(Reference(name))
         read = references(size)
         if any(each.name not in declared.parameters or self.setup.inputs[each.name].varying for each in read):
@@ -180,6 +211,10 @@ class Leaping(Gillespie):
         if not 1e-6 <= share < 1:
             raise ModelError(
                 f"For leaps, rtol must be between 1e-06 and 1, not {share:g}. The default is {_SHARE}."
+            )
+        if options.dt is not None and np.ptp(setup.times) > _MOST_LEAPS * positive(options.dt, "dt"):
+            raise SimulationError(
+                f"A step of {options.dt:g} needs over {_MOST_LEAPS:.0e} leaps. Leave dt out."
             )
         self._leaping = (
             share,

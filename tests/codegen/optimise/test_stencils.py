@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from models import BACKENDS, chain, declared
 
 import crnflow as cf
-from crnflow.codegen import Layout
+from crnflow.codegen import compiled_model
 from crnflow.model import declaration
-from crnflow.solvers.fixed import passes, stepper
+from crnflow.solvers.fixed import passes, pieces
 
 
 def road(random):
@@ -55,7 +55,7 @@ def agree(model, random, times, keys):
 @pytest.mark.parametrize("threads", ["1", "2"])
 @pytest.mark.parametrize("build", [road, dish])
 def test_stretches_and_checkpoints_give_the_steps_and_gradient_of_numpy(build, threads, monkeypatch):
-    monkeypatch.setattr(stepper, "WHOLE_TAPE", 0)
+    monkeypatch.setattr(pieces, "WHOLE_TAPE", 0)
     monkeypatch.setattr(passes, "_CACHED_TAPE", 0)
     monkeypatch.setenv("CRNFLOW_THREADS", threads)
     random = np.random.default_rng(0)
@@ -86,7 +86,7 @@ def test_diagonals_with_gaps_and_loose_edges_give_what_numpy_does(nodes, far, ga
 
 def test_chains_of_any_length_share_a_kernel_and_so_do_grids():
     def pattern(model):
-        return declaration(model).derived(Layout).pattern
+        return compiled_model(declaration(model)).layout.pattern
 
     def diffusing(graph):
         return pattern(declared("A", {"A[i] -> A[j]": 1.0}, graph))

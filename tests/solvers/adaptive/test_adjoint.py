@@ -5,7 +5,7 @@ import scipy.linalg
 from models import BACKENDS, brusselator, central_difference, declared, robertson
 
 import crnflow as cf
-from crnflow.solvers import _reversing
+from crnflow.solvers import _checkpoints
 from crnflow.solvers.adaptive import integration
 
 
@@ -70,7 +70,7 @@ def test_checkpoints_of_several_levels_give_the_same_gradient(monkeypatch, metho
         )
 
     whole = gradient()
-    for module in (_reversing, integration):
+    for module in (_checkpoints, integration):
         monkeypatch.setattr(module, "LEVEL_FLOATS", 1)
     assert gradient() == pytest.approx(whole, rel=1e-6)
 

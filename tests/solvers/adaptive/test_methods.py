@@ -10,6 +10,7 @@ import scipy.linalg
 from models import BACKENDS, brusselator, declared, robertson
 
 import crnflow as cf
+from crnflow.codegen import compiled_model
 from crnflow.model import declaration
 from crnflow.solvers.adaptive import integration, sparsity
 
@@ -94,7 +95,7 @@ def test_stiff_diffusion_matches_the_matrix_exponential_with_each_kind_of_factor
 
 def test_the_factors_of_a_hub_do_not_fill_in():
     model = declared("A", {"A[i] -> A[j]": 1.0}, nx.star_graph(200))
-    assert len(declaration(model).derived(sparsity.pattern_of).columns) == 201 + 2 * 200
+    assert len(compiled_model(declaration(model)).cached(sparsity.pattern_of).columns) == 201 + 2 * 200
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -4,10 +4,11 @@ import pytest
 from models import chain
 
 import crnflow as cf
-from crnflow.codegen import tiling_of
-from crnflow.codegen.optimise import tiles
+from crnflow.codegen import compiled_model
+from crnflow.codegen.schedule import tiles
 from crnflow.model import declaration
-from crnflow.solvers.fixed import passes, stepper
+from crnflow.solvers import _checkpoints
+from crnflow.solvers.fixed import pieces
 
 GRAPHS = {
     "ring": lambda: nx.cycle_graph(12_000, create_using=nx.DiGraph),
@@ -31,9 +32,9 @@ def mixed_model(graph, random):
 
 @pytest.mark.parametrize(("shape", "method"), [("ring", "euler"), ("strip", "euler"), ("strip", "ssprk3")])
 def test_tiles_give_the_run_and_gradient_of_the_whole_graph(shape, method, monkeypatch):
-    monkeypatch.setattr(stepper, "WORTH_TILING", 0)
+    monkeypatch.setattr(pieces, "WORTH_TILING", 0)
     monkeypatch.setattr(tiles, "_LEAST_WORK", 0)
-    monkeypatch.setattr(stepper.Stepper, "_whole", _only_for_numpy(stepper.Stepper._whole))
+    monkeypatch.setattr(pieces.FixedRun, "_whole", _only_for_numpy(pieces.FixedRun._whole))
     random = np.random.default_rng(0)
     model = mixed_model(GRAPHS[shape](), random)
     start = {name: random.uniform(0, 1, len(model.nodes)) for name in "OB"}
@@ -52,19 +53,19 @@ def test_tiles_give_the_run_and_gradient_of_the_whole_graph(shape, method, monke
 
 def _only_for_numpy(whole):
     def guarded(self, *arguments):
-        assert not self._plan.compiled
+        assert not self._plan.native
         return whole(self, *arguments)
 
     return guarded
 
 
 def test_a_tiled_run_names_where_it_left_its_bounds(monkeypatch):
-    monkeypatch.setattr(stepper, "WORTH_TILING", 0)
+    monkeypatch.setattr(pieces, "WORTH_TILING", 0)
     monkeypatch.setattr(tiles, "_LEAST_WORK", 0)
     model = chain(40_000)
     model.add_species("A")
     model.add_reaction("A -> 0", law=0.3, where=[31_234])
-    assert declaration(model).derived(tiling_of)
+    assert compiled_model(declaration(model)).tiling
     with pytest.raises(cf.SimulationError, match=r"At time 34, species 'A' is negative .* node 31234"):
         cf.simulate(model, {"A": 10}, [0, 100], "euler", dt=1, backend="numba")
 
@@ -73,7 +74,7 @@ def test_a_densely_linked_graph_is_not_tiled():
     model = cf.Model(nx.random_regular_graph(4, 20_000, seed=0))
     model.add_species("A")
     model.add_reaction("A[i] -> A[j]", 1.0)
-    assert tiling_of(declaration(model)) is None
+    assert compiled_model(declaration(model)).tiling is None
 
 
 def test_levels_of_checkpoints_give_the_gradient_of_a_whole_tape(monkeypatch):
@@ -84,6 +85,6 @@ def test_levels_of_checkpoints_give_the_gradient_of_a_whole_tape(monkeypatch):
         ]
 
     expected = gradient()
-    monkeypatch.setattr(stepper, "WHOLE_TAPE", 0)
-    monkeypatch.setattr(passes, "LEVEL_FLOATS", 40_000)
+    monkeypatch.setattr(pieces, "WHOLE_TAPE", 0)
+    monkeypatch.setattr(_checkpoints, "LEVEL_FLOATS", 40_000)
     np.testing.assert_array_equal(gradient(), expected)

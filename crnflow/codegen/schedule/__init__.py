@@ -1,0 +1,1 @@
+"""Where the numbers lie, and in which loops the nests run."""

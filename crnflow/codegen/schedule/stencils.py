@@ -1,0 +1,202 @@
+"""Scheduling a kernel: its stencils are fused into one vector loop over the nodes, and the other nests follow.
+
+In that loop a node gathers what the sites of the diagonals give it, so no two rounds write to one place.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+from crnflow.codegen.ir.expressions import (
+    FIRST,
+    FLOAT,
+    INT,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    load,
+    offset,
+    rewriter,
+    select,
+    total,
+    walk,
+)
+from crnflow.codegen.ir.nests import PER_VOLUME, SINGLE, SITE, Access, Nest, Store, Table
+from crnflow.codegen.ir.statements import Assign, Function, Loop, MemoryStore, Return, Statement
+from crnflow.codegen.schedule.lookup import KERNEL_ARGUMENTS, RESULT, Lookup, LookupKey
+from crnflow.codegen.schedule.loops import NestedLoops
+from crnflow.codegen.schedule.region import FREE, Region, mask_table
+from crnflow.codegen.schedule.rewriting import Place, Simplifier
+
+_MOST_COPIED = 600  # operations; a longer loop gains too little from a second copy without masks
+
+
+def schedule(
+    name: str, nests: Sequence[Nest], region: Region, start: Callable[[str, Table], int], holds_clamps: bool
+) -> tuple[Function, list[LookupKey]]:
+    """The kernel for all regions with this one's pattern, and the keys that it looks up.
+
+    ``start`` is asked only for tables that lie at the same place in all those regions.
+    The caller applies the clamps. But on a small graph the next step would wait for that store, so a step
+    that ``holds_clamps`` leaves alone the nodes at which every species is clamped.
+    """
+    lookup, is_stencil = Lookup(), region.signature.is_stencil
+    stencils = [nest for nest in nests if is_stencil(nest.domain.block)]
+    stencils.sort(key=lambda nest: nest.domain.block or 0)
+    body = _Fusion(region, lookup, start, holds_clamps and region.pattern.clamped).statements(stencils)
+    for number, nest in enumerate(nests):
+        if not is_stencil(nest.domain.block):
+            body += NestedLoops(nest, lookup, f"nest{number}").statements()
+    return Function(name, KERNEL_ARGUMENTS, [*body, Return(RESULT)]), [*lookup.keys]
+
+
+class _Fusion:
+    def __init__(
+        self, region: Region, lookup: Lookup, start: Callable[[str, Table], int], holds_clamps: bool
+    ) -> None:
+        self._pattern, self._blocks = region.pattern, region.signature.blocks
+        self._lookup, self._start, self._holds_clamps = lookup, start, holds_clamps
+        self._simplifier = Simplifier()
+        self._sums: dict[Access, Node] = {}  # of what all sites add to one number
+
+    def statements(self, nests: Sequence[Nest]) -> list[Statement]:
+        body: list[Statement] = []
+        if self._pattern.one_site:  # nothing varies, so nothing is simplified: such a kernel is often long
+            copy = rewriter(lambda node: load(*self._fixed(node.data)) if node.op == "read" else None)
+            body += [
+                self._store(store, self._fixed, copy(store.value)) for nest in nests for store in nest.stores
+            ]
+        elif nests:
+            body.append(self._over_nodes(nests))
+            body += [self._over_loose(nest) for nest in nests if self._pattern.loose[nest.domain.block or 0]]
+        return body + [
+            MemoryStore(*self._fixed(target), value, adds=True) for target, value in self._sums.items()
+        ]
+
+    def _over_nodes(self, nests: Sequence[Nest]) -> Loop:
+        number, lookup = Node("counter", (), INT, "stretch"), self._lookup
+        row = lookup.number("first stretch") + constant(3) * number
+        first, middle, last = (load(lookup.lists, row + constant(column), INT) for column in range(3))
+        size = sum(
+            len(self._pattern.diagonals[domain.block or 0]) * _operations(stores) for domain, stores in nests
+        )
+        stretches = (
+            [(first, middle, True), (middle, last, False)] if size <= _MOST_COPIED else [(first, last, True)]
+        )
+        inner = []
+        for begin, end, masked in stretches:
+            node = Node("counter", (), INT, "node")
+            inner.append(Loop(node, begin, end, self._at_node(nests, node, masked), vector=True))
+        return Loop(number, FIRST, lookup.number("stretches"), inner)
+
+    def _at_node(self, nests: Sequence[Nest], node: Node, masked: bool) -> list[Statement]:
+        opened: dict[Table, Node] = {}
+        gathered: dict[Table, list[Node]] = {}
+        lagged: dict[Table, list[Node]] = {}  # what the node before works out for this one
+        others = []
+        for domain, stores in nests:
+            block = domain.block or 0
+            for number, offsets in enumerate(self._pattern.diagonals[block]):
+                places = {seen: self._on_diagonal(node, block, number, seen) for seen in offsets}
+                views = {seen: self._copier(place) for seen, place in places.items()}
+                mask = apply(">", Access("graph", mask_table(block, number), SITE).value, ZERO)
+                for store in stores:
+                    table, is_species = store.target.table, store.target.buffer == "out"
+                    distance = offsets[self._index(block, store.target)] if is_species else 0
+                    lags = distance == 1 and not self._simplifier.is_cheap(views[0](store.value))
+                    view = views[0 if lags else distance]
+                    value, opens = view(store.value), is_species and store.how == "set"
+                    if masked and not (
+                        opens and value.op == "load"
+                    ):  # what is copied from the padding is zero
+                        value = _outside_sign(functools.partial(select, view(mask), otherwise=ZERO), value)
+                    if opens:
+                        opened[table] = value
+                    elif is_species:
+                        (lagged if lags else gathered).setdefault(table, []).append(value)
+                    else:
+                        others.append(self._store(store, places[0], value))
+        for number, (table, terms) in enumerate(lagged.items()):
+            gathered.setdefault(table, []).append(
+                _outside_sign(functools.partial(_lag, number), total(terms))
+            )
+        lookup, results = self._lookup, list[Statement]()
+        for table, value in opened.items():
+            value += self._simplifier.collected(gathered.get(table, []))
+            if masked and self._holds_clamps:
+                free = apply(">", load(lookup.table("graph", FREE), node), ZERO)
+                value = select(free, value, load(lookup.table("state", table), node))
+            results.append(MemoryStore(lookup.table("out", table), node, value))
+        return [*results, *others]
+
+    def _on_diagonal(self, node: Node, block: int, diagonal: int, seen_from: int) -> Place:
+        """At the site that has ``node`` at the offset ``seen_from``."""
+
+        def place(access: Access) -> tuple[Node, Node]:
+            if access.row == SITE:
+                earlier = 0 if access.buffer == "graph" else diagonal  # each mask is a table of its own
+                shift = constant(earlier) * self._lookup.number("stride") - self._distance(seen_from)
+            else:
+                ahead = self._pattern.diagonals[block][diagonal][self._index(block, access)]
+                shift = FIRST if ahead == seen_from else self._distance(ahead) - self._distance(seen_from)
+            return offset(self._lookup.table(access.buffer, access.table), shift), node
+
+        return place
+
+    def _over_loose(self, nest: Nest) -> Loop:
+        block, lookup, site = nest.domain.block or 0, self._lookup, Node("counter", (), INT, "site")
+
+        def place(access: Access) -> tuple[Node, Node]:
+            table = lookup.table(access.buffer, access.table)
+            if access.row == SITE:
+                return offset(
+                    table, constant(len(self._pattern.diagonals[block])) * lookup.number("stride")
+                ), site
+            nodes = offset(lookup.lists, lookup.number("loose nodes", block, self._index(block, access)))
+            return table, load(nodes, site, INT)
+
+        copy = self._copier(place)
+        body = [self._store(store, place, copy(store.value)) for store in nest.stores]
+        return Loop(site, FIRST, lookup.number("loose", block), body)
+
+    def _copier(self, place: Place) -> Callable[[Node], Node]:
+        def anywhere(access: Access) -> tuple[Node, Node]:
+            if access[:2] == ("graph", PER_VOLUME) and self._pattern.equal_volumes:
+                return self._lookup.table("graph", PER_VOLUME), FIRST
+            return self._fixed(access) if access.table.rows == SINGLE else place(access)
+
+        return self._simplifier.copier(anywhere)
+
+    def _store(self, store: Store, place: Place, value: Node) -> Statement:
+        target = store.target
+        if target.buffer == "result":
+            return Assign(RESULT, value, "+")
+        if target.table.rows == SINGLE:
+            return Assign(
+                self._sums.setdefault(target, Node("variable", data=f"sum_{len(self._sums)}")), value, "+"
+            )
+        return MemoryStore(*place(target), value, store.how == "sum")
+
+    def _fixed(self, access: Access) -> tuple[Node, Node]:
+        return self._lookup.buffer(access.buffer), constant(self._start(access.buffer, access.table))
+
+    def _index(self, block: int, access: Access) -> int:
+        """Which of a site's nodes an access is at."""
+        return self._blocks[block].indices.index(access.row[0]) if access.row else 0
+
+    def _distance(self, rank: int) -> Node:
+        return constant(rank) if rank < 2 else self._lookup.number("distance", rank)
+
+
+def _operations(stores: list[Store]) -> int:
+    """A read counts twice, for its address."""
+    return sum(2 if node.op == "read" else 1 for node in walk(store.value for store in stores))
+
+
+def _lag(number: int, value: Node) -> Node:
+    return Node("lag", (value,), FLOAT, f"lag_{number}")
+
+
+def _outside_sign(function: Callable[[Node], Node], value: Node) -> Node:
+    """Of an odd function, so that a loss shares the work of the equal gain."""
+    return -function(value.args[0]) if value.op == "neg" else function(value)

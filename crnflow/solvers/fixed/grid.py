@@ -1,0 +1,84 @@
+"""Cutting the requested times into steps."""
+
+import bisect
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crnflow._arrays import Floats, Ints
+from crnflow.errors import SimulationError
+
+if TYPE_CHECKING:
+    from crnflow.solvers.events.maps import SaltationMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class StepGrid:
+    """For each interval between requested times: its start, the size of its steps and the number of its first.
+
+    One more step follows the last time. It exists to record the state and fluxes there.
+    """
+
+    times: Floats
+    step_sizes: Floats
+    first_steps: Ints
+
+    @classmethod
+    def of(cls, times: Floats, dt: float, most_steps: int) -> "StepGrid":
+        """With the fewest equal steps of at most ``dt`` in each interval."""
+        lengths = np.diff(times)
+        # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
+        slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
+        counts = np.maximum(1, np.ceil((lengths - slack) / dt))
+        if counts.sum() > most_steps:
+            raise SimulationError(
+                f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {most_steps:.0e}. "
+                "The model may be stiff: use method='auto', which chooses its own steps."
+            )
+        sizes = lengths / counts
+        firsts = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)
+        return cls(times, np.append(sizes, sizes[-1] if len(sizes) else dt), firsts)
+
+    @property
+    def steps(self) -> int:
+        return int(self.first_steps[-1])
+
+    def part(self, first: int, last: int) -> tuple[slice, "StepGrid"]:
+        """The intervals that a range of steps touches, and a grid of those alone. Steps keep their numbers."""
+        rows = slice(self.interval(first), self.interval(last - 1) + 1)
+        return rows, StepGrid(
+            self.times[rows], self.step_sizes[rows], self.first_steps[rows.start : rows.stop + 1]
+        )
+
+    def time_of(self, step: int) -> float:
+        interval = self.interval(step)
+        return float(self.times[interval] + (step - self.first_steps[interval]) * self.step_sizes[interval])
+
+    def interval(self, step: int) -> int:
+        return bisect.bisect_right(self.first_steps, step) - 1
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Steps on a grid whose intervals are the run's ``rows``; or, without steps, the firing of events."""
+
+    grid: StepGrid
+    first: int
+    last: int
+    rows: slice = field(default_factory=lambda: slice(None))
+    jump: "SaltationMatrix | None" = None
+    assigned: tuple[Ints, Floats] | None = None  # the slots that the events set, and their values
+    #: If it is the step after a jump whose time can move: that jump.
+    follows: "SaltationMatrix | None" = None
+
+    def rows_of(self, records: dict[str, Floats]) -> dict[str, Floats]:
+        return {name: record[self.rows] for name, record in records.items()}
+
+    def fire(self, state: Floats) -> None:
+        if self.assigned:
+            state[self.assigned[0]] = self.assigned[1]
+
+
+def spans(first: int, last: int, length: int) -> list[tuple[int, int]]:
+    return [(start, min(start + length, last)) for start in range(first, last, length)]

@@ -1,0 +1,190 @@
+"""A fixed-step run as a list of pieces: forward, with a tangent, and as an adjoint sweep from checkpoints.
+
+Without events the run is one piece, which an adjoint cuts into lengths that fit on a tape. EventTable cut it where they
+are triggered. The derivatives are those of the steps themselves, so they are exact.
+"""
+
+import contextlib
+import functools
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crnflow._arrays import Floats
+from crnflow.codegen import Buffers, aligned_rows
+from crnflow.solvers._bounds import Limits
+from crnflow.solvers._checkpoints import Checkpoints
+from crnflow.solvers._forcing import apply_clamps, forcing_of, values_at
+from crnflow.solvers._outputs import Records, has_sums, new_records
+from crnflow.solvers._parallel import core_count, one_ahead
+from crnflow.solvers._solver import Result, Setup
+from crnflow.solvers.fixed.grid import Piece, StepGrid, spans
+from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses
+from crnflow.solvers.fixed.tiles import TiledPasses
+
+if TYPE_CHECKING:
+    from crnflow.solvers.fixed.events import EventStepper
+
+WHOLE_TAPE = 2_000_000  # floats; beyond the cache, recomputing states is faster than reading them back
+WORTH_TILING = 20_000_000  # states times steps
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What the adjoint needs of a forward run: each state if they are few, else those before some of its pieces."""
+
+    tape: Floats | None = None
+    checkpoints: Checkpoints[Floats] | None = None
+    reach: int = 0  # the length of those pieces
+
+
+class FixedRun:
+    """The steps of one model on one grid."""
+
+    def __init__(self, setup: Setup, grid: StepGrid, plan: Plan) -> None:
+        self.grid, self._setup, self._plan, self._layout = grid, setup, plan, setup.model.layout
+        self._has_events = bool(setup.model.declared.events)
+        self._work = plan.stages * grid.steps * self._layout.sizes["state"]
+        tiled = plan.native and self._work > WORTH_TILING and grid.steps > 30 and not self._has_events
+        self._tiling = setup.model.tiling if tiled else None
+
+    def forward(
+        self, buffers: Buffers, wanted: Collection[str], limits: Limits | None, traced: bool
+    ) -> Result:
+        """With ``limits``, every step is checked against them."""
+        plan, grid = self._plan, self.grid
+        records = functools.partial(
+            new_records, self._layout, grid.times, wanted, narrow=not self._has_events
+        )
+        if self._has_events:
+            return self._events(buffers).forward(self._whole(plan, buffers, limits), records(), Trace())
+        if traced and self._work <= WHOLE_TAPE:
+            found, state = records(), buffers["state"].copy()
+            tape = aligned_rows(plan.stages * grid.steps + 1, len(state))[::-1]
+            self._whole(plan, buffers, limits).advance(grid, 0, grid.steps, state, found, tape)
+            return Result(found, end=tape[-1 - plan.stages], trace=Trace(tape))
+        if self._tiling:
+            # Only a run on the whole graph can tell where it first left its bounds, if it did.
+            with contextlib.suppress(OutOfBounds):
+                return self._forward(self._tiled(plan, buffers, limits), buffers, records(), traced)
+        return self._forward(self._whole(plan, buffers, limits), buffers, records(), traced)
+
+    def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Iterator[Records]:
+        """The derivative of the wanted records, for each row of the directions."""
+        events, size = self._events(buffers) if self._has_events else None, self._layout.sizes["state"]
+        pieces = events.pieces(has_sums(wanted)) if events else [Piece(self.grid, 0, self.grid.steps)]
+        for row in range(len(directions["state"])):
+            both = {name: np.concatenate([buffer, directions[name][row]]) for name, buffer in buffers.items()}
+            passes, states = self._whole(replace(self._plan, doubled=True), both), both["state"]
+            records = new_records(self._layout, self.grid.times, wanted, copies=2)
+            found = {name: record[:, record.shape[1] // 2 :] for name, record in records.items()}
+            push = events.pusher(both, found) if events else None
+            for piece in pieces:
+                jumps = events.jumps_after(piece, states[:size]) if events else []
+                passes.advance(piece.grid, piece.first, piece.last, states, piece.rows_of(records))
+                if push:
+                    push(piece, jumps)
+                piece.fire(states)
+            yield found
+
+    def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
+        """The gradient by each buffer of the weighted sum of the records."""
+        plan = replace(self._plan, wrt=wrt)
+        if trace.tape is not None:
+            passes, state_bar = self._whole(plan, buffers), np.zeros(len(buffers["state"]))
+            passes.unwind(self.grid, 0, self.grid.steps, trace.tape, state_bar, weights)
+            return {"state": state_bar, **passes.bars()}
+        if self._tiling:
+            bars = self._sweep(self._tiled(plan, buffers), buffers, trace, weights)
+            if all(np.isfinite(bar).all() for bar in bars.values()):  # a NaN in a halo survives a zero weight
+                return bars
+        return self._sweep(self._whole(plan, buffers), buffers, trace, weights)
+
+    def _forward(self, passes: Passes, buffers: Buffers, records: Records, traced: bool) -> Result:
+        grid, state, first, result = self.grid, buffers["state"], 0, Result(records)
+        if traced:
+            pieces, checkpoints = self._cut(passes.reach), Checkpoints[Floats](len(state), passes.levels)
+            advance = functools.partial(self._advanced, passes, pieces, records)
+            first = pieces[checkpoints.lay(range(len(pieces)), state, advance)].first
+            state, result.trace = checkpoints.latest, Trace(None, checkpoints, passes.reach)
+        state = state.copy()
+        if "states" in records and records["states"].shape[1] < len(state):
+            passes.advance(grid, first, grid.steps - 1, state, records)
+            first, result.end = grid.steps - 1, state.copy()
+            apply_clamps(
+                result.end, values_at(self._setup.binding, buffers, grid.times[-1]), self._layout.held
+            )
+        passes.advance(grid, first, grid.steps, state, records)
+        return result
+
+    def _sweep(self, passes: Passes, buffers: Buffers, trace: Trace, weights: Records) -> Buffers:
+        events, state_bar = (
+            self._events(buffers) if self._has_events else None,
+            np.zeros(len(buffers["state"])),
+        )
+        pieces = events.pieces(has_sums(weights)) if events else self._cut(passes.reach)
+        advance, checkpoints = functools.partial(self._advanced, passes, pieces, {}), trace.checkpoints
+        if checkpoints is None or trace.reach != passes.reach:
+            checkpoints = Checkpoints[Floats](len(state_bar), passes.levels)
+            checkpoints.lay(range(len(pieces)), buffers["state"], advance)
+        stages = ((pieces[number], state) for number, state in checkpoints.backward(advance))
+        overlaps = self._plan.native and core_count() > 1 and checkpoints.stride == 1 and not events
+        if overlaps and isinstance(passes, RegionPasses):
+            self._unwind_overlapped(passes, buffers, [*stages], state_bar, weights)
+            return {"state": state_bar, **passes.bars()}
+        pull = events.puller(state_bar, passes.bars(), weights) if events else None
+        for piece, state in stages:
+            if events and pull:
+                pull(piece, events.jumps_after(piece, state))
+            if piece.last > piece.first:
+                passes.retreat(piece.grid, piece.first, piece.last, state, state_bar, piece.rows_of(weights))
+        return {"state": state_bar, **passes.bars()}
+
+    def _unwind_overlapped(
+        self,
+        passes: RegionPasses,
+        buffers: Buffers,
+        stages: list[tuple[Piece, Floats]],
+        bar: Floats,
+        weights: Records,
+    ) -> None:
+        """While one piece is unwound, another core tapes the piece before it."""
+        tapers = [self._whole(self._plan, buffers) for _ in range(2)]
+
+        def tape_of(number: int) -> Floats:
+            piece, state = stages[number]
+            return tapers[number % 2].taped(self.grid, piece.first, piece.last, state)
+
+        for (piece, _), tape in zip(stages, one_ahead(tape_of, len(stages)), strict=True):
+            passes.unwind(self.grid, piece.first, piece.last, tape, bar, weights)
+
+    def _advanced(
+        self, passes: Passes, pieces: list[Piece], records: Records, first: int, last: int, state: Floats
+    ) -> Floats:
+        state = state.copy()
+        for piece in (
+            pieces[first:last] if self._has_events else [replace(pieces[first], last=pieces[last - 1].last)]
+        ):
+            passes.advance(piece.grid, piece.first, piece.last, state, records)
+            piece.fire(state)
+        return state
+
+    def _cut(self, reach: int) -> list[Piece]:
+        return [Piece(self.grid, *span) for span in spans(0, self.grid.steps, reach)]
+
+    def _events(self, buffers: Buffers) -> "EventStepper":
+        from crnflow.solvers.fixed.events import (
+            EventStepper,
+        )  # which a model without events need not wait for
+
+        return EventStepper(self._setup, self.grid, self._plan, buffers, self._whole(self._plan, buffers))
+
+    def _tiled(self, plan: Plan, buffers: Buffers, limits: Limits | None = None) -> TiledPasses:
+        assert self._tiling
+        return TiledPasses(self._tiling, plan, self._setup.binding, buffers, limits)
+
+    def _whole(self, plan: Plan, buffers: Buffers, limits: Limits | None = None) -> RegionPasses:
+        forcing = forcing_of(self._layout, self._setup.binding, buffers["table"], 2 if plan.doubled else 1)
+        return RegionPasses(None, plan, buffers["values"], forcing, self.grid.steps, limits)

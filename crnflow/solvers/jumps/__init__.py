@@ -1,1 +1,0 @@
-"""Derivatives through the moments at which an event fires or a law jumps."""
