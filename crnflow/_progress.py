@@ -4,7 +4,7 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 DELAY = 1.0  # seconds before a bar appears
@@ -43,6 +43,7 @@ class _Meter:
 
 
 _open: list[_Meter] = []
+_this_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -63,8 +64,20 @@ def meter(task: str, kind: str, delay: float | None = None) -> Iterator[None]:
             bar.stop()
 
 
+@contextlib.contextmanager
+def checking(heartbeat: Callable[[], None]) -> Iterator[None]:
+    """Within it, each ``tick`` on this thread calls the heartbeat, which may end the work by raising."""
+    outer, _this_thread.heartbeat = getattr(_this_thread, "heartbeat", None), heartbeat
+    try:
+        yield
+    finally:
+        _this_thread.heartbeat = outer
+
+
 def tick(kind: str, share: float | None = None, task: str | None = None) -> None:
     """From any thread. Without a share, the bar only shows that work goes on."""
+    if heartbeat := getattr(_this_thread, "heartbeat", None):
+        heartbeat()
     for each in _open[:]:
         if each.kind == kind:
             each.task = task or each.task

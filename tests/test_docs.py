@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import manual
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -46,5 +47,5 @@ def test_the_gallery_is_that_of_the_scripts_as_they_are():
 @pytest.mark.parametrize("name", [name for name, thing in PUBLIC.items() if not inspect.ismodule(thing)])
 def test_a_public_name_is_documented_and_its_examples_hold(name):
     assert PUBLIC[name].__doc__
-    for example in doctest.DocTestFinder().find(PUBLIC[name], globs={**PUBLIC, "np": np}):
+    for example in doctest.DocTestFinder().find(PUBLIC[name], globs={**PUBLIC, "np": np, "nx": nx}):
         assert doctest.DocTestRunner().run(example).failed == 0

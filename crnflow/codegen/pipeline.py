@@ -74,7 +74,7 @@ class CompiledModel:
         if key in self._kept:
             return self._kept[key]
         if not native:
-            nests = self._optimised(kind)
+            nests = self.optimised(kind)
             addresses = Addresses(self.layout, temporaries_of(nests))
             return self._kept.setdefault(key, InterpretedKernel(nests, addresses, self.layout.geometry))
         region = tile or self.layout
@@ -95,7 +95,7 @@ class CompiledModel:
         self, kind: KernelKind, region: Region, name: str = "kernel"
     ) -> tuple[Function, list[LookupKey]]:
         """Schedule."""
-        nests, holds_clamps = self._optimised(kind), kind.stepped and not kind.transform
+        nests, holds_clamps = self.optimised(kind), kind.stepped and not kind.transform
         start = Addresses(self.layout, temporaries_of(nests)).start
         return schedule(name, nests, region, start, holds_clamps and not self.layout.signature.has_tables)
 
@@ -119,7 +119,7 @@ class CompiledModel:
 
         return _NESTS.made((signature, kind), make)
 
-    def _optimised(self, kind: KernelKind) -> list[Nest]:
+    def optimised(self, kind: KernelKind) -> list[Nest]:
         return with_fused_initialisation(self.nests(kind), self.layout.signature)
 
     def _linked(self, kind: KernelKind, region: Region) -> tuple[_Code, list[int], int]:
@@ -130,17 +130,11 @@ class CompiledModel:
             function, keys = self.function(kind, region)
             # A well-mixed model's right-hand side has no loop, and is a small part of an error-controlled step.
             effort = Effort.NONE if region.pattern.one_site and not kind.stepped else Effort.FULL
-            return _Code(compile_function(function, effort), keys, temporaries_of(self.nests(kind)))
+            return _Code(compile_function(function, effort), keys, temporaries_of(self.optimised(kind)))
 
         code = _CODE.made((region.signature, region.pattern, kind), emit)
         addresses = Addresses(self.layout, code.temporaries if code.keys else ())
-        return code, self.looked_up(code.keys, region, addresses), addresses.sizes["scratch"]
-
-    def looked_up(
-        self, keys: list[LookupKey], region: Region, addresses: Addresses | None = None
-    ) -> list[int]:
-        start = addresses.start if addresses and region is self.layout else region.start
-        return [start(*key[1:]) if key[0] == "start" else region.measure(key) for key in keys]
+        return code, addresses.looked_up(code.keys, region), addresses.sizes["scratch"]
 
     @cached_property
     def layout(self) -> BufferLayout:

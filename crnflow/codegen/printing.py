@@ -14,7 +14,9 @@ from crnflow.codegen.ir.nests import EDGES, NODES
 from crnflow.codegen.ir.statements import Function, Loop, MemoryStore
 from crnflow.codegen.lower.laws import LawReader
 from crnflow.codegen.lower.signature import KernelKind, KernelSignature, Transform
-from crnflow.codegen.pipeline import compiled_model
+from crnflow.codegen.pipeline import CompiledModel, compiled_model
+from crnflow.codegen.schedule.addressing import Addresses, temporaries_of
+from crnflow.codegen.schedule.lookup import LookupKey
 from crnflow.errors import choose
 from crnflow.model import Declaration, Model, Reference, declaration, unrolled
 
@@ -156,8 +158,20 @@ def page_source(
         for name, formula in formulas.items()
     ]
     tables = {
-        name: [0, layout.geometry.tolist(), layout.lists.tolist(), *compiled.looked_up(keys, layout)]
+        name: [0, layout.geometry.tolist(), layout.lists.tolist(), *_looked_up(compiled, kinds[name], keys)]
         for name, (_, keys) in steps.items()
     }
     functions = [function for function, _ in steps.values()]
     return javascript_source(*functions, Function("followParameters", [state, values], loops)), tables
+
+
+def _looked_up(compiled: CompiledModel, kind: KernelKind, keys: list[LookupKey]) -> list[Any]:
+    """With a list in the place of each address."""
+    addresses = Addresses(compiled.layout, temporaries_of(compiled.optimised(kind)))
+    found: list[Any] = addresses.looked_up(keys, compiled.layout)
+    for at, key in enumerate(keys):
+        if key[0] == "rows":
+            found[at] = compiled.layout.rows(*key[1:]).tolist()
+        elif key[0] == "scratch":
+            found[at] = [0.0] * addresses.sizes["scratch"]
+    return found

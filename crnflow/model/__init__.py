@@ -30,7 +30,6 @@ from crnflow.model._inputs import Input, Varying
 from crnflow.model._labels import clamped_places, read_part
 from crnflow.model._model import Model, declaration, model_of
 from crnflow.model._reading import read_by_own_keys, read_input
-from crnflow.model._reductions import with_confined, with_gather
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 from crnflow.model._series import TimeSeries
 from crnflow.model._unrolling import Unrolling, can_unroll, unrolled
@@ -91,6 +90,4 @@ __all__ = [
     "summed",
     "truth_of",
     "unrolled",
-    "with_confined",
-    "with_gather",
 ]  # fmt: skip

@@ -104,6 +104,8 @@ class Parser:
 
     def __init__(self, text: str, resolve: Resolver) -> None:
         self.tokens, self.resolve, self.depth = Tokens(text), resolve, 0
+        self._groups: dict[tuple[str, str], Any] = {}  # a long law repeats its parts
+        self._declared: dict[str, bool] = {}
 
     def parse(self) -> sympy.Expr:
         expression = self.either()
@@ -169,14 +171,26 @@ class Parser:
         if self.tokens.kind == "number":
             number = self.tokens.number()
             return sympy.Integer(number) if isinstance(number, int) else sympy.Float(number)
-        if self.tokens.take("("):
-            inner = self.either()
-            self.tokens.expect(")")
-            return inner
+        if self.tokens.at("("):
+            return self.bracketed("")
         reference = self.tokens.reference()
-        if not (reference.indices or reference.labels) and self.tokens.take("("):
-            return _checked(self.call(reference.name))
+        if not (reference.indices or reference.labels) and self.tokens.at("("):
+            return self.bracketed(reference.name)
         return self.resolve(reference)
+
+    def bracketed(self, function: str) -> Any:
+        """What is in the next brackets, or a function of that."""
+        text, end = self.tokens.group()
+        if (function, text) in self._groups:
+            self.tokens.skip(end)
+            return self._groups[function, text]
+        self.tokens.expect("(")
+        if function:
+            value = _checked(self.call(function))
+        else:
+            value = self.either()
+            self.tokens.expect(")")
+        return self._groups.setdefault((function, text), value) if text != "(" else value
 
     def call(self, name: str) -> sympy.Expr:
         if name not in (known := [*UNARY, *EXTREMES, "mod", "where", "sum"]):
@@ -210,8 +224,9 @@ class Parser:
         return found
 
     def is_declared(self, name: str) -> bool:
-        try:
-            self.resolve(Reference(name))
-        except ModelError:
-            return False
-        return True
+        if name not in self._declared:
+            try:
+                self._declared[name] = self.resolve(Reference(name)) is not None
+            except ModelError:
+                self._declared[name] = False
+        return self._declared[name]

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -54,9 +55,7 @@ class Model:
         if isinstance(graph, Model) and volumes is None:
             self._declared: Declaration = graph._declared
         else:
-            self._declared = Declaration(
-                graph if isinstance(graph, Compartments) else Compartments.of(graph, volumes)
-            )
+            self._declared = Declaration(Compartments.of(graph, volumes))
 
     @staticmethod
     def from_text(text: str, /, graph: nx.Graph | None = None, **values: Any) -> "Model":
@@ -69,6 +68,7 @@ class Model:
             ``law=`` gives the whole rate. ``name:`` may come first, and ``#`` starts a comment.
         values
             The parameters, as for ``add_parameter``. A species' name gives its initial value.
+            One that the text does not read is warned of.
 
         Examples
         --------
@@ -88,6 +88,16 @@ class Model:
         for line in lines:
             with located(line.place):
                 model.add_reaction(line.equation, **line.options)
+        read = {
+            reference.name
+            for reference in references(*model._declared.terms, *model._declared.formulas.values())
+        }
+        for name in (name for name in values if name not in read and name not in species):
+            warnings.warn(
+                f"Nothing in the text reads {name!r}, so it is only declared as a parameter. "
+                f"If it is a misspelt name: {suggestion(name, sorted({*species, *read}))}",
+                stacklevel=2,
+            )
         return model
 
     def copy(self) -> Self:
@@ -625,9 +635,6 @@ class Model:
 
     def _extend(self, **additions: Mapping[Any, Any]) -> None:
         self._declared = self._declared.extended(additions)
-
-    def _name_variants(self, name: str) -> None:
-        self.name_variants(name)
 
     def name_variants(self, name: str) -> None:
         """Give each variant of a species or a reaction over one axis the name ``<name>_<label>``.

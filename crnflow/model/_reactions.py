@@ -41,9 +41,7 @@ def build_reactions(
 
     used = [term for term, _ in equation.reactants + equation.products] + references(*given, *limits)
     indices = tuple(sorted({index for reference in used for index in reference.indices}))
-    if isinstance(where, Sites):
-        indices = tuple("ijklmn"[: len(where.nodes)]) if len(where.nodes) > 1 else ()
-    elif isinstance(where, Mapping):
+    if isinstance(where, Mapping):
         indices = tuple(sorted(where))
     placed = {reference: _place(declared, reference, indices) for reference in used}
     renaming = {old.symbol: new.symbol for old, new in placed.items() if old != new}

@@ -15,7 +15,6 @@ from crnflow.errors import ModelError, choose
 from crnflow.model._compartments import Sites
 from crnflow.model._declaration import IDENTITIES, Declaration, Reduction
 from crnflow.model._reactions import build_term, read_law, shared_sites
-from crnflow.model._reading import read_input
 from crnflow.model._references import references
 
 _LETTERS = "ijklmnopqrs"
@@ -35,7 +34,8 @@ def build_reduction(
     law = read_law(declared, value)
     if isinstance(where, Iterable) and not isinstance(where, Mapping | str | np.ndarray):
         where = list(where)
-    indices = _indices(law, into, where)
+    is_by_edges = isinstance(where, list) and all(declared.compartments.find("edges", site) for site in where)
+    indices = _indices(law, into, None if is_by_edges else where)  # an edge of a multigraph has a third part
     term = build_term(declared, name, law, indices, where)
 
     order = sorted(range(len(indices)), key=lambda at: indices[at] == into)
@@ -75,31 +75,3 @@ def _indices(law: sympy.Expr, into: Any, where: Any) -> tuple[str, ...]:
             f"Call them {', '.join(_LETTERS[:width])}, or give where={{index: nodes, ...}}."
         )
     return tuple(_LETTERS[:width])
-
-
-def with_confined(
-    declared: Declaration, kind: str, name: str, nodes: Ints, value: Any = 0.0, over: Any = ()
-) -> Declaration:
-    given = read_input(
-        value, "nodes", declared.compartments, name, None, [declared.axes[a] for a in over], nodes
-    )
-    keys = {}
-    if isinstance(given.shape, dict):
-        places = dict(zip(given.positions.tolist(), range(len(given.positions)), strict=True))
-        starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in given.shape.values())]).tolist()
-        keys = {name: {key: places[start] for key, start in zip(given.shape, starts, strict=False)}}
-    more = {"supports": {name: nodes}, "over": {name: tuple(over)} if over else {}, "unlisted": {name: None}}
-    return declared.extended({kind: {name: given}, "own_keys": keys, **more})
-
-
-def with_gather(
-    declared: Declaration, name: str, how: str, term: Any, sites: Sites, nodes: Ints | None = None
-) -> Declaration:
-    support, where = (
-        np.unique(sites.nodes[-1]) if nodes is None else nodes,
-        dict(zip(_LETTERS, sites.nodes, strict=False)),
-    )
-    built = build_reduction(declared, name, term, max(where), how, where, support, None)
-    over = {name: tuple(axis for _, axis in built.terms[0].labels)} if built.terms[0].labels else {}
-    more = {"supports": {name: support}, "over": over, "unlisted": {name: None}}
-    return declared.extended({"reductions": {name: built}, **more})

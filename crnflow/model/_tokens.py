@@ -1,5 +1,6 @@
 """Tokens shared by the parsers of reactions and of expressions."""
 
+import functools
 import math
 import re
 from typing import NoReturn
@@ -93,6 +94,24 @@ class Tokens:
             elif not self.at("-"):
                 labels[-1] += "+"
         return tuple(labels)
+
+    def group(self) -> tuple[str, int]:
+        """At an opening bracket: the text up to its partner, and the place after that to ``skip`` to."""
+        end = self._partners.get(self._next, self._next)
+        return self._text[self._matches[self._next].start() : self._matches[end].end()], end + 1
+
+    def skip(self, to: int) -> None:
+        self._next = to
+
+    @functools.cached_property
+    def _partners(self) -> dict[int, int]:
+        partners, opened = {}, []
+        for number, match in enumerate(self._matches):
+            if match.group() == "(":
+                opened.append(number)
+            elif match.group() == ")" and opened:
+                partners[opened.pop()] = number
+        return partners
 
     def finish(self) -> None:
         if self.kind is not None:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from crnflow._arrays import whole
-from crnflow._progress import meter, tick
+from crnflow._progress import checking, meter, tick
 from crnflow.errors import ModelError
 
 _Job = TypeVar("_Job")
@@ -50,6 +50,10 @@ def run_jobs(
         if abandoned.is_set():
             raise _Abandoned
 
+    def watched(job: _Job) -> _Result:
+        with checking(heartbeat):
+            return work(job, heartbeat)
+
     def reported(result: _Result) -> _Result:
         tick("jobs", next(finished) / len(listed))
         if done:
@@ -65,7 +69,9 @@ def run_jobs(
             if alone:
                 results.append(reported(work(job, heartbeat)))
             else:
-                futures.append(pool.submit(work, job, heartbeat if executor is None else _carry_on))
+                futures.append(
+                    pool.submit(watched, job) if executor is None else pool.submit(work, job, _carry_on)
+                )
         return results + [reported(future.result()) for future in futures]
     except KeyboardInterrupt:
         results += [

@@ -1,7 +1,6 @@
 """The result of a simulation."""
 
 import html
-import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._problem import Derivative, Problem, Solution
 from crnflow.solvers._solver import STOCHASTIC, Options
 from crnflow.solvers._state import State
+from crnflow.solvers._table import table_of
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -186,60 +186,22 @@ class Run:
         return self._end
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each run, time and node, and a column for each species and expression.
+        """A row for each run, time and node, and a column for each species, expression and reduction.
 
         If all that are over axes are over the same ones, each label has a row too. Otherwise it has a column.
+        A name is NaN where it does not exist. One that an earlier column has, such as ``time``, gains an underscore.
         """
-        import pandas as pd
-
-        declared, names = self._declared, [*self.species, *self.expressions]
-        kinds = {declared.over[name] for name in names if name in declared.over}
-        axes = (
-            next(iter(kinds))
-            if len(kinds) == 1 and all(len(set(each)) == len(each) for each in kinds)
-            else ()
-        )
-        levels: list[tuple[str, Any]] = [
-            *[("run", range(self.runs or 0))] * bool(self.runs),
-            ("time", self.times),
-            ("node", declared.compartments.nodes),
-            *((axis, declared.axes[axis].labels) for axis in axes),
-        ]
-        shape, columns = tuple(len(labels) for _, labels in levels), []
-        for (level, labels), at in zip(levels, np.indices(shape, sparse=True), strict=True):
-            if not (labels is declared.compartments.nodes and declared.compartments.well_mixed):
-                columns.append(
-                    pd.Series(labels, name=level)
-                    .take(np.broadcast_to(at, shape).ravel())
-                    .reset_index(drop=True)
-                )
-        for name in names:
-            values = self[name].reshape(*shape[: len(shape) - len(axes)], -1)
-            if axes:
-                columns.append(
-                    pd.Series(
-                        np.broadcast_to(values, (*values.shape[:-1], math.prod(shape[-len(axes) :]))).ravel(),
-                        name=name,
-                    )
-                )
-            else:
-                columns += [
-                    pd.Series(values[..., n].ravel(), name=declared.variant_name(name, n))
-                    for n in range(values.shape[-1])
-                ]
-        return pd.concat(columns, axis=1)
+        return table_of(self, self._declared)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run._restored, (self._contents(), self.times, self.backend)
 
     def _times_size(self, name: str, size: str, along: tuple[Any, ...]) -> Floats:
+        at = (..., self._declared.nodes_of(name.partition("{")[0]), *along[1:])
         if isinstance(self._solution, Derivative):
             about = Run(self._solution.solution)
-            return self[name] * about[size][along] + about[name] * self[size][along]
-        return self[name] * self[size][along]
-
-    def _repeated(self, model: Model, times: Floats, outputs: list[Key]) -> "Run":
-        return self.repeat(times, model, outputs)
+            return self[name] * about[size][at] + about[name] * self[size][at]
+        return self[name] * self[size][at]
 
     def repeat(self, times: ArrayLike, model: Model | None = None, record: Iterable[Key] = ()) -> "Run":
         """The run again from the same start, with the same inputs and longest step, kept at other times.

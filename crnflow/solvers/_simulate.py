@@ -114,9 +114,9 @@ def adjoint(
     wrt
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
-    method = _default_method(method, dt)
-    choose("method for an adjoint", method, dict.fromkeys(["auto", "euler", "ssprk3"]))
-    problem = Problem(model, initial, times, parameters, Options(method, dt, backend, rtol, atol))
+    problem = Problem(
+        model, initial, times, parameters, Options(_differentiable(method, dt), dt, backend, rtol, atol)
+    )
     warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
@@ -156,7 +156,7 @@ def tangent(
     """
     if not isinstance(direction, Mapping):
         raise ModelError("The direction must be a dict from parameters, species or clamps to changes.")
-    options = Options(_default_method(method, dt), dt, backend, rtol, atol)
+    options = Options(_differentiable(method, dt), dt, backend, rtol, atol)
     problem = Problem(model, initial, times, parameters, options)
     warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     problem.require(direction)
@@ -176,10 +176,12 @@ def tangent(
     return Run(solution), Run(derivative)
 
 
-def _default_method(method: str | None, dt: float | None) -> str:
-    if method is not None:
-        return method
-    return "auto" if dt is None else "euler"
+def _differentiable(method: str | None, dt: float | None) -> str:
+    if method is None:
+        return "auto" if dt is None else "euler"
+    return choose(
+        "method for an adjoint or a tangent", method, {name: name for name in ("auto", "euler", "ssprk3")}
+    )
 
 
 def _warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:

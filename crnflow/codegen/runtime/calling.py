@@ -4,7 +4,6 @@ import ctypes
 import functools
 import inspect
 import struct
-import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
@@ -14,12 +13,11 @@ from crnflow._imports import without_collecting
 from crnflow.codegen.ir.expressions import FLOAT, INT
 from crnflow.codegen.lower.routine_types import Type, types_of
 from crnflow.codegen.lower.routines import Constants, lower_entry
-from crnflow.codegen.runtime.jit import Effort, compile_function
+from crnflow.codegen.runtime.jit import COMPILING, Effort, compile_function
 
 _Result = TypeVar("_Result")
 _BITS = 2**64 - 1
 _DTYPES = {FLOAT: np.dtype(np.float64), INT: np.dtype(np.int64)}
-_parsing = threading.Lock()
 
 
 def runnable(routine: Callable[..., _Result], compiled: bool, **constants: int) -> Callable[..., _Result]:
@@ -31,7 +29,7 @@ def runnable(routine: Callable[..., _Result], compiled: bool, **constants: int) 
 
 @functools.cache
 def _compiled(routine: Callable[..., Any], constants: Constants) -> Callable[..., Any]:
-    with _parsing, without_collecting():  # Python 3.11 fails if two threads are in its parser
+    with COMPILING, without_collecting():  # Python 3.11 fails if two threads are in its parser
         function, types = lower_entry(routine, constants), types_of(routine)
     code = compile_function(function, Effort.LIGHT, outermost=True)
     entry = ctypes.CFUNCTYPE(

@@ -5,6 +5,7 @@ import enum
 import functools
 import hashlib
 import inspect
+import os
 import threading
 import warnings
 from typing import Any, NamedTuple
@@ -18,7 +19,12 @@ from crnflow.codegen.runtime.cache import read_entry, write_entry
 _MOST_OPTIMISED = 12_000  # lines; optimising takes ten times as long as plain compiling, and grows faster
 _PER_ENGINE = 32  # functions; an engine takes a millisecond to make, and frees its memory only as a whole
 
-_lock = threading.Lock()
+#: Held while a routine is parsed or LLVM works. A fork waits for it, since the child would find both half done.
+COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=COMPILING.acquire, after_in_parent=COMPILING.release, after_in_child=COMPILING.release
+    )
 
 
 class Effort(enum.Enum):
@@ -38,7 +44,7 @@ def compile_function(
     function: Function, effort: Effort = Effort.FULL, outermost: bool = False
 ) -> MachineCode:
     """Only what is optimised takes long enough to be worth keeping on disk. Python calls the ``outermost``."""
-    with _lock:
+    with COMPILING:
         text = llvm_source(function, flushing=outermost and _compiler().is_x86)
         return _compiler().compile(text, effort if text.count("\n") <= _MOST_OPTIMISED else Effort.NONE)
 
@@ -48,7 +54,7 @@ def can_compile() -> bool:
     """Whether llvmlite is there and may run code, which hardened systems forbid; and whether routines have their source."""
     try:
         inspect.getsource(compile_function)
-        with _lock:
+        with COMPILING:
             _compiler()
     except (ImportError, OSError, RuntimeError, AttributeError, TypeError) as error:
         warnings.warn(

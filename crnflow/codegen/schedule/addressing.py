@@ -9,6 +9,8 @@ from crnflow._arrays import Ints
 from crnflow.codegen.autodiff.transforms import JacobianEntry
 from crnflow.codegen.ir.nests import FLAT, Access, LoopDomain, Nest, Table
 from crnflow.codegen.schedule.layout import BufferLayout
+from crnflow.codegen.schedule.lookup import LookupKey
+from crnflow.codegen.schedule.region import Region
 from crnflow.model import Position, check_room
 
 _MEMORY = {"scratch": "scratch", "scratch_d": "scratch", "jacobian": "jacobian"}  # of a kernel's own tables
@@ -52,6 +54,11 @@ class Addresses:
         if buffer in _MEMORY:
             return self._starts[buffer, table]
         return 0 if buffer == "result" else self._layout.start(buffer, table)
+
+    def looked_up(self, keys: Iterable[LookupKey], region: Region) -> list[int]:
+        """The number for each key, on the whole graph or on one of its tiles. That of "scratch" is left to the caller."""
+        start = self.start if region is self._layout else region.start
+        return [start(*key[1:]) if key[0] == "start" else region.measure(key) for key in keys]
 
     def points(self, domain: LoopDomain) -> dict[str | None, Ints]:
         """Each index at every point of a domain, and under None the site."""

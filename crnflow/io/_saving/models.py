@@ -111,7 +111,7 @@ def unpack_model(packed: dict[str, Any]) -> Model:
         {name: _unpack_expression(each) for name, each in packed["formulas"].items()}, dict.fromkeys(packed["signed"]),
         packed["sizes"], {each["name"]: _unpack_event(each, sites) for each in packed.get("events", ())},
         dict.fromkeys(packed.get("settable", ())),
-        {name: Axis(name, labels) for name, labels in packed.get("axes", {}).items()},
+        {name: Axis(name, labels, warns=False) for name, labels in packed.get("axes", {}).items()},
         packed.get("over", {}), {name: Reference.of(sympy.Symbol(text)) for name, text in packed.get("aliases", {}).items()},
         packed.get("supports", {}),
         reductions, dict.fromkeys(packed.get("unlisted", packed.get("supports", ()))),

@@ -26,7 +26,7 @@ def test_robertson_has_its_known_gradient(backend):
 
 def test_billions_of_fixed_steps_are_refused_with_the_cure():
     with pytest.raises(cf.SimulationError, match="use method='auto'"):
-        cf.adjoint(robertson(), {"A": 1}, [0, 40])
+        cf.adjoint(robertson(), {"A": 1}, [0, 40], method="euler")
 
 
 def test_a_stiff_diffusion_has_the_gradient_of_its_matrix_exponential():
