@@ -1,4 +1,12 @@
-"""Declaring an SBML model's parts on a model of ours."""
+"""Declaring an SBML model's parts on a model of ours.
+
+A kinetic law is an amount in time. For a species of concentration x in a compartment of size V:
+
+    d(V x) / dt = Σ over reactions of conversion factor × stoichiometry × law
+
+A rate rule becomes a reaction from nothing, and an assignment rule an expression.
+See the specification of SBML Level 3 Version 2 Core, at sbml.org.
+"""
 
 from collections.abc import Iterable
 from typing import Any

@@ -199,12 +199,12 @@ _KINDS = {
 
 
 def to_mathml(node: sympy.Basic, level: int, leaves: Mapping[sympy.Symbol, str | float]) -> Any:
-    """``leaves`` gives symbols an id or a number. Any other symbol's name is its id."""
+    """``leaves`` gives symbols an id or a number, and time its label. Any other symbol's name is its id."""
 
     def convert(part: sympy.Basic) -> Any:
         if part.is_Symbol:
-            is_time = part == Reference(TIME).symbol
-            return _name("time", libsbml.AST_NAME_TIME) if is_time else _leaf(leaves.get(part, part.name))
+            leaf, is_time = leaves.get(part, part.name), part == Reference(TIME).symbol
+            return _name(str(leaf), libsbml.AST_NAME_TIME) if is_time else _leaf(leaf)
         if part.is_number:
             return _leaf(float(part))
         if part.func is sympy.Piecewise:

@@ -1,4 +1,11 @@
-"""Edie's density, flow and speed, from trajectories."""
+"""Edie's density, flow and speed, from trajectories.
+
+In a box of area A in time and space, where vehicle n spends the time t[n] and travels the distance d[n]:
+
+    density = Σ t[n] / A        flow = Σ d[n] / A        speed = flow / density
+
+L. C. Edie, "Discussion of traffic stream measurements and definitions", 1963.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

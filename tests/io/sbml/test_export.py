@@ -134,6 +134,21 @@ def test_a_law_without_a_constant_is_valid_in_level_1(export):
     assert cf.simulate(back, {}, [0, 1])["A"][-1, 0] == pytest.approx(1 / np.e)
 
 
+def test_level_1_starts_from_the_right_amounts_where_a_rule_gives_the_size(export):
+    model = cf.Model(nx.empty_graph(2), volumes=[1.0, 3.0])
+    model.add_parameter("cell", [2.0, 5.0], on="nodes")
+    model.add_species("A", initial=[7.0, 1.0], size="cell")
+    back = cf.simulate(cf.io.read_sbml(export(model, level=1)), {}, [0])
+    assert [back.amount(name).item() for name in ("A_0", "A_1")] == pytest.approx([14, 15])
+
+
+def test_a_model_may_have_its_own_name_time(agrees):
+    model = cf.Model.from_text("A -> , 1", A=1.0)
+    model.add_expression("time", "2 * t")
+    model.add_reaction("0 -> A", "time")
+    agrees(model, "A")
+
+
 def test_one_compartment_keeps_its_volume(agrees):
     model = cf.Model(volumes=4.0)
     model.add_species("A", initial=2.0)

@@ -14,6 +14,8 @@ from crnflow.io._sbml.mathml import to_mathml
 from crnflow.model import STEP, TIME, VOLUME, Declaration, Max, Min, Reaction, Reference, references
 from crnflow.symbolic import without_free_space
 
+_BUILT_IN = {STEP: "dt", TIME: "time"}
+
 
 class Ids:
     """On a graph, the species ``O`` at the fourth node has the id ``O_3``. No two things get the same."""
@@ -33,7 +35,7 @@ class Ids:
         """The id of a name at a node, an edge or a site."""
         key = name, place if self._has_places and not self._is_global(name) else None
         if key not in self._ids:
-            stem = name.strip("<>") if name == STEP else name
+            stem = _BUILT_IN.get(name, name)
             stem = stem if re.fullmatch(r"[A-Za-z_]\w*", stem, re.ASCII) else safe_name(stem)
             made = stem if key[1] is None else f"{stem}_{place}"
             while made in self._taken:
@@ -61,6 +63,8 @@ class SiteFormula:
 class FormulaWriter:
     def __init__(self, declared: Declaration, level: int) -> None:
         self.declared, self.level, self.ids = declared, level, Ids(declared)
+        # libSBML's validator takes the label of time for an id, so no id may be the same.
+        self._time: dict[sympy.Symbol, str | float] = {Reference(TIME).symbol: self.ids.of(TIME)}
 
     def by_site(self, family: Reaction, expression: sympy.Expr) -> SiteFormula:
         declared = self.declared
@@ -78,12 +82,12 @@ class FormulaWriter:
         return SiteFormula(written, leaves)
 
     def at_site(self, formula: SiteFormula, site: int) -> Any:
-        return to_mathml(formula.expression, self.level, formula.at(site))
+        return to_mathml(formula.expression, self.level, formula.at(site) | self._time)
 
     def plain(self, expression: sympy.Expr) -> Any:
         """The MathML of an expression whose symbols are ids already."""
         self._check(expression)
-        return to_mathml(expression, self.level, {})
+        return to_mathml(expression, self.level, self._time)
 
     def _check(self, expression: sympy.Expr) -> None:
         if self.level == 1 and expression.has(Reference(TIME).symbol, sympy.Piecewise, Min, Max):

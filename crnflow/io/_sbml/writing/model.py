@@ -183,15 +183,24 @@ class _ModelWriter:
                 )
         for node, value in zip(declared.nodes_of(name).tolist(), _by_site(self._inputs[name]), strict=True):
             species = self._new_species(name, node)
-            if (source := declared.held.get((name, node), name)) != name:
-                self._set(species, _by_site(self._inputs[source])[0])
-                continue
-            self._set(species, value)
-            if formula is not None and self._level > 1:
+            source = declared.held.get((name, node), name)
+            self._set(species, value if source == name else _by_site(self._inputs[source])[0])
+            if self._level == 1 and species.isSetInitialConcentration():
+                # Level 1 has only amounts, and libSBML would convert without a compartment's rule.
+                species.setInitialAmount(species.getInitialConcentration() * self._size_at(name, node))
+            if formula is not None and source == name and self._level > 1:
                 ids = {read.symbol: self._ids.symbol(read.name) for read in references(formula)}
                 assignment = self._target.createInitialAssignment()
                 assignment.setSymbol(species.getId())
                 assignment.setMath(self._formulas.plain(formula.xreplace(ids)))
+
+    def _size_at(self, name: str, node: int) -> float:
+        """The amount of a species that makes a concentration of 1."""
+        size, values = self._declared.size(Reference(name)), {}
+        for reference in references(size):
+            given = self._inputs[reference.name]
+            values[reference.symbol] = sympy.Float(given.numbers[given.positions[node if given.on else 0]])
+        return float(size.xreplace(values) * self._declared.compartments.volumes[node])
 
     def _add_reduction(self, name: str) -> None:
         reduction = self._declared.reductions[name]

@@ -1,4 +1,8 @@
-"""Evenly spaced intervals that cover some readings, whose clocks may jitter."""
+"""Evenly spaced intervals that cover some readings, whose clocks may jitter.
+
+For a trial length L, a time t has the phase exp(2πi t / L). A detector's steady offset is the angle of the sum of its
+phases, their circular mean. The length is taken whose multiples lie nearest the times, once those offsets are off.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,9 @@
-"""The General Modeling Network Specification: a folder of tables. Also as osm2gmns, Path4GMNS and DTALite write it."""
+"""The General Modeling Network Specification (github.com/zephyr-data-specs/GMNS): a folder of tables.
+
+``node.csv`` has ``node_id``, ``x_coord`` and ``y_coord``. ``link.csv`` has ``link_id``, ``from_node_id``, ``to_node_id``,
+``directed``, ``length``, ``free_speed``, ``lanes`` and the ``capacity`` of one lane. ``config.csv`` gives the units, and
+``movement.csv`` the turns. The dialects of osm2gmns, Path4GMNS and DTALite are read too.
+"""
 
 import math
 import re

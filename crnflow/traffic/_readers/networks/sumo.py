@@ -1,4 +1,8 @@
-"""SUMO's ``.net.xml``."""
+"""SUMO's ``.net.xml`` (sumo.dlr.de/docs/Networks/SUMO_Road_Networks.html).
+
+An ``<edge>`` has a ``<lane>`` for each lane. A ``<connection>`` joins two lanes, ``via`` internal lanes within a junction.
+A ``<tlLogic>`` lists phases, in whose ``state`` the letter at a connection's ``linkIndex`` is its light.
+"""
 
 import contextlib
 import itertools

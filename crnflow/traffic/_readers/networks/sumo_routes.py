@@ -1,4 +1,8 @@
-"""SUMO's vehicles, flows and trips, as inflows and turning fractions over time."""
+"""SUMO's vehicles, flows and trips, as inflows and turning fractions over time.
+
+A ``<vehicle>`` has a ``depart`` and a route of edges, a ``<trip>`` only its ends, and a ``<flow>`` a rate or a number from
+``begin`` to ``end``. See "Definition of Vehicles, Vehicle Types, and Routes" in SUMO's documentation.
+"""
 
 import itertools
 import math

@@ -1,4 +1,11 @@
-"""The TNTP format of the Transportation Networks for Research collection."""
+"""The TNTP format of Transportation Networks for Research (github.com/bstabler/TransportationNetworks).
+
+Lines such as ``<NUMBER OF LINKS> 76`` come first, a line with ``~`` is a comment or the header, and each link is a line:
+
+    init_node  term_node  capacity  length  free_flow_time  b  power  speed  toll  link_type ;
+
+Its travel time is free_flow_time × (1 + b × (flow / capacity) ^ power). The format states no units.
+"""
 
 import math
 import re
