@@ -77,8 +77,9 @@ def edie(
 
 def check_boxes(times: float, cells: float) -> None:
     if times * cells > MOST_BOXES:
+        cells, times = np.rint([cells, times])
         raise DataError(
-            f"{cells:,.0f} cells by {times:,.0f} times is over the limit of {MOST_BOXES:,} boxes. "
+            f"{cells:,.9g} cells by {times:,.9g} times is over the limit of {MOST_BOXES:,} boxes. "
             "Check the units, or use longer cells (--cell-length)."
         )
 

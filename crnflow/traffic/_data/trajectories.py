@@ -13,6 +13,8 @@ from crnflow.traffic._data.edie import check_boxes, edie
 from crnflow.traffic._data.field import ratio
 
 _COVERED = 0.98  # of a box, for it to be kept
+_FINEST_INTERVAL, _FINEST_CELL = 0.01, 0.1  # s and m: no recording of vehicles resolves less
+_FEW_BOXES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,9 @@ class Trajectories:
         """
         spans = (self.recorded[0, 0], self.recorded[-1, 1]), self.extent
         steps = positive(interval, "The interval"), positive(cell_length, "The cell length")
+        _check_steps(
+            float(np.ptp(spans[0])) / interval, float(np.ptp(spans[1])) / cell_length, interval, cell_length
+        )
         counts = [
             (math.ceil(low / step + _COVERED - 1), math.floor(high / step + 1 - _COVERED))
             for (low, high), step in zip(spans, steps, strict=True)
@@ -71,7 +76,6 @@ class Trajectories:
                 f"The trajectories cover {np.ptp(spans[0]):g} s and {np.ptp(spans[1]):g} m, which is not two intervals of "
                 f"{interval:g} s and a cell of {cell_length:g} m. Choose smaller ones (--interval, --cell-length)."
             )
-        check_boxes(rows, columns)
         times, borders = (
             step * np.arange(first, last + 1.0) for (first, last), step in zip(counts, steps, strict=True)
         )
@@ -86,3 +90,12 @@ class Trajectories:
         )
         averages.start, averages.notes, averages.chainage = self.start, self.notes, self.chainage
         return averages
+
+
+def _check_steps(rows: float, columns: float, interval: float, cell_length: float) -> None:
+    check_boxes(rows, columns)
+    if rows * columns > _FEW_BOXES and (interval < _FINEST_INTERVAL or cell_length < _FINEST_CELL):
+        raise DataError(
+            f"Boxes of {interval:g} s by {cell_length:g} m are finer than any trajectory, and there would be "
+            f"{rows * columns:,.0f}. --interval is in seconds, and --cell-length in metres."
+        )

@@ -168,3 +168,13 @@ def test_a_vehicle_in_two_places_is_a_note_once_and_an_error_throughout():
 def test_a_wrong_unit_shows_in_the_speeds():
     with pytest.raises(cf.DataError, match="72,000 km/h"):
         cf.io.read_trajectories(stream().rename(columns={"position_m": "position_km"}))
+
+
+@pytest.mark.parametrize(
+    ("interval", "cell_length", "message"),
+    [(5, 0.001, "finer than any"), (1e-5, 500, "finer than any"), (1e-320, 50, "over the limit")],
+)
+def test_absurdly_small_boxes_are_refused(write, interval, cell_length, message):
+    tracks = cf.io.read_trajectories(write("vehicle,time_s,position_m\na,0,0\na,10,250\na,50,1000\n"))
+    with pytest.raises(cf.DataError, match=message):
+        tracks.averages(interval, cell_length)
