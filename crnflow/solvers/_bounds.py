@@ -43,7 +43,7 @@ class Bounds:
         #: Each species' largest initial or clamped value.
         self.given_scales: Floats = scales
         self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
-        self._signed = np.array([species in declared.signed for species in layout.species], dtype=bool)
+        self.signed = np.array([species in declared.signed for species in layout.species], dtype=bool)
         #: The share of its scale by which a species may pass its bounds.
         self.rounding = max(_ROUNDING, resumed.rounding if resumed else 0.0)
         self.limits = self.limits_within(self.rounding * self.scales, self.rounding)
@@ -64,7 +64,7 @@ class Bounds:
     def limits_within(self, below: Floats, above: float) -> Limits:
         """Floors and ceilings that allow each species an error ``below``, and each capacity a share ``above``."""
         ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
-        return np.where(self._signed, -sys.float_info.max, -below), ceilings * (1 + above)
+        return np.where(self.signed, -sys.float_info.max, -below), ceilings * (1 + above)
 
     def with_numbers(self, changed: Mapping[Hashable, Floats]) -> "Bounds":
         """The bounds once some inputs have other numbers."""

@@ -46,7 +46,12 @@ class RateEquations:
 
 
 def equations_of(
-    model: CompiledModel, binding: Binding, buffers: Buffers, native: bool, rated: bool = False
+    model: CompiledModel,
+    binding: Binding,
+    buffers: Buffers,
+    native: bool,
+    rated: bool = False,
+    compensated: bool = False,
 ) -> RateEquations:
     """The buffers may have rows: their own numbers, and then each direction of a tangent. It serves one thread."""
     layout = model.layout
@@ -57,7 +62,8 @@ def equations_of(
     joined = {
         name: buffers[name].ravel() if shared else buffers[name].flatten() for name in ("values", "table")
     }
-    change = model.kernel(kind := KernelKind(stepped=False, rated=rated), native)
+    kind = KernelKind(stepped=False, rated=rated)
+    change = model.kernel(replace(kind, compensated=compensated), native)
     tangent = model.kernel(replace(kind, transform=Transform.TANGENT), native) if copies > 1 else UNUSED
     forcing = forcing_of(layout, binding, joined["table"], copies, width)
     return RateEquations(change, tangent, forcing, joined["values"], size, width, copies)

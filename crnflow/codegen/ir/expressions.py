@@ -129,6 +129,16 @@ def total(terms: Sequence[Node]) -> Node:
     return sum(terms[1:], terms[0]) if terms else ZERO
 
 
+def compensated_total(terms: Sequence[Node]) -> Node:
+    """With each addition's rounding error added back, by Knuth's two-sum, so that large terms cancel exactly."""
+    found, errors = ZERO, []
+    for term in terms:
+        earlier, found = found, found + term
+        part = found - earlier
+        errors.append((earlier - (found - part)) + (term - part))
+    return found + total(errors[1:])
+
+
 def rewriter(replace: Callable[[Node], Node | None]) -> Callable[[Node], Node]:
     """Copies expressions, each shared part once. A part for which ``replace`` gives a node becomes that."""
     copies: dict[Node, Node] = {}

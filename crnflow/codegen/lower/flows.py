@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import sympy
 
-from crnflow.codegen.ir.expressions import ONE, ZERO, Node, apply, constant, named, total
+from crnflow.codegen.ir.expressions import ONE, ZERO, Node, apply, compensated_total, constant, named, total
 from crnflow.codegen.ir.nests import (
     DT,
     NODES,
@@ -140,8 +140,9 @@ class _Lowering:
         }
         if self._kind.stepped:
             scales = {row: DT * scale for row, scale in scales.items()}
+        add = compensated_total if self._kind.compensated else total
         for target, terms in gains.items():
-            change = scales[target.row] * total(terms)  # type: ignore[index]
+            change = scales[target.row] * add(terms)  # type: ignore[index]
             if block == 0 and self._kind.stepped:
                 change = self._law(0, Reference(target.table.name).symbol) + change
             yield Store(target, change, "sum" if block else "set")

@@ -26,6 +26,8 @@ class KernelKind:
     labels_rated: bool = True
     #: It returns at how many nodes the state breaks the ``limits``.
     checked: bool = False
+    #: Its sums of rates are exact but for the last rounding, and several times as dear.
+    compensated: bool = False
     #: Whether it works out the flows, and whether the parts of the events, which it stores in ``rates``.
     flows: bool = True
     events: bool = False

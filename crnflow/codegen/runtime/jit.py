@@ -128,6 +128,9 @@ class _Compiler:
             passes.add_sccp_pass()
             passes.add_simplify_cfg_pass()
         passes.run(module, builder)
+        # Closing a pass manager frees nothing in some versions of llvmlite, where another base hides this method.
+        if type(passes)._dispose is self._llvm.ffi.ObjectRef._dispose:
+            self._llvm.newpassmanagers.NewPassManager._dispose(passes)
 
     def _machine(self, level: int) -> Any:
         return self._target.create_target_machine(**self._processor, opt=level, jit=True)

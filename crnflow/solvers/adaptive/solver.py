@@ -1,39 +1,30 @@
 """The method "auto"."""
 
-import math
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints, positive
-from crnflow.codegen import Buffers, CompiledModel, runnable
-from crnflow.errors import ModelError, SimulationError
+from crnflow._arrays import Floats, Ints
+from crnflow.codegen import Buffers, CompiledModel
+from crnflow.errors import SimulationError
 from crnflow.model import TIME, Reference, references
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._equations import RateEquations, equations_of, evaluate_each, read_fluxes
+from crnflow.solvers._equations import RateEquations, equations_of, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._solver import Result, Setup, Solver
-from crnflow.solvers.adaptive.control import ErrorControl
 from crnflow.solvers.adaptive.integration import ForwardSolve, OdeProblem, Stalled, solve_through
 from crnflow.solvers.adaptive.resting import push_to_rest
-from crnflow.solvers.adaptive.switches import Switches, with_peaks, with_ramps
-from crnflow.symbolic import vanishes_with
+from crnflow.solvers.adaptive.switches import with_peaks, with_ramps
+from crnflow.solvers.adaptive.tolerances import SLACK, Tolerances
 
-_SMALL, _SMALL_RTOL, _RTOL = 100, 1e-11, 1e-8  # accuracy is cheap in a small model
-_TIGHTEST = 1e-13
-_ATOL_SHARE = 1e-3  # of rtol times a species' scale
-_DEEPEST = 1e-100
+_DEEPER = 1e-14  # of the absolute errors, in a second try
 _ADJOINT_SLACK = 1000.0  # by default, a gradient has three digits fewer than its run
 #: The width of the ramp that stands for a jump, as a share of what is compared; and that for a derivative.
 _RAMP, _WIDE_RAMP = 1e-9, 1e-6
-_DECADES, _MOST_TO_SETTLE = (
-    10.0 ** np.arange(3, 22),
-    300_000,
-)  # the times at which a steady state is looked for
-_SLACK = 1000  # tolerances by which a result may pass its bounds, since errors add up over the steps
-_FEW_NODES, _IMPLICIT_COST = 8, 8.0  # on a larger graph explicit steps are vectors, and implicit ones are not
+_DECADES = 10.0 ** np.arange(3, 22)  # the times at which a steady state is looked for
 
 
 class ErrorControlled(Solver):
@@ -41,7 +32,7 @@ class ErrorControlled(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        options, self._model = setup.options, setup.model.cached(with_peaks)
+        self._model = setup.model.cached(with_peaks)
         self._layout, self._times = self._model.layout, setup.times
         self._rests = bool(setup.times[-1] == np.inf)
         if self._rests:
@@ -49,14 +40,9 @@ class ErrorControlled(Solver):
             last = max([setup.times[-2], *doses, *setup.binding.knots])
             self._times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
         self._unknowns = sum(len(each.positions) for each in setup.model.declared.species.values())
-        default = _SMALL_RTOL if self._unknowns <= _SMALL else _RTOL
-        self._rtol = default if options.rtol is None else positive(options.rtol, "rtol")
-        if not _TIGHTEST <= self._rtol < 1:
-            raise ModelError(f"rtol must be between {_TIGHTEST:g} and 1, not {self._rtol:g}.")
-        self._longest = math.inf if options.dt is None else positive(options.dt, "dt")
-        self._atol = None if options.atol is None else positive(options.atol, "atol")
+        self._tolerances = Tolerances(setup, self._model, self._unknowns)
         self._latest: tuple[Buffers, Result] | None = None
-        self.rounding = _SLACK * self._rtol
+        self.rounding = SLACK * self._tolerances.rtol
 
     def forward(
         self,
@@ -132,42 +118,30 @@ class ErrorControlled(Solver):
         summed = has_sums(wanted)
         if not (self._unknowns or summed or taped or setup.model.declared.events):
             return {"states": np.zeros((copies, len(setup.times), size))}, None
-        equations = equations_of(self._model, setup.binding, buffers, self.native, rated=summed)
+        compensated = self._tolerances.is_below_rounding
+        equations = equations_of(self._model, setup.binding, buffers, self.native, summed, compensated)
         start = (
             np.pad(buffers["state"], ((0, 0), (0, equations.width - size))) if summed else buffers["state"]
         ).ravel()
-        errors = self._absolute_errors(equations, start)
-        model, derives = self._model, taped or copies > 1
-        for ramped in (False, True):
-            control = self._control(equations, errors)
-            if ramped:  # a sensitivity's rate leaps at the ramp's edge
-                least = 0.1 * _WIDE_RAMP * setup.bounds.scales.max()
-                control.absolute[equations.width :] = np.maximum(control.absolute[equations.width :], least)
-            problem = OdeProblem(
-                model,
-                equations,
-                control,
-                self._knots(),
-                self._times,
-                setup.binding.varying,
-                self.native,
-                setup.memory(),
-            )
-            try:
-                solve = solve_through(problem, start, taped)
-                break
-            except Stalled as stalled:
-                if not stalled.chatters or ramped:
-                    raise self._stall(stalled.time, stalled.y) from None
-            # A derivative needs the state to stay on the ramp between the steps too.
-            width = max(_WIDE_RAMP, _SLACK * self._rtol) if derives else _RAMP
-            model = with_ramps(model.declared, float(setup.bounds.scales.min()), width)
-            equations = equations_of(model, setup.binding, buffers, self.native, rated=summed)
+        errors = self._tolerances.absolute_errors(
+            equations, start, self._times[: len(setup.times)], self.native
+        )
+        try:
+            solve = self._integrate(buffers, equations, start, errors, taped)
+        except Stalled as stalled:
+            if not self._tolerances.went_negative(stalled.y[:size]):
+                raise self._stall(stalled.time, stalled.y) from None
+            solve = self._resolve_traces(buffers, start, errors, taped, stalled)
+        else:
+            if solve.was_stiff and self._tolerances.drowns_a_species(self._rows(solve)[:, :size], errors):
+                solve = self._resolve_traces(buffers, start, errors, taped, solve)
         ys = self._rows(solve)
         if self._rests and solve.rows == len(self._times):
             raise self._stall(self._times[-1], ys[-1])
         if self._rests and copies > 1:
-            push_to_rest(model, equations, self._times[solve.rows - 1], ys[-1], self.native)
+            push_to_rest(
+                solve.problem.model, solve.problem.equations, self._times[solve.rows - 1], ys[-1], self.native
+            )
         ys = ys.reshape(len(ys), copies, -1).swapaxes(0, 1)
         found = {"states": ys[..., :size]}
         if summed:
@@ -177,8 +151,59 @@ class ErrorControlled(Solver):
                 "flux_sums": sums[..., size:][..., : layout.sizes["rates"]],
             }
         if bounds and self._unknowns:
-            self._check(found["states"][0], bounds, errors)
+            self._tolerances.check(found["states"][0], bounds, errors)
         return found, solve
+
+    def _integrate(
+        self, buffers: Buffers, equations: RateEquations, start: Floats, errors: Floats, taped: bool
+    ) -> ForwardSolve:
+        """If a law switches back and forth without end, the run is done again with a ramp in place of each jump."""
+        setup, tolerances = self.setup, self._tolerances
+        control = tolerances.control(equations, errors, self._rests)
+        problem = OdeProblem(
+            self._model,
+            equations,
+            control,
+            self._knots(),
+            self._times,
+            setup.binding.varying,
+            self.native,
+            setup.memory(),
+        )
+        try:
+            return solve_through(problem, start, taped)
+        except Stalled as stalled:
+            if not stalled.chatters:
+                raise
+        # A derivative needs the state to stay on the ramp between the steps too, and its rate leaps at the ramp's edge.
+        width = max(_WIDE_RAMP, SLACK * tolerances.rtol) if taped or equations.copies > 1 else _RAMP
+        moved = control.absolute[equations.width :]
+        moved[:] = np.maximum(moved, 0.1 * _WIDE_RAMP * setup.bounds.scales.max())
+        model = with_ramps(self._model.declared, float(setup.bounds.scales.min()), width)
+        equations = equations_of(
+            model, setup.binding, buffers, self.native, rated=equations.width > equations.size
+        )
+        return solve_through(replace(problem, model=model, equations=equations), start, taped)
+
+    def _resolve_traces(
+        self, buffers: Buffers, start: Floats, errors: Floats, taped: bool, first: ForwardSolve | Stalled
+    ) -> ForwardSolve:
+        """A second try, for species that are far scarcer than their default tolerance, and than the rates' rounding."""
+        summed = len(start) > buffers["state"].size
+        equations = equations_of(
+            self._model, self.setup.binding, buffers, self.native, summed, compensated=True
+        )
+        try:
+            return self._integrate(buffers, equations, start, _DEEPER * errors, taped)
+        except Stalled:
+            if isinstance(first, Stalled):
+                raise self._stall(first.time, first.y) from None
+        warnings.warn(
+            "A species stays so scarce that its values are no larger than their errors. To follow it, pass atol.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return first
 
     def _with_probe(self, buffers: Buffers) -> Buffers:
         """A parameter at zero may hide a function of time from the steps. A tangent by it makes them follow that."""
@@ -195,60 +220,10 @@ class ErrorControlled(Solver):
             solve.found[[*range(len(self.setup.times) - 1), solve.rows - 1]] if self._rests else solve.found
         )
 
-    def _control(self, equations: RateEquations, usual: Floats) -> ErrorControl:
-        absolute = np.full((equations.copies, equations.width), self._atol or usual.min(initial=self._rtol))
-        if self._atol is None:
-            self._layout.spread(usual, absolute)
-            self._layout.spread(usual * self.setup.model.cached(_regrowth), absolute[0])
-        cost = 1.0 if self._layout.node_count <= _FEW_NODES else _IMPLICIT_COST
-        # The error of a step over a corner is about ten times its estimate.
-        has_corners = self._model.cached(Switches).has_corners
-        share = max(0.1, _TIGHTEST / self._rtol) if has_corners else 1.0
-        most_steps, settles_from = self.setup.options.most_steps, self._rests * (len(self.setup.times) - 1)
-        most_steps = min(most_steps, _MOST_TO_SETTLE) if self._rests else most_steps
-        return ErrorControl(
-            share * self._rtol,
-            share * absolute.ravel(),
-            self._longest,
-            most_steps,
-            cost,
-            has_corners,
-            settles_from,
-        )
-
     def _knots(self) -> Floats:
         """The times at which an input jumps or bends, and the last."""
         times, knots = self._times, self.setup.binding.knots
         return np.unique(np.append(knots[knots < times[-1]], times[-1])) if len(knots) else times[-1:]
-
-    def _absolute_errors(self, equations: RateEquations, start: Floats) -> Floats:
-        """For each species. One that starts at zero is taken to be as scarce as the scarcest that does not."""
-        scales, times = self.setup.bounds.given_scales, self._times[: len(self.setup.times)]
-        if self._atol is not None or not len(scales):
-            return np.full(len(scales), self._atol or 0.0)
-        if scales.any():
-            least = scales[scales > 0].min()
-        else:
-            slope = np.zeros((1, len(start)))
-            runnable(evaluate_each, self.native)(equations, times[:1], start[None], slope)
-            least = np.abs(slope[0, : equations.size]).max() * np.ptp(times)
-            least = least if 0 < least < 1 else 1.0
-        return _ATOL_SHARE * self._rtol * np.where(scales > 0, scales, least)
-
-    def _check(self, states: Floats, bounds: Bounds, errors: Floats) -> None:
-        if (
-            not bounds.capacities
-            and np.isfinite(states).all()
-            and (len(self.setup.model.declared.signed) == len(errors) or states.min() >= 0)
-        ):
-            return
-        peaks = self._layout.peaks(np.nan_to_num(states, posinf=0))
-        limits = bounds.limits_within(_SLACK * (errors + self._rtol * np.abs(peaks)), _SLACK * self._rtol)
-        for row in np.flatnonzero(~bounds.hold(states, limits))[:1]:
-            raise SimulationError(
-                f"By time {self.setup.times[row]:.9g}, {bounds.violation(states[row], limits)}. A rate law takes what is "
-                "not there or has no finite value. If the species may be negative, declare it with signed=True."
-            )
 
     def _stall(self, time: float, y: Floats) -> SimulationError:
         layout, declared = self._layout, self.setup.model.declared
@@ -283,16 +258,3 @@ def _timed_slots(model: CompiledModel) -> Ints:
                 np.ravel(model.layout.value_slots(family, read)) for read in parameters if not read.labels
             ]
     return np.unique(np.concatenate(slots))
-
-
-def _regrowth(model: CompiledModel) -> Floats:
-    """For each species, the share of the usual absolute error that it may have.
-
-    One that comes only from itself may grow back from any depth, so its error stays relative far down.
-    """
-    makers: dict[str, list[bool]] = {name: [] for name in model.layout.species}
-    for flow in model.declared.flows.values():
-        for term, gain in flow.equation.changes.items():
-            if term.name in makers and gain > 0:
-                makers[term.name].append(not flow.indices and vanishes_with(flow.rate, term.symbol))
-    return np.array([_DEEPEST if each and all(each) else 1.0 for each in makers.values()])
