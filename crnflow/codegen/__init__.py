@@ -27,8 +27,9 @@ from crnflow.codegen.schedule.tiles import Copies, Tile, Tiling
 
 __all__ = [
     "CERTAIN", "COMPILED", "JACOBIAN", "NOTHING", "NO_ROWS", "UNUSED", "Binding", "BufferLayout", "Buffers",
-    "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "Law", "Placement", "Region", "Rows",
-    "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows", "aligned_zeros", "array_function",
-    "can_compile", "compile_function", "compiled_model", "evaluated", "lower_firing", "lower_propensity", "padded",
-    "page_source", "row_pitch", "runnable", "safe_name", "source",
+    "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "Law", "Placement",
+    "Region", "Rows", "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows",
+    "aligned_zeros", "array_function", "can_compile", "compile_function", "compiled_model", "evaluated",
+    "lower_firing", "lower_propensity", "padded", "page_source", "row_pitch", "runnable", "safe_name",
+    "source",
 ]  # fmt: skip

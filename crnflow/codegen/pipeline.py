@@ -25,7 +25,8 @@ from crnflow.codegen.schedule.placement import Placement, UnrolledPlacement
 from crnflow.codegen.schedule.region import Region
 from crnflow.codegen.schedule.stencils import schedule
 from crnflow.codegen.schedule.tiles import Tiling, tiling_of
-from crnflow.model import Declaration, Input, Unrolling
+from crnflow.model import Declaration, Input
+from crnflow.symbolic import Switches, Unrolling
 
 _Made = TypeVar("_Made")
 
@@ -62,6 +63,8 @@ class CompiledModel:
 
     def __init__(self, declared: Declaration) -> None:
         self.declared = declared
+        #: What a ``StepLimiter`` remembers.
+        self.step_limits: dict[str, Any] = {}
         self._kept: dict[Hashable, Any] = {}
         self._bindings: dict[Placement, tuple[Mapping[Hashable, Input], Binding, Buffers]] = {}
 
@@ -143,6 +146,10 @@ class CompiledModel:
     @cached_property
     def tiling(self) -> Tiling | None:
         return tiling_of(self.layout)
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches(self.declared)
 
     def jacobian_places(self) -> JacobianPlaces:
         """Where the entries that the kernel ``JACOBIAN`` stores belong."""

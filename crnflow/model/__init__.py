@@ -22,7 +22,7 @@ from crnflow.model._declaration import (
     Reduction,
     family_at,
 )
-from crnflow.model._display import html_table, readable
+from crnflow.model._display import html_table
 from crnflow.model._equations import MAX_COEFFICIENT, Equation
 from crnflow.model._expressions import Parser, bounded_power, read_expression
 from crnflow.model._functions import FROM_SYMPY, UNARY, Max, Min, Staircase
@@ -32,62 +32,13 @@ from crnflow.model._model import Model, declaration, model_of
 from crnflow.model._reading import read_by_own_keys, read_input
 from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
 from crnflow.model._series import TimeSeries
-from crnflow.model._unrolling import Unrolling, can_unroll, unrolled
 
 __all__ = [
-    "FROM_SYMPY",
-    "IDENTITIES",
-    "MAX_COEFFICIENT",
-    "STEP",
-    "TIME",
-    "UFUNCS",
-    "UNARY",
-    "VOLUME",
-    "Axis",
-    "Compartments",
-    "Declaration",
-    "Equation",
-    "Event",
-    "FreeSpace",
-    "Input",
-    "Max",
-    "Min",
-    "Model",
-    "Parser",
-    "Position",
-    "Reaction",
-    "Reduction",
-    "Reference",
-    "Sites",
-    "Staircase",
-    "TimeSeries",
-    "Total",
-    "Unrolling",
-    "Varying",
-    "applied",
-    "as_number",
-    "bounded_power",
-    "branches",
-    "can_unroll",
-    "check_room",
-    "clamped_places",
-    "declaration",
-    "family_at",
-    "free_indices",
-    "html_table",
-    "model_of",
-    "outer_parts",
-    "parts_of",
-    "places_along",
-    "product",
-    "read_by_own_keys",
-    "read_expression",
-    "read_input",
-    "read_part",
-    "readable",
-    "references",
-    "relabelled",
-    "summed",
-    "truth_of",
-    "unrolled",
+    "FROM_SYMPY", "IDENTITIES", "MAX_COEFFICIENT", "STEP", "TIME", "UFUNCS", "UNARY", "VOLUME", "Axis",
+    "Compartments", "Declaration", "Equation", "Event", "FreeSpace", "Input", "Max", "Min", "Model", "Parser",
+    "Position", "Reaction", "Reduction", "Reference", "Sites", "Staircase", "TimeSeries", "Total", "Varying",
+    "applied", "as_number", "bounded_power", "branches", "check_room", "clamped_places", "declaration",
+    "family_at", "free_indices", "html_table", "model_of", "outer_parts", "parts_of", "places_along",
+    "product", "read_by_own_keys", "read_expression", "read_input", "read_part", "references", "relabelled",
+    "summed", "truth_of",
 ]  # fmt: skip

@@ -2,9 +2,8 @@
 
 from crnflow.solvers._formulas import initial_inputs
 from crnflow.solvers._outputs import Average, Key
-from crnflow.solvers._parallel import core_count, run_jobs
 from crnflow.solvers._placing import without_axes
-from crnflow.solvers._problem import Derivative, Problem, Solution
+from crnflow.solvers._problem import Problem, Solution
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
 from crnflow.solvers._solver import Options
@@ -12,23 +11,6 @@ from crnflow.solvers._state import EventMemory, State, Waiting
 from crnflow.solvers._sweep import sweep
 
 __all__ = [
-    "Average",
-    "Derivative",
-    "EventMemory",
-    "Key",
-    "Options",
-    "Problem",
-    "Run",
-    "RunContents",
-    "Solution",
-    "State",
-    "Waiting",
-    "adjoint",
-    "core_count",
-    "initial_inputs",
-    "run_jobs",
-    "simulate",
-    "sweep",
-    "tangent",
-    "without_axes",
+    "Average", "EventMemory", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "State",
+    "Waiting", "adjoint", "initial_inputs", "simulate", "sweep", "tangent", "without_axes",
 ]  # fmt: skip

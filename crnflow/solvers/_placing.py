@@ -3,10 +3,10 @@
 from typing import Any
 
 from crnflow.codegen import CompiledModel, Placement
-from crnflow.model import TIME, Model, Reference, Unrolling, can_unroll, declaration, model_of, references
+from crnflow.model import TIME, Model, Reference, declaration, model_of, references
 from crnflow.solvers._inputs import gather_inputs
 from crnflow.solvers._solver import STOCHASTIC
-from crnflow.symbolic import conditions
+from crnflow.symbolic import Unrolling, can_unroll, conditions
 
 
 def placement_for(model: CompiledModel, method: str) -> Placement:

@@ -21,7 +21,6 @@ from crnflow.solvers._outputs import RECORDS, Average, Key, Outputs, Records
 from crnflow.solvers._placing import placement_for
 from crnflow.solvers._solver import STOCHASTIC, Options, Result, Setup, Solver
 from crnflow.solvers._state import State, state_of
-from crnflow.solvers._step_limit import StepLimiter
 
 # By name, so that a run does not wait for the imports of the methods that it does not use.
 _SOLVERS = {
@@ -86,7 +85,6 @@ class Problem:
         self.layout = placement.layout
         narrows, solved = kind.narrows and not declared.events, compiled_model(placement.solved)
         self.outputs = Outputs(self.declared, placement, self.inputs, self.times, self.options.runs, narrows)
-        StepLimiter(solved, start.solved_inputs, self.times).check_rate_constants()
         ensemble = None
         if resumed and resumed.runs:
             rows = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}

@@ -14,6 +14,7 @@ from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
 from crnflow.solvers._state import EventMemory, State
+from crnflow.symbolic import StepLimiter
 
 STOCHASTIC = ("ssa", "tau-leap", "langevin")
 
@@ -44,6 +45,9 @@ class Setup:
     #: If it goes on from a run: that one's end, and for an ensemble the buffer ``state`` of each run.
     resumed: State | None = None
     ensemble_starts: Floats | None = None
+
+    def step_limiter(self) -> StepLimiter:
+        return StepLimiter(self.model.declared, self.inputs, self.times, self.model.step_limits)
 
     def memory(self, run: int = 0) -> EventMemory | None:
         """What the events of a run know at its start."""
@@ -81,6 +85,7 @@ class Solver(ABC):
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        setup.step_limiter().check_rate_constants()
         self.native = setup.options.backend != "numpy" and can_compile()
         self.backend = "numba" if self.native else "numpy"
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crnflow._parallel import run_jobs
 from crnflow.errors import CrnflowError, ModelError
 from crnflow.model import Model, declaration
-from crnflow.solvers._parallel import run_jobs
 from crnflow.solvers._run import Run
 from crnflow.solvers._simulate import simulate
 from crnflow.solvers._solver import STOCHASTIC

@@ -13,9 +13,10 @@ import sympy
 from crnflow._arrays import Ints
 from crnflow._words import counted
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, Model, Reaction, declaration, unrolled
+from crnflow.model import Declaration, Model, Reaction, declaration
 from crnflow.symbolic._losses import runs_backward
 from crnflow.symbolic._null_space import left_null_space
+from crnflow.symbolic._unrolling import unrolled
 
 MOST_SITES = 2_000_000
 

@@ -7,20 +7,11 @@ import numpy as np
 import sympy
 
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import (
-    Declaration,
-    Model,
-    Reaction,
-    Unrolling,
-    can_unroll,
-    declaration,
-    product,
-    summed,
-    unrolled,
-)
+from crnflow.model import Declaration, Model, Reaction, declaration, product, summed
 from crnflow.symbolic._derivatives import without_free_space
 from crnflow.symbolic._general import general_equations
 from crnflow.symbolic._sites import SiteWriter, exact, in_sympy, symbol_of
+from crnflow.symbolic._unrolling import Unrolling, can_unroll, unrolled
 
 MAX_LISTED_NODES = 500
 MAX_STAMPED_SITES = 50_000

@@ -10,11 +10,11 @@ import numpy as np
 import threadpoolctl
 
 from crnflow._arrays import Floats, whole
+from crnflow._parallel import run_jobs
 from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._search.local import Iterate, LocalMinimum, minimise
 from crnflow.calibration._search.starting import best_start
 from crnflow.errors import SimulationError
-from crnflow.solvers import run_jobs
 
 RTOL = 1e-9
 #: Between two times. A start that needs more is given up, so that it does not hold up the others.

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array, whole
+from crnflow._parallel import run_jobs
 from crnflow.calibration._objective.objective import Objective
 from crnflow.calibration._search.optimisers import minimize
-from crnflow.solvers import run_jobs
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, rms
+from crnflow._parallel import run_jobs
 from crnflow.calibration._objective.objective import Objective
 from crnflow.calibration._search.optimisers import minimize
 from crnflow.errors import DataError
-from crnflow.solvers import run_jobs
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import numpy as np
 
 from crnflow._arrays import Ints
 from crnflow.codegen.schedule.layout import BufferLayout, Destination
-from crnflow.model import VOLUME, Declaration, Input, Unrolling
+from crnflow.model import VOLUME, Declaration, Input
+from crnflow.symbolic import Unrolling
 
 
 class Placement:

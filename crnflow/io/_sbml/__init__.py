@@ -12,8 +12,9 @@ import numpy as np
 from crnflow._arrays import positive
 from crnflow._imports import without_collecting
 from crnflow.errors import DataError, DataWarning, ModelError
-from crnflow.model import STEP, Model, Reference, Unrolling, declaration, references
+from crnflow.model import STEP, Model, Reference, declaration, references
 from crnflow.solvers import initial_inputs
+from crnflow.symbolic import Unrolling
 from crnflow.tables.files.text import PathLike
 from crnflow.tables.files.writing import staged_file
 

@@ -16,11 +16,12 @@ from crnflow.drawing.axes import PALETTE
 from crnflow.drawing.pages import Templates
 from crnflow.drawing.places import node_places
 from crnflow.errors import CrnflowError, ModelError
-from crnflow.model import Model, declaration, unrolled
+from crnflow.model import Model, declaration
 from crnflow.plot._explore.controls import Clicks, Labels, Ranges, clicks_of, sliders_of
 from crnflow.plot._explore.notation import Notation
 from crnflow.plot._explore.roads import road_of
 from crnflow.solvers import Options, Problem, Solution, without_axes
+from crnflow.symbolic import unrolled
 from crnflow.tables.files.text import PathLike
 
 MOST_NODES, MOST_WORK = 10_000, 3_000_000  # the second is sites times steps, in one frame

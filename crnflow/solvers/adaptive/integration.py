@@ -18,7 +18,6 @@ from crnflow.solvers.adaptive import explicit, implicit
 from crnflow.solvers.adaptive.control import ErrorControl, StepperState, Y
 from crnflow.solvers.adaptive.linear import LinearSolver, SparsityPattern
 from crnflow.solvers.adaptive.sparsity import linear_of
-from crnflow.solvers.adaptive.switches import Switches
 from crnflow.solvers.adaptive.time_loop import StepStatus, integrate
 from crnflow.solvers.events.maps import Registers, SaltationMatrix
 from crnflow.solvers.events.queue import (
@@ -234,7 +233,7 @@ class ForwardSolve(Integrator):
 def solve_through(problem: OdeProblem, start: Floats, taped: bool = False) -> ForwardSolve:
     """The finished run."""
     finder, model = _NO_FINDER, problem.model
-    if model.cached(Switches).may_switch:
+    if model.switches.may_switch:
         finder = root_finder_of(
             model, problem.varying, problem.native, problem.equations.values, len(start), in_laws=True
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.codegen import Buffers, CompiledModel
+from crnflow.codegen import Buffers, CompiledModel, compiled_model
 from crnflow.errors import SimulationError
 from crnflow.model import TIME, Reference, references
 from crnflow.solvers._bounds import Bounds
@@ -17,8 +17,8 @@ from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.adaptive.integration import ForwardSolve, OdeProblem, Stalled, solve_through
 from crnflow.solvers.adaptive.resting import push_to_rest
-from crnflow.solvers.adaptive.switches import with_peaks, with_ramps
 from crnflow.solvers.adaptive.tolerances import SLACK, Tolerances
+from crnflow.symbolic import with_peaks, with_ramps
 
 _DEEPER = 1e-14  # of the absolute errors, in a second try
 _ADJOINT_SLACK = 1000.0  # by default, a gradient has three digits fewer than its run
@@ -32,7 +32,7 @@ class ErrorControlled(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._model = setup.model.cached(with_peaks)
+        self._model = setup.model.cached(_with_peaks)
         self._layout, self._times = self._model.layout, setup.times
         self._rests = bool(setup.times[-1] == np.inf)
         if self._rests:
@@ -179,7 +179,7 @@ class ErrorControlled(Solver):
         width = max(_WIDE_RAMP, SLACK * tolerances.rtol) if taped or equations.copies > 1 else _RAMP
         moved = control.absolute[equations.width :]
         moved[:] = np.maximum(moved, 0.1 * _WIDE_RAMP * setup.bounds.scales.max())
-        model = with_ramps(self._model.declared, float(setup.bounds.scales.min()), width)
+        model = compiled_model(with_ramps(self._model.declared, float(setup.bounds.scales.min()), width))
         equations = equations_of(
             model, setup.binding, buffers, self.native, rated=equations.width > equations.size
         )
@@ -245,6 +245,10 @@ class ErrorControlled(Solver):
             f"{values[place, label]:.6g} at node {node!r}. The solution may grow without bound, "
             "or a law may have no finite value or jump back and forth. If not, try another rtol."
         )
+
+
+def _with_peaks(model: CompiledModel) -> CompiledModel:
+    return compiled_model(with_peaks(model.declared))
 
 
 def _timed_slots(model: CompiledModel) -> Ints:

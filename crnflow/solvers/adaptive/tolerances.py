@@ -11,7 +11,6 @@ from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import RateEquations, evaluate_each
 from crnflow.solvers._solver import Setup
 from crnflow.solvers.adaptive.control import ErrorControl
-from crnflow.solvers.adaptive.switches import Switches
 from crnflow.symbolic import vanishes_with
 
 SLACK = 1000  # tolerances by which a result may pass its bounds, since errors add up over the steps
@@ -62,7 +61,7 @@ class Tolerances:
         if self._atol is None:
             self._layout.spread(errors, absolute)
             self._layout.spread(errors * self._model.cached(_regrowth), absolute[0])
-        has_corners = self._model.cached(Switches).has_corners
+        has_corners = self._model.switches.has_corners
         # The error of a step over a corner is about ten times its estimate.
         share = max(0.1, _TIGHTEST / self.rtol) if has_corners else 1.0
         return ErrorControl(

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._parallel import core_count, one_ahead
 from crnflow.codegen import Buffers, aligned_rows
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._checkpoints import Checkpoints
 from crnflow.solvers._forcing import apply_clamps, forcing_of, values_at
 from crnflow.solvers._outputs import Records, has_sums, new_records
-from crnflow.solvers._parallel import core_count, one_ahead
 from crnflow.solvers._solver import Result, Setup
 from crnflow.solvers.fixed.grid import Piece, StepGrid, spans
 from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses

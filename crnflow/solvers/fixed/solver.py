@@ -12,11 +12,11 @@ from crnflow.errors import SimulationError
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._outputs import SUMS, Records
 from crnflow.solvers._solver import Result, Setup, Solver
-from crnflow.solvers._step_limit import StepLimit, StepLimiter
 from crnflow.solvers.fixed.grid import StepGrid
 from crnflow.solvers.fixed.passes import OutOfBounds, Plan
 from crnflow.solvers.fixed.pieces import FixedRun, Trace
 from crnflow.solvers.fixed.time_loop import METHODS
+from crnflow.symbolic import StepLimit, StepLimiter
 
 _STEPS_WHEN_UNLIMITED = 1000
 _HALVINGS = 10
@@ -28,7 +28,7 @@ class FixedSteps(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        limiter, dt = StepLimiter(setup.model, setup.inputs, setup.times), setup.options.dt
+        limiter, dt = setup.step_limiter(), setup.options.dt
         self._limit = limiter.proven_limit(setup.bounds.most)
         if setup.model.declared.events:  # which may leave the states that the proof covers
             self._limit = replace(self._limit, proven=False)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._parallel import core_count, side_by_side
 from crnflow._progress import tick
 from crnflow.codegen import Binding, Buffers, Copies, Tile, Tiling, aligned_zeros
 from crnflow.solvers._bounds import Limits
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, SUMS, Records
-from crnflow.solvers._parallel import core_count, side_by_side
 from crnflow.solvers.fixed.grid import StepGrid, spans
 from crnflow.solvers.fixed.passes import Plan, RegionPasses, Scratch
 

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from crnflow._arrays import Floats, whole
 from crnflow.codegen import compiled_model, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import STEP, TIME, Model, Unrolling, declaration, references
+from crnflow.model import STEP, TIME, Model, declaration, references
 from crnflow.solvers._equations import equations_of, evaluate_each
 from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Problem
@@ -20,7 +20,7 @@ from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options
 from crnflow.solvers.adaptive.resting import jacobian_at
 from crnflow.solvers.adaptive.sparsity import linear_of
-from crnflow.symbolic import left_null_space, structure
+from crnflow.symbolic import Unrolling, left_null_space, structure
 
 _ITERATIONS = 60
 _SETTLED = 1e-10  # of a species' scale, in a Newton step

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, positive, whole
+from crnflow._parallel import core_count, run_jobs
 from crnflow.codegen import Buffers, evaluated
 from crnflow.errors import ModelError, SimulationError
 from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, references
@@ -15,7 +16,6 @@ from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
 from crnflow.solvers._outputs import RECORDS
-from crnflow.solvers._parallel import core_count, run_jobs
 from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.ensemble import Ensemble

@@ -13,8 +13,8 @@ import numpy as np
 import threadpoolctl
 
 from crnflow._arrays import Floats
+from crnflow._parallel import core_count, run_jobs
 from crnflow._units import SECONDS_PER_HOUR
-from crnflow.solvers import core_count, run_jobs
 from crnflow.traffic._data.detectors import Detectors
 from crnflow.traffic._data.field import COLUMNS, Field
 from crnflow.traffic._estimation.baselines import linear_interpolation

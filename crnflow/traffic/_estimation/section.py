@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._parallel import run_jobs
 from crnflow._units import KM_H_PER_M_S
 from crnflow.calibration import minimize
-from crnflow.solvers import run_jobs
 from crnflow.traffic._data.field import COLUMNS, Field, ratio
 from crnflow.traffic._estimation.background import Background, station_bias
 from crnflow.traffic._estimation.context import RoadContext

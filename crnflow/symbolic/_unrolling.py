@@ -12,13 +12,23 @@ import sympy
 
 from crnflow._arrays import Ints
 from crnflow.errors import ModelError
-from crnflow.model._algebra import summed
-from crnflow.model._axes import Position, Total, free_indices, outer_parts, places_along
-from crnflow.model._declaration import Declaration, Event, FreeSpace, Reaction, Reduction
-from crnflow.model._equations import Equation
-from crnflow.model._inputs import Input
-from crnflow.model._labels import read_part
-from crnflow.model._references import Reference
+from crnflow.model import (
+    Declaration,
+    Equation,
+    Event,
+    FreeSpace,
+    Input,
+    Position,
+    Reaction,
+    Reduction,
+    Reference,
+    Total,
+    free_indices,
+    outer_parts,
+    places_along,
+    read_part,
+    summed,
+)
 
 MOST_WRITTEN = 30_000  # species, parameters and reactions
 

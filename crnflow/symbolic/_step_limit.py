@@ -1,4 +1,8 @@
-"""The largest Euler step that keeps the state within its bounds: for transport, the CFL condition."""
+"""The largest Euler step that keeps the state within its bounds: for transport, the CFL condition.
+
+If a species x falls no faster than L x in any admissible state, an Euler step with dt L ≤ 1 keeps it from going below
+zero. So does a step of SSPRK3, which blends Euler steps (Gottlieb, Shu and Tadmor, SIAM Review 43, 2001).
+"""
 
 import math
 from collections import Counter
@@ -10,11 +14,22 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Floats
-from crnflow.codegen import CompiledModel
 from crnflow.errors import ModelError
-from crnflow.model import IDENTITIES, STEP, TIME, UFUNCS, Reaction, Reference, Total, free_indices, references
-from crnflow.solvers._inputs import Inputs
-from crnflow.symbolic import Interval, Loss, enclose, losses
+from crnflow.model import (
+    IDENTITIES,
+    STEP,
+    TIME,
+    UFUNCS,
+    Declaration,
+    Input,
+    Reaction,
+    Reference,
+    Total,
+    free_indices,
+    references,
+)
+from crnflow.symbolic._intervals import Interval, enclose
+from crnflow.symbolic._losses import Loss, losses
 
 _Found = TypeVar("_Found")
 
@@ -26,42 +41,34 @@ class StepLimit:
     proven: bool  # whether no step up to `largest` can leave them
 
 
-def _memory(model: CompiledModel) -> dict[str, Any] | None:
-    """None if a law reads t, since its bounds then depend on the run's times."""
-    return None if Reference(TIME).symbol in model.declared.law_symbols else {}
-
-
-def _has_constants(model: CompiledModel) -> bool:
-    return any(reaction.constant is not None for reaction in model.declared.reactions.values())
-
-
 class StepLimiter:
-    """Bounds each reaction's losses over all admissible states, by interval arithmetic."""
+    """Bounds each reaction's losses over all admissible states, by interval arithmetic.
 
-    def __init__(self, model: CompiledModel, inputs: Inputs, times: Floats) -> None:
-        self._model, self._declared, self._inputs = model, model.declared, inputs
+    What follows from the model's own parameters alone is kept in ``memory``, for its other runs.
+    """
+
+    def __init__(
+        self, declared: Declaration, inputs: Mapping[Any, Input], times: Floats, memory: dict[str, Any]
+    ) -> None:
+        self._declared, self._inputs, self._memory = declared, inputs, memory
         self._clock = {TIME: (times[0], times[-1]), STEP: (np.float64(0), np.float64(np.inf))}
         self._extremes: dict[str, tuple[Floats, Floats]] = {}
 
     def check_rate_constants(self) -> None:
         """Refuse a mass-action constant that is negative at some site."""
-        if self._model.cached(_has_constants):
-            self._remembered("constants", self._check_rate_constants)
+        self._remembered("constants", self._check_rate_constants)
 
     def proven_limit(self, most: Mapping[str, Floats]) -> StepLimit:
         """The sharp ``limit`` for the capacities ``most``."""
         return self._remembered("limit", lambda: self.limit(most))
 
     def _remembered(self, what: str, find: Callable[[], _Found]) -> _Found:
-        """What follows from the model's own parameters is worked out once."""
-        memory = self._model.cached(_memory)
-        if memory is None or any(
-            self._inputs[name] is not each for name, each in self._declared.parameters.items()
-        ):
+        is_timed = Reference(TIME).symbol in self._declared.law_symbols
+        if is_timed or any(self._inputs[name] is not own for name, own in self._declared.parameters.items()):
             return find()
-        if what not in memory:
-            memory[what] = find()
-        return memory[what]
+        if what not in self._memory:
+            self._memory[what] = find()
+        return self._memory[what]
 
     def _check_rate_constants(self) -> None:
         for reaction in self._declared.reactions.values():

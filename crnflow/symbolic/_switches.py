@@ -6,7 +6,6 @@ from typing import Any
 
 import sympy
 
-from crnflow.codegen import CompiledModel, compiled_model
 from crnflow.model import (
     TIME,
     Declaration,
@@ -22,8 +21,7 @@ from crnflow.model import (
 
 
 class Switches:
-    def __init__(self, model: CompiledModel) -> None:
-        declared = model.declared
+    def __init__(self, declared: Declaration) -> None:
         flows = [flow.rate for flow in declared.flows.values() if flow.equation.changes]
         laws = declared.with_reductions(*flows)
         parts = declared.law_parts if len(laws) == len(declared.terms) else parts_of(*laws)
@@ -47,9 +45,8 @@ def _reads_state(declared: Declaration, *expressions: sympy.Expr) -> bool:
     )
 
 
-def with_peaks(model: CompiledModel) -> CompiledModel:
+def with_peaks(declared: Declaration) -> Declaration:
     """A squared difference of the state in an exponent or a divisor gets a switch at zero, where a narrow pulse peaks."""
-    declared = model.declared
 
     def is_square(part: Any) -> bool:
         if not (part.is_Pow and part.exp.is_Integer and part.exp.p > 0 and part.exp.p % 2 == 0):
@@ -60,7 +57,7 @@ def with_peaks(model: CompiledModel) -> CompiledModel:
         )
 
     if not any(map(is_square, declared.law_parts)):
-        return model
+        return declared
     reactions = {}
     for name, reaction in declared.reactions.items():
         if not (reaction.indices or declared.reads_tables(reaction.rate)):
@@ -73,10 +70,10 @@ def with_peaks(model: CompiledModel) -> CompiledModel:
                 each: Max(each.base, -each.base) ** each.exp for each in parts_of(*steep) if is_square(each)
             }:
                 reactions[name] = replace(reaction, rate=reaction.rate.xreplace(squares))
-    return compiled_model(declared.extended({"reactions": reactions})) if reactions else model
+    return declared.extended({"reactions": reactions}) if reactions else declared
 
 
-def with_ramps(declared: Declaration, scale: float, share_wide: float) -> CompiledModel:
+def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declaration:
     """Each comparison of the state in a law becomes a steep ramp, as wide as a share of what is compared.
 
     A state that both branches push towards the switch then rests on the ramp, as in Filippov's solution.
@@ -121,4 +118,4 @@ def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Compil
     reductions = {
         name: replace(one, terms=tuple(map(ramped, one.terms))) for name, one in declared.reductions.items()
     }
-    return compiled_model(replace(declared, reactions=reactions, reductions=reductions))
+    return replace(declared, reactions=reactions, reductions=reductions)
