@@ -12,7 +12,7 @@ from crnflow.errors import ModelError
 from crnflow.traffic._models.layout.links import Link
 from crnflow.traffic._models.network import results
 from crnflow.traffic._models.network.layout import NetworkLayout
-from crnflow.traffic._models.network.restarts import warn_of_restart
+from crnflow.traffic._models.network.restarts import warn_of_restart, with_current_names
 from crnflow.traffic._models.routing.demand import demand_by_pair
 from crnflow.traffic._models.routing.routes import Routes
 from crnflow.traffic._models.routing.travel_times import travel_time
@@ -97,7 +97,7 @@ class Network(Model):
         routes, layout = self._routes(), self._layout
         pair = origin, destination
         return travel_time(
-            self, routes, layout.commodities, layout.links.speed, layout.variants, run, pair, departure
+            routes, layout.commodities, layout.links.speed, layout.variants, run, pair, departure
         )
 
     def resolve_inputs(self, initial: Any, times: Floats, parameters: Any) -> tuple[Any, Any]:
@@ -113,6 +113,8 @@ class Network(Model):
         elif initial is not None:
             earlier = initial if isinstance(initial, Run) and self._is_own(initial) else None
             parameters = results.hours_so_far(layout, earlier) | dict(parameters or {})
+            if earlier:
+                initial = with_current_names(earlier)
         return initial, parameters
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,15 +1,28 @@
-"""Noticing initial values that were taken from a run, without all of its state."""
+"""Going on from less than a whole run of today: from its bare arrays, or from one that an older release stored."""
 
 import inspect
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from crnflow import Run
 from crnflow._arrays import Floats, finite_array
 from crnflow.errors import DataWarning
 from crnflow.traffic._models.network.layout import NetworkLayout
+
+#: The species of route choice, by their names in files of format 4.
+_RENAMED = {"ahead": "cost_to_go", "habit": "route_share"}
+
+
+def with_current_names(run: Run) -> Any:
+    """The run, or its end state if its species had other names."""
+    if not all(name in run for name in _RENAMED):
+        return run
+    state = run.whole_state()
+    return replace(state, values={_RENAMED.get(name, name): values for name, values in state.values.items()})
 
 
 def warn_of_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> None:

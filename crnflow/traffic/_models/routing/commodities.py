@@ -59,9 +59,9 @@ class Commodities:
         self.timers: Ints = np.r_[self.link_timers, self.entrance_timers, self.queue_timers]
         self.last_pools: Ints = segments[np.cumsum(segment_counts) - 1]
         self.first_pools: Ints = self.last_pools - segment_counts + 1
-        link: Ints = cells.link_of[: cells.cell_count]
-        along = np.arange(cells.cell_count) - cells.first[link]
-        self.pool_of_cell: Ints = self.first_pools[link] + along * segment_counts[link] // cells.counts[link]
+        link = cells.link_of[: cells.cell_count]
+        along: Ints = np.arange(cells.cell_count) - cells.first[link]
+        self.pool_of_cell = self.first_pools[link] + along * segment_counts[link] // cells.counts[link]
         self.queue_of: Ints = np.full(link_count, -1, dtype=np.int64)
         self.queue_of[cells.entries] = np.arange(queue_count)
         self.targets: Ints = np.where(

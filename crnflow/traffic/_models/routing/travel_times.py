@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow import Average, Model, Run
+from crnflow import Average, Run
 from crnflow._arrays import Floats, Ints, finite_array
 from crnflow.errors import ModelError, suggestion
 from crnflow.traffic._models.layout.flows import EXIT
@@ -35,7 +35,6 @@ _counted: weakref.WeakKeyDictionary[Run, "_CumulativeCounts"] = weakref.WeakKeyD
 
 
 def travel_time(
-    model: Model,
     routes: Routes,
     commodities: Commodities,
     speeds: Floats,
@@ -60,7 +59,7 @@ def travel_time(
     watched = int(ends[0]) if routes.choice.is_adaptive else None
     counts = _counted.get(run)
     if counts is None or counts.watched != watched:
-        counts = _counted[run] = _CumulativeCounts(model, commodities, speeds, variants, run, watched)
+        counts = _counted[run] = _CumulativeCounts(commodities, speeds, variants, run, watched)
     quickest = graph.quickest(graph.times_to(ends))[:, 0]
     shares = {"fixed": np.broadcast_to(quickest, counts.shares.shape), "adapting": counts.shares}
     seconds = sum(
@@ -78,7 +77,6 @@ class _CumulativeCounts:
 
     def __init__(
         self,
-        model: Model,
         commodities: Commodities,
         speeds: Floats,
         variants: _Variants,
@@ -95,7 +93,7 @@ class _CumulativeCounts:
         if watched is None:
             close = run.repeat(self._times, record=[turn_flow])
         else:
-            model, branches = Model(model), commodities.branches[commodities.is_choice]
+            model, branches = run.model, commodities.branches[commodities.is_choice]
             model.add_parameter(
                 "watched", np.arange(len(commodities.graph.ends)) == watched, over=DESTINATION
             )

@@ -3,6 +3,7 @@ import pickle
 import networkx as nx
 import numpy as np
 import pytest
+import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -207,3 +208,15 @@ def test_the_demand_of_trips_may_be_given_by_cell():
         assert model.trip_table(run).departed.tolist() == pytest.approx(departed)
     by_turns = traffic.network(SHARED_LINK, "ctm", trips=trips, routing="turns")
     assert by_turns.sites("arrive") == [queue_a, queue_b]
+
+
+def test_the_equations_of_trips_define_all_that_they_read():
+    graph = roads(("ab", 10, 1), ("bc", 5, 1), ("bd", 5, 1))
+    model = traffic.network(graph, "ctm", trips={("a", "c"): 0.3, ("a", "d"): 0.1}, time_step=5)
+    equations = cf.rate_equations(model)
+    defined = {place for equation in equations for place in equation.lhs.atoms(sympy.Indexed)}
+    read = {place for equation in equations for place in equation.rhs.atoms(sympy.Indexed)}
+    given = {f"{name}{suffix}" for name in model.parameters for suffix in ("", "_c", "_d")}
+    assert {str(place.base) for place in read - defined} <= given
+    rates = sum(isinstance(equation.lhs, sympy.Derivative) for equation in equations)
+    assert cf.jacobian(model).shape == (rates, rates)
