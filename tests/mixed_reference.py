@@ -274,16 +274,8 @@ class Reference:
 
     def run_to(self, end):
         series = [*self.equations.series.values(), *self.equations.clamps.values()]
-        if self.method == "auto":
-            stops = [knot for knots, *_ in series for knot in knots]
-        else:
-            stops = list(np.linspace(self.t, end, round((end - self.t) / DT) + 1))
-            if any(
-                key in self.equations.series
-                for trigger in self.equations.triggers
-                for key in trigger.excess.keys
-            ):
-                stops += list(KNOTS)  # a condition on a series is tested at its knots
+        knots = [knot for knots, *_ in series for knot in knots]
+        stops = knots if self.method == "auto" else self.fixed_steps(end)
         while self.t < end:
             stop = min(time for time in [end, *stops, *(due.time for due in self.queue)] if time > self.t)
             for reached, state_at in self.steps(stop):
@@ -293,6 +285,18 @@ class Reference:
                 if changed is not None:
                     break
             self.fire_events()
+
+    def fixed_steps(self, end):
+        """The fewest equal steps within DT, between the requested times and the ends of infusions."""
+        infusions = [
+            knots for key, (knots, *_) in self.equations.series.items() if key[0] in self.equations.mix.doses
+        ]
+        ends = sorted({self.t, end, *(t for knots in infusions for t in knots if self.t < t < end)})
+        return [
+            t
+            for a, b in itertools.pairwise(ends)
+            for t in np.linspace(a, b, math.ceil((b - a) / DT - 1e-9) + 1)
+        ]
 
     def steps(self, stop):
         """The end of each step towards a stop, with the state at any time within the step."""
@@ -326,17 +330,30 @@ class Reference:
         yield stop, step
 
     def first_change(self, end, state_at):
-        """The first time in a step at which a condition differs from what it was, or None."""
+        """The first time in a step at which a condition turns, or None. One that turns false cuts no fixed step."""
+        triggers, series = self.equations.triggers, self.equations.series
 
-        def change(t):
+        def excesses(t):
             values = self.equations.values(t, state_at(t))
-            excesses = [trigger.excess(t, values) for trigger in self.equations.triggers]
-            return max(-excess if held else excess for excess, held in zip(excesses, self.holds, strict=True))
+            return np.array([trigger.excess(t, values) for trigger in triggers])
 
-        if not self.holds or change(end) <= 0:
-            return None
-        root = scipy.optimize.brentq(change, self.t, end, xtol=1e-13) if change(self.t) < 0 else self.t
-        return min(end, root + 1e-12)
+        def change(t, watched):
+            return np.max(np.where(self.holds, -1, 1) * excesses(t), where=watched, initial=-1)
+
+        # A condition on a series is met exactly, so it is also tested at each knot within the step.
+        on_series = np.array([not series.keys().isdisjoint(trigger.excess.keys) for trigger in triggers])
+        knots = [knot for knot in KNOTS if self.t < knot < end and on_series.any()]
+        for start, stop in itertools.pairwise([self.t, *knots, end] if triggers else []):
+            watched = (on_series | (stop == end)) & (~np.array(self.holds) | (self.method == "auto"))
+            if change(stop, watched) > 0:
+                watched = ~np.array(self.holds) | (self.method == "auto")
+                start = start if change(start, watched) < 0 else self.t
+                if change(start, watched) >= 0:
+                    return min(stop, start + 1e-12)
+                return min(stop, scipy.optimize.brentq(change, start, stop, (watched,), xtol=1e-13) + 1e-12)
+            if stop < end:
+                self.holds = list(np.array(self.holds) & ~(on_series & (excesses(stop) <= 0)))
+        return None
 
     def fire_events(self):
         """In each round, every node fires the first of its due events that have the highest priority."""
