@@ -308,6 +308,16 @@ class _Drawing:
     def is_confined(self, *texts):
         return any(found[1] in self.confined for text in texts for found in REFERENCE.finditer(text))
 
+    def has_an_edge(self, text):
+        """Whether all that a transfer or a reduction names exists on some edge. One without any is refused."""
+        graph, quantities = self.mix.graph, self.mix.quantities
+        edges = [edge[:2] for edge in (graph if graph.is_directed() else graph.to_directed()).edges]
+        for name, _, index in REFERENCE.findall(text):
+            if index and name in self.confined:
+                nodes = quantities[name if name in quantities else "Q"].nodes
+                edges = [edge for edge in edges if edge["ij".index(index)] in nodes]
+        return bool(edges) or not self.is_confined(text)
+
     def tuples(self):
         return {
             index: [self.nodes[n] for n in self.random.integers(len(self.nodes), size=4)] for index in "ijk"
@@ -317,7 +327,7 @@ class _Drawing:
         edges = list(self.mix.graph.edges)
         for name, template, options in REDUCTIONS:
             term = self.written(template)
-            if not term or not self.chance(0.9 if name == "inflow" else 0.6):
+            if not term or not self.chance(0.9 if name == "inflow" else 0.6) or not self.has_an_edge(term):
                 continue
             if options.get("where"):
                 options = options | {"where": self.tuples()}
@@ -345,6 +355,8 @@ class _Drawing:
             ((kind, rate),) = rates.items()
             equation, rate = self.written(template), self.written(rate)
             if not equation or not rate or equation == "A -> A" or ("[" in equation and not mix.graph.edges):
+                continue
+            if "[" in equation and not self.has_an_edge(f"{equation} {rate}"):
                 continue
             if self.is_smooth or not ("exp(-t)" in rate or "[i] - " in rate):
                 usable.append((equation, {kind: rate}))

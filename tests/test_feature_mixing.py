@@ -112,9 +112,13 @@ def test_tangent_and_adjoint_agree_with_differences(case):
     run, derivative = case.call(cf.tangent, values, method, direction=direction)
     case.check(run, method)
 
+    tight = {"rtol": 1e-11} if method == "auto" else {}  # which is the default only for small models
+
     def differences(step):
         ahead, behind = (
-            case.call(cf.simulate, {key: values[key] + size * direction[key] for key in values}, method)
+            case.call(
+                cf.simulate, {key: values[key] + size * direction[key] for key in values}, method, **tight
+            )
             for size in (step, -step)
         )
         return {key: (ahead[key] - behind[key]) / (2 * step) for key in keys}
@@ -221,9 +225,9 @@ def test_large_counts_follow_the_reference(case, method, scale, options, toleran
         assert_close(keys, tolerance, found[rows], reference.at[rows][:, states])
         held = [column for column, (name, node, _) in enumerate(keys) if (name, node) in case.mix.clamps]
         np.testing.assert_allclose(found[:, held], reference.at[:, states][:, held], rtol=1e-12)
-        for name in case.mix.species:
-            assert run[name].min() >= 0
-            assert method == "langevin" or not (run.amount(name) % 1).any()
+        assert all(run[name].min() >= 0 for name in case.mix.species)
+        if method != "langevin":  # B takes part in a reaction at every node, which makes it a count
+            assert not (run.amount("B") % 1).any()
 
 
 def times_clear_of_thresholds(case, method):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LATEST = 900.0  # s by which a reading may be late
-LONGEST_SILENCE = 3600.0  # s; after more, the road's state is found anew
+LONGEST_SILENCE = SECONDS_PER_HOUR  # after more, the road's state is found anew
 _SCREENED_ROWS, _ROWS_TO_REFUSE = 48, 10
 _SAME_PLACE = 1.0  # m
 
