@@ -94,9 +94,7 @@ class CompiledModel:
         """Lower and differentiate."""
         return self._transformed(kind)[0]
 
-    def function(
-        self, kind: KernelKind, region: Region, name: str = "kernel"
-    ) -> tuple[Function, list[LookupKey]]:
+    def function(self, kind: KernelKind, region: Region, name: str) -> tuple[Function, list[LookupKey]]:
         """Schedule."""
         nests, holds_clamps = self.optimised(kind), kind.stepped and not kind.transform
         start = Addresses(self.layout, temporaries_of(nests)).start
@@ -115,9 +113,8 @@ class CompiledModel:
                 case Transform.JACOBIAN:
                     return jacobian(nests)
                 case Transform.TIME_SWITCHES | Transform.STATE_SWITCHES:
-                    nests = switch_detector(
-                        nests, signature, kind.wrt, kind.transform is Transform.STATE_SWITCHES
-                    )
+                    of_state = kind.transform is Transform.STATE_SWITCHES
+                    nests = switch_detector(nests, signature, kind.wrt, of_state)
             return nests, []
 
         return _NESTS.made((signature, kind), make)
@@ -130,7 +127,7 @@ class CompiledModel:
 
         @without_collecting()
         def emit() -> _Code:
-            function, keys = self.function(kind, region)
+            function, keys = self.function(kind, region, "kernel")
             # A well-mixed model's right-hand side has no loop, and is a small part of an error-controlled step.
             effort = Effort.NONE if region.pattern.one_site and not kind.stepped else Effort.FULL
             return _Code(compile_function(function, effort), keys, temporaries_of(self.optimised(kind)))

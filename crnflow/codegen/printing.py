@@ -90,17 +90,14 @@ def source(model: Model, backend: str = "numba", method: str = "euler") -> str:
     title, lines = choose("method", method, _METHODS)
     if choose("backend", backend, {"numba": False, "numpy": False, "llvm": True}):
         compiled = compiled_model(declared)
-        return llvm_source(compiled.function(KernelKind(), compiled.layout)[0])
+        return llvm_source(compiled.function(KernelKind(), compiled.layout, "kernel")[0])
     compiled, functions = compiled_model(unrolled(declared)), {}
+    signature = compiled.layout.signature
     for name, (transform, _, suffixes) in _FUNCTIONS.items():
         kind = KernelKind(transform=transform, wrt=frozenset(compiled.declared.parameters))
-        functions[name] = ReadableFunction(
-            compiled.nests(kind), compiled.layout.signature, suffixes, _RESERVED
-        )
+        functions[name] = ReadableFunction(compiled.nests(kind), signature, suffixes, _RESERVED)
     texts = [function.text(name, _FUNCTIONS[name][1]) for name, function in functions.items()]
-    return _HEADING + numpy_module(
-        *texts, *_driver(functions["step"], compiled.layout.signature, title, lines)
-    )
+    return _HEADING + numpy_module(*texts, *_driver(functions["step"], signature, title, lines))
 
 
 def _driver(step: ReadableFunction, signature: KernelSignature, title: str, lines: list[str]) -> list[str]:
@@ -117,9 +114,8 @@ def _driver(step: ReadableFunction, signature: KernelSignature, title: str, line
             passed[-1], examples[name] = f"state[{len(species)}]", "np.linspace(0.1, 0.5, 5)"
             species.append(name)
         else:
-            examples[name] = (
-                "np.ones(5)" if key[1].rows in (NODES, EDGES) else f"1 / {len(examples) + 1 - len(species)}"
-            )
+            number = f"1 / {len(examples) + 1 - len(species)}"
+            examples[name] = "np.ones(5)" if key[1].rows in (NODES, EDGES) else number
     called = f"step({', '.join(passed)})"
     advance = _ADVANCE.format(
         arguments=", ".join([*examples, "dt", "steps"]),
@@ -145,23 +141,19 @@ def page_source(
     layout = compiled.layout
     steps = {name: compiled.function(kind, layout, name) for name, kind in kinds.items()}
     state, values = (Node("argument", (), POINTER, name) for name in ("state", "values"))
-    read = LawReader(
-        lambda symbol: load(values, constant(int(layout.value_slots(None, Reference.of(symbol)))))
-    )
+    read = LawReader(lambda name: load(values, constant(int(layout.value_slots(None, Reference.of(name))))))
     node = Node("counter", (), INT, "node")
-    loops = [
-        Loop(
-            node,
-            constant(layout.row(name).start),
-            constant(layout.row(name).stop),
-            [MemoryStore(state, node, read(formula))],
-        )
-        for name, formula in formulas.items()
-    ]
-    tables = {
-        name: [0, layout.geometry.tolist(), layout.lists.tolist(), *_looked_up(compiled, kinds[name], keys)]
-        for name, (_, keys) in steps.items()
-    }
+    loops, tables = [], {}
+    for name, formula in formulas.items():
+        first, last = constant(layout.row(name).start), constant(layout.row(name).stop)
+        loops.append(Loop(node, first, last, [MemoryStore(state, node, read(formula))]))
+    for name, (_, keys) in steps.items():
+        tables[name] = [
+            0,
+            layout.geometry.tolist(),
+            layout.lists.tolist(),
+            *_looked_up(compiled, kinds[name], keys),
+        ]
     functions = [function for function, _ in steps.values()]
     return javascript_source(*functions, Function("followParameters", [state, values], loops)), tables
 

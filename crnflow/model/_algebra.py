@@ -17,7 +17,7 @@ def product(*factors: sympy.Expr, over: Iterable[sympy.Expr] = ()) -> sympy.Expr
     """Of the factors, divided by those ``over`` which it is."""
     coefficient, orders = _ONE, dict[sympy.Expr, int]()
     for sign, group in ((1, factors), (-1, over)):
-        for factor in (part for each in group for part in (each.args if each.is_Mul else [each])):
+        for factor in (part for given in group for part in (given.args if given.is_Mul else [given])):
             if factor.is_Number:
                 coefficient = coefficient * factor if sign > 0 else coefficient / factor
             elif factor.is_Pow and factor.exp.is_Integer:
@@ -26,26 +26,21 @@ def product(*factors: sympy.Expr, over: Iterable[sympy.Expr] = ()) -> sympy.Expr
                 orders[factor] = orders.get(factor, 0) + sign
     if coefficient is _ZERO:
         return _ZERO
-    parts = [
-        base if order == 1 else _operation(sympy.Pow, base, sympy.Integer(order))
-        for base, order in orders.items()
-        if order
-    ]
+    powers = ((base, sympy.Integer(order)) for base, order in orders.items() if order)
+    parts = [base if order == 1 else _operation(sympy.Pow, base, order) for base, order in powers]
     return _joined(sympy.Mul, parts if coefficient is _ONE and parts else [coefficient, *parts])
 
 
 def summed(*terms: sympy.Expr) -> sympy.Expr:
-    parts = [part for each in terms for part in (each.args if each.is_Add else [each])]
-    number, others = (
-        sum((each for each in parts if each.is_Number), _ZERO),
-        [each for each in parts if not each.is_Number],
-    )
+    parts = [part for term in terms for part in (term.args if term.is_Add else [term])]
+    number = sum((part for part in parts if part.is_Number), _ZERO)
+    others = [part for part in parts if not part.is_Number]
     return _joined(sympy.Add, others if number is _ZERO and others else [number, *others])
 
 
 def applied(function: Any, *arguments: sympy.Basic) -> sympy.Basic:
     """A function, a comparison or a power."""
-    if not isinstance(function, type) or all(each.is_number for each in arguments):
+    if not isinstance(function, type) or all(argument.is_number for argument in arguments):
         return function(*arguments)
     return _operation(function, *arguments) if function is sympy.Pow else function(*arguments, evaluate=False)
 
@@ -86,11 +81,9 @@ def _directly(kind: Any, *parts: sympy.Expr) -> sympy.Expr:
 def _can_build_directly() -> bool:
     x, y = sympy.symbols("x y", real=True)
     try:
+        pairs = [(_directly(kind, x, y), kind(x, y)) for kind in (sympy.Add, sympy.Mul, sympy.Pow)]
         return all(
-            (made := _directly(kind, x, y)) == kind(x, y)
-            and made.is_commutative
-            and made.diff(x) == kind(x, y).diff(x)
-            for kind in (sympy.Add, sympy.Mul, sympy.Pow)
+            ours == usual and ours.is_commutative and ours.diff(x) == usual.diff(x) for ours, usual in pairs
         )
     except (AttributeError, TypeError):
         return False

@@ -16,6 +16,9 @@ from crnflow.model._references import Reference
 
 _COPIES = 6  # of a number in a run: the input, its positions, and the state before and after a step
 _ASSUMED_MEMORY = 32e9  # bytes, where the system does not tell
+_FEWER = "Use fewer labels or nodes."
+
+AxesByName = Mapping[str, tuple[str, ...]]
 
 
 class Axis:
@@ -25,9 +28,7 @@ class Axis:
         if isinstance(labels, numbers.Integral) and not isinstance(labels, bool):
             labels = range(int(labels))
         if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
-            raise ModelError(
-                f"The axis {name!r} needs a list of labels, or their number, not {labels!r:.60}."
-            )
+            raise ModelError(f"The axis {name!r} needs a list of labels or their number, not {labels!r:.60}.")
         check_room(len(labels) if isinstance(labels, range) else 0, f"The axis {name!r}")
         listed = labels.tolist() if hasattr(labels, "tolist") else labels
         self.name, self.warns = name, warns
@@ -39,7 +40,7 @@ class Axis:
         except TypeError:
             raise ModelError(f"The labels of the axis {name!r} must be text, numbers or tuples.") from None
         if repeats:
-            twice = next(each for at, each in enumerate(self.labels) if self._positions[each] != at)
+            twice = next(label for at, label in enumerate(self.labels) if self._positions[label] != at)
             raise ModelError(f"The axis {name!r} has the label {twice!r} twice.")
 
     def __len__(self) -> int:
@@ -47,9 +48,8 @@ class Axis:
 
     def find(self, label: Any) -> int | None:
         if isinstance(self.labels, range):
-            number = (
-                int(float(label)) if isinstance(label, numbers.Real) and float(label).is_integer() else None
-            )
+            is_whole = isinstance(label, numbers.Real) and float(label).is_integer()
+            number = int(float(label)) if is_whole else None
             return self.labels.index(number) if number is not None and number in self.labels else None
         return self._positions.get(label) if isinstance(label, Hashable) else None
 
@@ -59,9 +59,8 @@ class Axis:
 
     def require(self, label: Any) -> int:
         if (position := self.find(label)) is None:
-            raise ModelError(
-                f"{label!r} is not a label of the axis {self.name!r}. {suggestion(label, self.labels[:200])}"
-            )
+            hint = suggestion(label, self.labels[:200])
+            raise ModelError(f"{label!r} is not a label of the axis {self.name!r}. {hint}")
         return position
 
     @functools.cached_property
@@ -88,12 +87,13 @@ class Position(NamedTuple):
     def of(label: str) -> "Position":
         """From one of a reference's labels. What the user wrote, if that differs, stands before a bar."""
         terms = re.findall(r"[+-]?[^+-]+", label.rpartition("|")[2])
-        indices = tuple(each.lstrip("+") for each in terms if not each.lstrip("+-").isdigit())
-        return Position(indices, sum(int(each) for each in terms if each.lstrip("+-").isdigit()))
+        indices = tuple(term.lstrip("+") for term in terms if not term.lstrip("+-").isdigit())
+        return Position(indices, sum(int(term) for term in terms if term.lstrip("+-").isdigit()))
 
     def label(self, written: str | None = None) -> str:
         text = "+".join(self.indices)
-        text = text + f"{self.offset:+d}" * bool(self.offset) if text else str(self.offset)
+        if self.offset or not text:
+            text += f"{self.offset:+d}" if text else str(self.offset)
         return text if written in (None, text) else re.sub(r"[][{}|,]", "_", str(written)) + "|" + text
 
 
@@ -131,32 +131,27 @@ def outer_parts(*expressions: sympy.Basic) -> list[sympy.Basic]:
     return list(found)
 
 
-def places_along(
-    expressions: Iterable[sympy.Basic], over: Mapping[str, tuple[str, ...]]
-) -> set[tuple[Position, str]]:
+def places_along(expressions: Iterable[sympy.Basic], over: AxesByName) -> set[tuple[Position, str]]:
     """Each position that is read or changed, with its axis; but not those that a sum runs through."""
     found: set[tuple[Position, str]] = set()
     for part in outer_parts(*expressions):
         if isinstance(part, Total):
             for position, axis in places_along([part.term], over):
-                rest = [Position((each,)) for each in position.indices if each != part.index]
-                found |= {(each, axis) for each in (rest if part.index in position.indices else [position])}
+                rest = [Position((other,)) for other in position.indices if other != part.index]
+                found |= {(place, axis) for place in (rest if part.index in position.indices else [position])}
         elif (reference := Reference.of(part)).labels:
             found |= set(zip(map(Position.of, reference.labels), over[reference.name], strict=True))
     return found
 
 
-def free_indices(
-    expressions: Iterable[sympy.Basic], over: Mapping[str, tuple[str, ...]]
-) -> tuple[tuple[str, str], ...]:
+def free_indices(expressions: Iterable[sympy.Basic], over: AxesByName) -> tuple[tuple[str, str], ...]:
     """Those that no sum runs over, in alphabetical order, each with its axis."""
     found: dict[str, str] = {}
     for position, axis in sorted(places_along(expressions, over)):
         for index in position.indices:
             if found.setdefault(index, axis) != axis:
-                raise ModelError(
-                    f"The index {index!r} runs along both {found[index]!r} and {axis!r}. Give each its own letter."
-                )
+                both = f"{found[index]!r} and {axis!r}"
+                raise ModelError(f"The index {index!r} runs along both {both}. Give each its own letter.")
     return tuple(sorted(found.items()))
 
 
@@ -171,7 +166,7 @@ def relabelled(expression: sympy.Expr, labels: Mapping[str, str]) -> sympy.Expr:
                 index += "_"
             changes[part] = Total.of(relabelled(part.term, {**labels, part.index: index}), index)
         elif (reference := Reference.of(part)).labels:
-            moved = tuple(_substituted(each, labels) for each in reference.labels)
+            moved = tuple(_substituted(label, labels) for label in reference.labels)
             changes[part] = reference._replace(labels=moved).symbol
     return expression.xreplace(changes)
 
@@ -187,9 +182,7 @@ def _substituted(label: str, labels: Mapping[str, str]) -> str:
     return Position(indices, position.offset + sum(part.offset for part in parts)).label()
 
 
-def check_room(
-    count: float, what: str, copies: float = _COPIES, cure: str = "Use fewer labels or nodes."
-) -> None:
+def check_room(count: float, what: str, copies: float = _COPIES, cure: str = _FEWER) -> None:
     """Refuse so many numbers that a run could not hold them."""
     try:
         memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -40,12 +40,16 @@ class Compartments:
 
     def __init__(self, nodes: list[Any], ends: Ints, volumes: Any, directed: bool) -> None:
         self.nodes, self.ends, self.directed, self.well_mixed = nodes, ends, directed, False
-        self.volumes = finite_array(volumes, "the nodes' volumes")
+        self.volumes = finite_array(
+            np.full(len(nodes), volumes) if np.isscalar(volumes) else volumes, "the volumes"
+        )
         if self.volumes.shape != (len(nodes),):
             raise ModelError(f"Each of the {len(nodes):,} nodes needs a volume that is a single number.")
         if (self.volumes <= 0).any():
             worst = int(self.volumes.argmin())
-            raise ModelError(f"Node {self.nodes[worst]!r} has volume {volumes[worst]}; it must be positive.")
+            raise ModelError(
+                f"Node {self.nodes[worst]!r} has volume {self.volumes[worst]:g}; it must be positive."
+            )
 
     @classmethod
     def of(cls, given: Any, volumes: Any = None) -> "Compartments":
@@ -55,9 +59,7 @@ class Compartments:
             if not 0 < matrix.shape[0] == matrix.shape[-1]:
                 raise ModelError(f"An adjacency matrix must be square, but its shape is {matrix.shape}.")
             ends = np.array([matrix.row, matrix.col], dtype=np.int64)[:, matrix.data != 0]
-            return cls.numbered(
-                ends, _for_each(1.0 if volumes is None else volumes, matrix.shape[0]), matrix.shape[0]
-            )
+            return cls.numbered(ends, 1.0 if volumes is None else volumes, matrix.shape[0])
         graph = nx.empty_graph(1) if given is None else given
         if not isinstance(graph, nx.Graph):
             raise ModelError(f"A model needs a networkx graph or none, not a {type(given).__name__}.")
@@ -68,16 +70,15 @@ class Compartments:
         ends = np.array([[positions[edge[end]] for edge in edges] for end in (0, 1)], dtype=np.int64)
         if volumes is None:
             volumes = [data.get("volume", 1.0) for _, data in graph.nodes(data=True)]
-        made = cls(nodes, ends, _for_each(volumes, len(nodes)), graph.is_directed())
+        made = cls(nodes, ends, volumes, graph.is_directed())
         made.graph, made.edges, made._positions, made.well_mixed = graph, edges, positions, given is None
         return made
 
     @classmethod
     def numbered(cls, ends: Ints, volumes: Any, count: int | None = None) -> "Compartments":
         """A directed graph on 0, 1, ..., which is built in networkx only if someone asks for it."""
-        made = cls(
-            list(range(count or len(volumes))), ends[:, np.argsort(ends[0], kind="stable")], volumes, True
-        )
+        by_tail = ends[:, np.argsort(ends[0], kind="stable")]
+        made = cls(list(range(count or len(volumes))), by_tail, volumes, True)
         made._nodes_are_positions = True
         return made
 
@@ -136,10 +137,11 @@ class Compartments:
         except KeyError:
             raise ModelError(f"The graph has lost {on} since the model was made. Make a new model.") from None
 
-    def sites(self, arity: int, where: Any = None) -> Sites:
-        """The sites of a reaction with ``arity`` indices, narrowed by ``where``."""
-        if isinstance(where, Sites):
-            return where
+    def has_attribute(self, on: Domain, name: str) -> bool:
+        return any(value is not None for value in self.attribute(on, name))
+
+    def sites(self, arity: int, where: Any = None, any_pairs: bool = False) -> Sites:
+        """The sites of a family with ``arity`` indices, narrowed by ``where``. ``any_pairs`` need be no edges."""
         if isinstance(where, Mapping):
             return self._column_sites(where)
         if arity > 2:
@@ -148,17 +150,14 @@ class Compartments:
             return self._every_node if arity == 1 else self._every_edge
         if arity == 1:
             return Sites(self._select("nodes", where)[None])
+        if (
+            any_pairs
+            and isinstance(where, list)
+            and not all(isinstance(pair, bool | np.bool_) or self.find("edges", pair) for pair in where)
+        ):
+            ends = self._tuple_sites(2, where).nodes
+            return Sites(ends if self.directed else np.unique(np.hstack([ends, ends[::-1]]), axis=1))
         return self._edge_sites(self._select("edges", where))
-
-    def pairs(self, where: Any) -> Sites:
-        """As the sites of two indices, but ``where`` may also list pairs of nodes that no edge joins."""
-        listed = isinstance(where, list | np.ndarray) and all(np.iterable(pair) for pair in where)
-        if not listed or all(self.find("edges", tuple(pair)) for pair in where):
-            return self.sites(2, [*map(tuple, where)] if listed else where)
-        ends = self._tuple_sites(2, where).nodes
-        if self.directed:
-            return Sites(ends)
-        return Sites(np.unique(np.hstack([ends, ends[::-1]]), axis=1))
 
     def support(self, where: Any) -> Ints:
         """The positions of some nodes, in the order in which they are listed."""
@@ -196,14 +195,10 @@ class Compartments:
 
     def _column_sites(self, columns: Mapping[str, Any]) -> Sites:
         if not columns or any(isinstance(nodes, str) or not np.iterable(nodes) for nodes in columns.values()):
-            raise ModelError(
-                "As a dict, 'where' needs a list of nodes for each index, as in {'i': [0, 1], 'j': [1, 2]}."
-            )
+            raise ModelError("As a dict, 'where' needs a list of nodes for each index, as in {'i': [0, 1]}.")
         rows = [self._node_positions(columns[index]) for index in sorted(columns)]
         if len(set(map(len, rows))) > 1:
-            raise ModelError(
-                f"The lists in 'where' must be equally long, but have {[*map(len, rows)]} nodes."
-            )
+            raise ModelError(f"The lists in 'where' must be equally long, not {[*map(len, rows)]}.")
         return Sites(np.array(rows))
 
     @cached_property
@@ -232,24 +227,14 @@ class Compartments:
 
     def _select(self, on: Domain, where: Any) -> Ints:
         if callable(where) and not isinstance(where, Iterable):
-            where = np.array(
-                [where(x) if on == "nodes" else where(*x[:2]) for x in self.labels(on)], dtype=bool
-            )
+            where = [bool(where(label) if on == "nodes" else where(*label[:2])) for label in self.labels(on)]
         if isinstance(where, str) or not isinstance(where, Iterable):
             raise ModelError(f"'where' must list {on}, as in where=[{where!r}].")
-        if (
-            on == "nodes"
-            and getattr(where, "dtype", None) == np.bool_
-            and self.grid
-            and np.asarray(where).shape == self.grid[0]
-        ):
+        is_array_mask = getattr(where, "dtype", None) == np.bool_
+        if is_array_mask and on == "nodes" and self.grid and np.asarray(where).shape == self.grid[0]:
             where = np.asarray(where).ravel()[self.grid[1]]
         chosen = where if isinstance(where, np.ndarray) and where.dtype.kind in "bi" else list(where)
-        is_mask = (
-            chosen.dtype == bool
-            if isinstance(chosen, np.ndarray)
-            else set(map(type, chosen)) <= {bool, np.bool_}
-        )
+        is_mask = is_array_mask or all(isinstance(entry, bool | np.bool_) for entry in chosen)
         if len(chosen) and is_mask:
             if len(chosen) != self.count(on):
                 raise ModelError(f"The 'where' mask has {len(chosen)} entries for {self.count(on)} {on}.")
@@ -265,7 +250,3 @@ class Compartments:
         if not all(isinstance(row, tuple | list | np.ndarray) and len(row) == arity for row in rows):
             raise ModelError(f"With {arity} indices it needs 'where': tuples of {arity} nodes.")
         return Sites(self._node_positions([node for row in rows for node in row]).reshape(-1, arity).T)
-
-
-def _for_each(volumes: Any, count: int) -> Any:
-    return np.full(count, volumes) if np.isscalar(volumes) else volumes

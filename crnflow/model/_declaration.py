@@ -18,7 +18,7 @@ from crnflow.model._compartments import Compartments, Sites
 from crnflow.model._equations import Equation
 from crnflow.model._functions import Max, Min
 from crnflow.model._inputs import Input
-from crnflow.model._references import STEP, TIME, VOLUME, Reference, parts_of, references
+from crnflow.model._references import STEP, TIME, VOLUME, Reference, names_in, parts_of, references
 
 #: What each kind of reduction is at a node that has no site.
 IDENTITIES = {"sum": 0.0, "min": math.inf, "max": -math.inf}
@@ -82,9 +82,7 @@ def infusion_key(dose: str) -> str:
     return re.sub(r"\W", "_", dose) + "_running"
 
 
-def family_at(
-    indices: tuple[str, ...], sites: Sites, law: sympy.Expr = sympy.S.Zero, name: str = ""
-) -> Reaction:
+def family_at(indices: tuple[str, ...], sites: Sites, law: Any = sympy.S.Zero, name: str = "") -> Reaction:
     """An expression at some sites, as a reaction that changes nothing."""
     return Reaction(name, Equation((), ()), indices, law, None, None, sites)
 
@@ -98,6 +96,9 @@ class Reduction:
 
     how: str
     terms: tuple[Reaction, ...]
+
+    def with_terms(self, change: Callable[[Reaction], Reaction]) -> "Reduction":
+        return Reduction(self.how, tuple(map(change, self.terms)))
 
 
 @dataclass(frozen=True)
@@ -154,12 +155,8 @@ class Declaration:
     def extended(self, additions: Mapping[str, Mapping[Any, Any]]) -> "Declaration":
         """With more entries in some of its mappings."""
         kept = vars(self)
-        return Declaration(
-            *(
-                kept[name] | additions[name] if additions.get(name) else kept[name]
-                for name in self.__match_args__
-            )
-        )
+        more = {name: kept[name] | entries for name, entries in additions.items() if entries}
+        return Declaration(*(more.get(name, kept[name]) for name in self.__match_args__))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: {} for name in self.__match_args__} | state)  # an older pickle has fewer
@@ -170,15 +167,12 @@ class Declaration:
     @property
     def own_species(self) -> tuple[str, ...]:
         """Those that were declared as species."""
-        return tuple(
-            self.aliased(
-                name for name in self.species if name not in self.settable and name not in self.unlisted
-            )
-        )
+        shown = (name for name in self.species if name not in self.settable and name not in self.unlisted)
+        return tuple(self.aliased(shown))
 
     def aliased(self, names: Iterable[str]) -> list[str]:
         """With the aliases of a name, if it has any, in its place."""
-        return [each for name in names for each in self.aliases_of.get(name, [name])]
+        return [alias for name in names for alias in self.aliases_of.get(name, [name])]
 
     @cached_property
     def aliases_of(self) -> dict[str, list[str]]:
@@ -188,7 +182,7 @@ class Declaration:
         return found
 
     def axes_of(self, name: str) -> list[Axis]:
-        return [self.axes[each] for each in self.over.get(name, ())]
+        return [self.axes[axis] for axis in self.over.get(name, ())]
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return tuple(map(len, self.axes_of(name)))
@@ -196,43 +190,41 @@ class Declaration:
     def flat_label(self, part: Reference) -> int:
         """Where one variant lies among all of its name."""
         shape = self.shape_of(part.name)
-        return sum(
-            Position.of(label).offset * math.prod(shape[n + 1 :]) for n, label in enumerate(part.labels)
-        )
+        offsets = (Position.of(label).offset for label in part.labels)
+        return sum(offset * math.prod(shape[at + 1 :]) for at, offset in enumerate(offsets))
 
     def variant_name(self, name: str, flat: int) -> str:
         """The key of one of a name's variants, which may be an alias."""
         if name in self.aliases_of:
-            return next(each for each in self.aliases_of[name] if self.flat_label(self.aliases[each]) == flat)
+            return next(
+                alias for alias in self.aliases_of[name] if self.flat_label(self.aliases[alias]) == flat
+            )
         places = zip(self.axes_of(name), np.unravel_index(flat, self.shape_of(name)), strict=True)
-        return (
-            f"{name}{{{', '.join(str(axis.labels[int(at)]) for axis, at in places)}}}"
-            if name in self.over
-            else name
-        )
+        labels = ", ".join(str(axis.labels[int(at)]) for axis, at in places)
+        return f"{name}{{{labels}}}" if name in self.over else name
 
     def reads_tables(self, *expressions: sympy.Basic) -> bool:
         """Whether they read anything that is not one plain number at each node or edge."""
-        return bool(self.table_names) and any(
-            each.name in self.table_names for each in references(*expressions)
-        )
+        return bool(self.table_names) and not self.table_names.isdisjoint(names_in(*expressions))
 
     def with_reductions(self, *expressions: sympy.Expr) -> list[sympy.Expr]:
         """The expressions, and the terms of all reductions that they read, directly or through others."""
         found = list(expressions)
-        read = {reference.name for reference in references(*found)} if self.reductions else set()
+        read = names_in(*found) if self.reductions else set()
         for name, reduction in reversed([*self.reductions.items()]):
             if name in read:
                 found.append(term := reduction.terms[0].rate)
-                read |= {reference.name for reference in references(term)}
+                read |= names_in(term)
         return found
+
+    def depends_on(self, *expressions: sympy.Expr) -> set[str]:
+        """The names that they read, directly or through reductions."""
+        return names_in(*self.with_reductions(*expressions))
 
     def reads_labels(self, *expressions: sympy.Expr) -> bool:
         """Whether they depend on anything that is over an axis or exists at only some nodes."""
         names = self.table_names - (self.reductions.keys() - self.over.keys() - self.supports.keys())
-        return bool(names) and any(
-            read.name in names for read in references(*self.with_reductions(*expressions))
-        )
+        return bool(names) and not names.isdisjoint(self.depends_on(*expressions))
 
     @cached_property
     def is_discrete(self) -> bool:
@@ -260,32 +252,20 @@ class Declaration:
     @cached_property
     def fixed(self) -> set[Hashable]:
         """The inputs that no run may change."""
-        return {
-            VOLUME,
-            *(
-                size
-                for space in self.free_spaces.values()
-                for _, size in space.sizes
-                if isinstance(size, str)
-            ),
-        }
+        sizes = (size for space in self.free_spaces.values() for _, size in space.sizes)
+        return {VOLUME, *(size for size in sizes if isinstance(size, str))}
 
     @cached_property
     def table_names(self) -> set[str]:
-        return {
-            *self.over,
-            *self.supports,
-            *self.reductions,
-            *(name for name, space in self.free_spaces.items() if space.ranks),
-        }
+        shared = (name for name, space in self.free_spaces.items() if space.ranks)
+        return {*self.over, *self.supports, *self.reductions, *shared}
 
     @cached_property
     def held(self) -> dict[tuple[str, int], Hashable]:
         """For each clamped species and node position, the key of the input that it is held at."""
         sources = {key: key for key in self.clamps} | {key: key[0] for key in self.frozen}
-        return {
-            (name, self.compartments.require("nodes", node)[0]): key for (name, node), key in sources.items()
-        }
+        require = self.compartments.require
+        return {(name, require("nodes", node)[0]): key for (name, node), key in sources.items()}
 
     @cached_property
     def terms(self) -> list[sympy.Expr]:
@@ -299,14 +279,12 @@ class Declaration:
     @cached_property
     def readouts(self) -> dict[str, Reaction]:
         """The expressions and the listed reductions, each as a reaction that changes nothing and has it as its rate."""
-        readouts = dict(self.expressions)
+        readouts, everywhere = dict(self.expressions), self.compartments.sites(1)
         for name, reduction in self.reductions.items():
             if name not in self.unlisted:
                 labels = reduction.terms[0].labels
                 value = Reference(name, (), tuple(index for index, _ in labels)).symbol
-                sites = (
-                    Sites(self.supports[name][None]) if name in self.supports else self.compartments.sites(1)
-                )
+                sites = Sites(self.supports[name][None]) if name in self.supports else everywhere
                 readouts[name] = replace(family_at((), sites, value, name), labels=labels)
         return readouts
 
@@ -324,9 +302,8 @@ class Declaration:
             return sympy.S.Zero  # it runs only once its labels are written out
         gains = {name: value - Reference(name).symbol for name, value in event.assignments}
         for name, space in self.free_spaces.items():
-            gains[name] = -sympy.Add(
-                *(size * gains[species] for species, size in space.sizes if species in gains)
-            )
+            taken = (size * gains[species] for species, size in space.sizes if species in gains)
+            gains[name] = -sympy.Add(*taken)
         margin = sympy.S.Zero
         for name, gain in () if event.values_at_trigger else gains.items():
             if name not in self.signed and not (gain.is_Number and gain >= 0):
@@ -342,16 +319,11 @@ class Declaration:
     @cached_property
     def read_by_runs(self) -> set[str]:
         """The names on which the course of the species depends."""
-        laws = [each.rate for name, each in self.flows.items() if name not in self.readouts]
+        laws = [flow.rate for name, flow in self.flows.items() if name not in self.readouts]
         laws += [term.rate for term in self.reduction_terms]
-        laws += [each.taken(()) for each in self.free_spaces.values() if each.ranks]
-        in_events = [part for each in self.events.values() for part in each.parts]
-        rooms = [each.capacity for each in self.free_spaces.values() if isinstance(each.capacity, str)]
-        return {
-            *self.species,
-            *rooms,
-            *(each.name for each in references(*laws, *in_events, *self.formulas.values())),
-        }
+        laws += [space.taken(()) for space in self.free_spaces.values() if space.ranks]
+        in_events = [part for event in self.events.values() for part in event.parts]
+        return {*self.species, *self.capacities, *names_in(*laws, *in_events, *self.formulas.values())}
 
     @cached_property
     def flows(self) -> dict[str, Reaction]:
@@ -368,13 +340,8 @@ class Declaration:
                 equation = reaction.equation.only(lambda term, of=sizes, size=size: of.get(term) == size)
                 constant = None if reaction.constant is None else reaction.constant / size
                 part = f"{name} over size {number}"
-                flows[part] = replace(
-                    reaction,
-                    name=part,
-                    equation=equation,
-                    rate=product(reaction.rate, over=[size]),
-                    constant=constant,
-                )
+                rate = product(reaction.rate, over=[size])
+                flows[part] = replace(reaction, name=part, equation=equation, rate=rate, constant=constant)
         return flows
 
     @cached_property
@@ -396,9 +363,8 @@ class Declaration:
         name = self.aliases[name].name if name in self.aliases else name
         if name in self.reactions:
             sites = self.reactions[name].sites.nodes.T.tolist()
-            return [
-                tuple(nodes[node] for node in site) if len(site) > 1 else nodes[site[0]] for site in sites
-            ]
+            labelled = (tuple(nodes[node] for node in site) for site in sites)
+            return [site if len(site) > 1 else site[0] for site in labelled]
         if not self.declares(name):
             raise ModelError(f"Unknown name {name!r}. {suggestion(name, [*self.species, *self.reactions])}")
         if name in self.parameters and self.parameters[name].on == "edges":
@@ -407,19 +373,22 @@ class Declaration:
 
     def declares(self, name: str) -> bool:
         """Whether an expression may read ``name``."""
-        return (
-            name in self.species
-            or name in self.parameters
-            or name in self.free_spaces
-            or name in self.expressions
-            or name in self.reductions
-            or (name in self.aliases and self.aliases[name].name not in self.reactions)
-        )
+        whole = self.aliases[name].name if name in self.aliases else name
+        return any(whole in kind for kind in self.readable)
+
+    @property
+    def readable(self) -> tuple[Mapping[str, Any], ...]:
+        return self.species, self.parameters, self.free_spaces, self.expressions, self.reductions
+
+    @cached_property
+    def capacities(self) -> list[str]:
+        """The parameters that are the capacities of free spaces."""
+        return [space.capacity for space in self.free_spaces.values() if isinstance(space.capacity, str)]
 
     def is_global(self, name: str) -> bool:
         """Whether a name has one value everywhere, and so takes no index."""
         if name in self.expressions:
-            return all(self.is_global(each.name) for each in references(self.expressions[name].rate))
+            return all(self.is_global(read.name) for read in references(self.expressions[name].rate))
         return name in (TIME, STEP) or (name in self.parameters and self.parameters[name].on is None)
 
     def written_out(self, reference: Reference) -> sympy.Expr:
@@ -432,10 +401,9 @@ class Declaration:
             definition = relabelled(definition, dict(zip(own, reference.labels, strict=True)))
         if not reference.indices:
             return definition
-        local = [each for each in references(definition) if not self.is_global(each.name)]
-        return definition.xreplace(
-            {each.symbol: each._replace(indices=reference.indices).symbol for each in local}
-        )
+        local = [read for read in references(definition) if not self.is_global(read.name)]
+        placed = {read.symbol: read._replace(indices=reference.indices).symbol for read in local}
+        return definition.xreplace(placed)
 
     def size(self, term: Reference) -> sympy.Expr:
         name = self.sizes.get(term.name)
@@ -464,9 +432,8 @@ class Declaration:
         rows = np.full(len(self.compartments.nodes), -1)
         rows[support] = np.arange(len(support))
         if (outside := rows[nodes] < 0).any():
-            raise ModelError(
-                f"{name!r} does not exist at node {self.compartments.nodes[nodes[outside][0]]!r}."
-            )
+            stranger = self.compartments.nodes[nodes[outside][0]]
+            raise ModelError(f"{name!r} does not exist at node {stranger!r}.")
         return rows[nodes]
 
     def places(self, reaction: Reaction, reference: Reference) -> Ints:

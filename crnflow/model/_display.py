@@ -33,7 +33,7 @@ class _AsWritten(sympy.StrPrinter):
         return f"{self._print(test.lhs)} {test.rel_op} {self._print(test.rhs)}"
 
     def _print_And(self, tests: sympy.And) -> str:
-        parts = (self._print(each) if each.is_Relational else f"({self._print(each)})" for each in tests.args)
+        parts = (self._print(test) if test.is_Relational else f"({self._print(test)})" for test in tests.args)
         return f" {type(tests).__name__.lower()} ".join(parts)
 
     _print_Or = _print_And
@@ -53,20 +53,23 @@ def readable(expression: sympy.Expr) -> str:
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """With every cell as text, and a long table cut short."""
-    lines = [
-        "<tr>"
-        + "".join(f'<{tag} style="text-align: left">{html.escape(str(cell))}</{tag}>' for cell in cells)
-        + "</tr>"
-        for tag, group in (("th", [header]), ("td", _shortened([*rows], len(header))))
-        for cells in group
-    ]
+    lines = [_html_row("th", header), *(_html_row("td", row) for row in _shortened([*rows], len(header)))]
     return f"<table>{''.join(lines)}</table>" if len(lines) > 1 else ""
 
 
+def _html_row(tag: str, cells: Sequence[object]) -> str:
+    row = "".join(f'<{tag} style="text-align: left">{html.escape(str(cell))}</{tag}>' for cell in cells)
+    return f"<tr>{row}</tr>"
+
+
+def _abridged(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items if len(items) < 6 else [*items[:3], "...", items[-1]]))
+
+
 def model_text(declared: Declaration) -> str:
+    rows = _shortened(_reactions(declared), 3)
     reactions = [
-        f"  {name}: {equation}" + f", at rate {rate}" * bool(rate)
-        for name, equation, rate in _shortened(_reactions(declared), 3)
+        f"  {name}: {equation}{f', at rate {rate}' if rate else ''}" for name, equation, rate in rows
     ]
     reactions += [f"  {name}: {when}, {what}" for name, when, what in _shortened(_events(declared), 3)]
     values = [f"  {name} = {value}" for name, value in _shortened(_values(declared), 2)]
@@ -83,44 +86,34 @@ def model_html(declared: Declaration) -> str:
 
 
 def _shortened(rows: list[Sequence[object]], width: int) -> list[Sequence[object]]:
-    return (
-        rows
-        if len(rows) <= _MOST_ROWS
-        else [*rows[:_MOST_ROWS], ["...", f"{len(rows) - _MOST_ROWS:,} more", ""][:width]]
-    )
+    rest = ["...", f"{len(rows) - _MOST_ROWS:,} more", ""][:width]
+    return rows if len(rows) <= _MOST_ROWS else [*rows[:_MOST_ROWS], rest]
 
 
 def _headline(declared: Declaration) -> str:
     compartments, names = declared.compartments, [*declared.own_species, *declared.free_spaces]
-    size = (
-        "well mixed"
-        if compartments.well_mixed
-        else f"{counted(len(compartments.nodes), 'node')}, {counted(compartments.count('edges'), 'edge')}"
-    )
-    return f"Model ({size}) of {', '.join(names[:_MOST_ROWS]) or 'no species'}" + ", ..." * (
-        len(names) > _MOST_ROWS
-    )
+    size = f"{counted(len(compartments.nodes), 'node')}, {counted(compartments.count('edges'), 'edge')}"
+    shown = ", ".join(names if len(names) <= _MOST_ROWS else [*names[:_MOST_ROWS], "..."])
+    return f"Model ({'well mixed' if compartments.well_mixed else size}) of {shown or 'no species'}"
 
 
 def _reactions(declared: Declaration) -> list[Sequence[object]]:
     return [
-        (name, each.equation, readable(each.rate) if row < _MOST_ROWS else "")
-        for row, (name, each) in enumerate(declared.reactions.items())
+        (name, reaction.equation, readable(reaction.rate) if row < _MOST_ROWS else "")
+        for row, (name, reaction) in enumerate(declared.reactions.items())
     ]
 
 
 def _events(declared: Declaration) -> list[Sequence[object]]:
     rows: list[Sequence[object]] = []
     for name, event in declared.events.items():
-        holds, times = event.condition, [f"{each:g}" for each in event.times]
+        holds, times = event.condition, [f"{time:g}" for time in event.times]
         test = truth_of(holds)
-        when = (
-            f"at {', '.join(times if len(times) < 6 else [*times[:3], '...', times[-1]])}"
-            if times
-            else f"when {readable(holds if test is None else test)}"
-        )
+        when = f"at {_abridged(times)}" if times else f"when {readable(holds if test is None else test)}"
+        if event.delay != 0:
+            when += f", after {readable(event.delay)}"
         sets = ", ".join(f"{as_written(target)} = {readable(value)}" for target, value in event.assignments)
-        rows.append((name, when + f", after {readable(event.delay)}" * (event.delay != 0), sets))
+        rows.append((name, when, sets))
     return rows
 
 
@@ -128,10 +121,13 @@ def _values(declared: Declaration) -> list[Sequence[object]]:
     return [
         *((name, _axis(declared, name)) for name in declared.axes),
         *((name, readable(space.definition(()))) for name, space in declared.free_spaces.items()),
-        *((name, _described(each)) for name, each in declared.parameters.items()),
+        *((name, _described(given)) for name, given in declared.parameters.items()),
         *((name, f"{_described(declared.species[name])}, until an event") for name in declared.settable),
-        *((f"{species} at {node!r}", _described(each)) for (species, node), each in declared.clamps.items()),
-        *((name, readable(each.rate)) for name, each in declared.expressions.items()),
+        *(
+            (f"{species} at {node!r}", _described(given))
+            for (species, node), given in declared.clamps.items()
+        ),
+        *((name, readable(expression.rate)) for name, expression in declared.expressions.items()),
         *(
             (name, f"{reduction.how} into {(term.indices or 'i')[-1]} of {readable(term.rate)}")
             for name, reduction in declared.reductions.items()
@@ -141,16 +137,16 @@ def _values(declared: Declaration) -> list[Sequence[object]]:
 
 
 def _axis(declared: Declaration, name: str) -> str:
-    labels = declared.axes[name].labels
-    shown = [*map(str, labels)] if len(labels) < 6 else [*map(str, labels[:3]), "...", str(labels[-1])]
-    over = [each for each in (*declared.species, *declared.parameters) if name in declared.over.get(each, ())]
-    return ", ".join(shown) + f" (an axis{' of ' * bool(over)}{', '.join(over)})"
+    labels = _abridged(declared.axes[name].labels)
+    over = [
+        holder
+        for holder in (*declared.species, *declared.parameters)
+        if name in declared.over.get(holder, ())
+    ]
+    return f"{labels} (an axis of {', '.join(over)})" if over else f"{labels} (an axis)"
 
 
 def _described(given: Input) -> str:
     ends = sorted({given.numbers.min(), given.numbers.max()}) if given.numbers.size else []
-    return (
-        " to ".join(f"{each:.6g}" for each in ends)
-        + f" on {given.on}" * bool(given.on)
-        + ", in time" * bool(given.varying)
-    )
+    text = " to ".join(f"{end:.6g}" for end in ends) + (f" on {given.on}" if given.on else "")
+    return f"{text}, in time" if given.varying else text

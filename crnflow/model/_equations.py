@@ -27,8 +27,16 @@ class Equation:
         return {reference: count for reference, count in sorted(net.items()) if count}
 
     def only(self, kept: Callable[..., bool]) -> "Equation":
-        sides = (tuple(each for each in side if kept(each[0])) for side in (self.reactants, self.products))
+        sides = (tuple(entry for entry in side if kept(entry[0])) for side in (self.reactants, self.products))
         return Equation(*sides)
+
+    def renamed(self, rename: Callable[[Reference], Reference]) -> "Equation":
+        """Terms that become one are added up."""
+        sides: list[dict[Reference, float]] = [{}, {}]
+        for counts, side in zip(sides, (self.reactants, self.products), strict=True):
+            for term, count in ((rename(term), count) for term, count in side):
+                counts[term] = counts.get(term, 0) + count
+        return Equation(tuple(sides[0].items()), tuple(sides[1].items()))
 
     def __str__(self) -> str:
         sides = (

@@ -24,41 +24,25 @@ def read_local(declared: Declaration, value: Any, like: Reference | None = None)
 
 
 def build_event(
-    declared: Declaration,
-    name: str,
-    condition: Any,
-    assignments: Any,
-    delay: Any,
-    priority: Any,
-    where: Any,
-    **kinds: Any,
+    declared: Declaration, name: str, condition: Any, assignments: Any, where: Any, **options: Any
 ) -> Event:
     if not isinstance(assignments, Mapping):
-        raise ModelError(
-            "The assignments must be a dict from species or parameters to new values, as in {'k': 'k / 2'}."
-        )
+        raise ModelError("The assignments must be a dict from names to new values, as in {'k': 'k / 2'}.")
     holds = read_local(declared, condition)
     if isinstance(condition, str) and not (holds in (0, 1) or holds.is_Piecewise):
-        raise ModelError(
-            f"The condition {condition!r} is a number. Compare it with something, as in '{condition} > 0'."
-        )
-    timing = (
-        read_local(declared, 0 if delay is None else delay),
-        read_local(declared, 0 if priority is None else priority),
-    )
+        cure = f"Compare it with something, as in '{condition} > 0'."
+        raise ModelError(f"The condition {condition!r} is a number. {cure}")
+    given = options.pop("delay"), options.pop("priority")
+    timing = [read_local(declared, 0 if value is None else value) for value in given]
     if timing[0].is_number and timing[0] < 0:
         raise ModelError(f"The delay, {timing[0]}, is negative.")
-    values = tuple(
-        _assignment(declared, target, value, [holds, *timing]) for target, value in assignments.items()
-    )
+    values = tuple(_assignment(declared, key, value, [holds, *timing]) for key, value in assignments.items())
     targets = [Reference(target.partition("{")[0]) for target, _ in values if isinstance(target, str)]
     used = [*targets, *references(holds, *timing, *(value for _, value in values))]
-    return Event(name, holds, values, *timing, sites_of(declared, (), used, where), **kinds)
+    return Event(name, holds, values, timing[0], timing[1], sites_of(declared, (), used, where), **options)
 
 
-def _assignment(
-    declared: Declaration, key: Any, value: Any, timing: list[sympy.Expr]
-) -> tuple[str, sympy.Expr]:
+def _assignment(declared: Declaration, key: Any, value: Any, timing: list[Any]) -> tuple[str, sympy.Expr]:
     target = read_target(declared, key)
     new = read_local(declared, value, target)
     if target.labels or declared.reads_tables(new):
@@ -108,21 +92,12 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
         return declared
     if target not in declared.parameters:
         known = [*declared.species, *declared.parameters]
-        kind = (
-            "follows from other values"
-            if declared.declares(target)
-            else f"is unknown. {suggestion(target, known)}"
-        )
-        raise ModelError(
-            f"It can set only species and parameters, and {target!r} {kind}{'.' * declared.declares(target)}"
-        )
+        reason = f"is unknown. {suggestion(target, known)}"
+        if declared.declares(target):
+            reason = "follows from other values."
+        raise ModelError(f"It can set only species and parameters, and {target!r} {reason}")
     given = declared.parameters[target]
-    if (
-        given.on == "edges"
-        or given.varying
-        or target in declared.own_keys
-        or target in (each.capacity for each in declared.free_spaces.values())
-    ):
+    if given.on == "edges" or given.varying or target in declared.own_keys or target in declared.capacities:
         raise ModelError(
             f"It cannot set {target!r}, which is on edges, a time series, a capacity or has keys of its own. "
             "Multiply that by a parameter that it sets."
@@ -131,25 +106,25 @@ def with_settable(declared: Declaration, target: Any) -> Declaration:
     def at_first_index(reaction: Reaction) -> Reaction:
         if not reaction.indices:
             return reaction
-        read = (each for each in references(reaction.rate) if each.name == target and not each.indices)
-        renamed = {each.symbol: each._replace(indices=(min(reaction.indices),)).symbol for each in read}
+        read = (
+            reference
+            for reference in references(reaction.rate)
+            if reference.name == target and not reference.indices
+        )
+        renamed = {
+            reference.symbol: reference._replace(indices=(min(reaction.indices),)).symbol
+            for reference in read
+        }
         return reaction.with_laws(lambda law: law.xreplace(renamed))
 
-    count = len(declared.compartments.nodes)
-    return replace(
-        declared,
-        species={
-            **declared.species,
-            target: given
-            if given.on
-            else replace(given, on="nodes", positions=np.tile(given.positions, count)),
-        },
-        parameters={name: each for name, each in declared.parameters.items() if name != target},
-        reactions={name: at_first_index(reaction) for name, reaction in declared.reactions.items()},
-        reductions={
-            name: replace(reduction, terms=tuple(map(at_first_index, reduction.terms)))
-            for name, reduction in declared.reductions.items()
-        },
-        signed={**declared.signed, target: None},
-        settable={**declared.settable, target: None},
+    if not given.on:
+        given = replace(
+            given, on="nodes", positions=np.tile(given.positions, len(declared.compartments.nodes))
+        )
+    reductions = {name: one.with_terms(at_first_index) for name, one in declared.reductions.items()}
+    reactions = {name: at_first_index(reaction) for name, reaction in declared.reactions.items()}
+    parameters = {name: other for name, other in declared.parameters.items() if name != target}
+    declared = replace(declared, parameters=parameters, reactions=reactions, reductions=reductions)
+    return declared.extended(
+        {"species": {target: given}, "signed": {target: None}, "settable": {target: None}}
     )

@@ -86,11 +86,8 @@ def _converted(node: sympy.Basic, resolve: Resolver, known: dict[int, sympy.Basi
     if node.func is sympy.Piecewise and node.args[-1].cond is not sympy.true:
         raise ModelError("A Piecewise needs a last branch with the condition True.")
     arguments = [_convert(argument, resolve, known) for argument in node.args]
-    if (
-        FROM_SYMPY.get(node.func, node.func) is node.func
-        and all(map(operator.is_, arguments, node.args))
-        and not node.is_number
-    ):
+    is_unchanged = FROM_SYMPY.get(node.func, node.func) is node.func and not node.is_number
+    if is_unchanged and all(map(operator.is_, arguments, node.args)):
         return node
     if node.func is sympy.functions.elementary.piecewise.ExprCondPair:
         return sympy.Tuple(*arguments)
@@ -120,7 +117,7 @@ class Parser:
         parts = [operand()]
         while self.tokens.take(word):
             parts.append(operand())
-        return parts[0] if len(parts) == 1 else join(*(self.condition(each, f"'{word}'") for each in parts))
+        return parts[0] if len(parts) == 1 else join(*(self.condition(part, f"'{word}'") for part in parts))
 
     def negated(self) -> Any:
         count = 0

@@ -51,7 +51,7 @@ class Min(sympy.Min):
         return _extreme(sympy.Min, cls, arguments)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        others = [each for number, each in enumerate(self.args, 1) if number != argindex]
+        others = [argument for number, argument in enumerate(self.args, 1) if number != argindex]
         return sympy.Heaviside(Min(*others) - self.args[argindex - 1], evaluate=False)
 
 
@@ -60,14 +60,18 @@ class Max(sympy.Max):
         return _extreme(sympy.Max, cls, arguments)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        others = [each for number, each in enumerate(self.args, 1) if number != argindex]
+        others = [argument for number, argument in enumerate(self.args, 1) if number != argindex]
         return sympy.Heaviside(self.args[argindex - 1] - Max(*others), evaluate=False)
 
 
 def _extreme(base: Any, kind: Any, arguments: tuple[sympy.Expr, ...]) -> sympy.Expr:
-    if all(sympy.sympify(each, strict=True).is_number for each in arguments):
+    if all(sympy.sympify(argument, strict=True).is_number for argument in arguments):
         return base(*arguments)
-    flat = [part for each in arguments for part in (each.args if isinstance(each, kind) else [each])]
+    flat = [
+        part
+        for argument in arguments
+        for part in (argument.args if isinstance(argument, kind) else [argument])
+    ]
     return base.__new__(kind, *flat, evaluate=False)
 
 

@@ -60,9 +60,7 @@ class Input:
         """Whether the two have the same values at all places and times."""
         if self is other:
             return True
-        clocks = (
-            [(series.times.tolist(), series.stepwise) for series in one.varying] for one in (self, other)
-        )
+        clocks = ([(series.times.tolist(), series.stepwise) for series in of.varying] for of in (self, other))
         if self.on != other.on or next(clocks) != next(clocks):
             return False
         times = np.concatenate([[0.0], *(series.times for series in self.varying)])
@@ -70,11 +68,8 @@ class Input:
 
     def is_shaped_as(self, other: "Input") -> bool:
         """Whether both are constant arrays of one shape, so that each place reads the same position in both."""
-        return (
-            isinstance(self.shape, tuple)
-            and self.shape == other.shape
-            and not (self.varying or other.varying)
-        )
+        is_constant = not (self.varying or other.varying)
+        return is_constant and isinstance(self.shape, tuple) and self.shape == other.shape
 
     def by_key(self) -> dict[Hashable, Any]:
         """The numbers and series of a value that was given as a dict."""
@@ -97,9 +92,8 @@ class Input:
             return _fill(value, (self.given,), what)
         if unknown := [key for key, _ in value.items() if key not in self.shape]:
             raise ModelError(f"{unknown[0]!r} is not among the keys that {what} was given with.")
-        return np.concatenate(
-            [[], *(_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items())]
-        )
+        parts = (_fill(value.get(key, 0.0), shape, what) for key, shape in self.shape.items())
+        return np.concatenate([[], *parts])
 
     def per_site(self) -> "Input":
         """The same constant values, with a number of its own for each node or edge."""

@@ -31,7 +31,7 @@ def with_checked_labels(declared: Declaration, reference: Reference) -> Referenc
         raise ModelError(f"{name!r} is over no axis, so it takes no label. Declare it with over=.")
     example = f"{name}{{{', '.join(_LETTERS[: len(axes)])}}}"
     raise ModelError(
-        f"{name!r} is over {' and '.join(repr(each.name) for each in axes)}, so it needs an index or a label for "
+        f"{name!r} is over {' and '.join(repr(axis.name) for axis in axes)}, so it needs an index or a label for "
         f"{'each' if axes[1:] else 'it'}, as in {example}, or a sum: sum({example}, {', '.join(_LETTERS[: len(axes)])})."
     )
 
@@ -47,20 +47,15 @@ def read_part(declared: Declaration, key: object) -> Reference | None:
         return None
     axes, texts = declared.axes_of(name), rest.removesuffix("}").split(",", len(declared.over[name]) - 1)
     if len(texts) < len(axes):
-        raise ModelError(
-            f"{key!r} needs a label for each of {' and '.join(repr(each.name) for each in axes)}."
-        )
-    found = tuple(
-        Position((), _spelled(*each)).label(each[1].strip()) for each in zip(axes, texts, strict=True)
-    )
+        raise ModelError(f"{key!r} needs a label for each of {' and '.join(map(repr, declared.over[name]))}.")
+    pairs = zip(axes, texts, strict=True)
+    found = tuple(Position((), _spelled(axis, text)).label(text.strip()) for axis, text in pairs)
     return Reference(name, (), found)
 
 
 def read_target(declared: Declaration, key: object) -> Reference:
     """What an event sets: a name with labels or indices, and without either all of its variants."""
-    if not isinstance(key, str) or (
-        "{" not in key and key not in declared.over and key not in declared.aliases
-    ):
+    if not isinstance(key, str) or not ("{" in key or key in declared.over or key in declared.aliases):
         return Reference(key)  # type: ignore[arg-type]
     tokens = Tokens(key)
     reference = tokens.reference()
@@ -95,9 +90,8 @@ def _checked(axis: Axis, label: str) -> str:
         return Position((), _spelled(axis, label)).label(label)
     indices = tuple(sorted(text for _, text in terms if _is_index(axis, text)))
     steps = [sign + text for sign, text in terms if text.isdigit()]
-    is_sum = len(indices) + len(steps) == len(terms) and all(
-        sign != "-" for sign, text in terms if text in indices
-    )
+    adds = all(sign != "-" for sign, text in terms if text in indices)
+    is_sum = adds and len(indices) + len(steps) == len(terms)
     if not (is_sum and indices and len(set(indices)) == len(indices)):
         raise ModelError(
             f"Cannot read the label {label!r} on {axis.name!r}. Write a label, an index, an index plus or minus a "
@@ -114,10 +108,8 @@ def _is_index(axis: Axis, text: str) -> bool:
     is_letter = len(text) == 1 and text.islower()
     if axis.find(text) is not None:
         if is_letter and axis.warns:
-            warnings.warn(
-                f"{{{text}}} is read as an index of {axis.name!r}. For the label, write {{'{text}'}}.",
-                stacklevel=2,
-            )
+            cure = f"For the label, write {{'{text}'}}."
+            warnings.warn(f"{{{text}}} is read as an index of {axis.name!r}. {cure}", stacklevel=2)
         return is_letter
     is_plain = is_letter or text == axis.name or re.fullmatch(r"[a-z][0-9]*_*", text) is not None
     return text.isidentifier() and (is_plain or not isinstance(axis.labels[0], str))

@@ -16,7 +16,7 @@ from crnflow._arrays import Floats, Ints, positive
 from crnflow.errors import ModelError, choose, suggestion
 from crnflow.model._axes import Axis, Position, check_room
 from crnflow.model._compartments import Compartments
-from crnflow.model._declaration import Declaration, FreeSpace, Reaction, infusion_key
+from crnflow.model._declaration import IDENTITIES, Declaration, FreeSpace, Reaction, Reduction, infusion_key
 from crnflow.model._display import model_html, model_text
 from crnflow.model._equations import Equation
 from crnflow.model._events import build_dose, build_event, infusions, with_settable
@@ -24,7 +24,7 @@ from crnflow.model._labels import indices_in, read_part, read_target
 from crnflow.model._reactions import build_expression, build_reactions, read_formula
 from crnflow.model._reading import infer_domain, read_by_own_keys, read_input
 from crnflow.model._reductions import build_reduction
-from crnflow.model._references import Reference, references
+from crnflow.model._references import Reference, names_in
 from crnflow.model._series import TimeSeries
 from crnflow.model._text import located, read_lines
 
@@ -88,15 +88,11 @@ class Model:
         for line in lines:
             with located(line.place):
                 model.add_reaction(line.equation, **line.options)
-        read = {
-            reference.name
-            for reference in references(*model._declared.terms, *model._declared.formulas.values())
-        }
+        read = names_in(*model._declared.terms, *model._declared.formulas.values())
         for name in (name for name in values if name not in read and name not in species):
+            hint = f"If it is a misspelt name: {suggestion(name, sorted({*species, *read}))}"
             warnings.warn(
-                f"Nothing in the text reads {name!r}, so it is only declared as a parameter. "
-                f"If it is a misspelt name: {suggestion(name, sorted({*species, *read}))}",
-                stacklevel=2,
+                f"Nothing in the text reads {name!r}, so it is only a parameter. {hint}", stacklevel=2
             )
         return model
 
@@ -127,11 +123,9 @@ class Model:
     @property
     def parameters(self) -> dict[str, Any]:
         """A copy of each parameter's numbers, shaped as they were given."""
-        inputs = {
-            **self._declared.parameters,
-            **{name: self._declared.species[name] for name in self._declared.settable},
-        }
-        return {name: each.shaped(each.numbers.copy()) for name, each in inputs.items()}
+        declared = self._declared
+        inputs = {**declared.parameters, **{name: declared.species[name] for name in declared.settable}}
+        return {name: given.shaped(given.numbers.copy()) for name, given in inputs.items()}
 
     @property
     def expressions(self) -> tuple[str, ...]:
@@ -191,9 +185,7 @@ class Model:
         array([[0.5, 0.5]])
         """
         if not isinstance(name, str) or not name.isidentifier() or name in self._declared.axes:
-            raise ModelError(
-                f"An axis needs a new name of letters, digits and underscores, not {name!r:.60}."
-            )
+            raise ModelError(f"An axis needs a new name of letters, digits or underscores, not {name!r:.60}.")
         self._extend(axes={name: Axis(name, labels, warn)})
 
     def add_species(
@@ -230,17 +222,14 @@ class Model:
         self._check_new(*names)
         compartments, formula, axes = self._declared.compartments, None, self._axes(over)
         support = self._support(where)
-        if isinstance(initial, sympy.Expr) or (
-            isinstance(initial, str)
-            and all(each is None for each in compartments.attribute("nodes", initial))
-        ):
+        is_attribute = isinstance(initial, str) and compartments.has_attribute("nodes", initial)
+        if isinstance(initial, sympy.Expr | str) and not is_attribute:
             formula, initial = read_formula(self._declared, initial)
         what = f"the initial value of {', '.join(map(repr, names))}" if axes else "the initial value"
         rows = len(compartments.nodes if support is None else support)
         check_room(len(names) * rows * math.prod(map(len, axes)), f"The species {', '.join(names)}")
-        start = read_input(
-            0.0 if initial is None else initial, "nodes", compartments, what, 0.0, axes, support
-        )
+        given = 0.0 if initial is None else initial
+        start = read_input(given, "nodes", compartments, what, 0.0, axes, support)
         self._extend(
             species=dict.fromkeys(names, start.per_site() if initial is None else start),
             formulas=dict.fromkeys(names, formula) if formula is not None and formula.free_symbols else {},
@@ -294,13 +283,13 @@ class Model:
         self._check_new(name)
         with located(f"In the reduction {name!r}"):
             support = self._support(nodes)
-            reduction = build_reduction(self._declared, name, term, into, how, where, support, default)
+            choose("value of 'how'", how, IDENTITIES)
+            own = np.arange(len(self._declared.compartments.nodes)) if support is None else support
+            reduction = Reduction(how, build_reduction(self._declared, name, term, into, where, own, default))
         self._extend(
-            reductions={name: reduction},
-            supports={} if support is None else {name: support},
-            over=_over(reduction.terms),
-            unlisted={} if listed else {name: None},
+            reductions={name: reduction}, over=_over(reduction.terms), unlisted={} if listed else {name: None}
         )
+        self._extend(supports={} if support is None else {name: support})
 
     def add_expression(self, name: str, expression: Any, *, size: str | None = None) -> None:
         """Name an expression of what is in one compartment. Rates may read it, and a run reports it.
@@ -311,17 +300,13 @@ class Model:
         self._check_new(name)
         with located(f"In the expression {name!r}"):
             named = build_expression(self._declared, name, expression)
-        confined = any(reference.name in self._declared.supports for reference in references(named.rate))
+        confined = names_in(named.rate) & self._declared.supports.keys()
+        supports = {name: named.sites.nodes[0]} if confined else {}
         self._extend(
-            expressions={name: named},
-            sizes=self._sizes([name], size),
-            over=_over([named]),
-            supports={name: named.sites.nodes[0]} if confined else {},
+            expressions={name: named}, sizes=self._sizes([name], size), over=_over([named]), supports=supports
         )
 
-    def add_free_space(
-        self, name: str, capacity: Any, occupied_by: Iterable[str] | Mapping[str, float]
-    ) -> None:
+    def add_free_space(self, name: str, capacity: Any, occupied_by: Iterable[str]) -> None:
         """Declare ``name`` as ``capacity`` minus the concentrations of the species that occupy it.
 
         Parameters
@@ -347,13 +332,8 @@ class Model:
                 raise ModelError(f"{species!r} exists at only some nodes, so it cannot occupy free space.")
             if isinstance(size, str) and species in declared.over:
                 given = declared.parameters.get(size)
-                if (
-                    not given
-                    or declared.over.get(size) != declared.over[species]
-                    or given.on
-                    or given.varying
-                    or given.numbers.min() <= 0
-                ):
+                is_uniform = given and not (given.on or given.varying) and given.numbers.min() > 0
+                if not is_uniform or declared.over.get(size) != declared.over[species]:
                     raise ModelError(
                         f"The size of {species!r} must be a number, or a parameter over its axes "
                         "that is positive and the same everywhere."
@@ -375,17 +355,14 @@ class Model:
             if isinstance(capacity, str):
                 self._check_new(capacity)
                 added[capacity] = room
-        if (
-            capacity in declared.supports
-            or room.on == "edges"
-            or room.varying
-            or room.over
-            or (room.numbers < 0).any()
-        ):
+        is_plain = room.on != "edges" and not (room.varying or room.over or capacity in declared.supports)
+        if not is_plain or (room.numbers < 0).any():
             raise ModelError(
                 f"The capacity of {name!r} must be at all nodes, over no axis, constant in time and not negative."
             )
-        ranks = tuple((each, len(declared.over[each])) for each in sizes if each in declared.over)
+        ranks = tuple(
+            (occupant, len(declared.over[occupant])) for occupant in sizes if occupant in declared.over
+        )
         space = FreeSpace(name, capacity, room.on == "nodes", tuple(sizes.items()), ranks)
         self._extend(parameters=added, free_spaces={name: space})
 
@@ -429,15 +406,13 @@ class Model:
             choose("value of 'on'", on, dict.fromkeys(["nodes", "edges"]))
         if support is not None or keys is not None:
             if on == "edges":
-                raise ModelError(
-                    f"With where= or keys=, {what} is at nodes. On edges, give a dict and a default."
-                )
+                raise ModelError(f"With where= or keys=, {what} is at nodes. On edges, give a default.")
             on = "nodes"
         on = on or infer_domain(value, compartments, what, axes)
-        declared = self._declared.extended({
-            "over": {name: tuple(axis.name for axis in axes)} if axes else {},
-            "supports": {} if support is None else {name: support},
-        })  # fmt: skip
+        labelled = {name: tuple(axis.name for axis in axes)} if axes else {}
+        declared = self._declared.extended(
+            {"over": labelled, "supports": {} if support is None else {name: support}}
+        )
         if keys is None:
             parameter = read_input(value, on, compartments, what, default, axes, support)
             parameter, own_keys = parameter.per_site() if parameter.shape == () else parameter, {}
@@ -484,7 +459,11 @@ class Model:
             self._check_new(name)
         known = self._declared.reactions
         labels = (f"reaction {number}" for number in itertools.count(len(known) + 1))
-        label = name or next(each for each in labels if each not in known and f"{each} forward" not in known)
+        label = name or next(
+            candidate
+            for candidate in labels
+            if candidate not in known and f"{candidate} forward" not in known
+        )
         with located(f"In the reaction {equation!r:.200}"):
             reactions = build_reactions(self._declared, label, equation, constant, law, where, max_step)
         self._extend(reactions={reaction.name: reaction for reaction in reactions}, over=_over(reactions))
@@ -495,14 +474,13 @@ class Model:
             self._remove_variant(name)
             return
         reactions, names = self._declared.reactions, (name, f"{name} forward", f"{name} backward")
-        kept = {key: each for key, each in reactions.items() if key not in names}
+        kept = {key: reaction for key, reaction in reactions.items() if key not in names}
         if len(kept) == len(reactions):
             raise ModelError(f"Unknown reaction {name!r}. {suggestion(name, reactions)}")
         declared, gone = self._declared, reactions.keys() - kept.keys()
-        self._declared = replace(
-            declared, reactions=kept, over={key: each for key, each in declared.over.items() if key not in gone},
-            aliases={key: each for key, each in declared.aliases.items() if each.name not in gone},
-        )  # fmt: skip
+        over = {key: axes for key, axes in declared.over.items() if key not in gone}
+        aliases = {key: part for key, part in declared.aliases.items() if part.name not in gone}
+        self._declared = replace(declared, reactions=kept, over=over, aliases=aliases)
 
     def _remove_variant(self, alias: str) -> None:
         """Its family stays, with a factor that is zero for that label."""
@@ -513,9 +491,8 @@ class Model:
         self.add_parameter(factor, kept.reshape(shape), over=declared.over[part.name])
         rate = family.rate * Reference(factor, (), tuple(index for index, _ in family.labels)).symbol
         self._extend(reactions={part.name: replace(family, rate=rate, constant=None)})
-        self._declared = replace(
-            self._declared, aliases={key: each for key, each in declared.aliases.items() if key != alias}
-        )
+        aliases = {key: part for key, part in declared.aliases.items() if key != alias}
+        self._declared = replace(self._declared, aliases=aliases)
 
     def add_dose(
         self,
@@ -559,15 +536,23 @@ class Model:
         )
         rate = added * self._declared.size(target) * Reference(key).symbol / duration
         labels = indices_in(self._declared, [target.symbol])
-        infusion = Reaction(
-            name, Equation(taken, ((target, 1),)), (), rate, None, None, dose.sites, labels=labels
-        )
+        equation = Equation(taken, ((target, 1),))
+        infusion = Reaction(name, equation, (), rate, None, None, dose.sites, labels=labels)
         self._extend(reactions={name: infusion}, over=_over([infusion]))
 
     def add_event(
-        self, condition: Any, assignments: Mapping[str, Any], *, delay: Any = None, priority: Any = None, where: Any = None,
-        name: str | None = None, at_start: bool = False, persistent: bool = True, values_at_trigger: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        condition: Any,
+        assignments: Mapping[str, Any],
+        *,
+        delay: Any = None,
+        priority: Any = None,
+        where: Any = None,
+        name: str | None = None,
+        at_start: bool = False,
+        persistent: bool = True,
+        values_at_trigger: bool = False,
+    ) -> None:
         """Set species or parameters whenever a condition turns true. It is tested at each node, and acts there.
 
         Parameters
@@ -600,7 +585,9 @@ class Model:
         name, declared = self._event_name(name, "event"), self._declared
         with located(f"In the event {name!r}"):
             kinds = {"at_start": at_start, "persistent": persistent, "values_at_trigger": values_at_trigger}
-            event = build_event(declared, name, condition, assignments, delay, priority, where, **kinds)
+            event = build_event(
+                declared, name, condition, assignments, where, delay=delay, priority=priority, **kinds
+            )
             for target, _ in event.assignments:
                 declared = with_settable(declared, target)
         self._declared = declared.extended({"events": {name: event}})
@@ -622,9 +609,8 @@ class Model:
                 frozen[species, node] = None
             else:
                 what = f"the clamp of {species!r} at node {node!r}"
-                clamps[species, node] = read_input(
-                    value, None, compartments, what, axes=self._declared.axes_of(species)
-                )
+                axes = self._declared.axes_of(species)
+                clamps[species, node] = read_input(value, None, compartments, what, axes=axes)
         self._declared = replace(self._declared, clamps=clamps, frozen=frozen)
 
     def __repr__(self) -> str:
@@ -647,9 +633,9 @@ class Model:
         if name in declared.supports:
             raise ModelError(f"{name!r} exists at only some nodes, so its variants cannot be named.")
         (axis,) = declared.axes_of(name)
+        labels = (Position((), at).label(str(label)) for at, label in enumerate(axis.labels))
         aliases = {
-            f"{name}_{label}": Reference(name, (), (Position((), at).label(label),))
-            for at, label in enumerate(map(str, axis.labels))
+            f"{name}_{key}": Reference(name, (), (at,)) for key, at in zip(axis.labels, labels, strict=True)
         }
         self._check_new(*aliases)
         self._extend(aliases=aliases)
@@ -670,9 +656,7 @@ class Model:
     def _event_name(self, name: str | None, kind: str) -> str:
         taken = {*self._declared.events, *self._declared.reactions}
         if name is None:
-            return next(
-                each for each in (f"{kind} {number}" for number in itertools.count(1)) if each not in taken
-            )
+            return next(label for number in itertools.count(1) if (label := f"{kind} {number}") not in taken)
         if not isinstance(name, str) or name in taken:
             raise ModelError(f"The name {name!r} is already declared, or is not text.")
         return name
@@ -685,7 +669,7 @@ class Model:
             raise ModelError(f"A size must name a parameter, an expression or a species, not {size!r:.60}.")
         if size in declared.table_names:
             raise ModelError(
-                f"The size {size!r} is over an axis, a reduction or not at all nodes, but must be one plain number at each."
+                f"The size {size!r} must be one number at every node: over no axis, and no reduction."
             )
         if size in declared.parameters and declared.parameters[size].on == "edges":
             raise ModelError(f"The size {size!r} is given on edges, but must be at nodes.")
@@ -696,12 +680,8 @@ class Model:
         for position, name in enumerate(names):
             if not isinstance(name, str) or not name.isidentifier():
                 raise ModelError(f"{name!r:.60} is not a valid name. Use letters, digits and underscores.")
-            taken = (
-                declared.declares(name)
-                or name in declared.reactions
-                or name in declared.aliases
-                or f"{name} forward" in declared.reactions
-            )
+            is_reaction = name in declared.reactions or f"{name} forward" in declared.reactions
+            taken = is_reaction or declared.declares(name) or name in declared.aliases
             if taken or name in names[:position]:
                 raise ModelError(f"The name {name!r} is already declared.")
 
@@ -713,7 +693,7 @@ class Model:
 
 
 def _over(families: Iterable[Reaction]) -> dict[str, tuple[str, ...]]:
-    return {each.name: tuple(axis for _, axis in each.labels) for each in families if each.labels}
+    return {family.name: tuple(axis for _, axis in family.labels) for family in families if family.labels}
 
 
 def _flat_places(declared: Declaration, name: str, keys: Mapping[Hashable, Any]) -> dict[Hashable, int]:

@@ -28,12 +28,7 @@ def build_reactions(
     equation, reversible = read_equation(text)
     _check_species(declared, equation)
     if declared.over or "{" in text:
-        checked = {
-            term: with_checked_labels(declared, term) for term, _ in equation.reactants + equation.products
-        }
-        equation = Equation(
-            *(_placed_side(side, checked) for side in (equation.reactants, equation.products))
-        )
+        equation = equation.renamed(partial(with_checked_labels, declared))
     _check_balance(declared, equation)
     read = partial(read_law, declared)
     given = [read(value) for value in _rates_given(constant, law, reversible)]
@@ -46,13 +41,11 @@ def build_reactions(
     placed = {reference: _place(declared, reference, indices) for reference in used}
     renaming = {old.symbol: new.symbol for old, new in placed.items() if old != new}
     indices = indices if len(indices) > 1 else ()
-    forward = Equation(*(_placed_side(side, placed) for side in (equation.reactants, equation.products)))
+    forward = equation.renamed(placed.__getitem__)
     directions = {name: forward}
     if len(given) == 2:
-        directions = {
-            f"{name} forward": forward,
-            f"{name} backward": Equation(forward.products, forward.reactants),
-        }
+        backward = Equation(forward.products, forward.reactants)
+        directions = {f"{name} forward": forward, f"{name} backward": backward}
 
     limit = limits[0].xreplace(renaming) if limits else None
     if limit is not None and any(r.name not in (*declared.parameters, VOLUME) for r in references(limit)):
@@ -64,34 +57,35 @@ def build_reactions(
     for (label, direction), value in zip(directions.items(), given, strict=True):
         rate = value.xreplace(renaming) if renaming else value
         if law is None:
-            reactions.append(
-                Reaction(label, direction, indices, _mass_action(direction, rate), rate, limit, sites)
-            )
+            whole = _mass_action(direction, rate)
+            reactions.append(Reaction(label, direction, indices, whole, rate, limit, sites))
         else:
             reactions.append(Reaction(label, direction, indices, rate, None, limit, sites, reversible))
-    return [_with_labels(declared, each) for each in reactions]
+    return [_with_labels(declared, reaction) for reaction in reactions]
 
 
 def read_law(declared: Declaration, value: Any) -> sympy.Expr:
     return read_expression(value, partial(_resolve, declared))
 
 
-def build_term(
-    declared: Declaration, name: str, law: sympy.Expr, indices: tuple[str, ...], where: Any
-) -> Reaction:
+def build_term(declared: Declaration, name: str, law: Any, indices: tuple[str, ...], where: Any) -> Reaction:
     """An expression at some sites, as a reaction that changes nothing."""
     placed = {reference: _place(declared, reference, indices) for reference in references(law)}
     law = law.xreplace({old.symbol: new.symbol for old, new in placed.items() if old != new})
-    if len(indices) == 2 and where is not None:
-        where = declared.compartments.pairs(where)
     indices = indices if len(indices) > 1 else ()
-    sites = sites_of(declared, indices, placed.values(), where)
+    sites = sites_of(declared, indices, placed.values(), where, any_pairs=True)
     return _with_labels(declared, family_at(indices, sites, law, name))
 
 
-def sites_of(declared: Declaration, indices: tuple[str, ...], used: Iterable[Reference], where: Any) -> Sites:
+def sites_of(
+    declared: Declaration,
+    indices: tuple[str, ...],
+    used: Iterable[Reference],
+    where: Any,
+    any_pairs: bool = False,
+) -> Sites:
     """The sites in ``where``, at which all that is ``used`` must exist. Without it, all those at which it does."""
-    sites = declared.compartments.sites(max(1, len(indices)), where)
+    sites = declared.compartments.sites(max(1, len(indices)), where, any_pairs)
     confined = [reference for reference in used if reference.name in declared.supports]
     if where is None and confined:
         if not indices:
@@ -101,9 +95,7 @@ def sites_of(declared: Declaration, indices: tuple[str, ...], used: Iterable[Ref
             sites = sites.only(np.isin(nodes, declared.supports[reference.name]))
         if not len(sites):
             names = " and ".join(dict.fromkeys(repr(str(reference)) for reference in confined))
-            raise ModelError(
-                f"There is no {'edge' if indices else 'node'} with {names}. Give its sites as where=."
-            )
+            raise ModelError(f"No {'edge' if indices else 'node'} has {names}. Give its sites as where=.")
     family = family_at(indices, sites)
     for reference in used:
         if len(reference.indices) > 1 or reference.name in declared.supports:
@@ -133,12 +125,8 @@ def build_expression(declared: Declaration, name: str, value: Any, like: Referen
     """
 
     def resolve(reference: Reference) -> sympy.Expr:
-        if (
-            like
-            and like.labels
-            and not reference.labels
-            and declared.over.get(reference.name) == declared.over[like.name]
-        ):
+        is_bare = like and like.labels and not reference.labels
+        if like and is_bare and declared.over.get(reference.name) == declared.over[like.name]:
             return declared.written_out(reference._replace(labels=like.labels))
         return _resolve(declared, reference)
 
@@ -160,9 +148,8 @@ def read_formula(declared: Declaration, value: Any) -> tuple[sympy.Expr, float]:
     for reference in references(formula):
         given = declared.parameters.get(reference.name)
         if given is None or given.on or given.varying or given.over or reference.indices:
-            raise ModelError(
-                f"An initial value may read only parameters that are one number, not {str(reference).strip('<>')!r}."
-            )
+            shown = str(reference).strip("<>")
+            raise ModelError(f"An initial value may read only parameters that are one number, not {shown!r}.")
         numbers[reference.symbol] = sympy.Float(given.numbers[0])
     try:
         return formula, float(formula.xreplace(numbers))
@@ -192,9 +179,8 @@ def _check_species(declared: Declaration, equation: Equation) -> None:
         name = declared.aliases.get(term.name, term).name
         if name not in declared.species and name not in declared.free_spaces:
             known = [*declared.aliased(declared.species), *declared.free_spaces]
-            raise ModelError(
-                f"Unknown species {term.name!r}. {suggestion(term.name, known)} Declare it with add_species."
-            )
+            hint = suggestion(term.name, known)
+            raise ModelError(f"Unknown species {term.name!r}. {hint} Declare it with add_species.")
 
 
 def _check_balance(declared: Declaration, equation: Equation) -> None:
@@ -217,15 +203,14 @@ def _room(declared: Declaration, term: Reference, size: float | str) -> float:
     """Where sizes go by label, an index stands for occupants of any size, and one of the free space for the room of each."""
     if not isinstance(size, str):
         return size
-    if any(Position.of(each).indices for each in term.labels):
+    if any(Position.of(label).indices for label in term.labels):
         return 1.0
     return declared.parameters[size].extremes()[0][declared.flat_label(term)]
 
 
 def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
-    if (reference.labels or declared.over) and (
-        declared.declares(reference.name) or reference.name in _BUILT_INS
-    ):
+    is_known = declared.declares(reference.name) or reference.name in _BUILT_INS
+    if is_known and (reference.labels or declared.over):
         reference = with_checked_labels(declared, reference)
     if declared.declares(reference.name) or reference.name == TIME:
         return declared.written_out(reference)
@@ -233,17 +218,8 @@ def _resolve(declared: Declaration, reference: Reference) -> sympy.Expr:
         return Reference(_BUILT_INS[reference.name], reference.indices).symbol
     if reference == Reference("pi"):
         return sympy.pi
-    known = [
-        *declared.species,
-        *declared.free_spaces,
-        *declared.parameters,
-        *declared.expressions,
-        *declared.reductions,
-    ]
-    raise ModelError(
-        f"Unknown species or parameter {reference.name!r}. {suggestion(reference.name, known)} "
-        "Declare it before it is used."
-    )
+    hint = suggestion(reference.name, [name for kind in declared.readable for name in kind])
+    raise ModelError(f"Unknown species or parameter {reference.name!r}. {hint} Declare it before it is used.")
 
 
 def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]) -> Reference:
@@ -267,12 +243,3 @@ def _place(declared: Declaration, reference: Reference, indices: tuple[str, ...]
         choices = " or ".join(f"{shown}[{index}]" for index in indices)
         raise ModelError(f"{shown!r} has a value at each node, so say which is meant: {choices}.")
     return reference if len(indices) > 1 else Reference(name, (), labels)
-
-
-def _placed_side(
-    side: Iterable[tuple[Reference, float]], placed: dict[Reference, Reference]
-) -> tuple[tuple[Reference, float], ...]:
-    counts: dict[Reference, float] = {}
-    for term, count in side:
-        counts[placed[term]] = counts.get(placed[term], 0) + count
-    return tuple(counts.items())

@@ -73,13 +73,8 @@ def read_input(
     if is_keyed(value) and dimensions:
         return _read_keyed(value, on, dimensions, what, default)
     array, row = _numbers(value, what)
-    if (
-        on == "nodes"
-        and not axes
-        and len(row) > 1
-        and compartments.grid
-        and not isinstance(value, TimeSeries)
-    ):
+    is_picture = on == "nodes" and not axes and len(row) > 1 and not isinstance(value, TimeSeries)
+    if is_picture and compartments.grid:
         grid, cells = compartments.grid
         if row != grid:
             raise ModelError(f"Wrong shape for {what}: it has shape {row}, but the grid has {grid}.")
@@ -90,12 +85,18 @@ def read_input(
 
 
 def read_by_own_keys(
-    values: Mapping[Hashable, Any], places: Mapping[Hashable, int], shape: Shape, what: str, default: float
+    values: Any, places: Mapping[Any, int], shape: Shape, what: str, default: float
 ) -> Input:
     """Values under keys of the user's choice. Each key has one flat place in a table of nodes × labels."""
     if unknown := [key for key in values if key not in places]:
         raise ModelError(f"{unknown[0]!r} is not among the keys of {what}.")
-    entries = ((key, value, np.array([places[key]]), []) for key, value in values.items())
+    if all(isinstance(value, float) for value in values.values()):  # as a large table of trips is
+        positions = np.full(math.prod(shape), len(values))
+        positions[[places[key] for key in values]] = np.arange(len(values))
+        if np.count_nonzero(positions < len(values)) == len(values):
+            numbers = finite_array([*values.values(), default], what)
+            return Input("nodes", numbers, positions, dict.fromkeys(values, ()), (), shape[1:])
+    entries: Iterator[_Entry] = ((key, value, np.array([places[key]]), []) for key, value in values.items())
     numbers, positions, shapes, varying = _collect(entries, math.prod(shape), what)
     positions[positions < 0] = len(numbers)
     return Input("nodes", np.append(numbers, default), positions, shapes, varying, shape[1:])
@@ -107,7 +108,7 @@ def infer_domain(
     """Whether a value is the same everywhere, or is given for each node or for each edge."""
     domains: list[Domain] = ["nodes", "edges"]
     if isinstance(value, str):
-        fits = [on for on in domains if any(x is not None for x in compartments.attribute(on, value))]
+        fits = [on for on in domains if compartments.has_attribute(on, value)]
         problem = f"no node or edge has the attribute {value!r}"
     elif is_keyed(value):
         items = _items(value)
@@ -127,10 +128,8 @@ def infer_domain(
         if len(row) > 1 and not axes and compartments.grid:
             return "nodes"
         fits = [on for on in domains if (row[:1] if axes else row) == (compartments.count(on),)]
-        problem = (
-            f"it has {_describe(row)}, but the graph has "
-            f"{len(compartments.nodes)} nodes and {compartments.count('edges')} edges"
-        )
+        sizes = f"{len(compartments.nodes)} nodes and {compartments.count('edges')} edges"
+        problem = f"it has {_describe(row)}, but the graph has {sizes}"
     if not fits:
         raise ModelError(f"Cannot place {what}: {problem}.")
     if len(fits) > 1:
@@ -152,7 +151,7 @@ def _read_keyed(
     if (positions < 0).any():
         if default is None:
             missing = zip(dimensions, np.unravel_index(positions.argmin(), shape), strict=True)
-            place = ", ".join(_place_name(dimension, dimension.labels[at]) for dimension, at in missing)
+            place = ", ".join(_place_name(dimension, dimension.labels[int(at)]) for dimension, at in missing)
             raise ModelError(f"No value for {what} at {place}. Give one, or pass a default.")
         positions[positions < 0] = len(numbers)
         numbers = np.append(numbers, finite_array(default, f"the default of {what}"))
@@ -191,9 +190,7 @@ def _entries(
     if not dimensions:
         raise ModelError(f"Expected a single number for {what} at {path!r}, but got a dict.")
     items = _items(value)
-    fitting = [
-        n for n, dimension in enumerate(dimensions) if all(dimension.positions(key) for key, _ in items)
-    ]
+    fitting = [at for at, along in enumerate(dimensions) if all(along.positions(key) for key, _ in items)]
     if not fitting and dimensions[1:] and all(isinstance(key, tuple) and len(key) > 1 for key, _ in items):
         nested: dict[Hashable, Any] = {}
         for key, entry in items:
@@ -208,9 +205,7 @@ def _entries(
         yield from _entries(entry, chosen, others, what, (*path, key))
 
 
-def _keyed_dimension(
-    fitting: list[int], items: list[tuple[Any, Any]], dimensions: list[_Dimension], what: str
-) -> int:
+def _keyed_dimension(fitting: list[int], items: list[Any], dimensions: list[_Dimension], what: str) -> int:
     """The dimension that a dict's keys run along, of those that have all of its keys."""
     if not fitting:
         nearest = max(dimensions[::-1], key=lambda one: sum(bool(one.positions(key)) for key, _ in items))
@@ -244,16 +239,13 @@ def _broadcast(row: Shape, dimensions: list[_Dimension], what: str) -> Ints:
     first, axes = dimensions[0], sum(isinstance(dimension, Axis) for dimension in dimensions)
     if isinstance(first, _Places) and not axes:
         owner = "the graph has" if first.support is None else "it exists at"
-        raise ModelError(
-            f"Wrong length for {what}: it has {_describe(row)}, but {owner} {shape[0]} {first.on}."
-        )
+        wanted = f"{owner} {shape[0]} {first.on}"
+        raise ModelError(f"Wrong length for {what}: it has {_describe(row)}, but {wanted}.")
     fits = all(given in (1, wanted) for given, wanted in zip(row[::-1], shape[::-1], strict=False))
     if fits and axes <= len(row) <= len(shape):  # a row for a matrix could be meant either way
         return np.broadcast_to(own, shape)
-    needs = " × ".join(
-        f"{len(one)} labels of {one.name!r}" if isinstance(one, Axis) else f"{len(one)} {one.on}"
-        for one in dimensions
-    )
+    nouns = (f"labels of {along.name!r}" if isinstance(along, Axis) else along.on for along in dimensions)
+    needs = " × ".join(f"{length} {noun}" for length, noun in zip(shape, nouns, strict=True))
     cure = ""
     if isinstance(first, _Places) and row == shape[:1]:
         cure = f" For one value at each {first.on[:-1]}, give the shape {(*row, *[1] * axes)}."

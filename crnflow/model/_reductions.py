@@ -11,9 +11,9 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Ints, finite_array
-from crnflow.errors import ModelError, choose
+from crnflow.errors import ModelError
 from crnflow.model._compartments import Sites
-from crnflow.model._declaration import IDENTITIES, Declaration, Reduction
+from crnflow.model._declaration import Declaration, Reaction
 from crnflow.model._reactions import build_term, read_law, shared_sites
 from crnflow.model._references import references
 
@@ -21,26 +21,18 @@ _LETTERS = "ijklmnopqrs"
 
 
 def build_reduction(
-    declared: Declaration,
-    name: str,
-    value: Any,
-    into: str,
-    how: str,
-    where: Any,
-    support: Ints | None,
-    default: float | None,
-) -> Reduction:
-    choose("value of 'how'", how, IDENTITIES)
+    declared: Declaration, name: str, value: Any, into: str, where: Any, nodes: Ints, default: Any
+) -> tuple[Reaction, ...]:
+    """The terms of a reduction that exists at these nodes."""
     law = read_law(declared, value)
-    if isinstance(where, Iterable) and not isinstance(where, Mapping | str | np.ndarray):
-        where = list(where)
+    if isinstance(where, Iterable) and not isinstance(where, Mapping | str):
+        where = where.tolist() if isinstance(where, np.ndarray) else list(where)
     is_by_edges = isinstance(where, list) and all(declared.compartments.find("edges", site) for site in where)
     indices = _indices(law, into, None if is_by_edges else where)  # an edge of a multigraph has a third part
     term = build_term(declared, name, law, indices, where)
 
     order = sorted(range(len(indices)), key=lambda at: indices[at] == into)
     sites = Sites(term.sites.nodes[order], term.sites.edges)
-    nodes = np.arange(len(declared.compartments.nodes)) if support is None else support
     inside = np.isin(sites.nodes[-1], nodes)
     if where is not None and not inside.all():
         stranger = declared.compartments.nodes[sites.nodes[-1][inside.argmin()]]
@@ -53,7 +45,7 @@ def build_reduction(
         if number.ndim:
             raise ModelError("The default must be a single number.")
         terms.append(replace(term, indices=(), rate=sympy.Float(float(number)), sites=Sites(empty[None])))
-    return Reduction(how, tuple(terms))
+    return tuple(terms)
 
 
 def _indices(law: sympy.Expr, into: Any, where: Any) -> tuple[str, ...]:
@@ -65,7 +57,7 @@ def _indices(law: sympy.Expr, into: Any, where: Any) -> tuple[str, ...]:
         if into not in where:
             raise ModelError(f"'where' has no nodes for the index {into!r}, which it leads into.")
         return tuple(sorted(where))
-    first = where[0] if isinstance(where, list | np.ndarray) and len(where) else None
+    first = where[0] if isinstance(where, list) and where else None
     width = len(first) if isinstance(first, tuple | list | np.ndarray) else 2
     if len(named) >= width:
         return tuple(named)

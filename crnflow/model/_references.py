@@ -48,12 +48,16 @@ def _symbol(reference: Reference) -> sympy.Symbol:
 def _reference(text: str) -> Reference:
     name, _, indices = text.partition("[")
     name, _, labels = name.partition("{")
-    return Reference(name, *(tuple(each[:-1].split(",")) if each else () for each in (indices, labels)))
+    return Reference(name, *(tuple(part[:-1].split(",")) if part else () for part in (indices, labels)))
 
 
 def references(*expressions: sympy.Basic) -> list[Reference]:
     """What the expressions read, in an order that is the same in every process."""
     return sorted({_reference(part.name) for part in parts_of(*expressions) if part.is_Symbol})
+
+
+def names_in(*expressions: sympy.Basic) -> set[str]:
+    return {_reference(part.name).name for part in parts_of(*expressions) if part.is_Symbol}
 
 
 def parts_of(*expressions: sympy.Basic) -> list[sympy.Basic]:

@@ -43,12 +43,8 @@ def _read_line(place: str, written: str) -> Line:
     name, _, rest = written.rpartition(":")
     equation, *rates = _split(rest)
     parsed, reversible = read_equation(equation)
-    if (
-        len(rates) == 1
-        and rates[0].startswith("(")
-        and rates[0].endswith(")")
-        and len(pair := _split(rates[0][1:-1])) == 2
-    ):
+    is_bracketed = len(rates) == 1 and rates[0].startswith("(") and rates[0].endswith(")")
+    if is_bracketed and len(pair := _split(rates[0][1:-1])) == 2:
         rates = pair
     options: dict[str, Any] = {"name": name.strip() or None}
     if len(rates) == 1 and (law := re.match(r"law\s*=(?!=)(.*)", rates[0])):
@@ -57,9 +53,8 @@ def _read_line(place: str, written: str) -> Line:
         options["constant"] = tuple(rates) if reversible else rates[0]
     else:
         example = "A <-> B, k1, k2" if reversible else "A -> B, k"
-        raise ModelError(
-            f"Give {'two constants' if reversible else 'one constant'} after the equation, as in '{example}', or law=."
-        )
+        wanted = "two constants" if reversible else "one constant"
+        raise ModelError(f"Give {wanted} after the equation, as in '{example}', or law=.")
     return Line(place, equation, tuple(term.name for term, _ in parsed.reactants + parsed.products), options)
 
 

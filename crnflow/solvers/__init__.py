@@ -3,9 +3,10 @@
 from crnflow.solvers._formulas import initial_inputs
 from crnflow.solvers._outputs import Average, Key
 from crnflow.solvers._placing import without_axes
-from crnflow.solvers._problem import Problem, Solution
+from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run, RunContents
 from crnflow.solvers._simulate import adjoint, simulate, tangent
+from crnflow.solvers._solution import Solution
 from crnflow.solvers._solver import Options
 from crnflow.solvers._state import EventMemory, State, Waiting
 from crnflow.solvers._sweep import sweep

@@ -11,7 +11,7 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.codegen import CompiledModel
 from crnflow.errors import ModelError
-from crnflow.model import Declaration, FreeSpace, Reference, clamped_places, read_part
+from crnflow.model import Declaration, FreeSpace, clamped_places, read_part
 from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._state import State
 
@@ -23,9 +23,7 @@ _ROUNDING = 1e-10  # of a species' scale
 class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
-    def __init__(
-        self, model: CompiledModel, inputs: Inputs, state: Floats, resumed: State | None = None
-    ) -> None:
+    def __init__(self, model: CompiledModel, inputs: Inputs, state: Floats, resumed: State | None) -> None:
         """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order."""
         self._model, self._inputs, self._state = model, inputs, state
         self._declared = declared = model.declared
@@ -159,11 +157,7 @@ class Bounds:
 
 def without_rounding(declared: Declaration, inputs: Inputs, resumed: State | None) -> Inputs:
     """With zero for initial values that are negative only by rounding, as those at the end of a run may be."""
-    species = [
-        name
-        for name in declared.aliased(declared.species)
-        if declared.aliases.get(name, Reference(name)).name not in declared.signed
-    ]
+    species = declared.aliased(name for name in declared.species if name not in declared.signed)
     if not (negative := [name for name in species if inputs[name].numbers.min(initial=0) < 0]):
         return inputs
     sizes = [*(inputs[name] for name in species), *declared.species.values()]
@@ -172,9 +166,8 @@ def without_rounding(declared: Declaration, inputs: Inputs, resumed: State | Non
         least = -np.inf
     for name in negative:
         numbers = inputs[name].numbers
-        inputs = inputs | {
-            name: replace(inputs[name], numbers=np.where(numbers >= least, numbers.clip(0), numbers))
-        }
+        rounded = np.where(numbers >= least, numbers.clip(0), numbers)
+        inputs = inputs | {name: replace(inputs[name], numbers=rounded)}
     return inputs
 
 

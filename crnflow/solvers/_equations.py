@@ -1,6 +1,7 @@
 """The rate equations dy/dt = f(t, y) with their sensitivities, and the routines that evaluate them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -46,33 +47,27 @@ class RateEquations:
 
 
 def equations_of(
-    model: CompiledModel,
-    binding: Binding,
-    buffers: Buffers,
-    native: bool,
-    rated: bool = False,
-    compensated: bool = False,
+    model: CompiledModel, binding: Binding, buffers: Buffers, native: bool, **kind: Any
 ) -> RateEquations:
-    """The buffers may have rows: their own numbers, and then each direction of a tangent. It serves one thread."""
-    layout = model.layout
+    """The buffers may have rows: their own numbers, and then each direction of a tangent. It serves one thread.
+
+    ``kind`` has fields of a ``KernelKind``.
+    """
+    layout, change = model.layout, KernelKind(stepped=False, **kind)
     size, copies = layout.sizes["state"], len(np.atleast_2d(buffers["state"]))
-    width = padded(2 * size + layout.sizes["rates"]) if rated else size
-    # Only time series write to ``values``.
-    shared = copies == 1 and not len(binding.feeds)
-    joined = {
-        name: buffers[name].ravel() if shared else buffers[name].flatten() for name in ("values", "table")
-    }
-    kind = KernelKind(stepped=False, rated=rated)
-    change = model.kernel(replace(kind, compensated=compensated), native)
-    tangent = model.kernel(replace(kind, transform=Transform.TANGENT), native) if copies > 1 else UNUSED
-    forcing = forcing_of(layout, binding, joined["table"], copies, width)
-    return RateEquations(change, tangent, forcing, joined["values"], size, width, copies)
+    width = padded(2 * size + layout.sizes["rates"]) if change.rated else size
+    is_shared = copies == 1 and not len(binding.feeds)  # only time series write to ``values``
+    values = buffers["values"].ravel() if is_shared else buffers["values"].flatten()
+    moved = replace(change, compensated=False, transform=Transform.TANGENT)
+    tangent = model.kernel(moved, native) if copies > 1 else UNUSED
+    forcing = forcing_of(layout, binding, buffers["table"].ravel(), copies, width)
+    return RateEquations(model.kernel(change, native), tangent, forcing, values, size, width, copies)
 
 
 def first_copy(equations: RateEquations) -> RateEquations:
     """Without the derivatives, on the same memory."""
     forcing, copies = equations.forcing, equations.copies
-    feeds, held = (each[: len(each) // copies] for each in (forcing.feeds, forcing.held))
+    feeds, held = (rows[: len(rows) // copies] for rows in (forcing.feeds, forcing.held))
     values = equations.values[: len(equations.values) // copies]
     return replace(equations, forcing=replace(forcing, feeds=feeds, held=held), values=values, copies=1)
 
@@ -122,9 +117,8 @@ def read_fluxes(equations: RateEquations, count: int, native: bool, times: Float
     for rows in (slice(start, start + batch) for start in range(0, len(times), batch)):
         ys, outs = np.zeros((2, len(times[rows]), len(states), equations.width))
         ys[..., :size] = states[:, rows].swapaxes(0, 1)
-        runnable(evaluate_each, native)(
-            equations, times[rows], ys.reshape(len(ys), -1), outs.reshape(len(ys), -1)
-        )
+        flat = ys.reshape(len(ys), -1), outs.reshape(len(ys), -1)
+        runnable(evaluate_each, native)(equations, times[rows], *flat)
         found[:, rows] = outs[..., 2 * size :][..., :count].swapaxes(0, 1)
     return found
 
@@ -133,28 +127,18 @@ def pull_rates(
     equations: RateEquations, kernel: Kernel, times: Floats, states: Floats, weights: Floats, native: bool
 ) -> Floats:
     """The transpose of ``read_fluxes``: returns the weights on the states, and adds to the adjoint's gradient."""
+    # The zeros after the weights on the rates are those on the state.
     pulled, padded_weights = np.zeros(states.shape), np.pad(weights, ((0, 0), (0, equations.size)))
-    runnable(_pull_each, native)(
-        equations, kernel, times, states, padded_weights, np.zeros(equations.size), pulled
-    )
+    runnable(_pull_each, native)(equations, kernel, times, states, padded_weights, pulled)
     return pulled
 
 
 def _pull_each(
-    equations: RateEquations,
-    kernel: Kernel,
-    times: Floats,
-    states: Rows,
-    weights: Rows,
-    zeros: Floats,
-    pulled: Rows,
+    equations: RateEquations, kernel: Kernel, times: Floats, states: Rows, weights: Rows, pulled: Rows
 ) -> None:
     adjoint, values = equations.adjoint, equations.values
     for row in range(len(times)):
         interpolate_inputs(values, equations.forcing, times[row], times[row])
-        kernel(
-            times[row], 0.0, values, states[row], pulled[row], weights[row], adjoint.values_bar, zeros, values
-        )
-        interpolate_inputs_adjoint(
-            adjoint.values_bar, adjoint.table_bar, equations.forcing, times[row], times[row]
-        )
+        t, zeros = times[row], weights[row, len(weights[row]) - equations.size :]
+        kernel(t, 0.0, values, states[row], pulled[row], weights[row], adjoint.values_bar, zeros, values)
+        interpolate_inputs_adjoint(adjoint.values_bar, adjoint.table_bar, equations.forcing, t, t)

@@ -1,6 +1,7 @@
 """Routines for what is imposed on a run: time series, and clamps as boundary conditions."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,15 +29,14 @@ def forcing_of(region: Region, binding: Binding, table: Floats, copies: int = 1,
     """For buffers that hold several copies in a row, each state a ``width`` after the last. It serves one thread."""
     if copies == 1:
         return Forcing(binding.feeds.copy(), binding.knots, table, region.held)
-    shifts = np.arange(copies)[:, None, None] * [width or region.sizes["state"], region.sizes["values"]]
+    shifts: Any = np.arange(copies)[:, None, None] * [width or region.sizes["state"], region.sizes["values"]]
     return Forcing(binding.copied_feeds(copies), binding.knots, table, (region.held + shifts).reshape(-1, 2))
 
 
 def values_at(binding: Binding, buffers: Buffers, time: float) -> Floats:
     values = buffers["values"].copy()
-    interpolate_inputs(
-        values, Forcing(binding.feeds.copy(), binding.knots, buffers["table"], binding.feeds), time, time
-    )
+    forcing = Forcing(binding.feeds.copy(), binding.knots, buffers["table"], binding.feeds)
+    interpolate_inputs(values, forcing, time, time)
     return values
 
 
@@ -48,9 +48,8 @@ def interpolate_inputs(values: Floats, forcing: Forcing, t: float, reached: floa
         at, target = feed[_ORIGIN] + (feed[_LATEST] - feed[_FIRST]) * feed[_STRIDE], feed[_TARGET]
         before = forcing.table[at : at + feed[_WIDTH]]
         at += feed[_STRIDE] if weight else 0
-        values[target : target + len(before)] = before + weight * (
-            forcing.table[at : at + len(before)] - before
-        )
+        after = forcing.table[at : at + len(before)]
+        values[target : target + len(before)] = before + weight * (after - before)
 
 
 def interpolate_inputs_adjoint(
@@ -70,9 +69,8 @@ def interpolate_inputs_adjoint(
 
 def apply_clamps(state: Floats, values: Floats, held: IntRows) -> None:
     for row in range(len(held)):
-        if (
-            state[held[row, 0]] != values[held[row, 1]]
-        ):  # a needless store would stall the next step's vector loads
+        # A needless store would stall the next step's vector loads.
+        if state[held[row, 0]] != values[held[row, 1]]:
             state[held[row, 0]] = values[held[row, 1]]
 
 

@@ -37,9 +37,8 @@ class Formulas:
         for species, names, evaluate in self._reading(changed):
             found[species] = np.array(evaluate(*(numbers[name][0] for name in names))[:1], dtype=float)
             if not np.isfinite(found[species]).all():
-                raise SimulationError(
-                    f"The initial value of {species!r}, {self._formulas[species]}, is not finite."
-                )
+                formula = self._formulas[species]
+                raise SimulationError(f"The initial value of {species!r}, {formula}, is not finite.")
         return found
 
     def slopes(self, numbers: Numbers, parameters: Collection[Hashable]) -> list[tuple[str, str, float]]:
@@ -51,9 +50,7 @@ class Formulas:
             if name in parameters
         ]
 
-    def _reading(
-        self, keys: Collection[Hashable]
-    ) -> Iterator[tuple[str, list[str], Callable[..., tuple[Floats, ...]]]]:
+    def _reading(self, keys: Collection[Hashable]) -> Iterator[tuple[str, list[str], Callable[..., Any]]]:
         for species, formula in self._formulas.items() if keys else ():
             names, evaluate = _with_slopes(formula)
             if any(name in keys for name in names):
@@ -65,14 +62,13 @@ def initial_inputs(declared: Declaration, initial: Any, parameters: Any, inherit
     inputs = gather_inputs(declared, initial, parameters, inherited)
     if not (parameters and declared.formulas):
         return inputs
-    numbers = {key: each.numbers for key, each in inputs.items()}
+    numbers = {key: given.numbers for key, given in inputs.items()}
     following = Formulas(declared, initial or ()).values(numbers, parameters)
-    return inputs | {key: replace(inputs[key], numbers=each) for key, each in following.items()}
+    return inputs | {key: replace(inputs[key], numbers=values) for key, values in following.items()}
 
 
 @functools.lru_cache(maxsize=4096)
 def _with_slopes(formula: sympy.Expr) -> tuple[list[str], Callable[..., tuple[Floats, ...]]]:
     read = references(formula)
-    return [each.name for each in read], array_function(
-        (formula,), tuple(each.symbol for each in read), slopes=True
-    )
+    function = array_function((formula,), tuple(reference.symbol for reference in read), slopes=True)
+    return [reference.name for reference in read], function

@@ -12,9 +12,7 @@ from crnflow.model import VOLUME, Declaration, Input, read_by_own_keys, read_inp
 Inputs = dict[Hashable, Input]
 
 
-def gather_inputs(
-    declared: Declaration, initial: Any, parameters: Any, inherited: Mapping[Hashable, Input] | None = None
-) -> Inputs:
+def gather_inputs(declared: Declaration, initial: Any, parameters: Any, inherited: Any = None) -> Inputs:
     """Initial values by species, parameters by name and clamps by (species, node).
 
     The ``inherited`` parameters and clamps, of an earlier run, take the place of the model's where they fit it.
@@ -30,30 +28,36 @@ def gather_inputs(
         if name in declared.free_spaces:
             raise ModelError(f"{name!r} is free space, which follows from its occupants. Give those instead.")
         if name in declared.expressions:
-            raise ModelError(
-                f"{name!r} is the expression {declared.expressions[name].rate}. Set what it reads instead."
-            )
+            raise _is_expression(declared, name)
         if name not in starts:
             raise ModelError(f"Unknown species {name!r} in the initial state. {suggestion(name, starts)}")
         inputs[name] = _read(declared, name, value, inputs[name], f"the initial value of {name!r}", 0.0)
     for key, value in _items(parameters, "parameters"):
         refuse_fixed(declared, [key])
         if key in declared.expressions:
-            raise ModelError(
-                f"{key!r} is the expression {declared.expressions[key].rate}. Set what it reads instead."
-            )
+            raise _is_expression(declared, key)
         if key not in declared.parameters and key not in declared.clamps and key not in declared.settable:
             raise ModelError(f"Unknown parameter {key!r}. {suggestion(key, declared.parameters)}")
-        inputs[key] = _read(
-            declared, key[0] if isinstance(key, tuple) else key, value, inputs[key], f"parameter {key!r}"
-        )
-    capacities = [
-        space.capacity for space in declared.free_spaces.values() if isinstance(space.capacity, str)
-    ]
-    for name in (*starts, *capacities):
+        name = key[0] if isinstance(key, tuple) else key
+        inputs[key] = _read(declared, name, value, inputs[key], f"parameter {key!r}", None)
+    for name in (*starts, *declared.capacities):
         if inputs[name].varying:
             raise ModelError(f"{name!r} cannot be a TimeSeries: it is an initial value or a capacity.")
     return inputs
+
+
+def split_inputs(declared: Declaration, inputs: Inputs) -> tuple[Inputs, Inputs]:
+    """As the ``initial`` and the ``parameters`` of another run."""
+    initial: Inputs = {name: inputs[name] for name in declared.initial_values}
+    return initial, {
+        key: given for key, given in inputs.items() if key not in initial and key not in declared.fixed
+    }
+
+
+def _is_expression(declared: Declaration, name: str) -> ModelError:
+    return ModelError(
+        f"{name!r} is the expression {declared.expressions[name].rate}. Set what it reads instead."
+    )
 
 
 def refuse_fixed(declared: Declaration, keys: Iterable[Hashable]) -> None:
@@ -63,14 +67,11 @@ def refuse_fixed(declared: Declaration, keys: Iterable[Hashable]) -> None:
         )
 
 
-def _read(
-    declared: Declaration, name: str, value: Any, own: Input, what: str, default: float | None = None
-) -> Input:
+def _read(declared: Declaration, name: str, value: Any, own: Input, what: str, default: Any) -> Input:
     if name in declared.own_keys and isinstance(value, Mapping):
         shape = (len(declared.nodes_of(name)), *own.over)
-        return read_by_own_keys(
-            own.by_key() | dict(value), declared.own_keys[name], shape, what, own.numbers[-1]
-        )
+        values = own.by_key() | dict(value)
+        return read_by_own_keys(values, declared.own_keys[name], shape, what, own.numbers[-1])
     support = declared.supports.get(name)
     return read_input(value, own.on, declared.compartments, what, default, declared.axes_of(name), support)
 
@@ -78,17 +79,13 @@ def _read(
 def read_times(times: Any) -> Floats:
     """The last may be infinite, for a steady state."""
     rests = _ends_at_infinity(times)
-    array = (
-        np.append(finite_array(times[:-1], "the times"), np.inf)
-        if rests
-        else finite_array(times, "the times")
-    )
+    array = finite_array(times[:-1] if rests else times, "the times")
+    array = np.append(array, np.inf) if rests else array
     if array.ndim != 1 or not array.size:
         raise ModelError("The times must be a list of one or more numbers, such as np.linspace(0, 10, 101).")
     if (backward := (array[1:] <= array[:-1]).nonzero()[0]).size:
-        raise ModelError(
-            f"The times must increase, but {array[backward[0] + 1]:g} follows {array[backward[0]]:g}."
-        )
+        earlier, later = array[backward[0] : backward[0] + 2]
+        raise ModelError(f"The times must increase, but {later:g} follows {earlier:g}.")
     return array
 
 

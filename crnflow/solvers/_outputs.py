@@ -32,18 +32,16 @@ def has_sums(records: Iterable[str]) -> bool:
 def new_records(
     layout: BufferLayout, times: Floats, wanted: Collection[str], copies: int = 1, narrow: bool = False
 ) -> Records:
-    return {
-        name: np.zeros((len(times), copies * width))
-        for name, width in _widths(layout, wanted, narrow).items()
-    }
+    widths = _widths(layout, wanted, narrow)
+    return {name: np.zeros((len(times), copies * width)) for name, width in widths.items()}
 
 
 def _widths(layout: BufferLayout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
-    return {
-        name: (layout.unlabelled if narrow and LABELLED[buffer] not in wanted else layout.sizes)[buffer]
-        for name, buffer in RECORDS.items()
-        if name in wanted
+    widths = {
+        key: (layout.unlabelled if narrow and LABELLED[key] not in wanted else layout.sizes)[key]
+        for key in LABELLED
     }
+    return {name: widths[buffer] for name, buffer in RECORDS.items() if name in wanted}
 
 
 @dataclass(frozen=True)
@@ -60,8 +58,12 @@ class Average:
 Key = str | Average
 
 
+def name_of(key: Key) -> str:
+    return key.name if isinstance(key, Average) else key
+
+
 @dataclass(frozen=True)
-class _Output:
+class _Columns:
     """An output as a sum of multiples of a record's columns, plus a capacity."""
 
     record: str
@@ -85,15 +87,11 @@ class Outputs:
         placement: Placement,
         inputs: Inputs,
         times: Floats,
-        runs: int | None,
+        runs: Any,
         narrows: bool,
     ) -> None:
-        self._declared, self._placement, self._layout, self._inputs = (
-            declared,
-            placement,
-            placement.layout,
-            inputs,
-        )
+        self._declared, self._inputs = declared, inputs
+        self._placement, self._layout = placement, placement.layout
         self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
         self._narrows = narrows and self._layout.signature.has_tables
@@ -104,22 +102,21 @@ class Outputs:
         layout, declared = self._layout, self._declared
         shown = any(name in declared.over and name not in declared.unlisted for name in declared.species)
         is_cheap = len(self._times) * layout.sizes["state"] <= _AFFORDABLE
-        return {"states", *[LABELLED["state"]] * (self._narrows and (shown or is_cheap))}
+        return {"states", LABELLED["state"]} if self._narrows and (shown or is_cheap) else {"states"}
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
         outputs = [self._output(key) for key in keys if not self._is_parameter(key)]
-        labelled = (LABELLED[RECORDS[each.record]] for each in outputs if each.labelled and self._narrows)
-        return {*(each.record for each in outputs), *labelled}
+        labelled = (
+            LABELLED[RECORDS[output.record]] for output in outputs if output.labelled and self._narrows
+        )
+        return {*(output.record for output in outputs), *labelled}
 
     def missing(self, key: Key, records: Records) -> set[str]:
         """What has still to be recorded for an output."""
         wanted = self.records_for([key])
         widths = _widths(self._layout, wanted, self._narrows).items()
-        return (
-            set()
-            if all(name in records and records[name].shape[-1] >= width for name, width in widths)
-            else wanted
-        )
+        is_recorded = all(name in records and records[name].shape[-1] >= width for name, width in widths)
+        return set() if is_recorded else wanted
 
     def check_room(self, wanted: Collection[str]) -> None:
         if self._declared.table_names:
@@ -128,7 +125,7 @@ class Outputs:
 
     def labels(self, key: Key) -> tuple[int, ...]:
         """The lengths of an output's axes."""
-        return self._declared.shape_of(key.name if isinstance(key, Average) else key)
+        return self._declared.shape_of(name_of(key))
 
     def shape(self, key: Key) -> tuple[int, int]:
         return len(self._lengths) + (not isinstance(key, Average)), self._output(key).width
@@ -144,10 +141,7 @@ class Outputs:
             return self._parameter(str(key), numbers)
         output = self._output(key)
         record = records[output.record]
-        parts = [
-            record[..., columns] if weight == 1 else weight * record[..., columns]
-            for weight, columns in output.terms
-        ]
+        parts = [record[..., at] if weight == 1 else weight * record[..., at] for weight, at in output.terms]
         total = sum(parts[1:], parts[0])
         if output.present is not None:
             total, known = np.zeros((*total.shape[:-1], output.width)), total
@@ -173,11 +167,8 @@ class Outputs:
             output, weight = self._output(key), self._weight(key, given)
             if isinstance(output.capacity, str):
                 capacity = self._inputs[output.capacity]
-                pulled = np.bincount(
-                    np.broadcast_to(capacity.positions, output.width),
-                    weight.sum(axis=0),
-                    len(capacity.numbers),
-                )
+                positions = np.broadcast_to(capacity.positions, output.width)
+                pulled = np.bincount(positions, weight.sum(axis=0), len(capacity.numbers))
                 direct[output.capacity] = direct.get(output.capacity, 0.0) + pulled.astype(float)
             if isinstance(key, Average):
                 weight = weight / self._lengths
@@ -205,13 +196,11 @@ class Outputs:
         try:
             return np.broadcast_to(weight, whole).reshape(shape)
         except ValueError:
-            raise ModelError(
-                f"The weights of {key!r} have shape {weight.shape}, but it has {whole}."
-            ) from None
+            raise ModelError(f"The weights of {key!r} have shape {weight.shape}, not {whole}.") from None
 
-    def _output(self, key: Key) -> _Output:
+    def _output(self, key: Key) -> _Columns:
         declared, layout = self._declared, self._layout
-        name, averaged = (key.name, True) if isinstance(key, Average) else (key, False)
+        name, averaged = name_of(key), isinstance(key, Average)
         if averaged and self._times[-1] == np.inf:
             raise ModelError("A run to a steady state has no averages.")
         part, placement = read_part(declared, name), self._placement
@@ -225,43 +214,27 @@ class Outputs:
         if whole in declared.reactions or whole in declared.readouts:
             slots, record = placement.rate_slots(whole)[chosen], "flux_sums" if averaged else "fluxes"
             present = np.flatnonzero(slots >= 0) if labelled and (slots < 0).any() else None
-            return _Output(
-                record,
-                [(1, slots if present is None else slots[present])],
-                len(slots),
-                0.0,
-                labelled,
-                present,
-            )
+            terms: list[Any] = [(1, slots if present is None else slots[present])]
+            return _Columns(record, terms, len(slots), 0.0, labelled, present)
         record = "state_sums" if averaged else "states"
         if whole in declared.species:
             width = len(range(len(declared.species[whole].positions))[chosen])
             labelled = labelled and self._narrows and layout.row(whole).stop > layout.unlabelled["state"]
-            return _Output(record, [(1, _within(placement.state_slots(whole), chosen))], width, 0.0, labelled)
+            return _Columns(
+                record, [(1, _within(placement.state_slots(whole), chosen))], width, 0.0, labelled
+            )
         if name in declared.free_spaces:
             space = declared.free_spaces[name]
-            terms = [
-                (-size, _within(placement.state_slots(species), slice(label, None, len(sizes))))
-                for species, room in space.sizes
-                for sizes in [self._sizes(species, room)]
-                for label, size in enumerate(sizes)
-            ]
-            return _Output(record, terms, layout.node_count, space.capacity, bool(space.ranks))
+            terms = []
+            for species, room in space.sizes:
+                sizes, own = self._sizes(species, room), placement.state_slots(species)
+                terms += [(-size, _within(own, slice(at, None, len(sizes)))) for at, size in enumerate(sizes)]
+            return _Columns(record, terms, layout.node_count, space.capacity, bool(space.ranks))
         if name in declared.reductions:
-            raise ModelError(
-                f"The reduction {name!r} is not listed. To read it, name it with add_expression."
-            )
+            raise ModelError(f"The reduction {name!r} is not listed. To read it, use add_expression.")
         if name in declared.parameters:
-            raise ModelError(
-                f"{name!r} is a parameter. To average it or weigh it, name it with add_expression."
-            )
-        known = [
-            *declared.aliased(declared.species),
-            *declared.free_spaces,
-            *declared.aliased(declared.reactions),
-            *declared.readouts,
-            *declared.parameters,
-        ]
+            raise ModelError(f"{name!r} is a parameter. To average or weigh it, name it with add_expression.")
+        known = declared.aliased(name for kind in (*declared.readable, declared.reactions) for name in kind)
         raise ModelError(f"Unknown species or reaction {name!r}. {suggestion(name, known)}")
 
     def _sizes(self, species: str, room: float | str) -> list[float]:
@@ -272,8 +245,6 @@ class Outputs:
 
 
 def _within(slots: slice | Ints, chosen: slice) -> slice | Ints:
-    return (
-        slice(slots.start + (chosen.start or 0), slots.stop, chosen.step)
-        if isinstance(slots, slice)
-        else slots[chosen]
-    )
+    if isinstance(slots, slice):
+        return slice(slots.start + (chosen.start or 0), slots.stop, chosen.step)
+    return slots[chosen]

@@ -27,7 +27,7 @@ def without_axes(model: Model, initial: Any, parameters: Any) -> tuple[Model, An
         return model, initial, parameters
     unrolling, inputs = Unrolling(declared), gather_inputs(declared, initial, parameters)
     starts, values = (
-        unrolling.inputs({key: inputs[key] for key in given or ()}) for given in (initial, parameters)
+        unrolling.inputs({key: inputs[key] for key in of or ()}) for of in (initial, parameters)
     )
     return model_of(unrolling.declared), starts, values
 
@@ -35,9 +35,8 @@ def without_axes(model: Model, initial: Any, parameters: Any) -> tuple[Model, An
 def _has_labelled_events(model: CompiledModel) -> bool:
     declared = model.declared
     targets = [target for event in declared.events.values() for target, _ in event.assignments]
-    return any("{" in target or target in declared.supports for target in targets) or declared.reads_labels(
-        *(part for parts in declared.event_parts for part in parts)
-    )
+    reads_labels = declared.reads_labels(*(part for parts in declared.event_parts for part in parts))
+    return reads_labels or any("{" in target or target in declared.supports for target in targets)
 
 
 def _has_labelled_switches(model: CompiledModel) -> bool:

@@ -114,9 +114,8 @@ def adjoint(
     wrt
         Only these keys of the gradient, which is faster. The rest is as in ``simulate``.
     """
-    problem = Problem(
-        model, initial, times, parameters, Options(_differentiable(method, dt), dt, backend, rtol, atol)
-    )
+    options = Options(_differentiable(method, dt), dt, backend, rtol, atol)
+    problem = Problem(model, initial, times, parameters, options)
     warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     keys = None if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
     problem.require(keys or ())
@@ -161,13 +160,10 @@ def tangent(
     warn_of_losses(problem.declared, initial, parameters, problem.times[0])
     problem.require(direction)
     # A value given as one number for all sites can still be moved at each site separately.
-    by_site = [
-        key
-        for key, change in direction.items()
-        if not isinstance(change, Mapping | TimeSeries)
-        and np.ndim(change)
-        and np.shape(change) != problem.inputs[key].shape
-    ]
+    shapes = {
+        key: np.shape(move) for key, move in direction.items() if not isinstance(move, Mapping | TimeSeries)
+    }
+    by_site = [key for key, shape in shapes.items() if shape and shape != problem.inputs[key].shape]
     if by_site:
         problem = Problem(model, initial, times, parameters, options, by_site)
     solution = problem.solve()
@@ -179,14 +175,12 @@ def tangent(
 def _differentiable(method: str | None, dt: float | None) -> str:
     if method is None:
         return "auto" if dt is None else "euler"
-    return choose(
-        "method for an adjoint or a tangent", method, {name: name for name in ("auto", "euler", "ssprk3")}
-    )
+    methods = {name: name for name in ("auto", "euler", "ssprk3")}
+    return choose("method for an adjoint or a tangent", method, methods)
 
 
 def _warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:
-    if keys := [repr(key) for key, each in derivatives.items() if not np.isfinite(each).all()]:
+    if keys := [repr(key) for key, derivative in derivatives.items() if not np.isfinite(derivative).all()]:
         cause = "A law may be infinitely steep, as a root is at zero, or the derivative may have overflowed."
-        warnings.warn(
-            f"The derivative by {', '.join(keys):.200} is not finite. {cause}", RuntimeWarning, stacklevel=3
-        )
+        message = f"The derivative by {', '.join(keys):.200} is not finite. {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

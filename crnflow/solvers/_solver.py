@@ -42,9 +42,7 @@ class Setup:
     bounds: Bounds
     times: Floats
     options: Options
-    #: If it goes on from a run: that one's end, and for an ensemble the buffer ``state`` of each run.
-    resumed: State | None = None
-    ensemble_starts: Floats | None = None
+    resumed: State | None  # the end of the run that it goes on from
 
     def step_limiter(self) -> StepLimiter:
         return StepLimiter(self.model.declared, self.inputs, self.times, self.model.step_limits)
@@ -90,13 +88,7 @@ class Solver(ABC):
         self.backend = "numba" if self.native else "numpy"
 
     @abstractmethod
-    def forward(
-        self,
-        buffers: Buffers,
-        wanted: Collection[str],
-        bounds: Bounds | None = None,
-        traced: bool = False,
-    ) -> Result:
+    def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         """The wanted records. ``bounds`` comes with buffers that are not the setup's own."""
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
@@ -105,6 +97,4 @@ class Solver(ABC):
 
     def backward(self, buffers: Buffers, trace: Any, weights: Records, wrt: frozenset[str]) -> Buffers:
         """The gradient by each buffer of the weighted sum of the records."""
-        raise ModelError(
-            f"The method {self.setup.options.method!r} has no adjoint. Use 'auto', 'euler' or 'ssprk3'."
-        )
+        raise ModelError(f"The method {self.setup.options.method!r} has no adjoint. Use 'auto' or 'euler'.")

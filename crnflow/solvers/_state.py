@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.errors import ModelError
 from crnflow.model import Declaration, Input
+from crnflow.solvers._inputs import gather_inputs
 
 
 class Waiting(NamedTuple):
@@ -59,49 +60,49 @@ class State:
     runs: int | None
     pieces: int
 
-    def starts(self, declared: Declaration, parameters: Mapping[Any, Any]) -> dict[str, Floats]:
-        """The initial values that it gives a model. Of an ensemble, they have a first axis."""
-        known = declared.aliased(declared.species)
-        if lost := [name for name in self.values if name not in known]:
-            raise ModelError(
-                f"The run holds {lost[0]!r}, which is not part of this model's state. "
-                "To go on without it, give the other species' last values as a dict."
-            )
-        return {name: values for name, values in self.values.items() if name not in parameters}
+    def resumed(self, declared: Declaration, time: float, parameters: Any) -> tuple["State", dict[Any, Any]]:
+        """The state as a model takes it up at a time, and those of the ``parameters`` that then count.
 
-    def check_time(self, time: float) -> None:
+        One that events set goes on from the state, even if the value that it began with is given again.
+        """
         if np.isfinite(self.time) and not np.isclose(time, self.time, rtol=1e-12, atol=0):
             raise ModelError(
                 f"The run ended at time {self.time:.15g}, so the times must begin there, not at {time:.15g}. "
                 "Put run.times[-1] first."
             )
+        if lost := [name for name in self.values if name not in declared.initial_values]:
+            raise ModelError(
+                f"The run holds {lost[0]!r}, which is not part of this model's state. "
+                "To go on without it, give the other species' last values as a dict."
+            )
+        given = gather_inputs(declared, None, parameters)
+        repeated = {key for key, first in self.settable.items() if given[key].equals(first)}
+        kept = {key: value for key, value in (parameters or {}).items() if key not in repeated}
+        return replace(
+            self, values={name: values for name, values in self.values.items() if name not in kept}
+        ), kept
 
 
 def state_of(initial: Any, declared: Declaration) -> State | None:
     """The state to go on from, if ``initial`` is one or is a run."""
     if isinstance(initial, State):
         return initial
-    if not hasattr(initial, "whole_state"):
+    if not hasattr(initial, "_whole_state"):
         return None
     nodes = declared.compartments.nodes
     if initial._declared.compartments.nodes is not nodes and list(initial.nodes) != nodes:
         raise ModelError("The run is on other nodes than the model, so the model cannot go on from it.")
-    return initial.whole_state()
+    return initial._whole_state()
 
 
 def warn_of_losses(declared: Declaration, initial: Any, parameters: Any, start: float) -> None:
     """Warns where bare values seem to come from the end of a run, which held more than they do."""
     if not (declared.events and start and isinstance(initial, Mapping)):
         return
-    dosed = {
-        target.partition("{")[0]: name
-        for name, event in declared.events.items()
-        if start in event.times
-        for target, _ in event.assignments
-    }
-    losses = [
-        f"{dosed[name]!r} is given at time {start:g}, perhaps again" for name in dosed if name in initial
-    ]
+    losses = []
+    for name, event in declared.events.items():
+        if start in event.times and event.assignments[0][0].partition("{")[0] in initial:
+            losses.append(f"{name!r} is given at time {start:g}, perhaps again")
     if any(isinstance(value, np.ndarray) and value.base is not None for value in initial.values()):
         given = {*initial, *(parameters or ())}
         losses += [f"{name!r} is back at its first value" for name in declared.settable if name not in given]

@@ -63,17 +63,19 @@ def sweep(
 
 
 def _run_cases(
-    model: Model, initial: Any, times: ArrayLike, options: dict[str, Any],
-    cases: list[tuple[int, Mapping[Any, Any]]], heartbeat: Callable[..., None],
-) -> list[Run]:  # fmt: skip
+    model: Model,
+    initial: Any,
+    times: ArrayLike,
+    options: dict[str, Any],
+    cases: list[tuple[int, Mapping[Any, Any]]],
+    heartbeat: Callable[..., None],
+) -> list[Run]:
     runs = []
     for number, case in cases:
         heartbeat()
         starts = {name: value for name, value in case.items() if name in model.species}
-        values = {
-            **(options.get("parameters") or {}),
-            **{key: value for key, value in case.items() if key not in starts},
-        }
+        values = dict(options.get("parameters") or {})
+        values |= {key: value for key, value in case.items() if key not in starts}
         given: dict[str, Any] = {**options, "parameters": values}
         try:
             runs.append(simulate(model, _with_values(initial, starts), times, **given))

@@ -60,6 +60,5 @@ def read_state(tape: Tape, origin: float, elapsed: float) -> None:
     tape.cursor[AT] = step
     x = min(0.0, max(-1.0, since_start(tape, step, origin, elapsed) / tape.steps[step, LENGTH] - 1.0))
     z = tape.terms[TERMS * step :]
-    tape.state[:] = np.maximum(
-        z[0] + x * (z[1] + x * (z[2] + x * (z[3] + x * (z[4] + x * z[5])))), tape.floors
-    )
+    state = tape.state
+    state[:] = np.maximum(z[0] + x * (z[1] + x * (z[2] + x * (z[3] + x * (z[4] + x * z[5])))), tape.floors)

@@ -51,11 +51,11 @@ def general_equations(
             rates[term.name] += gain * change
     definitions = {}
     for name, reduction in declared.reductions.items():
-        term, *default = reduction.terms
+        family, *default = reduction.terms
         value = _seen_from(
-            declared, term, Reference(name, term.indices[-1:], tuple(index for index, _ in term.labels))
+            declared, family, Reference(name, family.indices[-1:], tuple(index for index, _ in family.labels))
         )
-        sites = f"{name} with {term.indices[-1]} = n" if term.indices else f"{name} at n"
+        sites = f"{name} with {family.indices[-1]} = n" if family.indices else f"{name} at n"
         otherwise = f", or else {float(default[0].rate):g}" if default else ""
         definitions[name] = _OVER[reduction.how](value, sympy.Symbol(sites + otherwise))
 
@@ -102,7 +102,7 @@ def _at_own_labels(
     """A family's rate, summed over all of its labels at which the term is the variant on the equation's left."""
     others = dict(reaction.labels)
     for label, own in zip(term.labels, _own_labels(declared, term.name), strict=True):
-        if index := next((each for each in Position.of(label).indices if each in others), None):
+        if index := next((letter for letter in Position.of(label).indices if letter in others), None):
             del others[index]
             rate = rate.subs(sympy.Symbol(index), own - _position(label) + sympy.Symbol(index))
         else:

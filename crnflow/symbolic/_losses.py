@@ -35,7 +35,7 @@ def losses(reaction: Reaction) -> tuple[Loss, ...]:
 def vanishes_with(law: sympy.Expr, symbol: sympy.Symbol) -> bool:
     """Whether a law has the symbol as a factor of every term."""
     if law.is_Add or law.is_Mul:
-        return (all if law.is_Add else any)(vanishes_with(each, symbol) for each in law.args)
+        return (all if law.is_Add else any)(vanishes_with(part, symbol) for part in law.args)
     return law == symbol
 
 

@@ -48,7 +48,7 @@ def left_null_space(matrix: Any) -> Any:
     ]
     laws = sorted((_whole(law) for law in _tidied(basis)), key=list)
     weights, places = (
-        [float(each) for law in laws for each in law.values()],
+        [float(weight) for law in laws for weight in law.values()],
         [row for law in laws for row in law],
     )
     ends = np.cumsum([0, *map(len, laws)])

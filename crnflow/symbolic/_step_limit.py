@@ -75,7 +75,7 @@ class StepLimiter:
             constant = reaction.constant
             if constant is None or not len(reaction.sites) or not self._is_sharp(constant):
                 continue
-            if constant.has(Total) or sum(bool(each.labels) for each in references(constant)) > 1:
+            if constant.has(Total) or sum(bool(reference.labels) for reference in references(constant)) > 1:
                 continue
             if any(
                 reference.name not in self._inputs.keys() - self._declared.species

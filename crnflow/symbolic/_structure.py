@@ -54,8 +54,8 @@ class Structure:
         ]
         self.reactions: list[Hashable] = [
             name if single else (name, site)
-            for name, each in declared.reactions.items()
-            for site in declared.site_labels(each.name)
+            for name, reaction in declared.reactions.items()
+            for site in declared.site_labels(reaction.name)
         ]
 
     @cached_property
@@ -80,8 +80,8 @@ class Structure:
         parts, every = [laws], np.arange(count)
         for name, space in declared.free_spaces.items():
             room: Any = sum(
-                self._entries(each, every, np.full(count, float(size)))
-                for each, size in [(name, 1), *space.sizes]
+                self._entries(holder, every, np.full(count, float(size)))
+                for holder, size in [(name, 1), *space.sizes]
             )
             parts.append(scipy.sparse.csr_array(room.T)[np.flatnonzero(self._rows[self._names[name]] >= 0)])
         return scipy.sparse.vstack(parts, format="csr")
@@ -109,7 +109,7 @@ class Structure:
     def graph(self) -> nx.DiGraph:
         """The complexes, as text, with an edge for each reaction. A signed law runs both ways."""
         graph, first = nx.DiGraph(), 0
-        reactants, products = ([self._text(each) for each in _columns(side)] for side in self._sides)
+        reactants, products = ([self._text(column) for column in _columns(side)] for side in self._sides)
         for reaction in self._declared.reactions.values():
             both_ways = runs_backward(self._declared, reaction)
             for column in range(first, first := first + len(reaction.sites)):
@@ -126,7 +126,7 @@ class Structure:
     @property
     def linkage_classes(self) -> list[list[str]]:
         """The groups of complexes that reactions connect."""
-        order = {each: number for number, each in enumerate(self.graph)}
+        order = {complex_: number for number, complex_ in enumerate(self.graph)}
         return [sorted(group, key=order.__getitem__) for group in nx.weakly_connected_components(self.graph)]
 
     @property
@@ -187,7 +187,8 @@ class Structure:
         words = []
         for row, count in terms:
             name, node = self._places[row]
-            words.append(f"{count:.15g} " * (count != 1) + name + f"[{node}]" * (not single))
+            word = name if single else f"{name}[{node}]"
+            words.append(word if count == 1 else f"{count:.15g} {word}")
         return " + ".join(words) or "0"
 
 

@@ -51,9 +51,9 @@ def with_peaks(declared: Declaration) -> Declaration:
     def is_square(part: Any) -> bool:
         if not (part.is_Pow and part.exp.is_Integer and part.exp.p > 0 and part.exp.p % 2 == 0):
             return False
-        terms = (term for each in parts_of(part.base) if each.is_Add for term in each.args)
+        terms = (term for inner in parts_of(part.base) if inner.is_Add for term in inner.args)
         return any(term.could_extract_minus_sign() for term in terms) and any(
-            each.name in declared.species for each in references(part.base)
+            read.name in declared.species for read in references(part.base)
         )
 
     if not any(map(is_square, declared.law_parts)):
@@ -62,12 +62,14 @@ def with_peaks(declared: Declaration) -> Declaration:
     for name, reaction in declared.reactions.items():
         if not (reaction.indices or declared.reads_tables(reaction.rate)):
             steep = [
-                each
-                for each in parts_of(reaction.rate)
-                if isinstance(each, sympy.exp) or (each.is_Pow and each.exp.is_Number and each.exp < 0)
+                part
+                for part in parts_of(reaction.rate)
+                if isinstance(part, sympy.exp) or (part.is_Pow and part.exp.is_Number and part.exp < 0)
             ]
             if squares := {
-                each: Max(each.base, -each.base) ** each.exp for each in parts_of(*steep) if is_square(each)
+                square: Max(square.base, -square.base) ** square.exp
+                for square in parts_of(*steep)
+                if is_square(square)
             }:
                 reactions[name] = replace(reaction, rate=reaction.rate.xreplace(squares))
     return declared.extended({"reactions": reactions}) if reactions else declared
@@ -115,7 +117,5 @@ def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declar
         return replace(family, rate=family.rate.replace(sympy.Piecewise, blended))
 
     reactions = {name: ramped(reaction) for name, reaction in declared.reactions.items()}
-    reductions = {
-        name: replace(one, terms=tuple(map(ramped, one.terms))) for name, one in declared.reductions.items()
-    }
+    reductions = {name: one.with_terms(ramped) for name, one in declared.reductions.items()}
     return replace(declared, reactions=reactions, reductions=reductions)

@@ -135,9 +135,9 @@ class Unrolling:
     def _variants(self, name: str) -> list[Any]:
         found = []
         for flat, labels in enumerate(
-            itertools.product(*(each.labels for each in self._given.axes_of(name)))
+            itertools.product(*(axis.labels for axis in self._given.axes_of(name)))
         ):
-            variant = "_".join([name, *(re.sub(r"\W+", "_", str(each), flags=re.ASCII) for each in labels)])
+            variant = "_".join([name, *(re.sub(r"\W+", "_", str(label), flags=re.ASCII) for label in labels)])
             while variant in self._taken:
                 variant += "_"
             self._taken.add(variant)
@@ -157,17 +157,23 @@ class Unrolling:
         axes, places = self._given.axes, places_along(parts, self._given.over)
         for positions in itertools.product(*(range(len(axes[axis])) for _, axis in indices)):
             choice = {**outer, **{index: at for (index, _), at in zip(indices, positions, strict=True)}}
-            yield choice if all(0 <= _at(each, choice) < len(axes[axis]) for each, axis in places) else None
+            yield (
+                choice
+                if all(0 <= _at(position, choice) < len(axes[axis]) for position, axis in places)
+                else None
+            )
 
     def _written(self, law: sympy.Expr, choice: _Choice) -> sympy.Expr:
         changes = {}
         for part in outer_parts(law):
             if isinstance(part, Total):
                 own = tuple(
-                    each for each in free_indices([part.term], self._given.over) if each[0] == part.index
+                    pair for pair in free_indices([part.term], self._given.over) if pair[0] == part.index
                 )
                 terms = (
-                    self._written(part.term, each) for each in self._choices(own, [part.term], choice) if each
+                    self._written(part.term, chosen)
+                    for chosen in self._choices(own, [part.term], choice)
+                    if chosen
                 )
                 changes[part] = summed(*terms)
             elif (reference := Reference.of(part)).labels:
@@ -183,7 +189,8 @@ class Unrolling:
                     names[flat] = None
                     continue
                 sides = (
-                    self._side(each, choice) for each in (family.equation.reactants, family.equation.products)
+                    self._side(terms, choice)
+                    for terms in (family.equation.reactants, family.equation.products)
                 )
                 written = family.with_laws(lambda law, at=choice: self._written(law, at))  # type: ignore[misc]
                 found[names[flat]] = replace(written, name=names[flat], equation=Equation(*sides), labels=())
@@ -215,7 +222,7 @@ class Unrolling:
         """Where sizes go by label, one of a free space is the room of the occupant beside it."""
         space = self._given.free_spaces.get(term.name)
         by_label = {name: size for name, size in space.sizes if isinstance(size, str)} if space else {}
-        for occupant in (each for each, _ in side if each.name in by_label):
+        for occupant in (term for term, _ in side if term.name in by_label):
             return self._sizes(by_label[occupant.name])[
                 self.names[occupant.name].index(self._name(occupant, choice))
             ]
@@ -236,16 +243,20 @@ class Unrolling:
         """One for each label of an index in its condition or timing. Any other index is set for all labels at once."""
         timing, over = [event.condition, event.delay, event.priority], self._given.over
         indices = free_indices(timing, over)
-        for choice in (each for each in self._choices(indices, timing, {}) if each is not None):
+        for choice in (chosen for chosen in self._choices(indices, timing, {}) if chosen is not None):
             assignments = []
             for target, value in event.assignments:
                 reference = Reference.of(symbol := sympy.Symbol(target, real=True))
-                own = tuple(each for each in free_indices([symbol], over) if each[0] not in choice)
-                chosen = (each for each in self._choices(own, [symbol, value], choice) if each is not None)
-                assignments += [(self._name(reference, each), self._written(value, each)) for each in chosen]
+                own = tuple(pair for pair in free_indices([symbol], over) if pair[0] not in choice)
+                chosen = (
+                    chosen_labels
+                    for chosen_labels in self._choices(own, [symbol, value], choice)
+                    if chosen_labels is not None
+                )
+                assignments += [(self._name(reference, at), self._written(value, at)) for at in chosen]
             labels = ", ".join(str(self._given.axes[axis].labels[choice[index]]) for index, axis in indices)
             name = f"{event.name}{{{labels}}}" if indices else event.name
-            condition, delay, priority = (self._written(each, choice) for each in timing)
+            condition, delay, priority = (self._written(part, choice) for part in timing)
             yield (
                 name,
                 replace(

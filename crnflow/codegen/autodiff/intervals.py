@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from crnflow.codegen.ir.expressions import BOOL, COMPARISONS, ONE, ZERO, Node, apply, constant, select
+from crnflow.codegen.ir.expressions import BOOL, COMPARISONS, ONE, ZERO, Node, apply, constant, folded, select
 
 #: The least and the greatest value; of a condition, whether it surely holds and whether it may. Both are one node
 #: where nothing moves. An end without a value leaves a comparison open.
@@ -34,11 +34,8 @@ def enclosed(node: Node, parts: list[Range]) -> Range:
         return apply(op, high), apply(op, low)
     if op in ("fabs", "cosh") or (op == "*" and node.args[0] is node.args[1]):
         sizes = apply("max", apply("max", low, -high), ZERO), apply("max", -low, high)
-        return (
-            sizes
-            if op == "fabs"
-            else (apply(op, *[sizes[0]] * len(parts)), apply(op, *[sizes[1]] * len(parts)))
-        )
+        least, most = (apply(op, *[size] * len(parts)) for size in sizes)
+        return sizes if op == "fabs" else (least, most)
     if op in ("*", "/", "pow"):
         least, most = _corners(functools.partial(apply, op), parts[0], parts[1])
         if op == "*" or (op == "/" and other_low is other_high):
@@ -50,36 +47,29 @@ def enclosed(node: Node, parts: list[Range]) -> Range:
         least, most = _corners(lambda x, _: apply(op, x), parts[0], (ONE, ONE))
         crest, period = {"sin": (0.25, math.tau), "cos": (0.0, math.tau), "tan": (0.5, math.pi)}[op]
         top, troughs = _ENDLESS if op == "tan" else ONE, crest + 0.5 * (op != "tan")
-        return select(_passes(low, high, troughs, period), -top, least), select(
-            _passes(low, high, crest, period), top, most
-        )
+        has_trough, has_crest = _passes(low, high, troughs, period), _passes(low, high, crest, period)
+        return select(has_trough, -top, least), select(has_crest, top, most)
     if op == "named":
         return low, high
-    return apply(op, apply("max", low, ZERO) if op in _ROOTED else low), apply(
-        op, high
-    )  # the others only rise
+    # The others only rise.
+    return apply(op, apply("max", low, ZERO) if op in _ROOTED else low), apply(op, high)
 
 
 def _compared(op: str, left: Range, right: Range) -> Range:
     if op in (">", ">="):
         return _compared(op.replace(">", "<"), right, left)
     if op in ("<", "<="):
-        return apply(op, left[1], right[0]), apply(
-            "not", apply(">=" if op == "<" else ">", left[0], right[1])
-        )
-    (at_most, may_be_at_most), (at_least, may_be_at_least) = (
-        _compared("<=", left, right),
-        _compared("<=", right, left),
-    )
+        surely_fails = apply(">=" if op == "<" else ">", left[0], right[1])
+        return apply(op, left[1], right[0]), apply("not", surely_fails)
+    at_most, may_be_at_most = _compared("<=", left, right)
+    at_least, may_be_at_least = _compared("<=", right, left)
     equal = apply("&", at_most, at_least), apply("&", may_be_at_most, may_be_at_least)
     return equal if op == "==" else (apply("not", equal[1]), apply("not", equal[0]))
 
 
 def _corners(function: Callable[[Node, Node], Node], left: Range, right: Range) -> Range:
     values = [function(a, b) for a in dict.fromkeys(left) for b in dict.fromkeys(right)]
-    return functools.reduce(functools.partial(apply, "min"), values), functools.reduce(
-        functools.partial(apply, "max"), values
-    )
+    return folded("min", values), folded("max", values)
 
 
 def _within(low: Node, high: Node, value: Node) -> Node:
@@ -87,4 +77,4 @@ def _within(low: Node, high: Node, value: Node) -> Node:
 
 
 def _passes(low: Node, high: Node, phase: float, period: float) -> Node:
-    return apply("!=", *(apply("floor", each / constant(period) - constant(phase)) for each in (low, high)))
+    return apply("!=", *(apply("floor", end / constant(period) - constant(phase)) for end in (low, high)))

@@ -38,10 +38,8 @@ class Partials:
             return {}
         if node.op == "select":  # not by the chain rule, since the branch that is not taken may have no value
             condition, (_, chosen, otherwise) = node.args[0], inner
-            return {
-                leaf: select(condition, chosen.get(leaf, ZERO), otherwise.get(leaf, ZERO))
-                for leaf in chosen | otherwise
-            }
+            pairs = {leaf: (chosen.get(leaf, ZERO), otherwise.get(leaf, ZERO)) for leaf in chosen | otherwise}
+            return {leaf: select(condition, *pair) for leaf, pair in pairs.items()}
         terms: dict[Node, list[Node]] = {}
         for outer, by_leaf in zip(partials(node), inner, strict=False):
             for leaf, partial in by_leaf.items():

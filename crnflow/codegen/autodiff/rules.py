@@ -1,26 +1,22 @@
 """The derivative of each operation of the intermediate form. SymPy supplies each rule when it is first needed."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import sympy
 
 from crnflow.codegen.ir.expressions import FUNCTIONS, ONE, ZERO, Node, apply, constant, power, select, total
-from crnflow.model import UNARY, Staircase
+from crnflow.model import UNARY
 
 _X, _Y, _VALUE = sympy.symbols("x y value", real=True)
-_SMOOTH: dict[str, Callable[..., sympy.Expr]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "pow": operator.pow,
-    "neg": operator.neg,
-    "named": operator.pos,
-} | {
-    name: UNARY[name] for name in FUNCTIONS if name in UNARY and UNARY[name] not in Staircase.__subclasses__()
+_SMOOTH: dict[str, Any] = {
+    name: UNARY[name] for name in FUNCTIONS if name in UNARY.keys() - {"floor", "ceil"}
 }
+_SMOOTH |= {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_SMOOTH |= {"pow": operator.pow, "neg": operator.neg, "named": operator.pos}
 _HALF = constant(0.5)
 
 #: From an operation to one of its partial derivatives.
@@ -59,21 +55,15 @@ def _rules(op: str, arity: int) -> tuple[_Rule, ...]:
 
 def _as_rule(expression: sympy.Expr) -> _Rule:
     if expression.is_Symbol:
-        return {_X: lambda node: node.args[0], _Y: lambda node: node.args[1], _VALUE: lambda node: node}[
-            expression
-        ]
+        at = (_X, _Y, _VALUE).index(expression)
+        return lambda node: node if at == 2 else node.args[at]
     if expression.is_Number:
         number = ONE if expression == 1 else constant(float(expression))
         return lambda _: number
-    if (
-        expression.is_Mul or expression.is_Pow
-    ):  # powers of one base are joined, so y x**y / x has a value at x = 0
-        powers = [
-            (_as_rule(base), _as_rule(sympy.S(order))) for base, order in expression.as_powers_dict().items()
-        ]
-        return lambda node: functools.reduce(
-            operator.mul, (power(base(node), order(node)) for base, order in powers)
-        )
+    if expression.is_Mul or expression.is_Pow:
+        # Powers of one base are joined, so that y x**y / x has a value at x = 0.
+        powers = [[_as_rule(sympy.S(part)) for part in pair] for pair in expression.as_powers_dict().items()]
+        return lambda node: math.prod((power(base(node), order(node)) for base, order in powers), start=ONE)
     parts = [*map(_as_rule, expression.args)]
     if expression.is_Add:
         return lambda node: total([part(node) for part in parts])

@@ -36,13 +36,8 @@ def switch_detector(
 ) -> list[Nest]:
     """For the switches that read the state, or else for those that read only time and the ``varying`` parameters."""
     moves = _moves(nests, varying)
-    moving = {
-        store.target.table
-        for nest in nests
-        if nest.fills_scratch
-        for store in nest.stores
-        if moves[store.value]
-    }
+    filled = (store for nest in nests if nest.fills_scratch for store in nest.stores)
+    moving = {store.target.table for store in filled if moves[store.value]}
     moments, found = _TwoMoments(moves), []
     for nest in nests:
         own = {node: moves[node] for node in walk(store.value for store in nest.stores)}
@@ -66,15 +61,14 @@ def _moves(nests: list[Nest], varying: frozenset[str]) -> dict[Node, int]:
     for store in (store for nest in nests for store in nest.stores):
         for node in walk([store.value], moves.__contains__):
             if node.op != "read":
-                moves[node] = (
-                    _IN_TIME if node is T else max(map(moves.__getitem__, node.args), default=_STILL)
+                moves[node] = max(
+                    map(moves.__getitem__, node.args), default=_IN_TIME if node is T else _STILL
                 )
             elif node.data.buffer == "values":
                 moves[node] = _IN_TIME if node.data.table.name in varying else _STILL
             else:
-                moves[node] = (
-                    _IN_STATE if node.data.buffer == "state" else scratch.get(node.data.table, _STILL)
-                )
+                is_state = node.data.buffer == "state"
+                moves[node] = _IN_STATE if is_state else scratch.get(node.data.table, _STILL)
         if store.target.buffer == "scratch":
             scratch[store.target.table] = max(moves[store.value], scratch.get(store.target.table, _STILL))
     return moves
@@ -83,9 +77,8 @@ def _moves(nests: list[Nest], varying: frozenset[str]) -> dict[Node, int]:
 def _without_unread(nests: list[Nest]) -> list[Nest]:
     read, kept = set[Table](), []
     for domain, stores in reversed(nests):
-        if needed := [
-            store for store in stores if store.target.buffer == "result" or store.target.table in read
-        ]:
+        needed = [store for store in stores if store.target.buffer == "result" or store.target.table in read]
+        if needed:
             kept.append(Nest(domain, needed))
             read |= {access.table for access in reads_of(needed) if access.buffer == "scratch"}
     return kept[::-1]
@@ -95,25 +88,17 @@ def _level(node: Node, corners: bool) -> Node | None:
     """What changes only where the node switches."""
     if node.op in COMPARISONS or node.op in ("floor", "ceil"):
         return node
-    return (
-        apply("<", node.args[0], ZERO if node.op == "fabs" else node.args[1])
-        if corners and node.op in ("min", "max", "fabs")
-        else None
-    )
+    if corners and node.op in ("min", "max", "fabs"):
+        return apply("<", node.args[0], ZERO if node.op == "fabs" else node.args[1])
+    return None
 
 
 def _turns(moves: dict[Node, int]) -> dict[Node, Node]:
     """Each curved function of time, with its slope. Between its turns it shows any change at a step's ends."""
     slopes = Partials(lambda node: node is T)
-    outermost = {
-        part: None
-        for node, by in moves.items()
-        if by == _IN_STATE or node.op == "named"
-        for part in node.args
-    }
-    found = {
-        part: slopes(part).get(T) for part in outermost if moves.get(part) == _IN_TIME and part.op != "named"
-    }
+    users = (node for node, by in moves.items() if by == _IN_STATE or node.op == "named")
+    outermost = (part for node in users for part in node.args if moves.get(part) == _IN_TIME)
+    found = {part: slopes(part).get(T) for part in outermost if part.op != "named"}
     return {part: slope for part, slope in found.items() if slope and T in walk([slope])}
 
 
@@ -128,35 +113,26 @@ class _TwoMoments:
     def copies(self, store: Store) -> list[Store]:
         self._note([store.value])
         values = self._later[store.value], *self._ranges[store.value]
-        return [
-            Store(store.target.beside(what), value, store.how)
-            for what, value in zip(_COPIES, values, strict=True)
-        ]
+        targets = map(store.target.beside, _COPIES)
+        return [Store(target, value, store.how) for target, value in zip(targets, values, strict=True)]
 
     def counts(self, levels: list[Node], turns: dict[Node, Node]) -> Node:
         # Rounding must not make a level function turn.
+        sizes = (constant(1e-11) * apply("fabs", function) for function in turns)
         rises = [
-            apply(">", slope * apply("fabs", T), constant(1e-11) * apply("fabs", each))
-            for each, slope in turns.items()
+            apply(">", slope * apply("fabs", T), size)
+            for slope, size in zip(turns.values(), sizes, strict=True)
         ]
         self._note([*levels, *rises, *turns, *turns.values()])
-        terms = [
-            self._count(level, select(self._differ(*self._ranges[level]), ONE, ZERO)) for level in levels
-        ]
+        terms = [self._count(one, select(self._differ(*self._ranges[one]), ONE, ZERO)) for one in levels]
         for (function, slope), rising in zip(turns.items(), rises, strict=True):
-            ends, (least, most), (falls, climbs) = (
-                (function, self._later[function]),
-                self._ranges[function],
-                self._ranges[slope],
-            )
+            ends = function, self._later[function]
+            (least, most), (falls, climbs) = self._ranges[function], self._ranges[slope]
             beyond = apply("max", most - apply("max", *ends), apply("min", *ends) - least)
             allowed = _HIDDEN * (apply("fabs", ends[0]) + apply("fabs", ends[1]))
-            plain = apply(
-                "|",
-                apply("<=", beyond, allowed),
-                apply("<=", (DT - T) * apply("min", climbs, -falls), allowed),
-            )
-            if all(self._later[each] is each for each in walk([function]) if each.op == "read"):
+            reach = (DT - T) * apply("min", climbs, -falls)
+            plain = apply("|", apply("<=", beyond, allowed), apply("<=", reach, allowed))
+            if all(self._later[part] is part for part in walk([function]) if part.op == "read"):
                 # Ends that agree may still belie the change between them, as where a far tail underflows.
                 against = select(rising, ends[0] - ends[1], ends[1] - ends[0])
                 plain = apply("&", plain, apply("not", apply(">", against, allowed)))
@@ -168,7 +144,7 @@ class _TwoMoments:
 
     @staticmethod
     def _differ(first: Node, second: Node) -> Node:
-        numbers = (select(each, ONE, ZERO) if each.kind == BOOL else each for each in (first, second))
+        numbers = (select(value, ONE, ZERO) if value.kind == BOOL else value for value in (first, second))
         return apply(">", apply("fabs", next(numbers) - next(numbers)), ZERO)
 
     def _note(self, roots: list[Node]) -> None:

@@ -15,6 +15,8 @@ from crnflow.codegen.autodiff.rules import partials
 from crnflow.codegen.ir.expressions import ONE, ZERO, Node, apply, named, select, total, walk
 from crnflow.codegen.ir.nests import SITE, Access, Extent, Nest, Store, Table, filling, own_labels
 
+_WEIGHTS = {"out": "state_d", "scratch": "scratch_d"}  # where an adjoint finds the weights on each buffer
+
 
 class JacobianEntry(NamedTuple):
     """At each point of a nest, the derivative of one number by another. Either may lie in "scratch"."""
@@ -62,7 +64,7 @@ def adjoint(nests: list[Nest], wrt: frozenset[str]) -> list[Nest]:
         return access.buffer == "state" or (access.buffer == "values" and access.table.name in wrt)
 
     by_input, active = _activity(nests, is_input)
-    openings, others = [], []
+    openings, others = list[Nest](), list[Nest]()
     for domain, stores in nests:
         weights: dict[Node, list[Node]] = {}
         for store in stores:
@@ -70,18 +72,13 @@ def adjoint(nests: list[Nest], wrt: frozenset[str]) -> list[Nest]:
                 weights.setdefault(store.value, []).append(_share(store, _weight_on(store.target)))
         pulled = {target: total(terms) for target, terms in _pulled_back(weights, by_input).items()}
         # A nest that opens some species reads no others, and its adjoint opens them too.
-        opened = {
-            store.target: ZERO for store in stores if store.target.buffer == "out" and store.how == "set"
-        }
+        opened = {target: ZERO for target, _, how in stores if target.buffer == "out" and how == "set"}
         pulled |= {target: ZERO for target in opened if target not in pulled}
-        derived = [
-            Store(target, value, "set" if target in opened else "sum") for target, value in pulled.items()
-        ]
+        derived = [Store(at, value, "set" if at in opened else "sum") for at, value in pulled.items()]
         (openings if opened else others).append(Nest(domain, derived))
     cleared = [filling("scratch_d", table, ZERO) for table in active]
-    return [
-        nest for nest in (*_primal(nests, by_input), *cleared, *openings, *reversed(others)) if nest.stores
-    ]
+    ordered = *_primal(nests, by_input), *cleared, *openings, *reversed(others)
+    return [nest for nest in ordered if nest.stores]
 
 
 def jacobian(nests: list[Nest]) -> tuple[list[Nest], list[list[JacobianEntry]]]:
@@ -147,9 +144,7 @@ def _share(store: Store, change: Node) -> Node:
 
 
 def _weight_on(target: Access) -> Node:
-    return target._replace(
-        buffer={"out": "state_d", "scratch": "scratch_d"}.get(target.buffer, target.buffer)
-    ).value
+    return (target if target.buffer == "rates" else target._replace(buffer=_WEIGHTS[target.buffer])).value
 
 
 def _pulled_back(weights: dict[Node, list[Node]], by_input: Partials) -> dict[Access, list[Node]]:

@@ -7,7 +7,7 @@ from crnflow.codegen.ir.statements import Assign, Function, Loop, MemoryStore, R
 
 _FORMS = {name: f"Math.{name}({{}})" for name in FUNCTIONS} | {
     "fabs": "Math.abs({})", "tgamma": "factorial({} - 1)", "pow": "Math.pow({}, {})", "min": "Math.min({}, {})",
-    "max": "Math.max({}, {})", "neg": "-{}", "not": "!{}", "&": "{} && {}", "|": "{} || {}", "select": "{} ? {} : {}",
+    "max": "Math.max({}, {})", "neg": "-{}", "not": "!{}", "|": "{} || {}", "select": "{} ? {} : {}",
     "named": "{}", "positive": "Math.max({}, 0)",
 }  # fmt: skip
 _FACTORIAL = (
@@ -17,10 +17,10 @@ _FACTORIAL = (
 
 def javascript_source(*functions: Function) -> str:
     """Those of loops, stores and sums. A pointer is an array, and no name of a user's appears."""
-    return "\n".join([_FACTORIAL, *(_Printer().function(each) for each in functions)])
+    return "\n".join([_FACTORIAL, *(_ScriptPrinter().function(function) for function in functions)])
 
 
-class _Printer:
+class _ScriptPrinter:
     def __init__(self) -> None:
         self._lines: list[str] = []
         self._known: dict[Node, str] = {}
@@ -28,7 +28,9 @@ class _Printer:
 
     def function(self, function: Function) -> str:
         self._block(function.body, {})
-        opening = f"function {function.name}({', '.join(each.data for each in function.arguments)}) {{"
+        opening = (
+            f"function {function.name}({', '.join(argument.data for argument in function.arguments)}) {{"
+        )
         return "\n".join([opening, *(f"let {name} = 0;" for name in self._variables), *self._lines, "}"])
 
     def _block(self, body: Sequence[Statement], known: dict[Node, str]) -> None:
@@ -36,14 +38,15 @@ class _Printer:
         for statement in body:
             match statement:
                 case MemoryStore(pointer, at, value, adds):
-                    self._lines.append(f"{self._element(pointer, at)} {'+' * adds}= {self._value(value)};")
+                    self._lines.append(
+                        f"{self._element(pointer, at)} {'+=' if adds else '='} {self._value(value)};"
+                    )
                 case Assign(variable, value, "+"):
                     self._lines.append(f"{self._value(variable)} += {self._value(value)};")
                 case Loop(counter, start, stop, inner):
                     name = counter.data
-                    self._lines.append(
-                        f"for (let {name} = {self._value(start)}; {name} < {self._value(stop)}; {name}++) {{"
-                    )
+                    first, last = self._value(start), self._value(stop)
+                    self._lines.append(f"for (let {name} = {first}; {name} < {last}; {name}++) {{")
                     self._block(inner, {counter: name})
                     self._lines.append("}")
                 case Return(value):
@@ -71,7 +74,7 @@ class _Printer:
             form = node.data if node.op == "lag" else _FORMS.get(node.op, f"{{}} {node.op} {{}}")
             text = self._element(*node.args) if node.op == "load" else form.format(*parts)
             name = self._known[node] = f"x{len(self._lines)}"
-            self._lines.append(
-                f"const {name} = {text};" + (f" {node.data} = {parts[0]};" if node.op == "lag" else "")
-            )
+            self._lines.append(f"const {name} = {text};")
+            if node.op == "lag":
+                self._lines.append(f"{node.data} = {parts[0]};")
         return self._known[node]

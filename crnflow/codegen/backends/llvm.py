@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 
-from crnflow.codegen.ir.expressions import BOOL, COMPARISONS, FLOAT, FUNCTIONS, INT, POINTER, Node
+from crnflow.codegen.ir.expressions import BOOL, FLOAT, FUNCTIONS, INT, POINTER, Node
 from crnflow.codegen.ir.statements import (
     LANES,
     Assign,
@@ -24,28 +24,14 @@ LIBRARY = (*FUNCTIONS, "pow")
 _TYPES = {FLOAT: "double", INT: "i64", BOOL: "i1", POINTER: "ptr"}
 _ZEROS = {FLOAT: "0.0", INT: "0", BOOL: "false", POINTER: "null"}
 _ON_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
-_ON_FLOATS |= zip(
-    COMPARISONS, ["fcmp olt", "fcmp ole", "fcmp ogt", "fcmp oge", "fcmp oeq", "fcmp une"], strict=True
-)
-_ON_INTS = {
-    "+": "add",
-    "-": "sub",
-    "*": "mul",
-    "//": "sdiv",
-    "%": "srem",
-    "&": "and",
-    "|": "or",
-    "^": "xor",
-    "<<": "shl",
-    ">>": "lshr",
-}
-_ON_INTS |= zip(
-    COMPARISONS, ["icmp slt", "icmp sle", "icmp sgt", "icmp sge", "icmp eq", "icmp ne"], strict=True
-)
+_ON_FLOATS |= {"<": "fcmp olt", "<=": "fcmp ole", ">": "fcmp ogt", ">=": "fcmp oge"}
+_ON_FLOATS |= {"==": "fcmp oeq", "!=": "fcmp une"}
+_ON_INTS = {"+": "add", "-": "sub", "*": "mul", "//": "sdiv", "%": "srem"}
+_ON_INTS |= {"&": "and", "|": "or", "^": "xor", "<<": "shl", ">>": "lshr"}
+_ON_INTS |= {"<": "icmp slt", "<=": "icmp sle", ">": "icmp sgt", ">=": "icmp sge"}
+_ON_INTS |= {"==": "icmp eq", "!=": "icmp ne"}
 _CONVERSIONS = {(INT, FLOAT): "sitofp", (BOOL, FLOAT): "uitofp", (BOOL, INT): "zext", (FLOAT, INT): "fptosi"}
-_ATTRIBUTES = (
-    'nounwind "no-builtins"'  # or LLVM would call parts of the C library that we have not looked for
-)
+_ATTRIBUTES = 'nounwind "no-builtins"'  # or LLVM would call parts of the C library that we have not loaded
 _MOST_INLINED = 160  # lines
 # Whatever decays ends among the numbers below 2e-308, on which these processors are up to a hundred times slower.
 _FLUSHING = """\
@@ -71,16 +57,18 @@ _Value = tuple[str, bool]
 def llvm_source(function: Function, flushing: bool = False) -> str:
     """A module that exports the function as ``entry``. On x86, ``flushing`` has it treat subnormal numbers as zero."""
     parts: dict[object, str] = {}
-    entry = _Printer(parts).function(function, "flushed" if flushing else "entry", "internal " * flushing)
-    wrapper = _FLUSHING.format(kind=_TYPES[function.result], arguments=_arguments(function)) * flushing
-    return "\n".join([*parts.values(), entry, wrapper, "!0 = !{}", ""])
+    entry = _AssemblyPrinter(parts).function(
+        function, "flushed" if flushing else "entry", "internal " if flushing else ""
+    )
+    wrapper = _FLUSHING.format(kind=_TYPES[function.result], arguments=_arguments(function))
+    return "\n".join([*parts.values(), entry, wrapper if flushing else "", "!0 = !{}", ""])
 
 
 def _arguments(function: Function) -> str:
-    return ", ".join(f"{_TYPES[each.kind]} %{each.data}" for each in function.arguments)
+    return ", ".join(f"{_TYPES[argument.kind]} %{argument.data}" for argument in function.arguments)
 
 
-class _Printer:
+class _AssemblyPrinter:
     def __init__(self, module: dict[object, str]) -> None:
         self._module = module
         self._lines: list[str] = []
@@ -97,14 +85,10 @@ class _Printer:
         self._block(function.body)
         kind = _TYPES[function.result]
         slots = [
-            f"{slot} = alloca {held}\nstore {held} zeroinitializer, ptr {slot}"
-            for slot, held in self._slots.items()
+            f"{at} = alloca {of}\nstore {of} zeroinitializer, ptr {at}" for at, of in self._slots.items()
         ]
-        inlined = (
-            " noinline"
-            if name == "flushed"
-            else " alwaysinline" * (bool(linkage) and len(self._lines) <= _MOST_INLINED)
-        )
+        inlined = " alwaysinline" if linkage and len(self._lines) <= _MOST_INLINED else ""
+        inlined = " noinline" if name == "flushed" else inlined
         opening = f"define {linkage}{kind} @{name}({_arguments(function)}) {_ATTRIBUTES}{inlined} {{"
         return "\n".join([opening, *slots, *self._lines, f"ret {kind} {_ZEROS[function.result]}", "}"])
 
@@ -116,16 +100,15 @@ class _Printer:
             match statement:
                 case MemoryStore(pointer, at, value, adds):
                     place, vector = self._address(pointer, at)
-                    self._write(place, value, vector, "+" * adds)
+                    self._write(place, value, vector, "+" if adds else "")
                 case Assign(variable, value, by):
                     self._write(self._slot(variable, self._vector), value, self._vector, by)
                 case Loop():
                     self._loop(statement)
                 case If(condition, chosen, otherwise):
                     test, label = self._value(condition)[0], self._label()
-                    self._lines.append(
-                        f"br i1 {test}, label %{label}.then, label %{label}.else\n{label}.then:"
-                    )
+                    self._lines.append(f"br i1 {test}, label %{label}.then, label %{label}.else")
+                    self._lines.append(f"{label}.then:")
                     self._block(chosen)
                     self._lines.append(f"br label %{label}.end\n{label}.else:")
                     self._block(otherwise)
@@ -158,9 +141,9 @@ class _Printer:
             f"%{label}.more = icmp slt i64 %{label}.next, {stop}\nbr i1 %{label}.more, label %{label}, label %{label}.end\n"
             f"{self._exits.pop()}.end:"
         )
-        for each in loop.body:
-            if loop.vector and isinstance(each, Assign):
-                self._reduce_lanes(each)
+        for statement in loop.body:
+            if loop.vector and isinstance(statement, Assign):
+                self._reduce_lanes(statement)
 
     def _reduce_lanes(self, assign: Assign) -> None:
         vector, lanes = self._vectors[FLOAT], self._slot(assign.variable, True)
@@ -176,16 +159,15 @@ class _Printer:
         if by:
             before = self._fresh(f"load {kind}, ptr {place}, align 8")
             value = self._operation(Node(by, (node,)), kind, [value, before], vector)
-        self._lines.append(f"store {kind} {value}, ptr {place}{', align 8' * (node.kind != BOOL)}")
+        self._lines.append(f"store {kind} {value}, ptr {place}{'' if node.kind == BOOL else ', align 8'}")
 
     def _value(self, node: Node) -> _Value:
         if (value := self._known.get(node)) is not None:
             return value
         if node.op == "variable":
             return self._fresh(f"load {_TYPES[node.kind]}, ptr {self._slot(node, False)}"), False
-        value = self._known[node] = (
-            self._worked_out(node) if node.args or node.op == "call" else (self._leaf(node), False)
-        )
+        is_leaf = not node.args and node.op != "call"
+        value = self._known[node] = (self._leaf(node), False) if is_leaf else self._worked_out(node)
         return value
 
     def _leaf(self, node: Node) -> str:
@@ -193,10 +175,9 @@ class _Printer:
             return f"%{node.data}"
         if node.op == "table":
             name = f"@table.{len(self._module)}"
-            numbers = ", ".join(f"double {_number(each)}" for each in node.data)
-            return self._module.setdefault(
-                node.data, f"{name} = private constant [{len(node.data)} x double] [{numbers}]"
-            ).split(" ", 1)[0]
+            numbers = ", ".join(f"double {_number(number)}" for number in node.data)
+            definition = f"{name} = private constant [{len(node.data)} x double] [{numbers}]"
+            return self._module.setdefault(node.data, definition).split(" ", 1)[0]
         if node.kind == FLOAT:
             return _number(node.data)
         return str(node.data).lower() if node.kind == BOOL else str((node.data + 2**63) % 2**64 - 2**63)
@@ -216,13 +197,11 @@ class _Printer:
         if op == "call":
             return self._called(node), False
         values = [*map(self._value, args)]
-        varies = self._vector and (op == "lag" or any(each[1] for each in values))
+        varies = self._vector and (op == "lag" or any(value[1] for value in values))
         vector = varies and node.kind in self._vectors
         types = self._vectors if vector else _TYPES
-        names = [
-            self._spread(each, part.kind) if vector else each[0]
-            for each, part in zip(values, args, strict=True)
-        ]
+        pairs = zip(values, args, strict=True)
+        names = [self._spread(value, part.kind) if vector else value[0] for value, part in pairs]
         return self._operation(node, types[args[-1].kind], names, vector), varies
 
     def _operation(self, node: Node, kind: str, names: list[str], vector: bool) -> str:
@@ -243,9 +222,8 @@ class _Printer:
             target = (self._vectors if vector else _TYPES)[node.kind]
             return self._shared(f"{_CONVERSIONS[node.args[0].kind, node.kind]} {kind} {first} to {target}")
         if op in ("min", "max"):
-            wins = self._shared(
-                f"{(_ON_FLOATS if floats else _ON_INTS)['<' if op == 'min' else '>']} {kind} {first}, {last}"
-            )
+            test = (_ON_FLOATS if floats else _ON_INTS)["<" if op == "min" else ">"]
+            wins = self._shared(f"{test} {kind} {first}, {last}")
             chosen = self._shared(f"select {truth} {wins}, {kind} {first}, {kind} {last}")
             if not floats:
                 return chosen
@@ -260,15 +238,14 @@ class _Printer:
                 f"shufflevector {kind} {before}, {kind} {first}, <{self._lanes} x i32> <{lanes}>"
             )
         if op in _INTRINSICS:
-            return self._call(f"llvm.{op}.{f'v{self._lanes}' * vector}f64", kind, f"{kind} {first}")
+            return self._call(f"llvm.{op}.{f'v{self._lanes}' if vector else ''}f64", kind, f"{kind} {first}")
         if not vector:
-            return self._call(op, kind, *(f"double {each}" for each in names))
+            return self._call(op, kind, *(f"double {name}" for name in names))
         result = "poison"
         for lane in range(self._lanes):
-            parts = [f"double {self._shared(f'extractelement {kind} {each}, i32 {lane}')}" for each in names]
-            result = self._shared(
-                f"insertelement {kind} {result}, double {self._call(op, 'double', *parts)}, i32 {lane}"
-            )
+            parts = [f"double {self._shared(f'extractelement {kind} {name}, i32 {lane}')}" for name in names]
+            value = self._call(op, "double", *parts)
+            result = self._shared(f"insertelement {kind} {result}, double {value}, i32 {lane}")
         return result
 
     def _called(self, node: Node) -> str:
@@ -278,15 +255,16 @@ class _Printer:
         else:
             if node.data not in self._module:
                 self._module[node.data] = ""
-                self._module[node.data] = _Printer(self._module).function(
-                    node.data, f"{node.data.name}.{len(self._module)}", "internal "
+                name = f"{node.data.name}.{len(self._module)}"
+                self._module[node.data] = _AssemblyPrinter(self._module).function(
+                    node.data, name, "internal "
                 )
             target = self._module[node.data].split("(", 1)[0].split()[-1]
         return self._fresh(f"call {_TYPES[node.kind]} {target}({', '.join(arguments)})")
 
     def _call(self, name: str, kind: str, *arguments: str) -> str:
         """Of a function without effects."""
-        types = ", ".join(each.rsplit(" ", 1)[0] for each in arguments)
+        types = ", ".join(argument.rsplit(" ", 1)[0] for argument in arguments)
         self._module[name] = f"declare {kind} @{name}({types}) nounwind willreturn memory(none)"
         return self._shared(f"call {kind} @{name}({', '.join(arguments)})")
 
@@ -296,20 +274,17 @@ class _Printer:
 
     def _typed(self, node: Node, vector: bool = False) -> str:
         value = self._value(node)
-        return (
-            f"{self._vectors[node.kind]} {self._spread(value, node.kind)}"
-            if vector
-            else f"{_TYPES[node.kind]} {value[0]}"
-        )
+        if vector:
+            return f"{self._vectors[node.kind]} {self._spread(value, node.kind)}"
+        return f"{_TYPES[node.kind]} {value[0]}"
 
     def _spread(self, value: _Value, kind: str) -> str:
         if value[1]:
             return value[0]
         vector = self._vectors[kind]
         first = self._shared(f"insertelement {vector} poison, {_TYPES[kind]} {value[0]}, i32 0")
-        return self._shared(
-            f"shufflevector {vector} {first}, {vector} poison, <{self._lanes} x i32> zeroinitializer"
-        )
+        zeros = f"<{self._lanes} x i32> zeroinitializer"
+        return self._shared(f"shufflevector {vector} {first}, {vector} poison, {zeros}")
 
     def _slot(self, variable: Node, vector: bool) -> str:
         slot = f"%{variable.data}.{f'lanes{self._lanes}' if vector else 'slot'}"

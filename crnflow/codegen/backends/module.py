@@ -1,6 +1,6 @@
 """A kernel as a NumPy function for people to read: each table has its own name, and a nest is whole-array statements."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from crnflow.codegen.backends.names import Names, safe_comment
@@ -34,11 +34,7 @@ class ReadableFunction:
     """
 
     def __init__(
-        self,
-        nests: Sequence[Nest],
-        signature: KernelSignature,
-        suffixes: dict[str, str],
-        reserved: Iterable[str],
+        self, nests: list[Nest], signature: KernelSignature, suffixes: dict[str, str], reserved: Iterable[str]
     ) -> None:
         self._signature, self._suffixes = signature, suffixes
         self._names = Names([*RESERVED, *reserved])
@@ -53,7 +49,7 @@ class ReadableFunction:
                 commented.add(self._block)
                 flows = signature.blocks[self._block].flows
                 self._printer.lines += [
-                    f"# {safe_comment(f'{flow.name}: {flow.equation}')}" for flow in flows
+                    "# " + safe_comment(f"{flow.name}: {flow.equation}") for flow in flows
                 ]
             for store in stores:
                 self._printer.lines.append(self._statement(store))
@@ -64,12 +60,8 @@ class ReadableFunction:
 
     def text(self, name: str, summary: str) -> str:
         opening = [f"def {name}({', '.join(self.reads.values())}):", f'"""{summary}"""']
-        return (
-            "\n    ".join(
-                [*opening, *self._printer.lines, f"return {', '.join(self.writes.values()) or '()'}"]
-            )
-            + "\n"
-        )
+        results = ", ".join(self.writes.values()) or "()"
+        return "\n    ".join([*opening, *self._printer.lines, f"return {results}\n"])
 
     def _statement(self, store: Store) -> str:
         target, value = store.target, self._printer.text(store.value)
@@ -82,9 +74,8 @@ class ReadableFunction:
             return f"{name} = {value}"
         if store.how == "set":
             if any(node.op == "read" and node.data.table.rows != SINGLE for node in walk([store.value])):
-                return (
-                    f"{name} = {value}.copy()" if value.isidentifier() else f"{name} = {value}"
-                )  # sites add to it
+                # Other sites will add to it.
+                return f"{name} = {value}.copy()" if value.isidentifier() else f"{name} = {value}"
             return f"{name} = np.full({self._count(target.table)}, {value})"
         if is_new and target.buffer == "values_d":
             self._printer.lines.append(f"{name} = np.zeros({self._count(target.table)})")

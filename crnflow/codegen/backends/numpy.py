@@ -74,8 +74,6 @@ class ExpressionPrinter:
         if op == "neg":
             return f"-{self.text(args[0], _PRODUCT)}", _PRODUCT
         if op in _BINDING:
-            return (
-                f"{self.text(args[0], max(_SUM, _BINDING[op]))} {op} {self.text(args[1], _BINDING[op] + 1)}",
-                _BINDING[op],
-            )
+            left, right = self.text(args[0], max(_SUM, _BINDING[op])), self.text(args[1], _BINDING[op] + 1)
+            return f"{left} {op} {right}", _BINDING[op]
         return f"{_CALLS[op]}({', '.join(map(self.text, args))})", _ATOM

@@ -1,5 +1,6 @@
 """Expressions, as a graph in which a shared part is one object."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -93,6 +94,11 @@ def apply(function: str, *args: Node) -> Node:
     return Node(function, args, BOOL if function in COMPARISONS else args[0].kind)
 
 
+def folded(function: str, args: Iterable[Node]) -> Node:
+    """A function of two arguments, applied to any number."""
+    return functools.reduce(functools.partial(apply, function), args)
+
+
 def select(condition: Node, chosen: Node, otherwise: Node) -> Node:
     return Node("select", (condition, chosen, otherwise), chosen.kind)
 
@@ -166,4 +172,4 @@ def walk(roots: Iterable[Node], opaque: Callable[[Node], bool] = lambda _: False
             seen.add(node)
             stack.append((node, True))
             if node.args and not opaque(node):
-                stack += [(each, False) for each in node.args[::-1]]
+                stack += [(part, False) for part in node.args[::-1]]

@@ -77,9 +77,7 @@ class LoopDomain(NamedTuple):
     """The sites of a block, if any, times some indices, wherever each of the ``limits`` lies on its axis."""
 
     block: int | None
-    indices: tuple[
-        tuple[str, str | Table], ...
-    ] = ()  # each with its axis, or with a table that it runs through
+    indices: tuple[tuple[str, str | Table], ...] = ()  # each with its axis, or a table that it runs through
     limits: tuple[tuple[Position, str], ...] = ()
 
 

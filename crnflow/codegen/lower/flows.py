@@ -13,7 +13,17 @@ from collections.abc import Iterator
 
 import sympy
 
-from crnflow.codegen.ir.expressions import ONE, ZERO, Node, apply, compensated_total, constant, named, total
+from crnflow.codegen.ir.expressions import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    compensated_total,
+    constant,
+    folded,
+    named,
+    total,
+)
 from crnflow.codegen.ir.nests import (
     DT,
     NODES,
@@ -120,24 +130,20 @@ class _Lowering:
         for domain, own in stores.items():
             own += self._changes(block, gains.get(domain, {}))
             if kind.checked and domain == plain and (bounds := [*self._bounds(block)]):
-                own.append(count_unless(functools.reduce(functools.partial(apply, "&"), bounds)))
+                own.append(count_unless(folded("&", bounds)))
             yield Nest(domain, own)
 
     def event_parts(self) -> Nest:
         """A search for switches needs only the conditions."""
         block, count = self._signature.event_block, 1 if self._kind.transform else None
         parts = [part for parts in self._signature.events for part in parts[:count]]
-        stores = [
-            Store(Access("events", event_table(block, row), SITE), self._law(block, part), "set")
-            for row, part in enumerate(parts)
-        ]
+        targets = (Access("events", event_table(block, row), SITE) for row in range(len(parts)))
+        stores = [Store(at, self._law(block, part), "set") for at, part in zip(targets, parts, strict=True)]
         return Nest(LoopDomain(block), stores)
 
     def _changes(self, block: int, gains: dict[Access, list[Node]]) -> Iterator[Store]:
-        scales = {(): ONE} | {
-            (index,): Access("graph", PER_VOLUME, (index,)).value
-            for index in self._signature.blocks[block].indices
-        }
+        rows = [(index,) for index in self._signature.blocks[block].indices]
+        scales = {(): ONE} | {row: Access("graph", PER_VOLUME, row).value for row in rows}
         if self._kind.stepped:
             scales = {row: DT * scale for row, scale in scales.items()}
         add = compensated_total if self._kind.compensated else total
@@ -159,10 +165,9 @@ class _Lowering:
     def _domain(self, block: int, parts: list[sympy.Expr]) -> LoopDomain:
         if self._signature.is_stencil(block):
             return LoopDomain(block)
+        places = places_along(parts, self._over)
         limits = sorted(
-            (position, axis)
-            for position, axis in places_along(parts, self._over)
-            if len(position.indices) > 1 or (position.indices and position.offset)
+            (at, axis) for at, axis in places if len(at.indices) > 1 or (at.indices and at.offset)
         )
         return LoopDomain(block, free_indices(parts, self._over), tuple(limits))
 
@@ -174,12 +179,12 @@ class _Lowering:
     def _law(self, block: int, law: sympy.Expr) -> Node:
         is_stencil = self._signature.is_stencil(block)
         if block not in self._readers:
-            self._readers[block] = LawReader(
+            read, is_uniform = (
                 functools.partial(self._read, block),
                 self._is_scalar if is_stencil else _has_no_index,
-                self._is_unsigned,
-                nudged=self._kind.transform in (Transform.TANGENT, Transform.ADJOINT),
             )
+            nudged = self._kind.transform in (Transform.TANGENT, Transform.ADJOINT)
+            self._readers[block] = LawReader(read, is_uniform, self._is_unsigned, nudged)
         reader = self._readers[block]
         for part in () if is_stencil else outer_parts(law):
             if isinstance(part, Total):
@@ -199,9 +204,8 @@ class _Lowering:
             table, how, terms = self._reductions[name]
             for at, term in terms:
                 target = Access("scratch", table, term.indices[-1:], own_labels(term.labels))
-                self._reduce(
-                    self._domain(at, [term.rate])._replace(indices=term.labels), term.rate, target, how
-                )
+                domain = self._domain(at, [term.rate])._replace(indices=term.labels)
+                self._reduce(domain, term.rate, target, how)
         return self._access(reference).value
 
     def _is_scalar(self, symbol: sympy.Symbol) -> bool:
@@ -215,9 +219,8 @@ class _Lowering:
     def _sum(self, block: int, part: Total) -> Node:
         if (block, part) not in self._sums:
             indices = free_indices([part], self._over)
-            table = Table(
-                f"<sum {len(self._sums)}>", Extent("sites", block), tuple(axis for _, axis in indices)
-            )
+            axes = tuple(axis for _, axis in indices)
+            table = Table(f"<sum {len(self._sums)}>", Extent("sites", block), axes)
             target = Access("scratch", table, SITE, own_labels(indices))
             self._sums[block, part] = target.value
             self._reduce(self._domain(block, [part.term]), part.term, target, "sum")
@@ -226,9 +229,8 @@ class _Lowering:
     def _reduce(self, domain: LoopDomain, term: sympy.Expr, target: Access, how: str) -> None:
         assert domain.block is not None
         store = Store(target, named(f"{target.table.name} term", self._law(domain.block, term)), how)
-        depth = 1 + max(
-            (self._depths[read.table] for read in reads_of([store]) if read.buffer == "scratch"), default=0
-        )
+        earlier = (self._depths[read.table] for read in reads_of([store]) if read.buffer == "scratch")
+        depth = 1 + max(earlier, default=0)
         self._stages.setdefault(depth, {}).setdefault(domain, []).append(store)
         if target.table not in self._depths:
             start = filling("scratch", target.table, constant(IDENTITIES[how]))

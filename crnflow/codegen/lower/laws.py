@@ -1,11 +1,21 @@
 """SymPy expressions in the intermediate form."""
 
-import functools
 from collections.abc import Callable
 
 import sympy
 
-from crnflow.codegen.ir.expressions import FUNCTIONS, ONE, ZERO, Node, apply, constant, power, select, total
+from crnflow.codegen.ir.expressions import (
+    FUNCTIONS,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    folded,
+    power,
+    select,
+    total,
+)
 from crnflow.errors import ModelError
 from crnflow.model import UNARY, Max, Min
 
@@ -68,11 +78,9 @@ class LawReader:
         if expression.is_Add:
             return total(parts)
         if expression.is_Mul:
-            uniform = [each for each in parts if each in self._uniform]
-            return _product(
-                sorted((each for each in parts if each not in self._uniform), key=_lateness),
-                _product(uniform),
-            )
+            uniform = [part for part in parts if part in self._uniform]
+            others = sorted((part for part in parts if part not in self._uniform), key=_lateness)
+            return _product(others, _product(uniform))
         if expression.is_Pow:
             base, exponent = expression.args
             if self._nudged and exponent.is_Number and exponent < 0:
@@ -87,11 +95,8 @@ class LawReader:
         if kind is UNARY["factorial"]:
             return apply("tgamma", apply("floor", *parts) + ONE)
         if kind not in _OPERATIONS:
-            raise ModelError(
-                f"No code can be generated for {kind.__name__} in {expression}. Is the expression real?"
-            )
-        operation = functools.partial(apply, _OPERATIONS[kind])
-        return operation(*parts) if len(parts) == 1 else functools.reduce(operation, parts)
+            raise ModelError(f"No code can be generated for {kind.__name__} in {expression}. Is it real?")
+        return apply(_OPERATIONS[kind], *parts) if len(parts) == 1 else folded(_OPERATIONS[kind], parts)
 
     def _branches(self, expression: sympy.Piecewise) -> Node:
         node = constant(float("nan"))

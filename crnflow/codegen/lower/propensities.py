@@ -1,6 +1,5 @@
 """The kernels of a stochastic run, over one vector of numbers, ``z``. A channel is a reaction at a site."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -8,16 +7,26 @@ import numpy as np
 import sympy
 
 from crnflow._arrays import Floats
-from crnflow.codegen.ir.expressions import INT, ONE, POINTER, ZERO, Node, apply, constant, load, select, total
+from crnflow.codegen.ir.expressions import (
+    INT,
+    ONE,
+    POINTER,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    folded,
+    load,
+    select,
+    total,
+)
 from crnflow.codegen.ir.statements import Function, If, MemoryStore, Return, Statement
 from crnflow.codegen.lower.laws import LawReader
 
 #: The slot of a kernel's table that points to ``reads``.
 READS = 1
 
-_TABLE, _Z, _FACTORS, _SUMS = (
-    Node("argument", (), POINTER, name) for name in ("table", "z", "factors", "sums")
-)
+_TABLE, _Z, _FACTORS, _SUMS = (Node("argument", (), POINTER, name) for name in ("table", "z", "by", "sums"))
 
 #: An expression of some symbols, in their order.
 Law = tuple[sympy.Expr, tuple[sympy.Symbol, ...]]
@@ -47,10 +56,8 @@ def lower_firing(channels: Sequence[tuple[sympy.Expr, dict[sympy.Symbol, int]]],
     ``z`` starts with the counts, and ``gains`` is channels × counts.
     """
     target = Node("argument", data="target")
-    reached = [
-        Node("convert", (apply(">=", target, load(_SUMS, constant(n), fixed=False)),))
-        for n in range(len(gains))
-    ]
+    before = (load(_SUMS, constant(channel), fixed=False) for channel in range(len(gains)))
+    reached = [Node("convert", (apply(">=", target, earlier),)) for earlier in before]
     new: dict[int, Node] = {}
     for slot in np.flatnonzero(gains.any(axis=0)).tolist():
         steps = [later - earlier for earlier, later in itertools.pairwise([0.0, *gains[:, slot].tolist()])]
@@ -63,11 +70,7 @@ def lower_firing(channels: Sequence[tuple[sympy.Expr, dict[sympy.Symbol, int]]],
     ]
     *sums, whole = itertools.accumulate(rates, initial=ZERO)
     signed = [*rates, *(value for slot, value in new.items() if gains[:, slot].min() < 0)]
-    negative = select(
-        functools.reduce(functools.partial(apply, "|"), (apply("<", each, ZERO) for each in signed)),
-        ONE,
-        ZERO,
-    )
+    negative = select(folded("|", (apply("<", value, ZERO) for value in signed)), ONE, ZERO)
     stores = [MemoryStore(_Z, constant(slot), value) for slot, value in new.items()]
     stores += [MemoryStore(_SUMS, constant(n), value) for n, value in enumerate([*sums, negative])]
     return Function("fire", [_TABLE, _Z, _FACTORS, _SUMS, target], [*stores, Return(whole)])

@@ -32,11 +32,8 @@ class Type(NamedTuple):
     @property
     def words(self) -> tuple[str, ...]:
         """An array is its address and its shape, and then the distance between its rows."""
-        return (
-            (self.of,)
-            if self.form == "scalar"
-            else (POINTER, *[INT] * {"vector": 1, "rows": 3}.get(self.form, 0))
-        )
+        sizes = {"vector": 1, "rows": 3}.get(self.form, 0)
+        return (self.of,) if self.form == "scalar" else (POINTER, *[INT] * sizes)
 
 
 _TYPES = {
@@ -50,8 +47,5 @@ _TYPES = {
 def types_of(owner: Any) -> dict[str, Type]:
     """Those of a dataclass's fields, or of a function's arguments and its "return". Compiled code sees no others."""
     hints = typing.get_type_hints(owner, include_extras=True).items()
-    return {
-        name: _TYPES.get(hint) or Type("record", hint)
-        for name, hint in hints
-        if hint in _TYPES or dataclasses.is_dataclass(hint)
-    }
+    seen = ((name, hint) for name, hint in hints if hint in _TYPES or dataclasses.is_dataclass(hint))
+    return {name: _TYPES.get(hint) or Type("record", hint) for name, hint in seen}

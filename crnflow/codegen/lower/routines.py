@@ -28,6 +28,7 @@ from crnflow.codegen.ir.expressions import (
     Node,
     apply,
     constant,
+    folded,
     load,
     offset,
     power,
@@ -52,15 +53,8 @@ _OPERATORS = {
     ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^", ast.LShift: "<<", ast.RShift: ">>", ast.Lt: "<", ast.LtE: "<=",
     ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
 }  # fmt: skip
-_FUNCTIONS = {
-    "min": "min",
-    "max": "max",
-    "maximum": "max",
-    "abs": "fabs",
-    "absolute": "fabs",
-    "sqrt": "sqrt",
-    "log": "log",
-}
+_FUNCTIONS = {name: name for name in ("min", "max", "sqrt", "log")}
+_FUNCTIONS |= {"maximum": "max", "abs": "fabs", "absolute": "fabs"}
 _FOLDED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, ">": operator.gt}
 
 Constants = tuple[tuple[str, int], ...]
@@ -83,10 +77,9 @@ class _Elements(NamedTuple):
 def lower_entry(routine: Callable[..., Any], constants: Constants) -> Function:
     """A function of one record, which holds the routine's arguments."""
     called, frame = _lowered(routine, constants), Node("argument", (), POINTER, "frame")
-    words = (load(frame, constant(n), each.kind) for n, each in enumerate(called.arguments))
-    return Function(
-        routine.__name__, [frame], [Return(Node("call", tuple(words), called.result, called))], called.result
-    )
+    words = (load(frame, constant(n), argument.kind) for n, argument in enumerate(called.arguments))
+    call = Node("call", tuple(words), called.result, called)
+    return Function(routine.__name__, [frame], [Return(call)], called.result)
 
 
 @functools.cache
@@ -106,10 +99,9 @@ class _Translation:
         definition = ast.parse(inspect.getsource(self._routine)).body[0]
         assert isinstance(definition, ast.FunctionDef)
         arguments: list[Node] = []
-        for name in (each.arg for each in definition.args.args):
-            words = [
-                Node("argument", (), kind, f"{name}.{n}") for n, kind in enumerate(self._types[name].words)
-            ]
+        for name in (argument.arg for argument in definition.args.args):
+            kinds = enumerate(self._types[name].words)
+            words = [Node("argument", (), kind, f"{name}.{number}") for number, kind in kinds]
             self._bind(name, _value(self._types[name], words))
             arguments += words
         self._statements(definition.body)
@@ -126,9 +118,8 @@ class _Translation:
             case ast.Expr(value):
                 self._of(value)
             case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
-                for target, kept in zip(
-                    targets, [self._kept(self._of(each)) for each in values], strict=True
-                ):
+                worked_out = [self._kept(self._of(part)) for part in values]
+                for target, kept in zip(targets, worked_out, strict=True):
                     self._assign(target, kept)
             case ast.Assign([target], value):
                 self._assign(target, self._of(value))
@@ -184,9 +175,8 @@ class _Translation:
     def _each(self, array: Any, statement: Callable[[Node], Statement]) -> None:
         length = array.words[1]
         whole = apply("&", length, constant(-LANES))
-        for start, stop, vector in (
-            [(FIRST, length, True)] if array.type.whole else [(FIRST, whole, True), (whole, length, False)]
-        ):
+        in_two = [(FIRST, whole, True), (whole, length, False)]
+        for start, stop, vector in [(FIRST, length, True)] if array.type.whole else in_two:
             counter = Node("counter", (), INT, "n")
             self._body.append(Loop(counter, start, stop, [statement(counter)], vector))
 
@@ -212,20 +202,16 @@ class _Translation:
                 return constant(not truth.data) if truth.op == "constant" else apply("not", truth)
             case ast.Compare(left, operators, others):
                 pairs = zip(operators, itertools.pairwise(map(self._of, [left, *others])), strict=True)
-                return functools.reduce(
-                    functools.partial(apply, "&"),
-                    (self._apply(_OPERATORS[type(op)], *pair) for op, pair in pairs),
-                )
+                return folded("&", (self._apply(_OPERATORS[type(op)], *pair) for op, pair in pairs))
             case ast.BoolOp(sign, [first, *rest]):
-                return self._lazily(
-                    isinstance(sign, ast.And), first, rest[0] if len(rest) == 1 else ast.BoolOp(sign, rest)
-                )
+                second = rest[0] if len(rest) == 1 else ast.BoolOp(sign, rest)
+                return self._lazily(isinstance(sign, ast.And), first, second)
             case ast.IfExp(test, chosen, otherwise):
                 if (condition := self._truth(test)).op == "constant":
                     return self._of(chosen if condition.data else otherwise)
                 return select(condition, *_alike(self._of(chosen), self._of(otherwise)))
             case ast.Call(function, arguments, keywords):
-                constants = tuple((str(each.arg), self._of(each.value).data) for each in keywords)
+                constants = tuple((str(keyword.arg), self._of(keyword.value).data) for keyword in keywords)
                 return self._call(self._of(function), [*map(self._of, arguments)], constants)
         raise self._refusal(node)
 
@@ -234,10 +220,8 @@ class _Translation:
         if isinstance(index, ast.Tuple):
             return functools.reduce(self._part, index.elts, array)
         if isinstance(index, ast.Slice):
-            start, stop = (
-                self._of(end) if end else default
-                for end, default in ((index.lower, FIRST), (index.upper, length))
-            )
+            start = self._of(index.lower) if index.lower else FIRST
+            stop = self._of(index.upper) if index.upper else length
             kind = array.type if row or not (index.lower or index.upper) else array.type._replace(whole=False)
             return _Object(kind, (offset(pointer, start * row[1] if row else start), stop - start, *row))
         at = _as(INT, self._of(index))
@@ -248,13 +232,11 @@ class _Translation:
     def _call(self, function: Any, values: list[Any], constants: Constants) -> Any:
         if isinstance(function, _Object):  # a kernel, which takes its table and each array's address
             (table,) = function.words
-            return self._kept(
-                Node("call", (load(table, FIRST, POINTER), table, *(_words(each)[0] for each in values)))
-            )
+            firsts = (_words(value)[0] for value in values)
+            return self._kept(Node("call", (load(table, FIRST, POINTER), table, *firsts)))
         if function in (len, int, float):
-            return (
-                values[0].words[1] if function is len else _as(INT if function is int else FLOAT, values[0])
-            )
+            kind = INT if function is int else FLOAT
+            return values[0].words[1] if function is len else _as(kind, values[0])
         if function in (np.sum, np.max):  # the latter only of what is not negative
             elements, found = self._elements(values[0]), self._kept(ZERO)
             self._each(
@@ -265,26 +247,25 @@ class _Translation:
             return self._apply(_FUNCTIONS[function.__name__], *values)
         called = _lowered(function, constants)
         words = (
-            _as(each.kind, word)
-            for each, word in zip(called.arguments, itertools.chain(*map(_words, values)), strict=True)
+            _as(argument.kind, word)
+            for argument, word in zip(called.arguments, itertools.chain(*map(_words, values)), strict=True)
         )
         return self._kept(Node("call", tuple(words), called.result, called))
 
     def _apply(self, op: str, *values: Any) -> Any:
-        if not all(isinstance(each, Node) for each in values):
+        if not all(isinstance(value, Node) for value in values):
             parts = [*map(self._elements, values)]
-            like = max((each.like for each in parts if each.like), key=lambda each: each.type.whole)
-            return _Elements(lambda n: self._apply(op, *(each.at(n) for each in parts)), like)
+            like = max((part.like for part in parts if part.like), key=lambda each: each.type.whole)
+            return _Elements(lambda n: self._apply(op, *(part.at(n) for part in parts)), like)
         if op == "neg":
             return -values[0]
-        if op in _FOLDED and all(each.op == "constant" for each in values):
-            return constant(_FOLDED[op](*(each.data for each in values)))
-        args = [_as(FLOAT, each) for each in values] if op in ("/", "pow", "sqrt", "log") else _alike(*values)
-        return (
-            power(*args)
-            if op == "pow"
-            else apply(op, *(_as(INT, each) if each.kind == BOOL and op in "+-*" else each for each in args))
+        if op in _FOLDED and all(value.op == "constant" for value in values):
+            return constant(_FOLDED[op](*(value.data for value in values)))
+        args = (
+            [_as(FLOAT, value) for value in values] if op in ("/", "pow", "sqrt", "log") else _alike(*values)
         )
+        counted = (_as(INT, part) if part.kind == BOOL and op in "+-*" else part for part in args)
+        return power(*args) if op == "pow" else apply(op, *counted)
 
     def _elements(self, value: Any) -> _Elements:
         if isinstance(value, _Elements):
@@ -332,12 +313,10 @@ def _known(value: Any) -> Any:
 
 def _field(record: _Object, name: str) -> Any:
     types = types_of(record.type.of)
-    first = sum(len(types[each].words) for each in itertools.takewhile(name.__ne__, types))
+    first = sum(len(types[earlier].words) for earlier in itertools.takewhile(name.__ne__, types))
     fixed = record.type.of.__dataclass_params__.frozen
-    return _value(
-        types[name],
-        [load(record.words[0], constant(first + n), kind, fixed) for n, kind in enumerate(types[name].words)],
-    )
+    kinds = enumerate(types[name].words, first)
+    return _value(types[name], [load(record.words[0], constant(at), kind, fixed) for at, kind in kinds])
 
 
 def _value(kind: Type, words: list[Node]) -> Any:
@@ -349,8 +328,8 @@ def _words(value: Any) -> tuple[Node, ...]:
 
 
 def _alike(*values: Node) -> list[Node]:
-    kinds = {each.kind for each in values}
-    return [_as(next(kind for kind in (FLOAT, INT, BOOL) if kind in kinds), each) for each in values]
+    kinds = {value.kind for value in values}
+    return [_as(next(kind for kind in (FLOAT, INT, BOOL) if kind in kinds), value) for value in values]
 
 
 def _as(kind: str, value: Node) -> Node:

@@ -102,9 +102,7 @@ def event_table(block: int, row: int) -> Table:
 def flows_by_block(declared: Declaration) -> dict[BlockKey, list[Reaction]]:
     every_node = declared.compartments.sites(1)
     stencils: dict[BlockKey, list[Reaction]] = {BlockKey(True, (), every_node): []}
-    others: dict[BlockKey, list[Reaction]] = (
-        {BlockKey(False, (), every_node): []} if declared.table_names else {}
-    )
+    others = {BlockKey(False, (), every_node): list[Reaction]()} if declared.table_names else {}
     for flow in declared.flows.values():
         is_stencil = not (others and declared.reads_tables(*flow.parts))
         group = stencils if is_stencil else others
@@ -139,14 +137,10 @@ def signature_of(declared: Declaration, groups: dict[BlockKey, list[Reaction]]) 
     indexed += [term.rate for term in declared.reduction_terms]
     indexed += [space.definition(()) for space in declared.free_spaces.values() if space.ranks]
     parameters = sorted({parameter.name for parameter in _varying_parameters(declared, indexed)})
-    reductions = tuple(
-        ReducedTable(
-            table(name),
-            reduction.how,
-            tuple((numbers[BlockKey(False, term.indices, term.sites)], term) for term in reduction.terms),
-        )
-        for name, reduction in declared.reductions.items()
-    )
+    reductions = []
+    for name, reduction in declared.reductions.items():
+        terms = tuple((numbers[BlockKey(False, term.indices, term.sites)], term) for term in reduction.terms)
+        reductions.append(ReducedTable(table(name), reduction.how, terms))
     species_tables = tuple(table(name) for name in declared.species if name in declared.table_names)
     targets = {target.rows: target.name for target in (*species_tables, *(one.table for one in reductions))}
     return KernelSignature(
@@ -159,7 +153,7 @@ def signature_of(declared: Declaration, groups: dict[BlockKey, list[Reaction]]) 
         ),
         parameter_tables=tuple(table(name, declared.parameter(name).on) for name in parameters),
         free_spaces=tuple(declared.free_spaces.values()),
-        reductions=reductions,
+        reductions=tuple(reductions),
         signed=frozenset(declared.signed),
         events=declared.event_parts,
         event_block=event_block,

@@ -47,12 +47,8 @@ class Binding:
     def __init__(self, placement: Placement, inputs: Mapping[Hashable, Input]) -> None:
         self._inputs, layout = inputs, placement.layout
         #: The parameters that follow a time series.
-        self.varying = frozenset(
-            str(name)
-            for key, each in inputs.items()
-            if each.varying and isinstance(key, str)
-            for name in placement.names(key)
-        )
+        varying = (key for key, given in inputs.items() if given.varying and isinstance(key, str))
+        self.varying = frozenset(str(name) for key in varying for name in placement.names(key))
         self._copies: dict[Hashable, list[_Copy]] = {key: [] for key in inputs}
         followers: dict[_Clock, list[_Followers]] = {}
         read = np.zeros(layout.sizes["values"], dtype=bool)
@@ -60,13 +56,8 @@ class Binding:
             for buffer, start, places, stride in destinations:
                 if buffer == "values":
                     read[start : start + len(places)] = True
-                self._copies[key].append(
-                    _Copy(
-                        buffer,
-                        slice(start, start + stride * len(places), stride),
-                        compact(inputs[key].positions[places]),
-                    )
-                )
+                target = slice(start, start + stride * len(places), stride)
+                self._copies[key].append(_Copy(buffer, target, compact(inputs[key].positions[places])))
                 for clock, group in _followers(key, inputs[key], start, places):
                     followers.setdefault(clock, []).append(group)
 
@@ -77,7 +68,7 @@ class Binding:
             feeds += self._add_series(np.frombuffer(times), stepwise, groups, read)
         self.feeds: Ints = np.array(feeds, dtype=np.int64).reshape(-1, 8)
 
-    def fill(self, numbers: Mapping[Hashable, Floats], base: Buffers | None = None, *rows: int) -> Buffers:
+    def fill(self, numbers: Mapping[Any, Floats], base: Buffers | None = None, *rows: int) -> Buffers:
         """Buffers with these inputs' numbers, and ``base`` or zero elsewhere. Both may have ``rows``."""
         buffers = {name: aligned_zeros(*rows, size) for name, size in self.sizes.items()}
         for name, buffer in (base or {}).items():
@@ -109,9 +100,8 @@ class Binding:
         """Feeds for a buffer that holds these slots of ``values``, from the same table."""
         if not len(self.feeds):
             return self.feeds
-        here, slots = np.hstack(
-            [[[], []], *([np.r_[mine], np.r_[theirs]] for mine, theirs in copies)]
-        ).astype(np.int64)
+        pairs = ([np.r_[mine], np.r_[theirs]] for mine, theirs in copies)
+        here, slots = np.hstack([[[], []], *pairs]).astype(np.int64)
         feeds = self.feeds[np.argsort(self.feeds[:, _FEED_TARGET])]
         rows = np.searchsorted(feeds[:, _FEED_TARGET], slots, side="right") - 1
         columns = slots - feeds[rows, _FEED_TARGET]
@@ -120,15 +110,11 @@ class Binding:
         opens[1:] = (np.diff(here[fed]) != 1) | (np.diff(slots[fed]) != 1) | (np.diff(rows[fed]) != 0)
         found = feeds[rows[fed[opens]]]
         found[:, _FEED_TABLE] += columns[fed[opens]]
-        found[:, _FEED_TARGET], found[:, _FEED_WIDTH] = (
-            here[fed[opens]],
-            np.diff(np.flatnonzero(opens), append=len(fed)),
-        )
+        found[:, _FEED_TARGET] = here[fed[opens]]
+        found[:, _FEED_WIDTH] = np.diff(np.flatnonzero(opens), append=len(fed))
         return found
 
-    def _add_series(
-        self, times: Floats, stepwise: bool, groups: list[_Followers], read: Any
-    ) -> list[list[int]]:
+    def _add_series(self, times: Floats, stepwise: bool, groups: list[_Followers], read: Any) -> list[Any]:
         slots = np.sort(np.concatenate([group.slots for group in groups]))
         # A feed costs more than a few columns, so one runs on through the padding between two rows.
         short = (np.diff(slots) > 1) & (np.diff(slots) <= 2 * LINE) & ~read[slots[:-1] + 1]
@@ -162,7 +148,6 @@ def _followers(key: Hashable, given: Input, start: int, places: Ints) -> list[tu
         offsets = np.flatnonzero(clock_at == number)
         sites, knots = places[offsets], np.arange(len(np.frombuffer(clock[0])))[:, None]
         if len(offsets):
-            groups.append(
-                (clock, _Followers(key, start + offsets, given.positions[sites] + stride_of[sites] * knots))
-            )
+            table = given.positions[sites] + stride_of[sites] * knots
+            groups.append((clock, _Followers(key, start + offsets, table)))
     return groups

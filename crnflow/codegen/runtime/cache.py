@@ -39,10 +39,8 @@ def write_entry(key: str, code: bytes) -> None:
             draft.write(_seal(key, code) + code)
         os.replace(draft.name, folder / f"{key}.o")
     with contextlib.suppress(OSError):  # another process may be pruning too
-        entries = sorted(
-            ((each.stat(), each.path) for each in os.scandir(folder) if each.name.endswith(".o")),
-            key=lambda each: -each[0].st_mtime,
-        )
+        files = ((file.stat(), file.path) for file in os.scandir(folder) if file.name.endswith(".o"))
+        entries = sorted(files, key=lambda entry: -entry[0].st_mtime)
         room = MOST_BYTES
         for status, path in entries:
             if (room := room - status.st_size) < 0:

@@ -32,9 +32,8 @@ def _compiled(routine: Callable[..., Any], constants: Constants) -> Callable[...
     with COMPILING, without_collecting():  # Python 3.11 fails if two threads are in its parser
         function, types = lower_entry(routine, constants), types_of(routine)
     code = compile_function(function, Effort.LIGHT, outermost=True)
-    entry = ctypes.CFUNCTYPE(
-        ctypes.c_double if function.result == FLOAT else ctypes.c_int64, ctypes.c_void_p
-    )(code.address)
+    returned = ctypes.c_double if function.result == FLOAT else ctypes.c_int64
+    entry = ctypes.CFUNCTYPE(returned, ctypes.c_void_p)(code.address)
     packing = _Packing({name: types[name] for name in inspect.getfullargspec(routine).args})
 
     def call(*arguments: Any, _keeps: Any = code) -> Any:
@@ -52,16 +51,13 @@ class _Packing:
 
     def __init__(self, types: dict[str, Type]) -> None:
         self.names, self._types = [*types], [*types.values()]
-        words = ["d" if kind == FLOAT else "Q" for each in self._types for kind in each.words]
+        words = ["d" if kind == FLOAT else "Q" for field_type in self._types for kind in field_type.words]
         self._writer = struct.Struct("".join(words))
         self._reader = struct.Struct("".join(words).replace("Q", "q"))
         self._memory = ctypes.c_int64 * len(words)
-        firsts = np.cumsum([0, *(len(each.words) for each in self._types)]).tolist()
-        self._scalars = {
-            name: first
-            for (name, each), first in zip(types.items(), firsts, strict=False)
-            if each.form == "scalar"
-        }
+        firsts = np.cumsum([0, *(len(field_type.words) for field_type in self._types)]).tolist()
+        starts = zip(types, firsts, strict=False)
+        self._scalars = {name: first for name, first in starts if types[name].form == "scalar"}
 
     def pack(self, values: Iterable[Any], changing: list[tuple[Any, Any]]) -> Any:
         words = []
@@ -73,9 +69,8 @@ class _Packing:
             elif form == "rows":
                 words += (_address(value, of), *value.shape, value.strides[0] // 8 & _BITS)
             else:
-                words.append(
-                    value.address if form == "kernel" else ctypes.addressof(_packed(value, changing))
-                )
+                is_kernel = form == "kernel"
+                words.append(value.address if is_kernel else ctypes.addressof(_packed(value, changing)))
         return self._memory.from_buffer_copy(self._writer.pack(*words))
 
     def unpack(self, memory: Any, record: Any) -> None:

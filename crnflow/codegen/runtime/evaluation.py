@@ -21,10 +21,8 @@ def array_function(
 
     Any part of the expressions may stand among the symbols.
     """
-    arguments = {
-        symbol: Node("argument", (), BOOL if symbol.is_Relational else FLOAT, f"x{number}")
-        for number, symbol in enumerate(symbols)
-    }
+    kinds = {symbol: BOOL if symbol.is_Relational else FLOAT for symbol in symbols}
+    arguments = {symbol: Node("argument", (), kinds[symbol], f"x{at}") for at, symbol in enumerate(symbols)}
     reader = LawReader(arguments.__getitem__)
     reader.assume(arguments)
     results = [*map(reader, expressions)]

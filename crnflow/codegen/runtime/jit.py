@@ -57,9 +57,8 @@ def can_compile() -> bool:
         with COMPILING:
             _compiler()
     except (ImportError, OSError, RuntimeError, AttributeError, TypeError) as error:
-        warnings.warn(
-            f"Models cannot be compiled here, so they run in NumPy, far more slowly: {error}", stacklevel=2
-        )
+        message = f"Models cannot be compiled here, so they run in NumPy, far more slowly: {error}"
+        warnings.warn(message, stacklevel=2)
         return False
     return True
 
@@ -79,17 +78,14 @@ class _Compiler:
             features = ""
         self._processor = {"cpu": llvm.get_host_cpu_name(), "features": features}
         #: All that decides the machine code, besides the text.
-        self.identity = repr(
-            [llvmlite.__version__, llvm.llvm_version_info, self._target.triple, self._processor]
-        )
+        versions = llvmlite.__version__, llvm.llvm_version_info
+        self.identity = repr([*versions, self._target.triple, self._processor])
         self.is_x86 = self._target.triple.startswith("x86_64")
         self._machines = {True: self._machine(2), False: self._machine(0)}
         self._renew_engine()
         self._stand_ins = {name: _stand_in(name) for name in LIBRARY if not llvm.address_of_symbol(name)}
-        for (
-            name,
-            callback,
-        ) in self._stand_ins.items():  # LLVM ends the process at a symbol that it cannot find
+        # LLVM ends the process at a symbol that it cannot find.
+        for name, callback in self._stand_ins.items():
             llvm.add_symbol(name, ctypes.cast(callback, ctypes.c_void_p).value)
 
     def compile(self, text: str, effort: Effort) -> MachineCode:
@@ -146,7 +142,6 @@ _compiler = functools.cache(_Compiler)
 def _stand_in(name: str) -> Any:
     from scipy.special import gamma
 
-    function = {"pow": np.power, "tgamma": gamma}.get(name) or getattr(
-        np, name.replace("a", "arc", name[0] == "a")
-    )
+    in_numpy = f"arc{name[1:]}" if name.startswith("a") else name
+    function = {"pow": np.power, "tgamma": gamma}.get(name) or getattr(np, in_numpy)
     return ctypes.CFUNCTYPE(*[ctypes.c_double] * (2 + (name == "pow")))(np.errstate(all="ignore")(function))

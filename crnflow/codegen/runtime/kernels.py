@@ -48,11 +48,8 @@ class InterpretedKernel:
         self._nests = [*map(self._interpreted, nests)]
 
     def __call__(self, *arguments: Any) -> float:
-        t, dt, scratch = (
-            np.float64(arguments[0]),
-            np.float64(arguments[1]),
-            np.zeros(self._addresses.sizes["scratch"]),
-        )
+        t, dt = np.float64(arguments[0]), np.float64(arguments[1])
+        scratch = np.zeros(self._addresses.sizes["scratch"])
         buffers = dict(zip(ARGUMENTS, arguments[2:], strict=True))
         buffers.update(graph=self._geometry, scratch=scratch, scratch_d=scratch, result=np.zeros(1))
         for nest in self._nests:
@@ -76,16 +73,11 @@ class InterpretedKernel:
             if is_read and access.table.rows == SINGLE and not access.labels:
                 return buffer, start
             at = start + offsets[pattern]
-            return buffer, int(at[0]) if len(at) == 1 else compact(
-                at
-            )  # single numbers are quicker than arrays
+            return buffer, int(at[0]) if len(at) == 1 else compact(at)  # numbers are quicker than arrays
 
         reads = dict.fromkeys(reads_of(nest.stores))
         arguments = {access: Node("argument", data=f"x{number}") for number, access in enumerate(reads)}
         copy = rewriter(lambda node: arguments[node.data] if node.op == "read" else None)
         text = numpy_expressions([copy(store.value) for store in nest.stores], [T, DT, *arguments.values()])
-        return _InterpretedNest(
-            defined(text, "evaluate"),
-            [slots(access, is_read=True) for access in reads],
-            [(slots(store.target), store.how) for store in nest.stores],
-        )
+        targets = [(slots(store.target), store.how) for store in nest.stores]
+        return _InterpretedNest(defined(text, "evaluate"), [slots(read, True) for read in reads], targets)

@@ -1,6 +1,6 @@
 """The slot of each number that a kernel touches, and from those the places of its Jacobian's entries."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,15 +87,11 @@ class Addresses:
             found = found * layout.length(axis) + _at(position, points)
         return found
 
-    def jacobian_places(
-        self, nests: Sequence[Nest], entries: Sequence[list[JacobianEntry]]
-    ) -> JacobianPlaces:
+    def jacobian_places(self, nests: list[Nest], entries: list[list[JacobianEntry]]) -> JacobianPlaces:
         """A derivative by a reduction or a sum is carried on to what that reads, by the chain rule."""
         size, empty = self.sizes["jacobian"], np.zeros((3, 0), dtype=np.int64)
         products = [empty]
-        found: dict[Table | None, list[Ints]] = {
-            None: [empty]
-        }  # slots, rows and columns, by their table in "scratch"
+        found: dict[Table | None, list[Ints]] = {None: [empty]}  # slots, rows, columns; by table in "scratch"
         for (domain, _), own in zip(nests, entries, strict=True):
             alike: dict[tuple[Any, ...], list[JacobianEntry]] = {}
             for entry in own:
@@ -131,9 +127,8 @@ def _chained(outer: Ints, inner: Ints, first: int) -> tuple[Ints, Ints]:
     left = np.repeat(np.arange(len(counts)), counts)
     right = np.arange(len(left)) + np.repeat(starts - np.cumsum(counts) + counts, counts)
     slots = first + np.arange(len(left))
-    return np.array([slots, outer[1, left], inner[2, right]]), np.array(
-        [slots, outer[0, left], inner[0, right]]
-    )
+    places = np.array([slots, outer[1, left], inner[2, right]])
+    return places, np.array([slots, outer[0, left], inner[0, right]])
 
 
 def _at(position: Position, points: dict[str | None, Ints]) -> Any:

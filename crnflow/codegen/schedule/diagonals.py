@@ -27,9 +27,8 @@ def find_diagonals(nodes: Ints, node_count: int) -> tuple[list[Diagonal], Ints]:
         return [], np.arange(count)
     lowest = nodes.min(axis=0)
     offsets = nodes - lowest
-    sample = (
-        offsets if count <= _SAMPLE else offsets[:, np.random.default_rng(0).integers(count, size=_SAMPLE)]
-    )
+    sampled = slice(None) if count <= _SAMPLE else np.random.default_rng(0).integers(count, size=_SAMPLE)
+    sample = offsets[:, sampled]
     candidates, counts = np.unique(sample, axis=1, return_counts=True)
     common = counts * count / sample.shape[1] > 0.8 * _LEAST_SHARE * node_count
     diagonals, loose = [], np.ones(count, dtype=bool)
@@ -45,8 +44,7 @@ def find_diagonals(nodes: Ints, node_count: int) -> tuple[list[Diagonal], Ints]:
 
 def compact(slots: Ints) -> slice | Ints:
     """A slice where the slots are consecutive, which NumPy copies much faster."""
-    if len(slots) == 1 or (
-        len(slots) and slots[-1] - slots[0] == len(slots) - 1 and (np.diff(slots) == 1).all()
-    ):
+    spans_all = len(slots) and slots[-1] - slots[0] == len(slots) - 1
+    if spans_all and (len(slots) == 1 or (np.diff(slots) == 1).all()):
         return slice(int(slots[0]), int(slots[-1]) + 1)
     return slots

@@ -11,31 +11,23 @@ def with_fused_initialisation(nests: list[Nest], signature: KernelSignature) -> 
     found = [Nest(domain, [*stores]) for domain, stores in nests]
     accesses = [nest.accesses for nest in found]
     for number, start in enumerate(found):
-        if (
-            start.domain.block is not None
-            or len({store.target for store in start.stores if store.how == "set"}) > 1
-        ):
-            continue
-        first, *checks = start.stores
-        for user, own in zip(found[number + 1 :], accesses[number + 1 :], strict=True):
-            if touching := [access for access in own if access[:2] == first.target[:2]]:
-                store = next((store for store in user.stores if store.target == touching[0]), None)
-                if (
-                    store
-                    and store.how != "set"
-                    and len(touching) == 1
-                    and _covers(user.domain, store.target, signature)
-                ):
-                    value = (
-                        _at(first.value, store.target) + store.value if store.how == "sum" else store.value
-                    )
-                    user.stores[user.stores.index(store)] = Store(store.target, value, "set")
-                    user.stores.extend(
-                        check._replace(value=_at(check.value, store.target)) for check in checks
-                    )
-                    start.stores.clear()
-                break
+        if start.domain.block is None and not any(store.how == "set" for store in start.stores[1:]):
+            table, later = start.stores[0].target[:2], range(number + 1, len(found))
+            user = next((at for at in later if any(access[:2] == table for access in accesses[at])), None)
+            if user is not None and sum(access[:2] == table for access in accesses[user]) == 1:
+                _fuse(start, found[user], signature)
     return [nest for nest in found if nest.stores]
+
+
+def _fuse(start: Nest, user: Nest, signature: KernelSignature) -> None:
+    first, *checks = start.stores
+    for at, (target, value, how) in enumerate(user.stores[:]):
+        if target[:2] == first.target[:2] and how != "set" and _covers(user.domain, target, signature):
+            user.stores[at] = Store(
+                target, _at(first.value, target) + value if how == "sum" else value, "set"
+            )
+            user.stores.extend(check._replace(value=_at(check.value, target)) for check in checks)
+            start.stores.clear()
 
 
 def _covers(domain: LoopDomain, access: Access, signature: KernelSignature) -> bool:

@@ -46,19 +46,13 @@ class BufferLayout(Region):
         self._declared, self._families = declared, [family_at(key.indices, key.sites) for key in groups]
         rows = {species.name: row for row, species in enumerate(signature.species)}
         clamps = {(rows[name], node): key for (name, node), key in declared.held.items() if name in rows}
-        super().__init__(
-            signature,
-            1 / declared.compartments.volumes,
-            [key.sites.nodes for key in groups if key.is_stencil],
-            np.array([*clamps], dtype=np.int64).reshape(-1, 2).T,
-        )
+        sites = [key.sites.nodes for key in groups if key.is_stencil]
+        held = np.array([*clamps], dtype=np.int64).reshape(-1, 2).T
+        super().__init__(signature, 1 / declared.compartments.volumes, sites, held)
         self._species = {table.name: table for table in (*signature.species, *signature.species_tables)}
         self._parameters = {table.name: table for table in (*signature.scalars, *signature.parameter_tables)}
-        self._rates = {
-            flow.name: rate_table(number, flow)
-            for number, block in enumerate(signature.blocks)
-            for flow in block.flows
-        }
+        flows = ((number, flow) for number, block in enumerate(signature.blocks) for flow in block.flows)
+        self._rates = {flow.name: rate_table(number, flow) for number, flow in flows}
         self._rows: dict[tuple[int, tuple[str, ...], Extent], Ints] = {}
         self.species = tuple(self._species)
         if signature.has_tables:
@@ -67,7 +61,7 @@ class BufferLayout(Region):
         self.inputs: dict[Hashable, list[Destination]] = {name: [] for name in declared.parameters}
         self._add_inputs()
         for slot, ((_, node), key) in zip(self.held[:, 1].tolist(), clamps.items(), strict=True):
-            self._add(key, Destination("values", slot, np.array([node]) if key in rows else _ONLY))
+            self._add(key, "values", slot, np.array([node]) if key in rows else _ONLY)
         for (species, node), key in declared.held.items():
             if species not in rows:
                 self._add_clamp(species, node, key)
@@ -75,14 +69,12 @@ class BufferLayout(Region):
     def shape(self, table: Table) -> tuple[int, ...]:
         """Its rows, and then its axes."""
         kind, of = table.rows
-        if kind in ("nodes", "edges"):
-            rows = self._declared.compartments.count(kind)  # type: ignore[arg-type]
+        if kind == "nodes" or kind == "edges":
+            rows = self._declared.compartments.count(kind)
+        elif kind == "sites":
+            rows = len(self._families[of].sites)
         else:
-            rows = (
-                1
-                if kind == "single"
-                else len(self._families[of].sites if kind == "sites" else self._declared.supports[of])
-            )
+            rows = 1 if kind == "single" else len(self._declared.supports[of])
         return rows, *map(self.length, table.axes)
 
     def length(self, axis: str | Table) -> int:
@@ -97,11 +89,8 @@ class BufferLayout(Region):
 
     def site_rows(self, block: int) -> Ints:
         """For each of a block's sites, its row in a table of that block."""
-        return (
-            self.slots[block]
-            if self.signature.is_stencil(block)
-            else np.arange(len(self._families[block].sites))
-        )
+        count = len(self._families[block].sites)
+        return self.slots[block] if self.signature.is_stencil(block) else np.arange(count)
 
     def rows(self, block: int, indices: tuple[str, ...], extent: Extent) -> Ints:
         """For each of a block's sites, the row at some of its indices in the tables with that extent."""
@@ -166,7 +155,7 @@ class BufferLayout(Region):
         every = np.arange(self.sizes["state"])
         parts = [
             self.state_slots,
-            *(self.view(table.name, every).T for table in self.signature.species_tables),
+            *(self.view(name, every).T for name in self.species[len(self.state_slots) :]),
         ]
         if all(part.shape[1] == self.node_count for part in parts):
             return np.vstack(parts)
@@ -180,61 +169,51 @@ class BufferLayout(Region):
 
         rates = [table for table in self._rates.values() if not self.signature.is_stencil(table.rows.of)]
         for buffer, tables in (("state", self.signature.species_tables), ("rates", rates)):
-            short = [
-                table
-                for table in tables
-                if not table.axes or (buffer == "state" and self.shape(table)[0] == 1)
-            ]
+            short = [one for one in tables if not one.axes or (buffer == "state" and self.shape(one)[0] == 1)]
             place(buffer, short)
             self.unlabelled[buffer] = self.sizes[buffer]
             place(buffer, (table for table in tables if table not in short))
         place("values", self.signature.parameter_tables)
         check_room(self.sizes["state"] + self.sizes["values"], "The model")
 
-    def _add(self, key: Hashable, *destinations: Destination) -> None:
-        self.inputs.setdefault(key, []).extend(destinations)
+    def _add(self, key: Hashable, buffer: str, start: int, places: Ints, stride: int = 1) -> None:
+        self.inputs.setdefault(key, []).append(Destination(buffer, start, places, stride))
 
     def _add_inputs(self) -> None:
-        declared, every = self._declared, self.sites[0][0]
+        declared, signature, every = self._declared, self.signature, self.sites[0][0]
         for table in self.signature.species:
-            self._add(table.name, Destination("state", self.start("state", table), every))
+            self._add(table.name, "state", self.start("state", table), every)
         for table in self.signature.scalars:
-            self._add(table.name, Destination("values", self.start("values", table), _ONLY))
+            self._add(table.name, "values", self.start("values", table), _ONLY)
         for number, block in enumerate(self.signature.blocks):
             spans = [*self.spans(number)] if block.fields else []
             for field in block.fields:
                 start = self.start("values", field)
                 places = declared.places(self._families[number], Reference(field.name, field.via))
-                self._add(
-                    field.name,
-                    *(Destination("values", start + first, places[sites]) for first, sites in spans),
-                )
-        for buffer, tables in (
-            ("state", self.signature.species_tables),
-            ("values", self.signature.parameter_tables),
-        ):
+                for first, sites in spans:
+                    self._add(field.name, "values", start + first, places[sites])
+        for buffer, tables in {
+            "state": signature.species_tables,
+            "values": signature.parameter_tables,
+        }.items():
             for table in tables:
                 start, aliases = self.start(buffer, table), declared.aliases_of.get(table.name, ())
                 for alias in aliases:
-                    self._add(
-                        alias,
-                        Destination(
-                            buffer, start + declared.flat_label(declared.aliases[alias]), every, len(aliases)
-                        ),
-                    )
+                    label = declared.flat_label(declared.aliases[alias])
+                    self._add(alias, buffer, start + label, every, len(aliases))
                 if not aliases:
-                    self._add(table.name, Destination(buffer, start, np.arange(self.length(table))))
+                    self._add(table.name, buffer, start, np.arange(self.length(table)))
 
     def _add_clamp(self, species: str, node: int, key: Hashable) -> None:
         """Of all of a species' labels, or of one. Its values go to the end of ``values``."""
         name, places = clamped_places(self._declared, species, node)
         first = self.sizes["values"]
         if key != species:
-            self._add(key, Destination("values", first, np.arange(len(places))))
+            self._add(key, "values", first, np.arange(len(places)))
         elif species in self._declared.aliases:
-            self._add(key, Destination("values", first, np.array([node])))
+            self._add(key, "values", first, np.array([node]))
         else:
-            self._add(name, Destination("values", first, places))
+            self._add(name, "values", first, places)
         slots = self.row(name).start + places, first + np.arange(len(places))
         self.held = np.vstack([self.held, np.column_stack(slots)])
         self.sizes["values"] += len(places)

@@ -63,11 +63,8 @@ class NestedLoops:
         copy = self._copier({})
         for store in self._stores:
             self._hoist(store.value, copy, statements)
-        sums = {
-            store.target: Node("variable", data=f"{self._name}_sum{number}")
-            for number, store in enumerate(self._stores)
-            if not self._is_moved(store.target)
-        }
+        still = (store.target for store in self._stores if not self._is_moved(store.target))
+        sums = {target: Node("variable", data=f"{self._name}_sum{at}") for at, target in enumerate(still)}
         statements += [Assign(variable, ZERO) for variable in sums.values()]
         start, stop = self._range(self._inner)
         middle = start + apply("&", apply("max", stop - start, FIRST), constant(-_LANES))
@@ -75,10 +72,7 @@ class NestedLoops:
         for first, last, vector in parts:
             self._counters[self._inner] = counter = Node("counter", (), INT, "label")
             statements.append(Loop(counter, first, last, self._body(sums), vector, lanes=_LANES))
-        return [
-            *statements,
-            *(self._store(Store(target, variable), variable) for target, variable in sums.items()),
-        ]
+        return statements + [self._store(Store(target, total), total) for target, total in sums.items()]
 
     def _hoist(self, node: Node, copy: Callable[[Node], Node], statements: list[Statement]) -> None:
         if node in self._hoisted or not (node.args or node.op == "read"):
@@ -95,18 +89,16 @@ class NestedLoops:
     def _is_varying(self, node: Node) -> bool:
         if node not in self._varies:
             is_read = node.op == "read"
-            self._varies[node] = (
-                self._is_moved(node.data) if is_read else any(map(self._is_varying, node.args))
-            )
+            parts = map(self._is_varying, node.args)
+            self._varies[node] = self._is_moved(node.data) if is_read else any(parts)
         return self._varies[node]
 
     def _body(self, sums: dict[Access, Node]) -> list[Statement]:
         copy = self._copier(self._hoisted)
+        values = ((store, sums.get(store.target), copy(store.value)) for store in self._stores)
         return [
-            Assign(sums[store.target], copy(store.value), "+")
-            if store.target in sums
-            else self._store(store, copy(store.value))
-            for store in self._stores
+            Assign(total, value, "+") if total else self._store(store, value)
+            for store, total, value in values
         ]
 
     def _store(self, store: Store, value: Node) -> Statement:
@@ -130,9 +122,8 @@ class NestedLoops:
             return base, self._at(access.labels[0])
         row = self._site if access.row == SITE else FIRST
         if isinstance(access.row, tuple):
-            rows = self._lookup.number(
-                "rows", self._domain.block, access.row, access.table.rows, kind=POINTER
-            )
+            key = "rows", self._domain.block, access.row, access.table.rows
+            rows = self._lookup.number(*key, kind=POINTER)
             row = load(rows, self._site, INT)
         last = FIRST
         for position, axis in zip(access.labels, access.table.axes, strict=True):

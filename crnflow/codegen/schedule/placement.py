@@ -44,12 +44,7 @@ class UnrolledPlacement(Placement):
     def __init__(self, declared: Declaration, unrolling: Unrolling, layout: BufferLayout) -> None:
         super().__init__(unrolling.declared, layout)
         self._declared, self._unrolling = declared, unrolling
-        keys: list[Hashable] = [
-            VOLUME,
-            *declared.aliased(declared.species),
-            *declared.parameters,
-            *declared.clamps,
-        ]
+        keys: list[Hashable] = [VOLUME, *declared.initial_values, *declared.parameters, *declared.clamps]
         self.destinations = {key: self._destinations_of(key) for key in keys}
 
     def inputs(self, given: dict[Hashable, Input]) -> dict[Hashable, Input]:
@@ -68,9 +63,8 @@ class UnrolledPlacement(Placement):
         sites = self._declared.flows[flow].sites
         chosen = sites.nodes[0] if flow in self._declared.reductions else slice(None)
         variants = self._unrolling.names.get(flow, [flow])
-        slots = [
-            self.layout.rate_slots(name)[chosen] if name else np.full(len(sites), -1) for name in variants
-        ]
+        missing = np.full(len(sites), -1)
+        slots = [self.layout.rate_slots(name)[chosen] if name else missing for name in variants]
         return np.column_stack(slots).ravel()
 
     def _destinations_of(self, key: Hashable) -> list[Destination]:

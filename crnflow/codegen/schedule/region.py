@@ -62,20 +62,14 @@ class Region:
         self.node_count = count = len(per_volume)
         one_site = count == len(sites) == 1 and not signature.has_tables
         self.stride = 1 if one_site else padded(count)
-        self._parts = [
-            ([Diagonal((0,), np.arange(count))], np.zeros(0, dtype=np.int64)),
-            *(find_diagonals(each, count) for each in sites[1:]),
-        ]
-        self._distances = sorted(
-            {0, 1, *(each for found, _ in self._parts for one in found for each in one.offsets)}
-        )
+        self._parts = [([Diagonal((0,), np.arange(count))], np.zeros(0, dtype=np.int64))]
+        self._parts += [find_diagonals(nodes, count) for nodes in sites[1:]]
+        offsets = [[diagonal.offsets for diagonal in found] for found, _ in self._parts]
+        self._distances = sorted({0, 1}.union(*(own for block in offsets for own in block)))
         self.margin = 0 if one_site else self._distances[-1] + -self._distances[-1] % LINE
         self._free = np.bincount(held[1], minlength=count) < max(1, len(signature.species))
         self.pattern = StencilPattern(
-            tuple(
-                tuple(tuple(map(self._distances.index, each.offsets)) for each in found)
-                for found, _ in self._parts
-            ),
+            tuple(tuple(tuple(map(self._distances.index, own)) for own in block) for block in offsets),
             tuple(bool(len(loose)) for _, loose in self._parts),
             not self._free.all(),
             one_site or bool(per_volume.min() == per_volume.max()),
@@ -88,9 +82,8 @@ class Region:
         #: How much of "state" and of "rates" lies before any labels.
         self.unlabelled = dict(self.sizes)
         #: For each clamp: its slot in ``state`` and its slot in ``values``.
-        self.held: Ints = np.column_stack(
-            [self.margin + held[0] * self.stride + held[1], np.arange(first_clamp, self.sizes["values"])]
-        )
+        in_state = self.margin + held[0] * self.stride + held[1]
+        self.held: Ints = np.column_stack([in_state, np.arange(first_clamp, self.sizes["values"])])
 
     def _place_tables(self) -> None:
         signature, margin, stride = self.signature, self.margin, self.stride
@@ -109,18 +102,16 @@ class Region:
             rates = place("rates", [rate_table(number, flow) for flow in block.flows], rates, width)
         floors = place("limits", [Table(species.name) for species in every_species], 0, 1)
         place("limits", [Table(space.name, NODES) for space in signature.free_spaces], floors, stride)
-        masks = [
-            mask_table(block, n) for block, (found, _) in enumerate(self._parts) for n in range(len(found))
-        ]
+        counts = enumerate(map(len, self.pattern.diagonals))
+        masks = [mask_table(block, diagonal) for block, count in counts for diagonal in range(count)]
         place("graph", [PER_VOLUME, FREE, *masks], margin, stride + margin)
         self.sizes = {"state": states + -states % LANES + 2 * margin, "values": values, "rates": rates}
 
     def by_species(self, states: Any) -> Any:
         """A view of states as ... × species × nodes."""
         rows = states[..., self.margin : self.margin + len(self.signature.species) * self.stride]
-        return rows.reshape(*states.shape[:-1], len(self.signature.species), self.stride)[
-            ..., : self.node_count
-        ]
+        padded_rows = rows.reshape(*states.shape[:-1], len(self.signature.species), self.stride)
+        return padded_rows[..., : self.node_count]
 
     @cached_property
     def state_slots(self) -> Ints:
@@ -130,7 +121,7 @@ class Region:
     @cached_property
     def slots(self) -> list[Ints]:
         """For each block, where in a row each site lies."""
-        found = [np.empty(each.shape[1], dtype=np.int64) for each in self.sites]
+        found = [np.empty(nodes.shape[1], dtype=np.int64) for nodes in self.sites]
         for slots, (diagonals, loose) in zip(found, self._parts, strict=True):
             for number, diagonal in enumerate(diagonals):
                 nodes = np.flatnonzero(diagonal.sites >= 0)
@@ -143,10 +134,8 @@ class Region:
         diagonals, loose = self._parts[block]
         for number, diagonal in enumerate(diagonals):
             nodes = np.flatnonzero(diagonal.sites >= 0)
-            yield (
-                number * self.stride + int(nodes[0]),
-                diagonal.sites[nodes].repeat(np.diff(nodes, append=nodes[-1] + 1)),
-            )
+            sites = diagonal.sites[nodes].repeat(np.diff(nodes, append=nodes[-1] + 1))
+            yield number * self.stride + int(nodes[0]), sites
         if len(loose):
             yield len(diagonals) * self.stride, loose
 
@@ -162,10 +151,8 @@ class Region:
             case ("loose", block):
                 return len(self._parts[block][1])
             case ("loose nodes", block, index):  # where they start in ``lists``
-                sizes = [
-                    len(nodes) * len(loose) for nodes, (_, loose) in zip(self.sites, self._parts, strict=True)
-                ]
-                return sum(sizes[:block]) + index * len(self._parts[block][1])
+                sizes = [len(self.sites[earlier]) * len(self._parts[earlier][1]) for earlier in range(block)]
+                return sum(sizes) + index * len(self._parts[block][1])
             case ("stretches",):
                 return len(self._stretches)
             case ("first stretch",):
@@ -177,7 +164,11 @@ class Region:
     @cached_property
     def geometry(self) -> Floats:
         """Rows, each after a margin: one over each volume, whether a node is free to change, and each diagonal's mask."""
-        rows = [self.per_volume, self._free, *(each.sites >= 0 for found, _ in self._parts for each in found)]
+        rows = [
+            self.per_volume,
+            self._free,
+            *(diagonal.sites >= 0 for found, _ in self._parts for diagonal in found),
+        ]
         table = np.zeros((len(rows), self.margin + self.stride))
         table[:, self.margin : self.margin + self.node_count] = rows
         return table.ravel()
@@ -202,14 +193,12 @@ class Region:
         """
         count = self.node_count
         inside = np.arange(count + -count % LANES) < count
-        for diagonal in (each for found, _ in self._parts for each in found):
+        for diagonal in (diagonal for found, _ in self._parts for diagonal in found):
             for distance in set(diagonal.offsets):
                 inside[:distance] = False
                 inside[distance:count] &= diagonal.sites[: count - distance] >= 0
-        edges = np.flatnonzero(
-            np.diff(inside.reshape(-1, LANES).all(axis=1), prepend=False, append=False)
-        ).reshape(-1, 2)
-        interiors = np.vstack(
-            [LANES * edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_INTERIOR], [[len(inside)] * 2]]
-        )
+        vectors = inside.reshape(-1, LANES).all(axis=1)
+        edges = np.flatnonzero(np.diff(vectors, prepend=False, append=False)).reshape(-1, 2)
+        long = edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_INTERIOR]
+        interiors = np.vstack([LANES * long, [[len(inside)] * 2]])
         return np.column_stack([np.r_[0, interiors[:-1, 1]], interiors]).astype(np.int64)

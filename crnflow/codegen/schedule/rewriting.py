@@ -47,19 +47,16 @@ class Simplifier:
 
     def is_cheap(self, node: Node) -> bool:
         """Whether it is only multiples of what is read."""
-        return all(
-            (term.args[1] if self._is_multiple(term) else term).op == "load"
-            for _, term in _signed_terms([node])
-        )
+        terms = (term for _, term in _signed_terms([node]))
+        return all((term.args[1] if self._is_multiple(term) else term).op == "load" for term in terms)
 
     def _simplified(self, node: Node, *args: Node) -> Node:
         if node.op == "*" and args[1].op == "*" and args[0] not in self._varying and args[1] in self._varying:
             # A factor that is the same at all sites goes to a product's front, where it often leaves the loop.
             return self._made_of(node, self._simplified(node, args[0], args[1].args[0]), args[1].args[1])
         if node.op in ("+", "-") and all(map(self._is_multiple, args)) and args[0].args[0] is args[1].args[0]:
-            return self._made_of(
-                args[0], args[0].args[0], self._made_of(node, args[0].args[1], args[1].args[1])
-            )
+            inner = self._made_of(node, args[0].args[1], args[1].args[1])
+            return self._made_of(args[0], args[0].args[0], inner)
         return self._made_of(node, *args)
 
     def _is_multiple(self, node: Node) -> bool:
@@ -72,7 +69,7 @@ class Simplifier:
         key = like.op, like.kind, like.data, *args
         if (made := self._made.get(key)) is None:
             made = self._made[key] = Node(like.op, args, like.kind, like.data)
-            if any(each in self._varying or each.op == "counter" for each in args):
+            if any(part in self._varying or part.op == "counter" for part in args):
                 self._varying.add(made)
         return made
 

@@ -30,9 +30,11 @@ from crnflow.codegen.schedule.rewriting import Place, Simplifier
 
 _MOST_COPIED = 600  # operations; a longer loop gains too little from a second copy without masks
 
+_Start = Callable[[str, Table], int]  # of a table in a buffer
+
 
 def schedule(
-    name: str, nests: Sequence[Nest], region: Region, start: Callable[[str, Table], int], holds_clamps: bool
+    name: str, nests: Sequence[Nest], region: Region, start: _Start, holds_clamps: bool
 ) -> tuple[Function, list[LookupKey]]:
     """The kernel for all regions with this one's pattern, and the keys that it looks up.
 
@@ -51,9 +53,7 @@ def schedule(
 
 
 class _Fusion:
-    def __init__(
-        self, region: Region, lookup: Lookup, start: Callable[[str, Table], int], holds_clamps: bool
-    ) -> None:
+    def __init__(self, region: Region, lookup: Lookup, start: _Start, holds_clamps: bool) -> None:
         self._pattern, self._blocks = region.pattern, region.signature.blocks
         self._lookup, self._start, self._holds_clamps = lookup, start, holds_clamps
         self._simplifier = Simplifier()
@@ -63,26 +63,20 @@ class _Fusion:
         body: list[Statement] = []
         if self._pattern.one_site:  # nothing varies, so nothing is simplified: such a kernel is often long
             copy = rewriter(lambda node: load(*self._fixed(node.data)) if node.op == "read" else None)
-            body += [
-                self._store(store, self._fixed, copy(store.value)) for nest in nests for store in nest.stores
-            ]
+            stores = (store for nest in nests for store in nest.stores)
+            body += [self._store(store, self._fixed, copy(store.value)) for store in stores]
         elif nests:
             body.append(self._over_nodes(nests))
             body += [self._over_loose(nest) for nest in nests if self._pattern.loose[nest.domain.block or 0]]
-        return body + [
-            MemoryStore(*self._fixed(target), value, adds=True) for target, value in self._sums.items()
-        ]
+        return body + [MemoryStore(*self._fixed(at), value, adds=True) for at, value in self._sums.items()]
 
     def _over_nodes(self, nests: Sequence[Nest]) -> Loop:
         number, lookup = Node("counter", (), INT, "stretch"), self._lookup
         row = lookup.number("first stretch") + constant(3) * number
         first, middle, last = (load(lookup.lists, row + constant(column), INT) for column in range(3))
-        size = sum(
-            len(self._pattern.diagonals[domain.block or 0]) * _operations(stores) for domain, stores in nests
-        )
-        stretches = (
-            [(first, middle, True), (middle, last, False)] if size <= _MOST_COPIED else [(first, last, True)]
-        )
+        size = sum(len(self._pattern.diagonals[at.block or 0]) * _operations(stores) for at, stores in nests)
+        in_two = [(first, middle, True), (middle, last, False)]
+        stretches = in_two if size <= _MOST_COPIED else [(first, last, True)]
         inner = []
         for begin, end, masked in stretches:
             node = Node("counter", (), INT, "node")
@@ -106,9 +100,8 @@ class _Fusion:
                     lags = distance == 1 and not self._simplifier.is_cheap(views[0](store.value))
                     view = views[0 if lags else distance]
                     value, opens = view(store.value), is_species and store.how == "set"
-                    if masked and not (
-                        opens and value.op == "load"
-                    ):  # what is copied from the padding is zero
+                    is_copy = opens and value.op == "load"  # which is zero in the padding
+                    if masked and not is_copy:
                         value = _outside_sign(functools.partial(select, view(mask), otherwise=ZERO), value)
                     if opens:
                         opened[table] = value
@@ -117,9 +110,8 @@ class _Fusion:
                     else:
                         others.append(self._store(store, places[0], value))
         for number, (table, terms) in enumerate(lagged.items()):
-            gathered.setdefault(table, []).append(
-                _outside_sign(functools.partial(_lag, number), total(terms))
-            )
+            lag = _outside_sign(functools.partial(_lag, number), total(terms))
+            gathered.setdefault(table, []).append(lag)
         lookup, results = self._lookup, list[Statement]()
         for table, value in opened.items():
             value += self._simplifier.collected(gathered.get(table, []))
@@ -149,9 +141,8 @@ class _Fusion:
         def place(access: Access) -> tuple[Node, Node]:
             table = lookup.table(access.buffer, access.table)
             if access.row == SITE:
-                return offset(
-                    table, constant(len(self._pattern.diagonals[block])) * lookup.number("stride")
-                ), site
+                diagonals = constant(len(self._pattern.diagonals[block]))
+                return offset(table, diagonals * lookup.number("stride")), site
             nodes = offset(lookup.lists, lookup.number("loose nodes", block, self._index(block, access)))
             return table, load(nodes, site, INT)
 
@@ -172,9 +163,8 @@ class _Fusion:
         if target.buffer == "result":
             return Assign(RESULT, value, "+")
         if target.table.rows == SINGLE:
-            return Assign(
-                self._sums.setdefault(target, Node("variable", data=f"sum_{len(self._sums)}")), value, "+"
-            )
+            variable = self._sums.setdefault(target, Node("variable", data=f"sum_{len(self._sums)}"))
+            return Assign(variable, value, "+")
         return MemoryStore(*place(target), value, store.how == "sum")
 
     def _fixed(self, access: Access) -> tuple[Node, Node]:

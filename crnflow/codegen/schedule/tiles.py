@@ -7,6 +7,7 @@ A change spreads by one site in each stage of a step. So a tile with a halo of e
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
@@ -93,9 +94,7 @@ def _grow(neighbours: "scipy.sparse.csr_array", cuts: Ints) -> tuple[int, Ints]:
     return len(rings) - 1, np.sort(np.concatenate(rings))
 
 
-def _tile(
-    layout: BufferLayout, finders: list["scipy.sparse.csr_array"], own: range, halo: Ints, borders: Ints
-) -> Tile:
+def _tile(layout: BufferLayout, finders: list[Any], own: range, halo: Ints, borders: Ints) -> Tile:
     before = int(np.searchsorted(halo, own.start))
     nodes = np.concatenate([halo[:before], np.arange(own.start, own.stop), halo[before:]])
     chosen, sites = [], []
@@ -106,9 +105,8 @@ def _tile(
         sites.append(positions[:, inside.all(axis=0)])
     held_rows, held_nodes = np.divmod(layout.held[:, 0] - layout.margin, layout.stride)
     positions, inside = _positions(nodes, held_nodes)
-    region = Region(
-        layout.signature, layout.per_volume[nodes], sites, np.array([held_rows, positions])[:, inside]
-    )
+    held = np.array([held_rows, positions])[:, inside]
+    region = Region(layout.signature, layout.per_volume[nodes], sites, held)
 
     scalars = np.arange(len(layout.signature.scalars))
     values = [*_runs(scalars, scalars), *_runs(region.held[:, 1], layout.held[inside, 1])]
@@ -120,14 +118,12 @@ def _tile(
             values += _runs(region.start("values", field) + here, layout.start("values", field) + there)
         mine = (sites[number][0, order] >= before) & (sites[number][0, order] < before + len(own))
         for table in (rate_table(number, flow) for flow in block.flows):
-            rates += _runs(
-                region.start("rates", table) + here[mine], layout.start("rates", table) + there[mine]
-            )
+            starts = region.start("rates", table), layout.start("rates", table)
+            rates += _runs(starts[0] + here[mine], starts[1] + there[mine])
 
     def states(some: Ints) -> Copies:
-        return _runs(
-            region.state_slots[:, np.searchsorted(nodes, some)].ravel(), layout.state_slots[:, some].ravel()
-        )
+        here = region.state_slots[:, np.searchsorted(nodes, some)]
+        return _runs(here.ravel(), layout.state_slots[:, some].ravel())
 
     exported = borders[slice(*np.searchsorted(borders, [own.start, own.stop]))]
     owned = {"state": states(nodes[before : before + len(own)]), "rates": rates}
@@ -139,9 +135,7 @@ def _runs(here: Ints, there: Ints) -> Copies:
     starts = np.flatnonzero((np.diff(here, prepend=-2) != 1) | (np.diff(there, prepend=-2) != 1))
     if len(starts) > max(_MOST_RUNS, len(here) // 1000):
         return [(here, there)]
-    runs = zip(
-        here[starts].tolist(), there[starts].tolist(), np.diff(starts, append=len(here)).tolist(), strict=True
-    )
+    runs = np.column_stack([here[starts], there[starts], np.diff(starts, append=len(here))]).tolist()
     return [(slice(mine, mine + length), slice(theirs, theirs + length)) for mine, theirs, length in runs]
 
 

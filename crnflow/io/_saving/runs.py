@@ -55,9 +55,11 @@ def _pack_state(state: State | None) -> dict[str, Any] | None:
 def _unpack_state(packed: dict[str, Any] | None) -> State | None:
     if packed is None:
         return None
-    inputs = {kind: {key: unpack_input(given) for key, given in packed[kind].items()} for kind in _INPUTS}
+    inputs: dict[str, Any] = {
+        kind: {key: unpack_input(given) for key, given in packed[kind].items()} for kind in _INPUTS
+    }
     memories = tuple(
         EventMemory(holds, tuple(Waiting(*entry) for entry in waiting))
         for holds, waiting in packed["memories"]
     )
-    return State(**packed | inputs | {"memories": memories})
+    return dataclasses.replace(State(**packed), **inputs, memories=memories)

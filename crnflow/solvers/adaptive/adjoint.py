@@ -52,19 +52,21 @@ class AdjointSweep:
         slack: float,
     ) -> None:
         self._solve, self._problem, self._weights = solve, solve.problem, weights
-        model, native, forward = (
-            solve.problem.model,
-            solve.problem.native,
-            first_copy(solve.problem.equations),
-        )
+        model, native = solve.problem.model, solve.problem.native
+        forward = first_copy(solve.problem.equations)
         size, self._summed = forward.size, has_sums(weights)
         kind = KernelKind(stepped=False, rated=self._summed, transform=Transform.ADJOINT, wrt=wrt)
         by_state, by_all = model.kernel(replace(kind, wrt=frozenset()), native), model.kernel(kind, native)
         self._adjoint = AdjointEquations(
-            by_state, by_all, solve.tape, aligned_zeros(forward.width - size) if self._summed else NOTHING,
-            aligned_zeros(len(forward.values)), np.zeros(len(forward.forcing.table)), aligned_rows(3, forward.width),
+            by_state,
+            by_all,
+            solve.tape,
+            aligned_zeros(forward.width - size) if self._summed else NOTHING,
+            aligned_zeros(len(forward.values)),
+            np.zeros(len(forward.forcing.table)),
+            aligned_rows(3, forward.width),
             np.zeros(size),
-        )  # fmt: skip
+        )
         self._equations = replace(forward, width=size, adjoint=self._adjoint)
         self._times = np.append(solve.problem.times[: len(states) - 1], solve.problem.times[solve.rows - 1])
         self._jumps = weights["states"].copy() if "states" in weights else np.zeros(states.shape)
@@ -72,14 +74,11 @@ class AdjointSweep:
             kernel = model.kernel(replace(kind, rated=True), native)
             self._jumps += pull_rates(self._equations, kernel, self._times, states, weights["fluxes"], native)
         relative = max(slack * solve.problem.control.relative, _TIGHTEST)
-        absolute = (
-            _FLOOR
-            * relative
-            * self._largest_term(states, scales)
-            / np.maximum(np.abs(states).max(axis=0), scales)
-        )
+        sizes = np.maximum(np.abs(states).max(axis=0), scales)
+        absolute = _FLOOR * relative * self._largest_term(states, scales) / sizes
         self._control = replace(solve.problem.control, relative=relative, absolute=absolute)
-        self._integrator = Integrator(solve.problem, np.zeros(size), -self._times[-1], backward=True)
+        backward = replace(solve.problem, equations=self._equations, control=self._control)
+        self._integrator = Integrator(backward, np.zeros(size), -self._times[-1], backward=True)
         self._moments, self._registers, self._row = solve.jumps[:], Registers(), len(states) - 1
         if solve.was_stiff and self._control.implicit_cost == 1.0:
             self._integrator.change_method()
@@ -89,14 +88,8 @@ class AdjointSweep:
         """If the run ``rests``, its last state is a steady one."""
         solve, adjoint, now = self._solve, self._adjoint, self._times[-1]
         if rests:
-            pull_to_rest(
-                self._problem.model,
-                self._equations,
-                now,
-                self._last_state,
-                self._jumps[-1],
-                self._problem.native,
-            )
+            model, native = self._problem.model, self._problem.native
+            pull_to_rest(model, self._equations, now, self._last_state, self._jumps[-1], native)
         weighted = self._times[self._jumps.any(axis=1) | self._summed]
         restarts = self._arrive(now)
         for stage, snapshot in solve.checkpoints.backward(solve.take_again):
@@ -123,10 +116,9 @@ class AdjointSweep:
         found = self._solve.found[: len(states)]
         for name, first in (("state_sums", states.shape[1]), ("flux_sums", 2 * states.shape[1])):
             if (weights := self._weights.get(name)) is not None:
-                terms.append(
-                    np.abs(weights[:-1] * np.diff(found[:, first : first + weights.shape[1]], axis=0))
-                )
-        return max(float(each.max(initial=0)) for each in terms) or 1e-6 * float(scales.max(initial=1))
+                integrals = np.diff(found[:, first : first + weights.shape[1]], axis=0)
+                terms.append(np.abs(weights[:-1] * integrals))
+        return max(float(term.max(initial=0)) for term in terms) or 1e-6 * float(scales.max(initial=1))
 
     def _go_back(self, start: float, stop: float, restarts: bool) -> None:
         integrator, progress = self._integrator, self._integrator.progress
@@ -140,14 +132,7 @@ class AdjointSweep:
             return
         while True:
             run = runnable(sweep_back, self._problem.native, **integrator.method)
-            outcome = run(
-                self._equations,
-                self._control,
-                integrator.linear,
-                progress,
-                integrator.work,
-                integrator.budget,
-            )
+            outcome = run(integrator.system, progress, integrator.work, integrator.budget)
             if outcome == StepStatus.FINISHED:
                 return
             integrator.act_on(outcome)
@@ -161,9 +146,8 @@ class AdjointSweep:
             self._row -= 1
             for name, first in (("state_sums", 0), ("flux_sums", size)):
                 if (weights := self._weights.get(name)) is not None:
-                    adjoint.sums_bar[first : first + weights.shape[1]] = (
-                        weights[self._row] if self._row >= 0 else 0.0
-                    )
+                    weight = weights[self._row] if self._row >= 0 else 0.0
+                    adjoint.sums_bar[first : first + weights.shape[1]] = weight
         self._pull_forcing(t)
         while self._moments and self._moments[-1].time >= t:
             sums_bar = adjoint.sums_bar if self._summed else np.zeros(self._problem.equations.width - size)

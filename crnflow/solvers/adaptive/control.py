@@ -6,6 +6,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.solvers._equations import RateEquations, evaluate, evaluate_adjoint
+from crnflow.solvers.adaptive.linear import LinearSolver
 
 #: The first rows of a run's work array. Each method has its own after them.
 Y, WEIGHTS, SLOPE, TRIAL, SPARE, OWN = range(6)
@@ -21,6 +22,13 @@ class ErrorControl:
     implicit_cost: float  # about how many explicit steps an implicit one costs
     has_corners: bool  # whether a law may switch with the state, and not only an event's condition
     settles_from: int  # if not 0, the run ends at the first row after this one that repeats the row before it
+
+
+@dataclass(frozen=True)
+class OdeSystem:
+    equations: RateEquations
+    control: ErrorControl
+    linear: LinearSolver
 
 
 @dataclass

@@ -4,7 +4,6 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.solvers._equations import RateEquations
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
     OWN,
@@ -13,6 +12,7 @@ from crnflow.solvers.adaptive.control import (
     TRIAL,
     WEIGHTS,
     ErrorControl,
+    OdeSystem,
     StepperState,
     Y,
     move_on,
@@ -36,15 +36,9 @@ _D1, _D3, _D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763
 _D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
 
 
-def explicit_step(
-    equations: RateEquations,
-    control: ErrorControl,
-    progress: StepperState,
-    work: VectorRows,
-    *,
-    backward: bool,
-) -> bool:
+def explicit_step(system: OdeSystem, progress: StepperState, work: VectorRows, *, backward: bool) -> bool:
     """Whether it took one. The slope at the start is in ``SLOPE``, and so is that at the end."""
+    equations, control = system.equations, system.control
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
     last = work[SLOPE]
     k[1][:] = last
@@ -55,13 +49,8 @@ def explicit_step(
             if number < 4:  # most rows would be read for nothing
                 stage[:] = y + h * (a[0] * k[1] + a[1] * k[number - 1])
             else:
-                stage[:] = y + h * (
-                    a[0] * k[1]
-                    + a[1] * k[2]
-                    + a[2] * k[3]
-                    + a[3] * k[min(4, number - 1)]
-                    + a[4] * k[number - 1]
-                )
+                fourth, fifth = k[min(4, number - 1)], k[number - 1]
+                stage[:] = y + h * (a[0] * k[1] + a[1] * k[2] + a[2] * k[3] + a[3] * fourth + a[4] * fifth)
             slope_at(equations, progress, _NODES[number - 2] * h, stage, k[number], backward=backward)
         new[:] = y + h * (_B1 * k[1] + _B3 * k[3] + _B4 * k[4] + _B5 * k[5] + _B6 * k[6])
         slope_at(equations, progress, h, new, last, backward=backward)
@@ -71,14 +60,12 @@ def explicit_step(
         )
         factor = 0.9 / max(error, 1e-10) ** 0.2 if error < 1e4 else 0.1  # also where it has no value
         if error <= 1.0:
-            progress.step = max(
-                h * min(factor, 1.0 if failures else 8.0), progress.step if h < progress.step else 0.0
-            )
+            grown = h * min(factor, 1.0 if failures else 8.0)
+            progress.step = max(grown, progress.step if h < progress.step else 0.0)
             y[:] = new
             move_on(progress, h)
-            if (
-                control.implicit_cost == 1.0 or progress.steps % 4 == 0
-            ):  # on a large graph the test counts too
+            # On a large graph the test counts too.
+            if control.implicit_cost == 1.0 or progress.steps % 4 == 0:
                 _test_stiffness(control, progress, work)
             return True
         progress.step = h * factor
@@ -103,12 +90,9 @@ def explicit_terms(progress: StepperState, work: VectorRows, terms: VectorRows) 
     h, size, k = progress.taken, len(terms[0]), work[OWN - 1 :]
     terms[0][:] = work[Y, :size]
     terms[1][:] = h * work[SLOPE, :size]
-    terms[5][:] = h * (
-        _B1 * k[1, :size] + _B3 * k[3, :size] + _B4 * k[4, :size] + _B5 * k[5, :size] + _B6 * k[6, :size]
-    )
-    terms[4][:] = _D7 * terms[1] + h * (
-        _D1 * k[1, :size] + _D3 * k[3, :size] + _D4 * k[4, :size] + _D5 * k[5, :size] + _D6 * k[6, :size]
-    )
+    k1, k3, k4, k5, k6 = k[1, :size], k[3, :size], k[4, :size], k[5, :size], k[6, :size]
+    terms[5][:] = h * (_B1 * k1 + _B3 * k3 + _B4 * k4 + _B5 * k5 + _B6 * k6)
+    terms[4][:] = _D7 * terms[1] + h * (_D1 * k1 + _D3 * k3 + _D4 * k4 + _D5 * k5 + _D6 * k6)
     terms[3][:] = 2.0 * (terms[4] - terms[5]) + h * k[1, :size] + terms[1]
     terms[2][:] = terms[3] - terms[4] - terms[5] + terms[1]
     terms[5][:] = 0.0

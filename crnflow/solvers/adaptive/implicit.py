@@ -10,7 +10,6 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
-from crnflow.solvers._equations import RateEquations
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
     OWN,
@@ -18,7 +17,7 @@ from crnflow.solvers.adaptive.control import (
     SPARE,
     TRIAL,
     WEIGHTS,
-    ErrorControl,
+    OdeSystem,
     StepperState,
     Y,
     move_on,
@@ -27,7 +26,7 @@ from crnflow.solvers.adaptive.control import (
     step_to_take,
     time_at,
 )
-from crnflow.solvers.adaptive.linear import LinearSolver, factorise, solve
+from crnflow.solvers.adaptive.linear import factorise, solve
 
 _HIGHEST = 5
 _HISTORY, _PREDICTED = OWN - 1, OWN + _HIGHEST  # row j of each is at this plus j, but for y
@@ -42,7 +41,7 @@ def _weights(order: int) -> list[float]:
     return [*(product / product[1]).tolist(), *[0.0] * (_HIGHEST - order)]
 
 
-_SHARES = tuple(each for order in range(1, _HIGHEST + 1) for each in _weights(order))
+_SHARES = tuple(weight for order in range(1, _HIGHEST + 1) for weight in _weights(order))
 _FACTORIALS = tuple(float(math.factorial(order)) for order in range(_HIGHEST + 1))
 
 
@@ -54,16 +53,10 @@ def start_implicit(progress: StepperState, work: VectorRows) -> None:
 
 
 def implicit_step(
-    equations: RateEquations,
-    control: ErrorControl,
-    linear: LinearSolver,
-    progress: StepperState,
-    work: VectorRows,
-    *,
-    krylov: bool,
-    backward: bool,
+    system: OdeSystem, progress: StepperState, work: VectorRows, *, krylov: bool, backward: bool
 ) -> bool:
     """Whether it took one."""
+    equations, control = system.equations, system.control
     y, weights, correction = work[Y], work[WEIGHTS], work[_CORRECTION]
     weights[:] = 1.0 / (control.absolute + control.relative * np.abs(y))
     for failures in range(MOST_FAILURES):
@@ -71,10 +64,7 @@ def implicit_step(
         shares = _SHARES[(order - 1) * (_HIGHEST + 1) :]
         _predict(progress, work, h)
         allowed = (order + 1) / shares[0]  # the correction that an error of one tolerance needs
-        error = (
-            _correct(equations, linear, progress, work, shares[0], allowed, krylov=krylov, backward=backward)
-            / allowed
-        )
+        error = _correct(system, progress, work, shares[0], krylov=krylov, backward=backward) / allowed
         if 0.0 <= error <= 1.0:
             for row in range(order + 1):
                 work[_HISTORY + row if row else Y][:] = work[_PREDICTED + row] + shares[row] * correction
@@ -85,11 +75,8 @@ def implicit_step(
                 _choose_order(progress, work, error)
             elif progress.wait == 1:
                 work[_EARLIER][:] = correction
-            slow = (
-                progress.order > 1
-                and 3.0 * h < control.implicit_cost * progress.stable_step
-                and control.implicit_cost > 1.0
-            )
+            is_short = 3.0 * h < control.implicit_cost * progress.stable_step
+            slow = progress.order > 1 and is_short and control.implicit_cost > 1.0
             progress.doubts = progress.doubts + 1 if slow else 0
             return True
         progress.wait = order + 1
@@ -133,17 +120,10 @@ def _predict(progress: StepperState, work: VectorRows, h: float) -> None:
 
 
 def _correct(
-    equations: RateEquations,
-    linear: LinearSolver,
-    progress: StepperState,
-    work: VectorRows,
-    share: float,
-    allowed: float,
-    *,
-    krylov: bool,
-    backward: bool,
+    system: OdeSystem, progress: StepperState, work: VectorRows, share: float, *, krylov: bool, backward: bool
 ) -> float:
     """The norm of the correction that makes step × slope agree with the history, or -1 if none is found."""
+    equations, linear, allowed = system.equations, system.linear, (progress.order + 1) / share
     trial, change, correction = work[TRIAL], work[SPARE], work[_CORRECTION]
     weights, h = work[WEIGHTS], progress.taken
     enough, before = 0.5 * allowed / (progress.order + 2), 0.0
@@ -151,27 +131,18 @@ def _correct(
     for iteration in range(4):
         trial[:] = work[_PREDICTED] + share * correction
         slope_at(equations, progress, h, trial, change, backward=backward)
-        if iteration == 0 and (
-            progress.age >= 20 or abs(share * h - progress.factorised) > 0.2 * progress.factorised
-        ):
+        is_stale = progress.age >= 20 or abs(share * h - progress.factorised) > 0.2 * progress.factorised
+        if iteration == 0 and is_stale:
             progress.age, progress.factorised, progress.contraction = 0, share * h, 0.7
-            t, point = (
-                -time_at(progress, h) if backward else time_at(progress, h),
-                equations.adjoint.tape.state if backward else trial,
-            )
+            t = -time_at(progress, h) if backward else time_at(progress, h)
+            point = equations.adjoint.tape.state if backward else trial
             if not factorise(linear, t, equations.values, point, share * h):
                 break
         change[:] = h * change - work[_PREDICTED + 1] - correction
-        for copy in range(
-            equations.copies
-        ):  # a sensitivity has the same matrix, but for a part that lags an iteration
-            if not solve(
-                linear,
-                change[copy * equations.width :],
-                weights[copy * equations.width :],
-                0.03 * enough,
-                krylov=krylov,
-            ):
+        # A sensitivity has the same matrix, but for a part that lags an iteration.
+        for copy in range(equations.copies):
+            first = copy * equations.width
+            if not solve(linear, change[first:], weights[first:], 0.03 * enough, krylov=krylov):
                 return -1.0
         correction[:] += change
         size = norm(change, weights)

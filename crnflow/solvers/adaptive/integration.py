@@ -15,10 +15,10 @@ from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
 from crnflow.solvers._state import EventMemory
 from crnflow.solvers._tape import NO_TAPE, TERMS, Tape
 from crnflow.solvers.adaptive import explicit, implicit
-from crnflow.solvers.adaptive.control import ErrorControl, StepperState, Y
+from crnflow.solvers.adaptive.control import ErrorControl, OdeSystem, StepperState, Y
 from crnflow.solvers.adaptive.linear import LinearSolver, SparsityPattern
 from crnflow.solvers.adaptive.sparsity import linear_of
-from crnflow.solvers.adaptive.time_loop import StepStatus, integrate
+from crnflow.solvers.adaptive.time_loop import StepStatus, Stops, integrate
 from crnflow.solvers.events.maps import Registers, SaltationMatrix
 from crnflow.solvers.events.queue import (
     LOGGED,
@@ -39,15 +39,8 @@ _ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs mo
 
 _NONE = np.zeros(0, dtype=np.int64)
 #: A model that is not stiff never has its Jacobian generated.
-_NO_LINEAR = LinearSolver(
-    UNUSED,
-    SparsityPattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, np.zeros((0, 3), dtype=np.int64)),
-    NOTHING,
-    NOTHING,
-    NOTHING,
-    NO_ROWS,
-    [],
-)
+_NO_PATTERN = SparsityPattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, _NONE.reshape(0, 3))
+_NO_LINEAR = LinearSolver(UNUSED, _NO_PATTERN, NOTHING, NOTHING, NOTHING, NO_ROWS, [])
 _NO_EVENTS = EventTable(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
 _NO_FINDER = RootFinder(UNUSED, UNUSED, False, False, NO_ROWS, NO_ROWS, NOTHING)
 _NO_QUEUE = EventQueue(NOTHING, NOTHING, _NONE, NO_ROWS, np.zeros((0, LOGGED)))
@@ -83,26 +76,26 @@ class Integrator:
         self._problem, self._backward = problem, backward
         self.work, self.progress = aligned_rows(_ROWS, len(y)), StepperState(origin=start, end=start)
         self.work[Y] = y
-        self.stiff, self.linear = False, _NO_LINEAR
+        self.stiff, self.system = False, OdeSystem(problem.equations, problem.control, _NO_LINEAR)
         self.budget = max(1, _WORK_PER_CALL // (len(y) + 20))
 
     @property
     def method(self) -> dict[str, bool]:
-        return {"implicit": self.stiff, "krylov": self.stiff and not self.linear.pattern.complete}
+        return {"implicit": self.stiff, "krylov": self.stiff and not self.system.linear.pattern.complete}
 
     def change_method(self) -> None:
         progress = self.progress
         progress.patience *= 4 if self.stiff else 1  # so that it does not change back and forth
         progress.started = progress.doubts = progress.steps = 0
         self.stiff, progress.step = not self.stiff, 0.0
-        if self.linear is _NO_LINEAR:
-            self.linear = linear_of(self._problem.model, self._problem.native, self._backward)
+        if self.system.linear is _NO_LINEAR:
+            linear = linear_of(self._problem.model, self._problem.native, self._backward)
+            self.system = replace(self.system, linear=linear)
 
     def act_on(self, outcome: int) -> None:
         if outcome == StepStatus.CHATTERS or (outcome == StepStatus.STALLED and self.stiff):
-            raise Stalled(
-                self.progress.origin + self.progress.elapsed, self.work[Y], outcome == StepStatus.CHATTERS
-            )
+            time = self.progress.origin + self.progress.elapsed
+            raise Stalled(time, self.work[Y], outcome == StepStatus.CHATTERS)
         if outcome in (StepStatus.STALLED, StepStatus.OTHER_METHOD):
             self.change_method()
 
@@ -120,6 +113,7 @@ class ForwardSolve(Integrator):
         if model.declared.events:
             self._events = event_table_of(model, problem.native)
             self._queue = new_queue(model, self._events, begin, room, problem.memory)
+        self._stops = Stops(problem.times, problem.knots, finder, self._events)
         self.found = np.empty((len(problem.times), len(start)))
         self.jumps: list[SaltationMatrix] = []
         self.tape, self.checkpoints = NO_TAPE, Checkpoints[Any](self.work.size + 2 * self._queue.held.size)
@@ -127,7 +121,7 @@ class ForwardSolve(Integrator):
         self._saltation = None
         if (taped or equations.copies > 1) and finder is not _NO_FINDER and has_jumps(model):
             self._saltation = Saltation(
-                model, first_copy(equations), self._events, begin, problem.native, in_laws=True
+                model, first_copy(equations), self._events, begin, problem.native, False
             )
             self._registers, self.progress.pauses = Registers(equations.copies - 1), 1
 
@@ -165,30 +159,18 @@ class ForwardSolve(Integrator):
             self.take_again(stage, stage + 1, snapshot)
 
     def _snapshot(self) -> Any:
-        return (
-            self.work.copy(),
-            copy.copy(self.progress),
-            self.stiff,
-            _copy_of(self._queue, self._queue.queued),
-        )
+        queue = _copy_of(self._queue, self._queue.queued)
+        return self.work.copy(), copy.copy(self.progress), self.stiff, queue
 
     def _advance(self) -> bool:
         """To the end, or until the tape is full. Returns whether it was the end."""
         problem, progress, queue = self.problem, self.progress, self._queue
         progress.taped, progress.factorised = 0, 0.0  # a stage must not depend on earlier factors
         while not self.taped or self._make_room():
-            run = runnable(
-                integrate,
-                problem.native,
-                **self.method,
-                watched=self._finder is not _NO_FINDER,
-                taped=self.taped,
-            )
+            watched = self._finder is not _NO_FINDER
+            run = runnable(integrate, problem.native, **self.method, watched=watched, taped=self.taped)
             budget = min(self.budget, len(self.tape.steps) - progress.taped) if self.taped else self.budget
-            outcome = run(
-                problem.equations, problem.control, self.linear, self._finder, self._events, queue, progress,
-                self.work, problem.knots, problem.times, self.found, self.tape, budget,
-            )  # fmt: skip
+            outcome = run(self.system, self._stops, queue, progress, self.work, self.found, self.tape, budget)
             if outcome == StepStatus.FINISHED:
                 return True
             if outcome == StepStatus.MOMENT:
@@ -211,20 +193,15 @@ class ForwardSolve(Integrator):
         if jump.maps and self.taped:
             self.jumps.append(jump)
         elif jump.maps:
-            self._registers.push(
-                jump, *(each.reshape(equations.copies, -1)[1:] for each in (equations.values, y))
-            )
+            values_dot, y_dot = (part.reshape(equations.copies, -1)[1:] for part in (equations.values, y))
+            self._registers.push(jump, values_dot, y_dot)
 
     def _make_room(self) -> bool:
         used, old = self.progress.taped, self.tape
         if used == len(old.steps) < self._most_taped:
             count, size = min(self._most_taped, max(_FIRST_TAPE, 4 * used)), self.problem.equations.size
-            self.tape = Tape(
-                np.empty((count, 4)),
-                np.empty((TERMS * count, size)),
-                np.zeros(3, dtype=np.int64),
-                *np.zeros((2, size)),
-            )
+            steps, terms = np.empty((count, 4)), np.empty((TERMS * count, size))
+            self.tape = Tape(steps, terms, np.zeros(3, dtype=np.int64), np.zeros(size), np.zeros(size))
             if used:
                 self.tape.steps[:used], self.tape.terms[: TERMS * used] = old.steps, old.terms
         return used < len(self.tape.steps)
@@ -234,9 +211,8 @@ def solve_through(problem: OdeProblem, start: Floats, taped: bool = False) -> Fo
     """The finished run."""
     finder, model = _NO_FINDER, problem.model
     if model.switches.may_switch:
-        finder = root_finder_of(
-            model, problem.varying, problem.native, problem.equations.values, len(start), in_laws=True
-        )
+        values = problem.equations.values
+        finder = root_finder_of(model, problem.varying, problem.native, values, len(start), in_laws=True)
         finder = finder if finder.has_time or finder.has_state or model.declared.events else _NO_FINDER
     rooms = iter(_ROOMS)
     while True:

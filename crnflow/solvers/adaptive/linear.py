@@ -50,9 +50,8 @@ def assemble(linear: LinearSolver, t: float, values: Floats, y: Floats, scale: f
         slopes[pattern.products[n, 0]] = slopes[pattern.products[n, 1]] * slopes[pattern.products[n, 2]]
     matrix[:] = 0.0
     if not COMPILED:
-        np.add.at(
-            matrix, pattern.places, np.nan_to_num(scale * slopes[pattern.slots], posinf=0.0, neginf=0.0)
-        )
+        entries = np.nan_to_num(scale * slopes[pattern.slots], posinf=0.0, neginf=0.0)
+        np.add.at(matrix, pattern.places, entries)
         return
     for n in range(len(pattern.slots)):
         entry = scale * slopes[pattern.slots[n]]

@@ -21,9 +21,7 @@ _AT_REST = 1e-8
 _MOST_DENSE = 150
 
 
-def jacobian_at(
-    linear: LinearSolver, t: float, values: Floats, state: Floats, native: bool
-) -> tuple[Any, Any, Floats]:
+def jacobian_at(linear: LinearSolver, t: float, values: Floats, state: Floats, native: bool) -> Any:
     """The rows, columns and values of its entries, by slots in the state."""
     pattern = linear.pattern
     runnable(assemble, native)(linear, t, values, state, 1.0)
@@ -39,9 +37,8 @@ def push_to_rest(model: CompiledModel, equations: RateEquations, t: float, y: Fl
         runnable(evaluate, native)(equations, t, t, y, rates)
         change = solve(length * rates.reshape(equations.copies, -1)[1:, : equations.size].T).T
         copies += change
-        if (
-            np.abs(change).max(axis=1) <= _AT_REST * np.abs(copies).max(axis=1) + 1e-14 * np.abs(y).max()
-        ).all():
+        allowed = _AT_REST * np.abs(copies).max(axis=1) + 1e-14 * np.abs(y).max()
+        if (np.abs(change).max(axis=1) <= allowed).all():
             return
 
 
@@ -60,10 +57,9 @@ def pull_to_rest(
 
 def _add_gradient(equations: RateEquations, t: float, state: Floats, weights: Floats) -> None:
     adjoint, values = equations.adjoint, equations.values
-    adjoint.by_all(
-        t, 0.0, values, state, adjoint.scratch[0], adjoint.scratch[2], adjoint.values_bar, weights, values
-    )
-    apply_clamps_adjoint(adjoint.scratch[0], adjoint.values_bar, equations.forcing.held)
+    pulled, rates_bar = adjoint.scratch[0], adjoint.scratch[2]
+    adjoint.by_all(t, 0.0, values, state, pulled, rates_bar, adjoint.values_bar, weights, values)
+    apply_clamps_adjoint(pulled, adjoint.values_bar, equations.forcing.held)
 
 
 def _steps(

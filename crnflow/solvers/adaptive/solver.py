@@ -39,18 +39,12 @@ class ErrorControlled(Solver):
             doses = [time for event in setup.model.declared.events.values() for time in event.times]
             last = max([setup.times[-2], *doses, *setup.binding.knots])
             self._times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
-        self._unknowns = sum(len(each.positions) for each in setup.model.declared.species.values())
+        self._unknowns = sum(len(given.positions) for given in setup.model.declared.species.values())
         self._tolerances = Tolerances(setup, self._model, self._unknowns)
         self._latest: tuple[Buffers, Result] | None = None
         self.rounding = SLACK * self._tolerances.rtol
 
-    def forward(
-        self,
-        buffers: Buffers,
-        wanted: Collection[str],
-        bounds: Bounds | None = None,
-        traced: bool = False,
-    ) -> Result:
+    def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         latest, rows = self._latest, {name: buffer[None] for name, buffer in buffers.items()}
         if latest and latest[0] is buffers and set(wanted) == {"fluxes"}:
             result = replace(latest[1], records={"states": latest[1].records["states"]})
@@ -68,27 +62,25 @@ class ErrorControlled(Solver):
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
         # At the inputs' own sizes, a sensitivity is about as large as the state, and its tolerances fit.
         sizes = self._relative_sizes(directions, buffers)[:, None]
-        rows = {name: np.vstack([each, directions[name] / sizes]) for name, each in buffers.items()}
+        rows = {name: np.vstack([buffer, directions[name] / sizes]) for name, buffer in buffers.items()}
         found, _ = self._solve(rows, wanted, None)
         if "fluxes" in wanted:
             found["fluxes"] = self._fluxes(rows, found["states"])
-        return {name: sizes[:, None] * each[1:] for name, each in found.items()}
+        return {name: sizes[:, None] * record[1:] for name, record in found.items()}
 
     def backward(self, buffers: Buffers, trace: Any, weights: Records, wrt: frozenset[str]) -> Buffers:
         from crnflow.solvers.adaptive.adjoint import AdjointSweep
 
         solve, size = trace, self._layout.sizes["state"]
         if not solve or (has_sums(weights) and solve.problem.equations.width == size):
-            _, solve = self._solve(
-                {name: each[None] for name, each in buffers.items()}, weights, None, taped=True
-            )
+            rows = {name: buffer[None] for name, buffer in buffers.items()}
+            _, solve = self._solve(rows, weights, None, taped=True)
         scales = np.ones(size)
         self._layout.spread(self.setup.bounds.scales, scales)
         slack = _ADJOINT_SLACK if self.setup.options.rtol is None else 1.0
         try:
-            return AdjointSweep(
-                solve, self._rows(solve)[:, :size].copy(), weights, wrt, scales, slack
-            ).gradient(self._rests)
+            sweep = AdjointSweep(solve, self._rows(solve)[:, :size].copy(), weights, wrt, scales, slack)
+            return sweep.gradient(self._rests)
         except Stalled as stalled:
             raise SimulationError(
                 f"At time {-stalled.time:.9g} the adjoint's error can no longer be controlled. The run may be too "
@@ -119,13 +111,13 @@ class ErrorControlled(Solver):
         if not (self._unknowns or summed or taped or setup.model.declared.events):
             return {"states": np.zeros((copies, len(setup.times), size))}, None
         compensated = self._tolerances.is_below_rounding
-        equations = equations_of(self._model, setup.binding, buffers, self.native, summed, compensated)
-        start = (
-            np.pad(buffers["state"], ((0, 0), (0, equations.width - size))) if summed else buffers["state"]
-        ).ravel()
-        errors = self._tolerances.absolute_errors(
-            equations, start, self._times[: len(setup.times)], self.native
+        equations = equations_of(
+            self._model, setup.binding, buffers, self.native, rated=summed, compensated=compensated
         )
+        start = buffers["state"].ravel()
+        if summed:
+            start = np.pad(buffers["state"], ((0, 0), (0, equations.width - size))).ravel()
+        errors = self._tolerances.absolute_errors(equations, start, self._times, self.native)
         try:
             solve = self._integrate(buffers, equations, start, errors, taped)
         except Stalled as stalled:
@@ -139,17 +131,16 @@ class ErrorControlled(Solver):
         if self._rests and solve.rows == len(self._times):
             raise self._stall(self._times[-1], ys[-1])
         if self._rests and copies > 1:
-            push_to_rest(
-                solve.problem.model, solve.problem.equations, self._times[solve.rows - 1], ys[-1], self.native
-            )
+            time = self._times[solve.rows - 1]
+            push_to_rest(solve.problem.model, solve.problem.equations, time, ys[-1], self.native)
         ys = ys.reshape(len(ys), copies, -1).swapaxes(0, 1)
         found = {"states": ys[..., :size]}
         if summed:
             sums = np.diff(ys[..., size:], axis=1, append=ys[:, -1:, size:])
-            found |= {
-                "state_sums": sums[..., :size],
-                "flux_sums": sums[..., size:][..., : layout.sizes["rates"]],
-            }
+            found["state_sums"], found["flux_sums"] = (
+                sums[..., :size],
+                sums[..., size : size + layout.sizes["rates"]],
+            )
         if bounds and self._unknowns:
             self._tolerances.check(found["states"][0], bounds, errors)
         return found, solve
@@ -160,16 +151,8 @@ class ErrorControlled(Solver):
         """If a law switches back and forth without end, the run is done again with a ramp in place of each jump."""
         setup, tolerances = self.setup, self._tolerances
         control = tolerances.control(equations, errors, self._rests)
-        problem = OdeProblem(
-            self._model,
-            equations,
-            control,
-            self._knots(),
-            self._times,
-            setup.binding.varying,
-            self.native,
-            setup.memory(),
-        )
+        times, varying = (self._knots(), self._times), setup.binding.varying
+        problem = OdeProblem(self._model, equations, control, *times, varying, self.native, setup.memory())
         try:
             return solve_through(problem, start, taped)
         except Stalled as stalled:
@@ -180,9 +163,8 @@ class ErrorControlled(Solver):
         moved = control.absolute[equations.width :]
         moved[:] = np.maximum(moved, 0.1 * _WIDE_RAMP * setup.bounds.scales.max())
         model = compiled_model(with_ramps(self._model.declared, float(setup.bounds.scales.min()), width))
-        equations = equations_of(
-            model, setup.binding, buffers, self.native, rated=equations.width > equations.size
-        )
+        summed = equations.width > equations.size
+        equations = equations_of(model, setup.binding, buffers, self.native, rated=summed)
         return solve_through(replace(problem, model=model, equations=equations), start, taped)
 
     def _resolve_traces(
@@ -190,19 +172,15 @@ class ErrorControlled(Solver):
     ) -> ForwardSolve:
         """A second try, for species that are far scarcer than their default tolerance, and than the rates' rounding."""
         summed = len(start) > buffers["state"].size
-        equations = equations_of(
-            self._model, self.setup.binding, buffers, self.native, summed, compensated=True
-        )
+        kind = {"rated": summed, "compensated": True}
+        equations = equations_of(self._model, self.setup.binding, buffers, self.native, **kind)
         try:
             return self._integrate(buffers, equations, start, _DEEPER * errors, taped)
         except Stalled:
             if isinstance(first, Stalled):
                 raise self._stall(first.time, first.y) from None
-        warnings.warn(
-            "A species stays so scarce that its values are no larger than their errors. To follow it, pass atol.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        message = "A species stays so scarce that its values are no larger than their errors. Pass atol."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
         return first
 
     def _with_probe(self, buffers: Buffers) -> Buffers:
@@ -210,15 +188,14 @@ class ErrorControlled(Solver):
         slots = self._model.cached(_timed_slots)
         if buffers["values"][0, slots].all():
             return buffers
-        probed = {name: np.vstack([each, 0 * each]) for name, each in buffers.items()}
+        probed = {name: np.vstack([buffer, 0 * buffer]) for name, buffer in buffers.items()}
         probed["values"][1, slots] = np.linspace(1, 1.7, len(slots)) * (buffers["values"][0, slots] == 0)
         return probed
 
     def _rows(self, solve: ForwardSolve) -> Floats:
         """y at the requested times."""
-        return (
-            solve.found[[*range(len(self.setup.times) - 1), solve.rows - 1]] if self._rests else solve.found
-        )
+        rows = [*range(len(self.setup.times) - 1), solve.rows - 1] if self._rests else slice(None)
+        return solve.found[rows]
 
     def _knots(self) -> Floats:
         """The times at which an input jumps or bends, and the last."""
@@ -233,9 +210,7 @@ class ErrorControlled(Solver):
                 "It may oscillate, or grow without bound."
             )
         if not self._unknowns:
-            return SimulationError(
-                f"At time {time:.9g} an expression has no finite value, and so no average."
-            )
+            return SimulationError(f"At time {time:.9g} an expression has no finite value, nor an average.")
         row = np.argmax(np.log1p(layout.peaks(np.abs(y))) - np.log1p(self.setup.bounds.scales))
         values = layout.view(layout.species[row], y)
         place, label = np.unravel_index(np.abs(values).argmax(), values.shape)
@@ -258,7 +233,6 @@ def _timed_slots(model: CompiledModel) -> Ints:
     for family in (*declared.flows.values(), *declared.reduction_terms) if is_timed else ():
         if Reference(TIME) in references(*declared.with_reductions(family.rate)):
             parameters = (read for read in references(family.rate) if read.name in declared.parameters)
-            slots += [
-                np.ravel(model.layout.value_slots(family, read)) for read in parameters if not read.labels
-            ]
+            plain = (parameter for parameter in parameters if not parameter.labels)
+            slots += [np.ravel(model.layout.value_slots(family, parameter)) for parameter in plain]
     return np.unique(np.concatenate(slots))

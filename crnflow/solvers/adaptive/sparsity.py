@@ -32,10 +32,7 @@ def _transposed_pattern(model: CompiledModel) -> SparsityPattern:
     size = len(pattern.order)
     mirrored = pattern.columns * size + np.arange(size).repeat(np.diff(pattern.starts))
     entries = np.sort(mirrored)
-    starts, diagonal, places = (
-        entries.searchsorted(each)
-        for each in (np.arange(size + 1) * size, np.arange(size) * (size + 1), mirrored[pattern.places])
-    )
+    starts, diagonal, places = _compressed(entries, size, mirrored[pattern.places])
     return replace(pattern, starts=starts, columns=entries % size, diagonal=diagonal, places=places)
 
 
@@ -49,26 +46,20 @@ def pattern_of(model: CompiledModel) -> SparsityPattern:
     free = (number[rows] >= 0) & (number[columns] >= 0)
     slots, rows, columns = slots[free], number[rows[free]], number[columns[free]]
     searched = _by_least_degree(size, rows, columns, _MOST_SEARCHED) if size <= FEW_UNKNOWNS else None
-    rank, filled, complete = (
-        (*searched, True) if searched else _node_by_node(*layout.variant_slots.shape, rows, columns)
-    )
+    shape = cast(tuple[int, int], layout.variant_slots.shape)
+    rank, filled, complete = (*searched, True) if searched else _node_by_node(*shape, rows, columns)
     wanted = rank[rows] * size + rank[columns]
     entries = np.unique(np.concatenate([filled, wanted, np.arange(size) * (size + 1)]))
-    starts, diagonal, places = (
-        entries.searchsorted(each)
-        for each in (np.arange(size + 1) * size, np.arange(size) * (size + 1), wanted)
-    )
-    return SparsityPattern(
-        unknowns[np.argsort(rank)],
-        starts,
-        entries % size,
-        diagonal,
-        slots,
-        places,
-        slope_count,
-        complete,
-        products,
-    )
+    starts, diagonal, places = _compressed(entries, size, wanted)
+    order, columns = unknowns[np.argsort(rank)], entries % size
+    return SparsityPattern(order, starts, columns, diagonal, slots, places, slope_count, complete, products)
+
+
+def _compressed(entries: Ints, size: int, wanted: Ints) -> list[Ints]:
+    """Among sorted entries: where each row starts, where its diagonal is, and where the wanted ones are."""
+    return [
+        entries.searchsorted(at) for at in (np.arange(size + 1) * size, np.arange(size) * (size + 1), wanted)
+    ]
 
 
 def _by_least_degree(size: int, rows: Ints, columns: Ints, budget: float) -> tuple[Ints, Ints] | None:
@@ -79,7 +70,7 @@ def _by_least_degree(size: int, rows: Ints, columns: Ints, budget: float) -> tup
         if row != column:
             right[row].add(column)
             below[column].add(row)
-    queue = sorted((len(right[each]) * len(below[each]), each) for each in range(size))
+    queue = sorted((len(right[unknown]) * len(below[unknown]), unknown) for unknown in range(size))
     ranks: dict[int, int] = {}
     entries: list[tuple[int, int]] = []
     while queue:
@@ -89,14 +80,14 @@ def _by_least_degree(size: int, rows: Ints, columns: Ints, budget: float) -> tup
         if (budget := budget - cost) < 0:
             return None
         ranks[pivot] = len(ranks)
-        entries += [*((pivot, each) for each in right[pivot]), *((each, pivot) for each in below[pivot])]
+        entries += [*((pivot, other) for other in right[pivot]), *((other, pivot) for other in below[pivot])]
         for lines, crossing in ((right, below), (below, right)):
             for other in crossing[pivot]:
                 lines[other] |= lines[pivot]
                 lines[other] -= {pivot, other}
         for other in right[pivot] | below[pivot]:
             heapq.heappush(queue, (len(right[other]) * len(below[other]), other))
-    rank = np.array([ranks[each] for each in range(size)], dtype=np.int64)
+    rank = np.array([ranks[unknown] for unknown in range(size)], dtype=np.int64)
     places = rank[np.array(entries, dtype=np.int64).reshape(-1, 2)]
     return rank, places[:, 0] * size + places[:, 1]
 
@@ -119,8 +110,5 @@ def _node_by_node(species: int, nodes: int, rows: Ints, columns: Ints) -> tuple[
     if nodes > 1 and np.sum((widths / 2) ** 2) <= max(CHEAP_FACTORS, _NARROW**2 * size):
         starts = np.arange(size) * size + lowest
         return rank, np.arange(widths.sum()) + np.repeat(starts - np.cumsum(widths) + widths, widths), True
-    return (
-        rank,
-        (firsts[:, None] * (size + 1) + block // species * size + block % species).ravel(),
-        nodes == 1,
-    )
+    entries = firsts[:, None] * (size + 1) + block // species * size + block % species
+    return rank, entries.ravel(), nodes == 1

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from crnflow.solvers.adaptive.control import (
     SPARE,
     TRIAL,
     WEIGHTS,
-    ErrorControl,
+    OdeSystem,
     StepperState,
     Y,
     enter_span,
@@ -25,7 +26,6 @@ from crnflow.solvers.adaptive.control import (
 )
 from crnflow.solvers.adaptive.explicit import explicit_state, explicit_step, explicit_terms
 from crnflow.solvers.adaptive.implicit import implicit_state, implicit_step, implicit_terms, start_implicit
-from crnflow.solvers.adaptive.linear import LinearSolver
 from crnflow.solvers.events.queue import EventQueue, EventTable, fire_events
 from crnflow.solvers.events.roots import INTERPOLANT, START, RootFinder, first_switch
 
@@ -34,17 +34,22 @@ class StepStatus(enum.IntEnum):
     FINISHED, PAUSED, OTHER_METHOD, STALLED, CHATTERS, EVENT_FAILED, MOMENT = range(7)
 
 
+@dataclass(frozen=True)
+class Stops:
+    """Where a run stops or reports. The last of the ``knots``, at which an input jumps or bends, is the last time."""
+
+    times: Floats
+    knots: Floats
+    finder: RootFinder
+    events: EventTable
+
+
 def integrate(
-    equations: RateEquations,
-    control: ErrorControl,
-    linear: LinearSolver,
-    finder: RootFinder,
-    events: EventTable,
+    system: OdeSystem,
+    stops: Stops,
     queue: EventQueue,
     progress: StepperState,
     work: VectorRows,
-    knots: Floats,
-    times: Floats,
     found: VectorRows,
     tape: Tape,
     budget: int,
@@ -54,17 +59,24 @@ def integrate(
     watched: bool,
     taped: bool,
 ) -> int:
-    """Take up to ``budget`` steps, and put y at ``times`` into ``found``. The last of the ``knots`` is the last time.
+    """Take up to ``budget`` steps, and put y at the requested times into ``found``.
 
     A span ends at a knot and, if the run is ``watched``, at a switch or an event.
     """
+    equations, control, finder, knots, times = (
+        system.equations,
+        system.control,
+        stops.finder,
+        stops.knots,
+        stops.times,
+    )
     for _ in range(budget):
         if progress.elapsed >= progress.end - progress.origin:
             if watched and progress.pauses:
                 progress.pauses = 3 - progress.pauses
                 if progress.pauses == 2:
                     return StepStatus.MOMENT
-            if watched and not _fire_events(equations, events, queue, progress, work[Y], times[0]):
+            if watched and not _fire_events(equations, stops, queue, progress, work[Y]):
                 return StepStatus.EVENT_FAILED if queue.status else StepStatus.CHATTERS
             while times[progress.row] <= progress.end:
                 found[progress.row][:] = work[Y]
@@ -78,40 +90,37 @@ def integrate(
         elif abs(progress.elapsed) > 1e8 * progress.step and progress.started:
             move_origin(progress)
         if not progress.started:
-            start_method(equations, control, progress, work, implicit=implicit, backward=False)
+            start_method(system, progress, work, implicit=implicit, backward=False)
         before, switch = progress.elapsed, np.inf
         if watched and finder.has_state:
             finder.states[START][:] = work[Y]
         if implicit:
-            took = implicit_step(equations, control, linear, progress, work, krylov=krylov, backward=False)
+            took = implicit_step(system, progress, work, krylov=krylov, backward=False)
         else:
-            took = explicit_step(equations, control, progress, work, backward=False)
+            took = explicit_step(system, progress, work, backward=False)
         progress.steps += 1
         if not took or progress.steps > control.most_steps or not progress.step > 1e-290:
             return StepStatus.STALLED
         if watched and finder.has_state:
             _write_terms(progress, work, finder.states[INTERPOLANT:], implicit=implicit)
             reached, is_fresh = 0.5 * (progress.earliest + progress.latest), progress.fresh > 0
+            origin, stop, length = progress.origin, progress.elapsed, progress.taken
             switch = first_switch(
-                equations.forcing, finder, progress.origin, before, progress.elapsed, reached, progress.taken, is_fresh,
-                in_step=True,
-            )  # fmt: skip
+                equations.forcing, finder, origin, before, stop, reached, length, is_fresh, in_step=True
+            )
             progress.fresh = 0
-            if control.has_corners and _take_again(finder, progress, work, before, switch):
+            if control.has_corners and _take_again(finder, progress, work[Y], before, switch):
                 switch = np.inf
         if taped and progress.started:
             _note_step(progress, work, tape, before, implicit=implicit)
         while times[progress.row] - progress.origin < min(progress.elapsed, switch):
-            state_at(
-                progress,
-                work,
-                progress.elapsed - (times[progress.row] - progress.origin),
-                found[progress.row],
-                implicit=implicit,
+            back = progress.elapsed - (times[progress.row] - progress.origin)
+            state_at(progress, work, back, found[progress.row], implicit=implicit)
+            is_last, may_rest = (
+                _finish_row(equations, progress, times, found),
+                progress.end == times[len(times) - 1],
             )
-            if _finish_row(equations, progress, times, found) or (
-                progress.end == times[len(times) - 1] and _has_settled(equations, control, progress, found)
-            ):
+            if is_last or (may_rest and _has_settled(system, progress, found)):
                 return StepStatus.FINISHED
         if watched and switch < np.inf:
             interpolate(finder.states[INTERPOLANT:], (switch - progress.elapsed) / progress.taken, work[Y])
@@ -119,24 +128,20 @@ def integrate(
                 progress.end = min(progress.end, progress.origin + switch)
             progress.origin, progress.elapsed = progress.end, 0.0
         steps_left = (times[len(times) - 1] - progress.origin - progress.elapsed) / progress.taken
-        if (
-            progress.doubts >= (10 if implicit else 1) * progress.patience
-            and steps_left > 30.0 * control.implicit_cost
-        ):
+        is_doubtful = progress.doubts >= (10 if implicit else 1) * progress.patience
+        if is_doubtful and steps_left > 30.0 * control.implicit_cost:
             return StepStatus.OTHER_METHOD
     return StepStatus.PAUSED
 
 
-def _take_again(
-    finder: RootFinder, progress: StepperState, work: VectorRows, before: float, switch: float
-) -> bool:
+def _take_again(finder: RootFinder, progress: StepperState, y: Floats, before: float, switch: float) -> bool:
     """A step that read a law beyond its switch may have missed what came before, so it is taken again up to there."""
     begin, end = progress.origin + before, min(progress.end, progress.origin + switch)
     if progress.again or not (1e-6 * progress.taken < switch - before < np.inf and begin < end):
         return False
     if progress.restarts > 4:  # it is within rounding of the switch, and shorter steps would never get there
         return False
-    work[Y][:] = finder.states[START]
+    y[:] = finder.states[START]
     enter_span(progress, begin, end)
     progress.again = 1
     return True
@@ -151,11 +156,9 @@ def _finish_row(equations: RateEquations, progress: StepperState, times: Floats,
     return progress.row == len(times)
 
 
-def _has_settled(
-    equations: RateEquations, control: ErrorControl, progress: StepperState, found: VectorRows
-) -> bool:
+def _has_settled(system: OdeSystem, progress: StepperState, found: VectorRows) -> bool:
     """Whether the last two rows agree. A known switch or event that is still to come would end the span."""
-    row, size = progress.row - 1, equations.size
+    row, size, control = progress.row - 1, system.equations.size, system.control
     if not 0 < control.settles_from < row:
         return False
     later, earlier = found[row, :size], found[row - 1, :size]
@@ -163,16 +166,10 @@ def _has_settled(
     return float(change) <= max(100.0, 1e-7 / control.relative)
 
 
-def _note_step(
-    progress: StepperState, work: VectorRows, tape: Tape, before: float, *, implicit: bool
-) -> None:
+def _note_step(progress: StepperState, work: VectorRows, tape: Tape, at: float, *, implicit: bool) -> None:
     step, terms = tape.steps[progress.taped], tape.terms[TERMS * progress.taped :]
-    step[ORIGIN], step[OFFSET], step[LENGTH], step[BEGIN] = (
-        progress.origin,
-        before,
-        progress.taken,
-        progress.begin,
-    )
+    step[ORIGIN], step[OFFSET] = progress.origin, at
+    step[LENGTH], step[BEGIN] = progress.taken, progress.begin
     _write_terms(progress, work, terms, implicit=implicit)
     progress.taped += 1
 
@@ -193,16 +190,11 @@ def state_at(progress: StepperState, work: VectorRows, back: float, out: Floats,
 
 
 def _fire_events(
-    equations: RateEquations,
-    events: EventTable,
-    queue: EventQueue,
-    progress: StepperState,
-    y: Floats,
-    first_time: float,
+    equations: RateEquations, stops: Stops, queue: EventQueue, progress: StepperState, y: Floats
 ) -> bool:
     """Whether that went well, and time is still getting on."""
-    t = progress.end
-    if t - progress.calm_since > 1e-7 * (t - first_time):
+    t, events = progress.end, stops.events
+    if t - progress.calm_since > 1e-7 * (t - stops.times[0]):
         progress.calm_since, progress.restarts = t, 0
     progress.restarts += 1
     interpolate_inputs(equations.values, equations.forcing, t, t)
@@ -220,23 +212,19 @@ def _end_at_next_switch(
         progress.switch = knot
         if finder.has_time:
             reached = 0.5 * (progress.earliest + progress.latest)
+            length = knot - begin
             found = first_switch(
-                equations.forcing, finder, 0.0, begin, knot, reached, knot - begin, False, in_step=False
+                equations.forcing, finder, 0.0, begin, knot, reached, length, False, in_step=False
             )
             progress.switch = min(knot, found)
     enter_span(progress, begin, min(progress.switch, queue.next_time))
 
 
 def start_method(
-    equations: RateEquations,
-    control: ErrorControl,
-    progress: StepperState,
-    work: VectorRows,
-    *,
-    implicit: bool,
-    backward: bool,
+    system: OdeSystem, progress: StepperState, work: VectorRows, *, implicit: bool, backward: bool
 ) -> None:
     """The first step is that over which the slope's change, found by a short trial, makes half a tolerance."""
+    equations, control = system.equations, system.control
     y, weights, slope, trial, later = work[Y], work[WEIGHTS], work[SLOPE], work[TRIAL], work[SPARE]
     slope_at(equations, progress, 0.0, y, slope, backward=backward)
     progress.started = 1

@@ -37,9 +37,8 @@ class Tolerances:
     @property
     def is_below_rounding(self) -> bool:
         """Whether the rounding of a plain sum of rates could pass the absolute error."""
-        return self._atol is not None and self._atol < _BELOW_ROUNDING * self._setup.bounds.scales.max(
-            initial=0
-        )
+        largest = self._setup.bounds.scales.max(initial=0) if self._atol else 0.0
+        return self._atol is not None and self._atol < _BELOW_ROUNDING * largest
 
     def absolute_errors(self, equations: RateEquations, start: Floats, times: Floats, native: bool) -> Floats:
         """For each species. One that starts at zero is taken to be as scarce as the scarcest that does not."""
@@ -51,7 +50,7 @@ class Tolerances:
         else:
             slope = np.zeros((1, len(start)))
             runnable(evaluate_each, native)(equations, times[:1], start[None], slope)
-            least = np.abs(slope[0, : equations.size]).max() * np.ptp(times)
+            least = np.abs(slope[0, : equations.size]).max() * np.ptp(times[: len(self._setup.times)])
             least = least if 0 < least < 1 else 1.0
         return _ATOL_SHARE * self.rtol * np.where(scales > 0, scales, least)
 
@@ -110,4 +109,4 @@ def _regrowth(model: CompiledModel) -> Floats:
         for term, gain in flow.equation.changes.items():
             if term.name in makers and gain > 0:
                 makers[term.name].append(not flow.indices and vanishes_with(flow.rate, term.symbol))
-    return np.array([_DEEPEST if each and all(each) else 1.0 for each in makers.values()])
+    return np.array([_DEEPEST if found and all(found) else 1.0 for found in makers.values()])

@@ -1,6 +1,7 @@
 """The events of one run whose method pauses for them: what fires now, and when to pause next."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +19,10 @@ _STEADY = Forcing(_NO_FEEDS, NOTHING, NOTHING, _NO_FEEDS)
 
 
 class EventHandler:
-    def __init__(
-        self, model: CompiledModel, native: bool, start: float, values: Floats, memory: EventMemory | None
-    ) -> None:
+    def __init__(self, model: CompiledModel, native: bool, start: float, values: Floats, memory: Any) -> None:
         self._declared, self._native = model.declared, native
-        finder = root_finder_of(
-            model, frozenset(), native, values, model.layout.sizes["state"], in_laws=False
-        )
+        width = model.layout.sizes["state"]
+        finder = root_finder_of(model, frozenset(), native, values, width, in_laws=False)
         self._finders = [finder] if finder.has_time else []
         if finder.has_state:  # while the state stands still, a switch that reads it is one in time
             self._finders.append(replace(finder, in_time=finder.in_state))

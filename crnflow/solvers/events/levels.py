@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy  # which loads scipy.sparse only once it is used
@@ -15,6 +16,7 @@ from crnflow.symbolic import conditions, without_free_space
 
 #: The point's first slots. No input moves either, so in a derivative they are zero.
 CLOCK, STEP_SIZE, VALUES = range(3)
+ALL = slice(None)  # sites
 
 #: What some levels are taken to read at each site, whatever the point.
 Readings = Mapping["Level", Floats]
@@ -36,13 +38,12 @@ class SiteExpression:
     """
 
     def __init__(
-        self, model: CompiledModel, law: sympy.Basic, family: Reaction | None, switched: bool = False
+        self, model: CompiledModel, law: Any, family: Reaction | None, switched: bool = False
     ) -> None:
         declared, layout = model.declared, model.layout
         self._law = law = without_free_space(law, declared.free_spaces)
-        self._parts = (
-            sorted(dict.fromkeys(conditions(law)), key=lambda part: len(parts_of(part))) if switched else []
-        )
+        parts = dict.fromkeys(conditions(law) if switched else ())
+        self._parts = sorted(parts, key=lambda part: len(parts_of(part)))
         self.levels = [Level(model, part, family) for part in self._parts]
         read, every = references(law), np.arange(layout.node_count)
         self._symbols = tuple(reference.symbol for reference in read)
@@ -64,15 +65,13 @@ class SiteExpression:
         self.is_constant = not read
         self.reads_inputs = any(reference.name not in (TIME, STEP) for reference in read)
 
-    def value(
-        self, point: Floats, sites: Ints | slice = slice(None), readings: Readings | None = None
-    ) -> Floats:
+    def value(self, point: Floats, sites: Ints | slice = ALL, readings: Readings | None = None) -> Floats:
         read = self._read(point, sites, readings)
         given = [readings[level][sites] for level in self.levels] if readings else []
         symbols = (*self._symbols, *self._parts) if readings else self._symbols
         return np.broadcast_to(array_function((self._law,), symbols)(*read, *given)[0], read.shape[1:])
 
-    def partials(self, point: Floats, sites: Ints | slice = slice(None)) -> tuple[Floats, Ints, Floats]:
+    def partials(self, point: Floats, sites: Ints | slice = ALL) -> tuple[Floats, Ints, Floats]:
         """Its value; and for each site a column of slots of the point, and one of its derivatives by them."""
         read, slots = self._read(point, sites, None), self._slots[:, sites]
         found = np.empty((1 + len(read), read.shape[1]))
@@ -103,11 +102,9 @@ class _Reduced:
         reduction, self._count = model.declared.reductions[name], model.layout.node_count
         self._how = reduction.how
         self._terms = [
-            (SiteExpression(model, term.rate, term, True), term.sites.nodes[-1]) for term in reduction.terms
+            (SiteExpression(model, one.rate, one, True), one.sites.nodes[-1]) for one in reduction.terms
         ]
-        self.levels: list[Level] = [
-            level for term, _ in self._terms for level in (*term.reduced_levels, *term.levels)
-        ]
+        self.levels: list[Level] = [*self._terms[0][0].reduced_levels, *self._terms[0][0].levels]
 
     def value(self, point: Floats, readings: Readings | None = None) -> Floats:
         found = np.full(self._count, IDENTITIES[self._how])
@@ -184,9 +181,8 @@ def jumping_laws(model: CompiledModel) -> list[JumpingLaw]:
                 gains.append(gain * (layout.per_volume[nodes] if flow.indices else np.ones(len(nodes))))
         targets.append(2 * layout.sizes["state"] + layout.rate_slots(flow.name))
         gains.append(np.ones(len(flow.sites)))
-        found.append(
-            JumpingLaw(SiteExpression(model, flow.rate, flow, True), np.array(targets), np.array(gains))
-        )
+        rate = SiteExpression(model, flow.rate, flow, switched=True)
+        found.append(JumpingLaw(rate, np.array(targets), np.array(gains)))
     return found
 
 

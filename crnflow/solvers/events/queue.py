@@ -125,9 +125,8 @@ def _enqueue(events: EventTable, queue: EventQueue, when: float, event: int, nod
 def _take_values(events: EventTable, queue: EventQueue, entry: Floats) -> None:
     row = events.table[int(entry[EVENT])]
     for number in range(row[_LAST_TARGET] - row[_TARGETS]):
-        entry[LOGGED + number] = queue.parts[
-            row[_PARTS] + (_VALUES + number) * events.stride + int(entry[NODE])
-        ]
+        at = row[_PARTS] + (_VALUES + number) * events.stride + int(entry[NODE])
+        entry[LOGGED + number] = queue.parts[at]
 
 
 def _priority(events: EventTable, queue: EventQueue, entry: Floats) -> float:

@@ -54,15 +54,8 @@ def root_finder_of(
         kernels.append(model.kernel(kind, native) if model.cached(_has_work, kind) else UNUSED)
     in_time, in_state = kernels
     states = aligned_rows(INTERPOLANT + TERMS, width)
-    return RootFinder(
-        in_time,
-        in_state,
-        in_time is not UNUSED,
-        in_state is not UNUSED,
-        np.array([values] * 2),
-        states,
-        np.zeros(1),
-    )
+    has_time, has_state = in_time is not UNUSED, in_state is not UNUSED
+    return RootFinder(in_time, in_state, has_time, has_state, np.array([values] * 2), states, np.zeros(1))
 
 
 def _has_work(model: CompiledModel, kind: KernelKind) -> bool:
@@ -121,9 +114,8 @@ def first_switch(
             interpolate(z, (end - finish) / length, later)
             apply_clamps(later, after, forcing.held)
             strays[:] = ((end - start) / length) ** 2 * states[_BEND]
-            switches = finder.in_state(
-                origin + start, origin + end, before, earlier, earlier, earlier, after, later, strays
-            )
+            begin, until = origin + start, origin + end
+            switches = finder.in_state(begin, until, before, earlier, earlier, earlier, after, later, strays)
         else:
             switches = finder.in_time(start, end, before, earlier, earlier, earlier, after, earlier, strays)
         asked += 0.0 < switches < CERTAIN

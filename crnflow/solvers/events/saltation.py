@@ -9,7 +9,7 @@ See Kong, Payne, Zhu and Johnson, Saltation matrices: the essential tool for lin
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from crnflow.codegen import CompiledModel, runnable
 from crnflow.solvers._equations import RateEquations, evaluate
 from crnflow.solvers._forcing import interpolate_inputs
 from crnflow.solvers.events.levels import (
+    ALL,
     CLOCK,
     VALUES,
     EventParts,
     JumpingLaw,
     Level,
+    Readings,
     SiteExpression,
     event_parts,
     jumping_laws,
@@ -44,6 +46,9 @@ from crnflow.solvers.events.queue import (
 _NEAR = 1e-7  # of the time since the start: a level that is further from its switch did not cause the moment
 _UNMOVED = CLOCK  # as the register of a shift
 
+_Rates = Callable[[], Floats]
+_Arrival = Callable[[Floats], Floats]
+
 
 class _Flip(NamedTuple):
     """A level has switched at some sites. Each has a column of slots of the point, and of their old rates less the new."""
@@ -60,7 +65,7 @@ def has_jumps(model: CompiledModel) -> bool:
 
 
 class Saltation:
-    """Follows one run, whose ``equations`` have one copy. Only a run that stops ``in_laws`` sees those jump."""
+    """Follows one run, whose ``equations`` have one copy. One that is ``stepped`` passes over the jumps of laws."""
 
     def __init__(
         self,
@@ -69,21 +74,19 @@ class Saltation:
         events: EventTable,
         start: float,
         native: bool,
-        in_laws: bool,
+        stepped: bool,
     ) -> None:
         self._layout, self._equations, self._events, self._start = model.layout, equations, events, start
         self._evaluate, self._fire_round = runnable(evaluate, native), runnable(fire_round, native)
         self._interpolate = runnable(interpolate_inputs, native)
-        self._laws, self._parts = model.cached(jumping_laws) if in_laws else [], model.cached(event_parts)
+        self._laws, self._parts = [] if stepped else model.cached(jumping_laws), model.cached(event_parts)
         self._reduced_levels = [*{level: None for law in self._laws for level in law.rate.reduced_levels}]
         self._first = state_start(self._layout)
         self._slot_count = self._first + equations.width
         self._readings: dict[Level, Floats] = {}  # since the last moment
         self._waiting: dict[int, list[int]] = {}  # by ticket: the registers of its shift and of its values
 
-    def at(
-        self, t: float, y: Floats, queue: EventQueue, arrival: Callable[[Floats], Floats] | None = None
-    ) -> SaltationMatrix:
+    def at(self, t: float, y: Floats, queue: EventQueue, arrival: _Arrival | None = None) -> SaltationMatrix:
         """Fires what is due. A fixed step's ``arrival`` turns y's rates into its slopes by the step's end."""
         self._matrix, self._y, self._arrival = SaltationMatrix(t), y, arrival
         self._point = np.concatenate([[t, self._equations.dt], self._equations.values, y])
@@ -107,9 +110,8 @@ class Saltation:
         if t == self._start:  # no input of this run moves what waits from the run before
             for _, event, _, ticket in queue.waiting[: queue.queued, :LOGGED].astype(np.int64).tolist():
                 parts = self._parts[event]
-                self._waiting.setdefault(
-                    ticket, [_UNMOVED] * (1 + len(parts.values) if parts.at_trigger else 1)
-                )
+                count = 1 + len(parts.values) if parts.at_trigger else 1
+                self._waiting.setdefault(ticket, [_UNMOVED] * count)
         for number in range(MOST_ROUNDS + queue.queued):
             tickets, first = queue.tickets, queue.logged
             self._fire_round(self._events, queue, t, self._point[VALUES : self._first], self._y)
@@ -169,21 +171,10 @@ class Saltation:
             for site in np.flatnonzero(readings[level] != self._readings[level]):
                 olds = [law.rate.value(self._point, readings=readings) for law in laws]
                 readings[level][site] = self._readings[level][site]
-                drops = [
-                    self._drops(law, slice(None), old, readings) for law, old in zip(laws, olds, strict=True)
-                ]
-                targets, changes = (
-                    np.concatenate([part.ravel() for part in parts]) for parts in zip(*drops, strict=True)
-                )
-                flips.append(
-                    _Flip(
-                        level,
-                        np.array([site]),
-                        targets[changes != 0, None],
-                        changes[changes != 0, None],
-                        None,
-                    )
-                )
+                drops = [self._drops(law, ALL, old, readings) for law, old in zip(laws, olds, strict=True)]
+                targets, changes = (np.concatenate(parts, axis=None) for parts in zip(*drops, strict=True))
+                kept = np.flatnonzero(changes)[:, None]
+                flips.append(_Flip(level, np.array([site]), targets[kept], changes[kept], None))
         for law in self._laws if readings else ():
             for level in law.rate.levels:
                 if len(sites := np.flatnonzero(readings[level] != self._readings[level])):
@@ -192,16 +183,12 @@ class Saltation:
                     flips.append(_Flip(level, sites, *self._drops(law, sites, old, readings), law))
         return flips
 
-    def _drops(
-        self, law: JumpingLaw, sites: Ints | slice, old: Floats, readings: dict[Level, Floats]
-    ) -> tuple[Ints, Floats]:
+    def _drops(self, law: JumpingLaw, sites: Any, old: Floats, readings: Readings) -> tuple[Ints, Floats]:
         """What a law's change from its ``old`` rate takes from the point's rates."""
         drop = old - law.rate.value(self._point, sites, readings)
         rows = slice(None if self._equations.width > self._equations.size else -1)
-        targets, gains = (
-            law.targets[rows, sites],
-            law.gains[rows, sites] * np.where(np.isfinite(drop), drop, 0.0),
-        )
+        targets = law.targets[rows, sites]
+        gains = law.gains[rows, sites] * np.where(np.isfinite(drop), drop, 0.0)
         return self._first + targets, np.where(np.isin(targets, self._layout.held[:, 0]), 0.0, gains)
 
     def _approach_rates(self) -> Floats:
@@ -260,15 +247,12 @@ class Saltation:
             nodes = rows[:, NODE]
             shifts = self._crossing(parts.condition, nodes) if crossed else causes[nodes]
             rates = self._approach_rates if crossed else self._rates
-            values = [
-                self._shifted(value, nodes, shifts, rates) for value in parts.values if parts.at_trigger
-            ]
+            values = [self._shifted(new, nodes, shifts, rates) for new in parts.values if parts.at_trigger]
             if not parts.delay.is_constant:
                 delays = self._shifted(parts.delay, nodes, shifts, rates)
                 shifts = self._register(np.array([shifts, delays]), np.ones((2, len(nodes))))
-            self._waiting.update(
-                zip(rows[:, TICKET].tolist(), np.transpose([shifts, *values]).tolist(), strict=True)
-            )
+            registers = np.transpose([shifts, *values]).tolist()
+            self._waiting.update(zip(rows[:, TICKET].tolist(), registers, strict=True))
 
     def _arrive(self, fired: Ints) -> None:
         """A fixed step that ends here changes with the moment's time."""
@@ -287,15 +271,12 @@ class Saltation:
             nodes = rows[:, NODE]
             shifts, *values = np.array([self._waiting.pop(ticket) for ticket in rows[:, TICKET].tolist()]).T
             values = values or [self._shifted(value, nodes, shifts, self._rates) for value in parts.values]
-            firings.append(
-                (parts.targets, nodes, shifts, np.array(values, dtype=np.int64).reshape(-1, len(nodes)))
-            )
+            registers = np.array(values, dtype=np.int64).reshape(-1, len(nodes))
+            firings.append((parts.targets, nodes, shifts, registers))
         causes[:] = firings[-1][2][-1]  # through a reduction, a firing reaches other nodes too
         for targets, nodes, shifts, registers in firings:
             causes[nodes], still = shifts, np.flatnonzero(shifts == _UNMOVED)
-            for chosen in (
-                group for group in (*np.flatnonzero(shifts != _UNMOVED)[:, None], still) if len(group)
-            ):
+            for chosen in filter(len, (*np.flatnonzero(shifts != _UNMOVED)[:, None], still)):
                 slots, shift = (targets[:, None] + nodes[chosen]).ravel(), shifts[chosen[0]]
                 before = self._rates().copy() if shift != _UNMOVED else None
                 self._point[self._first + slots], self._known_rates = self._y[slots], None
@@ -305,9 +286,7 @@ class Saltation:
                     before[self._first + slots] = 0.0
                     self._gain(before - self._rates(), shift)
 
-    def _shifted(
-        self, expression: SiteExpression, nodes: Ints, shifts: Ints, rates: Callable[[], Floats]
-    ) -> Ints:
+    def _shifted(self, expression: SiteExpression, nodes: Ints, shifts: Ints, rates: _Rates) -> Ints:
         """Registers with the change in an expression, as it is at the shifted time."""
         _, slots, partials = expression.partials(self._point, nodes)
         if (shifts == _UNMOVED).all():
@@ -319,9 +298,8 @@ class Saltation:
 
     def _gain(self, rates: Floats, shift: int) -> None:
         targets = self._first + np.flatnonzero(rates[self._first :])
-        self._matrix.maps.append(
-            SparseMap(targets, np.full((1, len(targets)), shift), rates[None, targets], adds=True)
-        )
+        sources = np.full((1, len(targets)), shift)
+        self._matrix.maps.append(SparseMap(targets, sources, rates[None, targets], adds=True))
 
     def _register(self, sources: Ints, partials: Floats) -> Ints:
         registers = self._slot_count + np.arange(sources.shape[1])

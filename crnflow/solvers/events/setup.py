@@ -33,24 +33,18 @@ def event_table_of(model: CompiledModel, native: bool) -> EventTable:
 def _without_kernel(model: CompiledModel) -> EventTable:
     declared, layout = model.declared, model.layout
     targets, nodes, table, parts = list[int](), list[int](), [], layout.margin
-    for event, rows in zip(declared.events.values(), declared.event_parts, strict=True):
+    for event, own in zip(declared.events.values(), declared.event_parts, strict=True):
         ends = len(targets), len(targets) + len(event.assignments), len(nodes), len(nodes) + len(event.sites)
         table.append((parts, *ends, event.persistent, event.values_at_trigger))
         targets += [layout.row(name).start for name, _ in event.assignments]
         nodes += event.sites.nodes[0].tolist()
-        parts += len(rows) * layout.stride
-    doses = sorted(
-        (time, number) for number, event in enumerate(declared.events.values()) for time in event.times
+        parts += len(own) * layout.stride
+    doses = sorted((time, at) for at, event in enumerate(declared.events.values()) for time in event.times)
+    times, numbers = np.array([time for time, _ in doses]), [number for _, number in doses]
+    rows, starts, places, dosed = (
+        np.array(part, dtype=np.int64) for part in (table, targets, nodes, numbers)
     )
-    return EventTable(
-        UNUSED,
-        np.array(table, dtype=np.int64).reshape(-1, 7),
-        np.array(targets, dtype=np.int64),
-        np.array(nodes, dtype=np.int64),
-        layout.stride,
-        np.array([time for time, _ in doses]),
-        np.array([number for _, number in doses], dtype=np.int64),
-    )
+    return EventTable(UNUSED, rows.reshape(-1, 7), starts, places, layout.stride, times, dosed)
 
 
 def new_queue(
@@ -64,13 +58,8 @@ def new_queue(
     rows = room + len(held) + sum(len(event.times) * len(event.sites) for event in listed)
     rows += len(memory.waiting) if memory else 0
     parts = np.zeros(layout.margin + layout.stride * sum(map(len, declared.event_parts)))
-    queue = EventQueue(
-        parts,
-        held,
-        np.full(layout.node_count, -1),
-        np.empty((rows, LOGGED + widest)),
-        np.empty((rows, LOGGED)),
-    )
+    waiting, log = np.empty((rows, LOGGED + widest)), np.empty((rows, LOGGED))
+    queue = EventQueue(parts, held, np.full(layout.node_count, -1), waiting, log)
     queue.dosed = int(events.dose_times.searchsorted(start))  # earlier ones are in the initial state
     if memory:
         _recall(declared, events, queue, start, memory)
@@ -82,11 +71,8 @@ def _recall(
 ) -> None:
     """EventTable go by their names, so that a model with more or fewer of them can go on from a run too."""
     numbers = {name: number for number, name in enumerate(declared.events)}
-    waiting = [
-        entry
-        for entry in memory.waiting
-        if entry.event in numbers and len(entry.values) == len(declared.events[entry.event].assignments)
-    ]
+    counts = {name: len(event.assignments) for name, event in declared.events.items()}
+    waiting = [entry for entry in memory.waiting if len(entry.values) == counts.get(entry.event)]
     queue.dosed = int(events.dose_times.searchsorted(start + 1e-12 * abs(start), "right"))
     for (name, event), row in zip(declared.events.items(), events.table, strict=True):
         nodes, held = event.sites.nodes[0], queue.held[row[NODES] : row[LAST_NODE]]
@@ -94,7 +80,7 @@ def _recall(
             held[:] = np.where(np.isnan(memory.holds[name][nodes]), held, memory.holds[name][nodes])
         else:
             waiting += [
-                Waiting(start, name, node, NOTHING) for time in event.times if time == start for node in nodes
+                Waiting(start, name, node, NOTHING) for node in nodes.repeat(event.times.count(start))
             ]
     for ticket, (time, name, node, values) in enumerate(waiting):
         queue.waiting[ticket, : LOGGED + len(values)] = time, numbers[name], node, ticket, *values

@@ -29,6 +29,7 @@ class Cursor:
     trial: Floats  # the state at t
     began: float  # the origin of the last part that was no sliver
     earlier: Floats  # the state there
+    grid: StepGrid
     part: StepGrid  # as long as the run's own, and rewritten for each part
     instants: Recorded  # states and fluxes, which a trial may write again
     sums: Recorded
@@ -36,7 +37,6 @@ class Cursor:
 
 
 def march_to_event(
-    grid: StepGrid,
     work: Workspace,
     events: EventTable,
     queue: EventQueue,
@@ -47,13 +47,13 @@ def march_to_event(
     stages: int,
 ) -> bool:
     """Up to the time ``pause``, the step ``last`` or a change in a condition. False if the state is out of bounds."""
-    changed = False
+    grid, changed = cursor.grid, False
     while cursor.t < pause and cursor.step < last and not changed:
         end = _time_of(grid, cursor.interval, cursor.step + 1)
         calm, reach = cursor.t, min(end, pause)
         trying = reach
         for _ in range(_HALVINGS):
-            if not try_part(grid, work, cursor, cursor.instants, trying, stages=stages):
+            if not try_part(work, cursor, cursor.instants, trying, stages=stages):
                 return False
             if has_changed(events, queue, trying, work.values, cursor.trial):
                 changed, reach = True, trying
@@ -66,9 +66,9 @@ def march_to_event(
                 break
         if changed or len(cursor.sums.state_sums) or len(cursor.sums.flux_sums):
             if reach >= end:
-                try_part(grid, work, cursor, cursor.sums, reach, stages=stages)
+                try_part(work, cursor, cursor.sums, reach, stages=stages)
             else:
-                try_part(grid, work, cursor, cursor.instants, reach, stages=stages)
+                try_part(work, cursor, cursor.instants, reach, stages=stages)
         if reach - cursor.origin > SLIVER * grid.step_sizes[cursor.interval]:
             cursor.began = cursor.origin
             cursor.earlier[:] = cursor.start
@@ -80,25 +80,32 @@ def march_to_event(
     return True
 
 
-def try_part(
-    grid: StepGrid, work: Workspace, cursor: Cursor, recorded: Recorded, end: float, *, stages: int
-) -> bool:
+def try_part(work: Workspace, cursor: Cursor, recorded: Recorded, end: float, *, stages: int) -> bool:
     """One step from the cursor's origin into its trial. Only a part that opens its interval is that interval's step 0."""
-    part, interval, origin = cursor.part, cursor.interval, cursor.origin
+    grid, part, interval, origin = cursor.grid, cursor.part, cursor.interval, cursor.origin
     first = cursor.step - grid.first_steps[interval]
     part.times[interval], part.step_sizes[interval] = grid.times[interval], grid.step_sizes[interval]
     if origin > _time_of(grid, interval, cursor.step) or end < _time_of(grid, interval, cursor.step + 1):
         first = int(origin > grid.times[interval])
-        part.times[interval], part.step_sizes[interval] = (
-            part_start(origin, end - origin, first),
-            end - origin,
-        )
+        part.times[interval] = part_start(origin, end - origin, first)
+        part.step_sizes[interval] = end - origin
     part.first_steps[interval], part.first_steps[interval + 1] = 0, first + 2
     cursor.trial[:] = cursor.start
     failed = march(
-        part, work, recorded, first, first + 1, interval, cursor.trial, cursor.tape, cursor.tape,
-        stages=stages, backward=False, doubled=False, plain=False,
-    )  # fmt: skip
+        part,
+        work,
+        recorded,
+        first,
+        first + 1,
+        interval,
+        cursor.trial,
+        cursor.tape,
+        cursor.tape,
+        stages=stages,
+        backward=False,
+        doubled=False,
+        plain=False,
+    )
     interpolate_inputs(work.values, work.forcing, end, end)
     apply_clamps(cursor.trial, work.values, work.forcing.held)
     return failed < 0

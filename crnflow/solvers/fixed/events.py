@@ -14,7 +14,6 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, NOTHING, Buffers, aligned_rows, runnable
-from crnflow.model import references
 from crnflow.solvers._equations import equations_of, evaluate
 from crnflow.solvers._forcing import (
     apply_clamps,
@@ -31,7 +30,7 @@ from crnflow.solvers.events.maps import Registers, SaltationMatrix, SparseMap
 from crnflow.solvers.events.saltation import Saltation
 from crnflow.solvers.fixed.event_loop import SLIVER, Cursor, march_to_event, part_start, try_part
 from crnflow.solvers.fixed.grid import Piece, StepGrid
-from crnflow.solvers.fixed.passes import OutOfBounds, Plan, RegionPasses
+from crnflow.solvers.fixed.passes import OutOfBounds, RegionPasses
 from crnflow.solvers.fixed.time_loop import Recorded
 
 _SLOPE_AT_ZERO = (-2.5, 4.0, -1.5)  # of the parabola through three points, at 1, 2 and 3
@@ -43,15 +42,12 @@ Crossing = Callable[[Piece, list[SaltationMatrix]], None]
 class EventStepper:
     """Of one run. ``passes`` take its steps unchecked."""
 
-    def __init__(
-        self, setup: Setup, grid: StepGrid, plan: Plan, buffers: Buffers, passes: RegionPasses
-    ) -> None:
+    def __init__(self, setup: Setup, grid: StepGrid, buffers: Buffers, passes: RegionPasses) -> None:
         self._model, self._binding, self._layout = setup.model, setup.binding, setup.model.layout
-        self._grid, self._plan, self._buffers, self._passes = grid, plan, buffers, passes
+        self._grid, self._plan, self._buffers, self._passes = grid, passes.plan, buffers, passes
         self._size = self._layout.sizes["state"]
-        self._handler = EventHandler(
-            setup.model, plan.native, float(grid.times[0]), buffers["values"], setup.memory()
-        )
+        start = float(grid.times[0])
+        self._handler = EventHandler(setup.model, self._plan.native, start, buffers["values"], setup.memory())
 
     def forward(self, passes: RegionPasses, records: Records, trace: object) -> Result:
         for _ in self._pauses(passes, records):
@@ -63,9 +59,7 @@ class EventStepper:
         grid, native, queue = self._grid, self._plan.native, self._handler.queue
         equations = equations_of(self._model, self._binding, self._buffers, native, rated=summed)
         self._equations = replace(equations, dt=float(grid.step_sizes.max()))
-        saltation = Saltation(
-            self._model, self._equations, self._handler.events, grid.times[0], native, in_laws=False
-        )
+        saltation = Saltation(self._model, self._equations, self._handler.events, grid.times[0], native, True)
         pieces: list[Piece] = []
         t, step, moving = float(grid.times[0]), 0, None
         for cursor, state in self._pauses(self._passes, {}):
@@ -85,7 +79,7 @@ class EventStepper:
             if len(slots):
                 moving, cursor.began = None, t
             moving = jump if jump.shift else moving
-        return [*pieces, self._steps(grid.steps - 1, grid.steps)]
+        return [*pieces, grid.piece(grid.steps - 1, grid.steps)]
 
     def jumps_after(self, piece: Piece, state: Floats) -> list[SaltationMatrix]:
         """Those at the end of a piece that starts at ``state``."""
@@ -93,19 +87,14 @@ class EventStepper:
             return [piece.jump]
         if not piece.follows:
             return []
-        t, length, rates = (
-            piece.grid.time_of(piece.first),
-            piece.grid.step_sizes[0],
-            np.zeros(self._equations.width),
-        )
+        t, length = piece.grid.time_of(piece.first), piece.grid.step_sizes[0]
+        rates = np.zeros(self._equations.width)
         after = t + 1e-14 * abs(t) + 1e-200
         runnable(evaluate, self._plan.native)(self._equations, after, after, self._widened(state), rates)
         slope = self._slope(lambda s: self._step(state + s * rates[: self._size], t + s, t + length), length)
         slope[self._size :] += rates[self._size :]
-        targets, sources = (
-            state_start(self._layout) + np.arange(len(slope)),
-            np.full(len(slope), piece.follows.shift),
-        )
+        targets = state_start(self._layout) + np.arange(len(slope))
+        sources = np.full(len(slope), piece.follows.shift)
         gain = SparseMap(targets, sources[None], self._share(t) * slope[None], adds=True)
         return [SaltationMatrix(t + length, [gain], piece.follows.slot_count)]
 
@@ -156,7 +145,7 @@ class EventStepper:
             handler.fire(cursor.t, work.values, state)
             if handler.queue.activity > activity or cursor.t == cursor.origin:
                 if cursor.t > cursor.origin and not SUMS.isdisjoint(records):
-                    runnable(try_part, native, stages=stages)(grid, work, cursor, cursor.sums, cursor.t)
+                    runnable(try_part, native, stages=stages)(work, cursor, cursor.sums, cursor.t)
                 cursor.origin, cursor.start[:] = cursor.t, state
             tick("time", cursor.step / grid.steps)
             if cursor.t >= end:
@@ -164,10 +153,10 @@ class EventStepper:
             stop = float(stops[stops.searchsorted(cursor.t, "right")])
             pause = handler.next_pause(cursor.t, stop, work.values, state)
             if not run(
-                grid, work, handler.events, handler.queue, cursor, pause, cursor.step + passes.steps_per_call
+                work, handler.events, handler.queue, cursor, pause, cursor.step + passes.steps_per_call
             ):
                 raise OutOfBounds(cursor.step, cursor.start)
-        passes.advance(grid, grid.steps - 1, grid.steps, cursor.start, records)
+        passes.advance(Piece(grid, grid.steps - 1, grid.steps), cursor.start, records)
 
     def _cursor(self, records: Records) -> Cursor:
         grid, state, t = self._grid, self._buffers["state"], float(self._grid.times[0])
@@ -175,15 +164,15 @@ class EventStepper:
         sums = Recorded(*(records.get(name, NO_ROWS) if name in SUMS else NO_ROWS for name in RECORDS))
         part = StepGrid(grid.times.copy(), grid.step_sizes.copy(), grid.first_steps.copy())
         tape = aligned_rows(self._plan.stages + 1, len(state))
-        return Cursor(t, 0, 0, t, state.copy(), state.copy(), t, state.copy(), part, instants, sums, tape)
+        return Cursor(
+            t, 0, 0, t, state.copy(), state.copy(), t, state.copy(), grid, part, instants, sums, tape
+        )
 
     def _stops(self) -> Floats:
         """The last time, and the knots of the time series if a condition reads any."""
         declared, end = self._model.declared, self._grid.times[-1]
-        tested = references(
-            *declared.with_reductions(*(event.condition for event in declared.events.values()))
-        )
-        knots = self._binding.knots if any(read.name in self._binding.varying for read in tested) else NOTHING
+        tested = declared.depends_on(*(event.condition for event in declared.events.values()))
+        knots = self._binding.knots if tested & self._binding.varying else NOTHING
         return np.unique(np.append(knots[knots < end], end))
 
     def _between(self, t: float, step: int, end: float, end_step: int) -> Iterator[Piece]:
@@ -191,21 +180,14 @@ class EventStepper:
         grid = self._grid
         for _ in range(min(2, end_step - step)):
             is_whole = t == grid.time_of(step)
-            yield (
-                self._steps(step, step + 1)
-                if is_whole
-                else self._part(t, grid.time_of(step + 1), grid.interval(step))
-            )
-            t, step = grid.time_of(step + 1), step + 1
+            later = grid.time_of(step + 1)
+            yield grid.piece(step, step + 1) if is_whole else self._part(t, later, grid.interval(step))
+            t, step = later, step + 1
         if step < end_step:
-            yield self._steps(step, end_step)
+            yield grid.piece(step, end_step)
             t = grid.time_of(end_step)
         if t < end:
             yield self._part(t, end, grid.interval(end_step))
-
-    def _steps(self, first: int, last: int) -> Piece:
-        rows, grid = self._grid.part(first, last)
-        return Piece(grid, first, last, rows)
 
     def _part(self, t: float, end: float, interval: int) -> Piece:
         first = int(t > self._grid.times[interval])
@@ -216,9 +198,8 @@ class EventStepper:
         """The rate at which the last step's result changes with its end. ``rates`` is that of the rate equations."""
         if cursor.t - cursor.began <= SLIVER * self._equations.dt:
             return rates
-        slope = -self._slope(
-            lambda s: self._step(cursor.earlier, cursor.began, cursor.t - s), cursor.t - cursor.began
-        )
+        began, end = cursor.began, cursor.t
+        slope = -self._slope(lambda s: self._step(cursor.earlier, began, end - s), end - began)
         return rates + self._share(cursor.t) * (slope - rates)
 
     def _share(self, t: float) -> float:
@@ -240,7 +221,7 @@ class EventStepper:
         if len(wide) > size:
             rates = wide[2 * size :][: self._layout.sizes["rates"]]
             sums = {"state_sums": wide[None, size : 2 * size], "flux_sums": rates[None]}
-        self._passes.advance(piece.grid, piece.first, piece.last, wide[:size], sums)
+        self._passes.advance(piece, wide[:size], sums)
         return wide
 
     def _widened(self, state: Floats) -> Floats:

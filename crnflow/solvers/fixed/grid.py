@@ -44,12 +44,11 @@ class StepGrid:
     def steps(self) -> int:
         return int(self.first_steps[-1])
 
-    def part(self, first: int, last: int) -> tuple[slice, "StepGrid"]:
-        """The intervals that a range of steps touches, and a grid of those alone. Steps keep their numbers."""
+    def piece(self, first: int, last: int) -> "Piece":
+        """Some steps, on a grid of only the intervals that they touch. Steps keep their numbers."""
         rows = slice(self.interval(first), self.interval(last - 1) + 1)
-        return rows, StepGrid(
-            self.times[rows], self.step_sizes[rows], self.first_steps[rows.start : rows.stop + 1]
-        )
+        firsts = self.first_steps[rows.start : rows.stop + 1]
+        return Piece(StepGrid(self.times[rows], self.step_sizes[rows], firsts), first, last, rows)
 
     def time_of(self, step: int) -> float:
         interval = self.interval(step)
@@ -72,13 +71,13 @@ class Piece:
     #: If it is the step after a jump whose time can move: that jump.
     follows: "SaltationMatrix | None" = None
 
+    def cut(self, length: int) -> list["Piece"]:
+        firsts = range(self.first, self.last, length)
+        return [Piece(self.grid, first, min(first + length, self.last), self.rows) for first in firsts]
+
     def rows_of(self, records: dict[str, Floats]) -> dict[str, Floats]:
         return {name: record[self.rows] for name, record in records.items()}
 
     def fire(self, state: Floats) -> None:
         if self.assigned:
             state[self.assigned[0]] = self.assigned[1]
-
-
-def spans(first: int, last: int, length: int) -> list[tuple[int, int]]:
-    return [(start, min(start + length, last)) for start in range(first, last, length)]

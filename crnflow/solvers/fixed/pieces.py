@@ -5,9 +5,9 @@ are triggered. The derivatives are those of the steps themselves, so they are ex
 """
 
 import contextlib
-import functools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,8 +20,8 @@ from crnflow.solvers._checkpoints import Checkpoints
 from crnflow.solvers._forcing import apply_clamps, forcing_of, values_at
 from crnflow.solvers._outputs import Records, has_sums, new_records
 from crnflow.solvers._solver import Result, Setup
-from crnflow.solvers.fixed.grid import Piece, StepGrid, spans
-from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses
+from crnflow.solvers.fixed.grid import Piece, StepGrid
+from crnflow.solvers.fixed.passes import OutOfBounds, Passes, Plan, RegionPasses, advanced
 from crnflow.solvers.fixed.tiles import TiledPasses
 
 if TYPE_CHECKING:
@@ -45,25 +45,21 @@ class FixedRun:
 
     def __init__(self, setup: Setup, grid: StepGrid, plan: Plan) -> None:
         self.grid, self._setup, self._plan, self._layout = grid, setup, plan, setup.model.layout
-        self._has_events = bool(setup.model.declared.events)
+        self._has_events, self._all = bool(setup.model.declared.events), Piece(grid, 0, grid.steps)
         self._work = plan.stages * grid.steps * self._layout.sizes["state"]
         tiled = plan.native and self._work > WORTH_TILING and grid.steps > 30 and not self._has_events
         self._tiling = setup.model.tiling if tiled else None
 
-    def forward(
-        self, buffers: Buffers, wanted: Collection[str], limits: Limits | None, traced: bool
-    ) -> Result:
+    def forward(self, buffers: Buffers, wanted: set[str], limits: Limits | None, traced: bool) -> Result:
         """With ``limits``, every step is checked against them."""
         plan, grid = self._plan, self.grid
-        records = functools.partial(
-            new_records, self._layout, grid.times, wanted, narrow=not self._has_events
-        )
-        if self._has_events:
-            return self._events(buffers).forward(self._whole(plan, buffers, limits), records(), Trace())
+        records = partial(new_records, self._layout, grid.times, wanted, narrow=not self._has_events)
+        if events := self._events(buffers):
+            return events.forward(self._whole(plan, buffers, limits), records(), Trace())
         if traced and self._work <= WHOLE_TAPE:
             found, state = records(), buffers["state"].copy()
             tape = aligned_rows(plan.stages * grid.steps + 1, len(state))[::-1]
-            self._whole(plan, buffers, limits).advance(grid, 0, grid.steps, state, found, tape)
+            self._whole(plan, buffers, limits).advance(self._all, state, found, tape)
             return Result(found, end=tape[-1 - plan.stages], trace=Trace(tape))
         if self._tiling:
             # Only a run on the whole graph can tell where it first left its bounds, if it did.
@@ -73,8 +69,8 @@ class FixedRun:
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Iterator[Records]:
         """The derivative of the wanted records, for each row of the directions."""
-        events, size = self._events(buffers) if self._has_events else None, self._layout.sizes["state"]
-        pieces = events.pieces(has_sums(wanted)) if events else [Piece(self.grid, 0, self.grid.steps)]
+        events, size = self._events(buffers), self._layout.sizes["state"]
+        pieces = events.pieces(has_sums(wanted)) if events else [self._all]
         for row in range(len(directions["state"])):
             both = {name: np.concatenate([buffer, directions[name][row]]) for name, buffer in buffers.items()}
             passes, states = self._whole(replace(self._plan, doubled=True), both), both["state"]
@@ -83,7 +79,7 @@ class FixedRun:
             push = events.pusher(both, found) if events else None
             for piece in pieces:
                 jumps = events.jumps_after(piece, states[:size]) if events else []
-                passes.advance(piece.grid, piece.first, piece.last, states, piece.rows_of(records))
+                passes.advance(piece, states, piece.rows_of(records))
                 if push:
                     push(piece, jumps)
                 piece.fire(states)
@@ -94,7 +90,7 @@ class FixedRun:
         plan = replace(self._plan, wrt=wrt)
         if trace.tape is not None:
             passes, state_bar = self._whole(plan, buffers), np.zeros(len(buffers["state"]))
-            passes.unwind(self.grid, 0, self.grid.steps, trace.tape, state_bar, weights)
+            passes.unwind(self._all, trace.tape, state_bar, weights)
             return {"state": state_bar, **passes.bars()}
         if self._tiling:
             bars = self._sweep(self._tiled(plan, buffers), buffers, trace, weights)
@@ -105,81 +101,52 @@ class FixedRun:
     def _forward(self, passes: Passes, buffers: Buffers, records: Records, traced: bool) -> Result:
         grid, state, first, result = self.grid, buffers["state"], 0, Result(records)
         if traced:
-            pieces, checkpoints = self._cut(passes.reach), Checkpoints[Floats](len(state), passes.levels)
-            advance = functools.partial(self._advanced, passes, pieces, records)
-            first = pieces[checkpoints.lay(range(len(pieces)), state, advance)].first
-            state, result.trace = checkpoints.latest, Trace(None, checkpoints, passes.reach)
+            pieces, checkpoints = self._all.cut(passes.reach), Checkpoints[Floats](len(state), passes.levels)
+            last = checkpoints.lay(range(len(pieces)), state, partial(advanced, passes, pieces, records))
+            first, state, result.trace = (
+                pieces[last].first,
+                checkpoints.latest,
+                Trace(None, checkpoints, passes.reach),
+            )
         state = state.copy()
         if "states" in records and records["states"].shape[1] < len(state):
-            passes.advance(grid, first, grid.steps - 1, state, records)
+            passes.advance(Piece(grid, first, grid.steps - 1), state, records)
             first, result.end = grid.steps - 1, state.copy()
-            apply_clamps(
-                result.end, values_at(self._setup.binding, buffers, grid.times[-1]), self._layout.held
-            )
-        passes.advance(grid, first, grid.steps, state, records)
+            values = values_at(self._setup.binding, buffers, grid.times[-1])
+            apply_clamps(result.end, values, self._layout.held)
+        passes.advance(Piece(grid, first, grid.steps), state, records)
         return result
 
     def _sweep(self, passes: Passes, buffers: Buffers, trace: Trace, weights: Records) -> Buffers:
-        events, state_bar = (
-            self._events(buffers) if self._has_events else None,
-            np.zeros(len(buffers["state"])),
-        )
-        pieces = events.pieces(has_sums(weights)) if events else self._cut(passes.reach)
-        advance, checkpoints = functools.partial(self._advanced, passes, pieces, {}), trace.checkpoints
+        events, bar = self._events(buffers), np.zeros(len(buffers["state"]))
+        pieces = events.pieces(has_sums(weights)) if events else self._all.cut(passes.reach)
+        advance, checkpoints = partial(advanced, passes, pieces, {}), trace.checkpoints
         if checkpoints is None or trace.reach != passes.reach:
-            checkpoints = Checkpoints[Floats](len(state_bar), passes.levels)
+            checkpoints = Checkpoints[Floats](len(bar), passes.levels)
             checkpoints.lay(range(len(pieces)), buffers["state"], advance)
         stages = ((pieces[number], state) for number, state in checkpoints.backward(advance))
         overlaps = self._plan.native and core_count() > 1 and checkpoints.stride == 1 and not events
         if overlaps and isinstance(passes, RegionPasses):
-            self._unwind_overlapped(passes, buffers, [*stages], state_bar, weights)
-            return {"state": state_bar, **passes.bars()}
-        pull = events.puller(state_bar, passes.bars(), weights) if events else None
+            # While one piece is unwound, another core tapes the piece before it.
+            listed, tapers = [*stages], [self._whole(self._plan, buffers) for _ in range(2)]
+            tapes = one_ahead(lambda number: tapers[number % 2].taped(*listed[number]), len(listed))
+            for (piece, _), tape in zip(listed, tapes, strict=True):
+                passes.unwind(piece, tape, bar, weights)
+            return {"state": bar, **passes.bars()}
+        pull = events.puller(bar, passes.bars(), weights) if events else None
         for piece, state in stages:
             if events and pull:
                 pull(piece, events.jumps_after(piece, state))
             if piece.last > piece.first:
-                passes.retreat(piece.grid, piece.first, piece.last, state, state_bar, piece.rows_of(weights))
-        return {"state": state_bar, **passes.bars()}
+                passes.retreat(piece, state, bar, piece.rows_of(weights))
+        return {"state": bar, **passes.bars()}
 
-    def _unwind_overlapped(
-        self,
-        passes: RegionPasses,
-        buffers: Buffers,
-        stages: list[tuple[Piece, Floats]],
-        bar: Floats,
-        weights: Records,
-    ) -> None:
-        """While one piece is unwound, another core tapes the piece before it."""
-        tapers = [self._whole(self._plan, buffers) for _ in range(2)]
+    def _events(self, buffers: Buffers) -> "EventStepper | None":
+        if not self._has_events:  # and so need not wait for the import
+            return None
+        from crnflow.solvers.fixed.events import EventStepper
 
-        def tape_of(number: int) -> Floats:
-            piece, state = stages[number]
-            return tapers[number % 2].taped(self.grid, piece.first, piece.last, state)
-
-        for (piece, _), tape in zip(stages, one_ahead(tape_of, len(stages)), strict=True):
-            passes.unwind(self.grid, piece.first, piece.last, tape, bar, weights)
-
-    def _advanced(
-        self, passes: Passes, pieces: list[Piece], records: Records, first: int, last: int, state: Floats
-    ) -> Floats:
-        state = state.copy()
-        for piece in (
-            pieces[first:last] if self._has_events else [replace(pieces[first], last=pieces[last - 1].last)]
-        ):
-            passes.advance(piece.grid, piece.first, piece.last, state, records)
-            piece.fire(state)
-        return state
-
-    def _cut(self, reach: int) -> list[Piece]:
-        return [Piece(self.grid, *span) for span in spans(0, self.grid.steps, reach)]
-
-    def _events(self, buffers: Buffers) -> "EventStepper":
-        from crnflow.solvers.fixed.events import (
-            EventStepper,
-        )  # which a model without events need not wait for
-
-        return EventStepper(self._setup, self.grid, self._plan, buffers, self._whole(self._plan, buffers))
+        return EventStepper(self._setup, self.grid, buffers, self._whole(self._plan, buffers))
 
     def _tiled(self, plan: Plan, buffers: Buffers, limits: Limits | None = None) -> TiledPasses:
         assert self._tiling
@@ -187,4 +154,4 @@ class FixedRun:
 
     def _whole(self, plan: Plan, buffers: Buffers, limits: Limits | None = None) -> RegionPasses:
         forcing = forcing_of(self._layout, self._setup.binding, buffers["table"], 2 if plan.doubled else 1)
-        return RegionPasses(None, plan, buffers["values"], forcing, self.grid.steps, limits)
+        return RegionPasses(None, plan, buffers["values"], forcing, limits)

@@ -37,13 +37,7 @@ class FixedSteps(Solver):
         self._use(self._default_step(limiter) if dt is None else positive(dt, "dt"))
         _refuse_unstable(self._run.grid, self._limit)
 
-    def forward(
-        self,
-        buffers: Buffers,
-        wanted: Collection[str],
-        bounds: Bounds | None = None,
-        traced: bool = False,
-    ) -> Result:
+    def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         # Changed values are not covered by the proof, so their runs are checked at each step.
         checked, applying = bounds is not None or not self._limit.proven, bounds or self.setup.bounds
         while True:
@@ -62,18 +56,15 @@ class FixedSteps(Solver):
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
         found = [*map(self._at_requested_times, self._run.tangents(buffers, directions, wanted))]
-        return {
-            name: np.stack([one[name] for one in found]) if found[1:] else found[0][name][None]
-            for name in wanted
-        }
+        if len(found) == 1:  # which needs no copy
+            return {name: found[0][name][None] for name in wanted}
+        return {name: np.stack([records[name] for records in found]) for name in wanted}
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
         if len(self._times) > len(self.setup.times):
             intervals = self.setup.times.searchsorted(self._times, "right") - 1
             is_requested = np.isin(self._times, self.setup.times)[:, None]
-            weights = {
-                name: rows[intervals] * (is_requested | (name in SUMS)) for name, rows in weights.items()
-            }
+            weights = {key: rows[intervals] * (is_requested | (key in SUMS)) for key, rows in weights.items()}
         return self._run.backward(buffers, trace, weights, wrt)
 
     def _at_requested_times(self, records: Records) -> Records:
@@ -81,8 +72,8 @@ class FixedSteps(Solver):
             return records
         rows = self._times.searchsorted(self.setup.times)
         return {
-            name: np.add.reduceat(found, rows) if name in SUMS else found[rows]
-            for name, found in records.items()
+            key: np.add.reduceat(found, rows) if key in SUMS else found[rows]
+            for key, found in records.items()
         }
 
     def _default_step(self, limiter: StepLimiter) -> float:
@@ -90,9 +81,8 @@ class FixedSteps(Solver):
         largest = self._limit.largest
         if not self._limit.proven:
             typical = float(self.setup.bounds.scales.sum())
-            most = {
-                name: np.where(np.isinf(each), typical, each) for name, each in self.setup.bounds.most.items()
-            }
+            known = self.setup.bounds.most.items()
+            most = {name: np.where(np.isinf(values), typical, values) for name, values in known}
             largest = min(largest, limiter.limit(most, sharp=False).largest)
         if math.isfinite(largest):
             return largest / 2
@@ -102,7 +92,9 @@ class FixedSteps(Solver):
         setup = self.setup
         grid = StepGrid.of(self._times, dt, _MOST_STEPS if setup.options.dt else _MOST_DEFAULT_STEPS)
         self.dt = float(grid.step_sizes.max())
-        self._run = FixedRun(setup, grid, Plan(setup.model, self.native, METHODS[setup.options.method]))
+        self._run = FixedRun(
+            setup, grid, Plan(setup.model, self.native, METHODS[setup.options.method], grid.steps)
+        )
 
 
 def _with_infusions(setup: Setup) -> Floats:

@@ -1,6 +1,9 @@
 """The time loop of every fixed-step run, of its tangent and of its adjoint, as a routine.
 
-A method is in Shu and Osher's form: each stage is an Euler step, blended with the state at the step's start.
+A method is in Shu and Osher's form (J. Comput. Phys. 77, 1988): each stage is an Euler step, blended with the state at
+the step's start.
+
+    y[s + 1] = kept[s] y[0] + (1 − kept[s]) (y[s] + dt f(y[s]))
 """
 
 from dataclasses import dataclass
@@ -51,9 +54,21 @@ class Recorded:
 
 
 def march(
-    grid: StepGrid, work: Workspace, recorded: Recorded, first: int, last: int, interval: int, state: Floats, tape: Rows,
-    bars: Rows, *, stages: int, backward: bool, doubled: bool, plain: bool,
-) -> int:  # fmt: skip
+    grid: StepGrid,
+    work: Workspace,
+    recorded: Recorded,
+    first: int,
+    last: int,
+    interval: int,
+    state: Floats,
+    tape: Rows,
+    bars: Rows,
+    *,
+    stages: int,
+    backward: bool,
+    doubled: bool,
+    plain: bool,
+) -> int:
     """Take the steps from ``first`` to before ``last``, beginning in ``interval``.
 
     Going forward, each stage writes the next row of ``tape``, round and round. Going ``backward`` from the last step,
@@ -89,9 +104,8 @@ def march(
                         _blend_adjoint(later, bars[2], stage)
                     if not plain:
                         _weigh_rates(work.rates, recorded, interval, share, opens)
-                    work.kernel(
-                        t, dt, values, tape[row], earlier, work.rates, work.values_bar, later, work.limits
-                    )
+                    rates, limits = work.rates, work.limits
+                    work.kernel(t, dt, values, tape[row], earlier, rates, work.values_bar, later, limits)
                     if stages > 1 and stage == 0:
                         earlier[:] += bars[2]
                     if opens and len(recorded.states):
@@ -106,10 +120,10 @@ def march(
                     row = row + 1 if row + 1 < len(tape) else 0
                     later = tape[row]
                     apply_clamps(earlier, values, forcing.held)
-                    if (
-                        work.kernel(t, dt, values, earlier, later, work.rates, values, earlier, work.limits)
-                        and stage == 0
-                    ):
+                    broken = work.kernel(
+                        t, dt, values, earlier, later, work.rates, values, earlier, work.limits
+                    )
+                    if broken and stage == 0:
                         state[:] = earlier
                         return step
                     if doubled:
@@ -132,15 +146,13 @@ def _step_tangent(work: Workspace, t: float, dt: float, earlier: Floats, later: 
     work.tangent(t, dt, values, earlier, later[half:], rates_dot, values_dot, earlier[half:], work.limits)
 
 
-def _record(
-    recorded: Recorded, interval: int, share: float, opens: bool, state: Floats, rates: Floats
-) -> None:
-    if len(recorded.state_sums):
-        recorded.state_sums[interval][:] += share * state[: len(recorded.state_sums[0])]
-    if opens and len(recorded.fluxes):
-        recorded.fluxes[interval][:] = rates
-    if len(recorded.flux_sums):
-        recorded.flux_sums[interval][:] += share * rates
+def _record(into: Recorded, interval: int, share: float, opens: bool, state: Floats, rates: Floats) -> None:
+    if len(into.state_sums):
+        into.state_sums[interval][:] += share * state[: len(into.state_sums[0])]
+    if opens and len(into.fluxes):
+        into.fluxes[interval][:] = rates
+    if len(into.flux_sums):
+        into.flux_sums[interval][:] += share * rates
 
 
 def _weigh_rates(rates_bar: Floats, weights: Recorded, interval: int, share: float, opens: bool) -> None:

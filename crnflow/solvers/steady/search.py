@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from crnflow._arrays import Floats, whole
 from crnflow.codegen import compiled_model, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import STEP, TIME, Model, declaration, references
+from crnflow.model import STEP, TIME, Model, declaration
 from crnflow.solvers._equations import equations_of, evaluate_each
 from crnflow.solvers._placing import without_axes
 from crnflow.solvers._problem import Problem
@@ -54,8 +54,8 @@ class SteadyState:
 
     def __repr__(self) -> str:
         values = ", ".join(
-            f"{name}={np.array2string(each.squeeze(), threshold=6)}"
-            for name, each in self.concentrations.items()
+            f"{name}={np.array2string(values.squeeze(), threshold=6)}"
+            for name, values in self.concentrations.items()
         )
         return f"<SteadyState, {'stable' if self.stable else 'not stable'}: {values}>"
 
@@ -118,10 +118,7 @@ class _Search:
         self._model, self._parameters = model, parameters
         problem = Problem(model, initial, [0.0], parameters, Options("auto"))
         declared, self._layout, self._bounds = problem.declared, problem.layout, problem.bounds
-        laws = declared.with_reductions(
-            *(flow.rate for flow in declared.flows.values() if flow.equation.changes)
-        )
-        read = {reference.name for reference in references(*laws)}
+        read = declared.depends_on(*(flow.rate for flow in declared.flows.values() if flow.equation.changes))
         if read & {TIME, STEP} or len(problem.binding.feeds) or declared.events:
             raise ModelError(
                 "A steady state needs laws that read neither t nor dt, and no time series, doses or events."
@@ -262,7 +259,7 @@ class _Search:
         declared, size = problem.declared, len(self.start)
         run = Run(problem.solve())
         sizes = [run[declared.sizes[name]][0] if name in declared.sizes else 1.0 for name in declared.species]
-        volumes = np.concatenate([declared.compartments.volumes * each for each in sizes])
+        volumes = np.concatenate([declared.compartments.volumes * size for size in sizes])
         free = np.flatnonzero(~declared.reservoirs[: len(declared.species)].ravel())
         laws = left_null_space(structure(self._model).stoichiometry[: len(free)])
         identity = scipy.sparse.eye_array(size, format="csr")

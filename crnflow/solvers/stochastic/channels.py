@@ -52,9 +52,8 @@ class Channels:
         self.counted = [*declared.species, *declared.free_spaces]
         self.names = [*self.counted, *derived]
         self._rows = {name: row for row, name in enumerate(self.names)}
-        self.size, self.first_derived = (
-            len(names) * self._layout.node_count for names in (self.names, self.counted)
-        )
+        self.size = len(self.names) * self._layout.node_count
+        self.first_derived = len(self.counted) * self._layout.node_count
         self.zero, self.first_value = 2 * self.size, 2 * self.size + 2
         #: Whether each count is a reservoir, which no event changes and which need not be whole.
         self.held = np.pad(declared.reservoirs.ravel(), (0, self.size - self.first_derived))
@@ -72,38 +71,28 @@ class Channels:
 
         terms = [term for reduction in derived.values() for term in reduction.terms]
         self._tabulate([*self._propensities, *map(self._term, terms)], [*self.reactions, *terms])
-        targets = np.concatenate(
-            [_NONE, *(self.derived_slots(term.name)[term.sites.nodes[-1]] for term in terms)]
-        )
-        hows = np.repeat(
-            [HOWS.index(reduction.how) for reduction in derived.values()], self._layout.node_count
-        )
-        self._tables = [*self._dependencies(targets, len(derived)), hows.astype(np.int64)]
+        targets = np.concatenate([_NONE, *(self.slots_of(term.name)[term.sites.nodes[-1]] for term in terms)])
+        hows = np.repeat([HOWS.index(one.how) for one in derived.values()], self._layout.node_count)
+        self._tables: list[Any] = [*self._dependencies(targets, len(derived)), hows.astype(np.int64)]
         self._graphs: dict[tuple[bool, bool], ChannelGraph] = {}
 
     def graph(self, native: bool, few: bool) -> ChannelGraph:
         if (native, few) not in self._graphs:
-            graph = ChannelGraph(
-                self._kernel(native, few), self._reads.shape[1], self.first_derived, *self._tables
-            )
+            kernel = self._kernel(native, few)
+            graph = ChannelGraph(kernel, self._reads.shape[1], self.first_derived, *self._tables)
             self._graphs.setdefault((native, few), graph)
         return self._graphs[native, few]
 
-    def derived_slots(self, name: str) -> Ints:
+    def slots_of(self, name: str) -> Ints:
         return self._rows[name] * self._layout.node_count + np.arange(self._layout.node_count)
 
     def _tabulate(self, propensities: list[_Propensity], families: list[Reaction]) -> None:
         """A row of ``reads`` for each site of each family."""
         laws: dict[Law, int] = {}
-        tables = [
-            self._table(one, len(family.sites), laws)
-            for one, family in zip(propensities, families, strict=True)
-        ]
+        counts = (len(family.sites) for family in families)
+        tables = [self._table(one, count, laws) for one, count in zip(propensities, counts, strict=True)]
         self._laws, width = [*laws], max((table.shape[1] for table in tables), default=1)
-        padded = (
-            np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=self.zero)
-            for table in tables
-        )
+        padded = (np.c_[table, np.full((len(table), width - table.shape[1]), self.zero)] for table in tables)
         self._reads = np.vstack([_NONE.reshape(0, width), *padded])
 
     def _dependencies(self, targets: Ints, depth: int) -> list[Any]:
@@ -120,24 +109,23 @@ class Channels:
             check_room((reached @ reading.sum(axis=1)).sum(), "This stochastic run", copies=3, cure=cure)
         lists = (self.gains, reached @ reading, stale, terms[self.first_derived :])
         sorted_lists = (scipy.sparse.csr_array(matrix).sorted_indices() for matrix in lists)
-        return [
-            self.gains.data,
-            *(part.astype(np.int64) for one in sorted_lists for part in (one.indptr, one.indices)),
-        ]
+        indices = (part.astype(np.int64) for one in sorted_lists for part in (one.indptr, one.indices))
+        return [self.gains.data, *indices]
 
     def factors(self, z: Floats) -> Floats:
         found = np.empty(self.count)
-        for each, span in zip(self._propensities, self.spans, strict=True):
-            found[span] = evaluated(
-                each.factor,
-                {symbol: z[slots] for symbol, slots in each.slots.items() if each.factor.has(symbol)},
-            )
+        for propensity, span in zip(self._propensities, self.spans, strict=True):
+            values = {
+                symbol: z[slots]
+                for symbol, slots in propensity.slots.items()
+                if propensity.factor.has(symbol)
+            }
+            found[span] = evaluated(propensity.factor, values)
         return found * self.volumes
 
     def describe(self, channel: int) -> str:
-        reaction, span = next(
-            each for each in zip(self.reactions, self.spans, strict=True) if channel < each[1].stop
-        )
+        number = next(number for number, span in enumerate(self.spans) if channel < span.stop)
+        reaction, span = self.reactions[number], self.spans[number]
         nodes = [self._declared.compartments.nodes[n] for n in reaction.sites.nodes[:, channel - span.start]]
         return f"{_named(reaction)} at {'node' if len(nodes) == 1 else 'nodes'} {', '.join(map(repr, nodes))}"
 
@@ -152,24 +140,18 @@ class Channels:
 
         if not native:
             return interpreted
-        function = (
-            lower_firing([*map(channel, self._reads)], self.gains.toarray())
-            if few
-            else lower_propensity(self._laws)
-        )
+        channels = [*map(channel, self._reads)] if few else []
+        function = lower_firing(channels, self.gains.toarray()) if few else lower_propensity(self._laws)
         return CompiledKernel(compile_function(function), [self._reads])
 
     @staticmethod
     def _table(propensity: _Propensity, sites: int, laws: dict[Law, int]) -> Ints:
         """For each site its law's number and the slots that it reads. Laws that differ only in their names are one."""
-        read = [each for each in propensity.slots if propensity.law.has(each)]
+        read = [symbol for symbol in propensity.slots if propensity.law.has(symbol)]
         symbols = tuple(sympy.Symbol(f"x{number}", real=True) for number in range(len(read)))
-        number = laws.setdefault(
-            (propensity.law.xreplace(dict(zip(read, symbols, strict=True))), symbols), len(laws)
-        )
-        return np.column_stack(
-            [np.broadcast_to(each, sites) for each in (number, *map(propensity.slots.__getitem__, read))]
-        )
+        law = propensity.law.xreplace(dict(zip(read, symbols, strict=True)))
+        columns = laws.setdefault((law, symbols), len(laws)), *(propensity.slots[symbol] for symbol in read)
+        return np.column_stack([np.broadcast_to(column, sites) for column in columns])
 
     def _slots(self, reaction: Reaction, term: Reference) -> Ints:
         return self._rows[term.name] * self._layout.node_count + reaction.nodes_at(term.indices)
@@ -180,10 +162,7 @@ class Channels:
         concentrations = {}
         for reference in references(family.rate):
             if reference.name in self._rows:
-                at, volume = (
-                    self._slots(family, reference),
-                    sympy.Symbol(f"<volume of {reference}>", real=True),
-                )
+                at, volume = self._slots(family, reference), _symbol(f"volume of {reference}")
                 slots |= {reference.symbol: at, volume: self.size + at}
                 concentrations[reference.symbol] = reference.symbol / volume
             else:
@@ -195,25 +174,20 @@ class Channels:
 
     def _propensity(self, reaction: Reaction) -> _Propensity:
         self._refuse_inexact(reaction)
-        whole, moving = self._in_counts(
-            reaction, reaction.rate if reaction.constant is None else reaction.constant
-        )
+        law = reaction.rate if reaction.constant is None else reaction.constant
+        whole, moving = self._in_counts(reaction, law)
         propensity, slots = whole.law, whole.slots
-        for number, (term, order) in enumerate(
-            () if reaction.constant is None else reaction.equation.reactants
-        ):
-            count, volume, used = (
-                sympy.Symbol(f"<{word} {number}>", real=True) for word in ("count", "volume", "used")
-            )
+        reactants = () if reaction.constant is None else reaction.equation.reactants
+        for number, (term, order) in enumerate(reactants):
+            count, volume, used = (_symbol(f"{word} {number}") for word in ("count", "volume", "used"))
             at = self._slots(reaction, term)
             # A reservoir is not lowered by the first of two molecules, so there the product is a plain power.
             slots |= {count: at, volume: self.size + at, used: self.zero + ~self.held[at]}
             moving.append(count)
-            propensity *= sympy.Mul(*(count - taken * used for taken in range(int(order)))) / volume ** int(
-                order
-            )
+            falling = sympy.Mul(*(count - taken * used for taken in range(int(order))))
+            propensity *= falling / volume ** int(order)
         factor, law = (
-            propensity.as_independent(*moving, as_Add=False) if propensity != 0 else (propensity, propensity)
+            propensity.as_independent(*moving, as_Add=False) if propensity != 0 else [propensity] * 2
         )
         return _Propensity(factor, law, slots)
 
@@ -225,12 +199,11 @@ class Channels:
                     continue
                 at = self._slots(reaction, term)
                 free = ~self.held[at]
-                effects = [(term.name, gain)] + [
-                    (name, -gain * size)
+                rooms = (
+                    (name, dict(space.sizes).get(term.name))
                     for name, space in self._declared.free_spaces.items()
-                    for species, size in space.sizes
-                    if species == term.name
-                ]
+                )
+                effects = [(term.name, gain), *((name, -gain * size) for name, size in rooms if size)]
                 for name, change in effects:
                     channels.append(np.arange(span.start, span.stop)[free])
                     slots.append(self._slots(reaction, Reference(name, term.indices))[free])
@@ -242,8 +215,9 @@ class Channels:
         return matrix
 
     def _refuse_inexact(self, reaction: Reaction) -> None:
-        read = {reference.name for reference in references(*self._declared.with_reductions(reaction.rate))}
+        read = self._declared.depends_on(reaction.rate)
         terms = reaction.equation.reactants + reaction.equation.products
+        orders = [order for _, order in reaction.equation.reactants]
         if read & {TIME, STEP}:
             problem = (
                 "reads t or dt. Give a rate that changes in time as a TimeSeries with interpolation='step'"
@@ -252,9 +226,7 @@ class Channels:
             problem = "has a signed law. Declare its two directions as two reactions"
         elif any(count != int(count) for _, count in terms):
             problem = "has a fractional coefficient"
-        elif reaction.constant is not None and any(
-            count > _HIGHEST_ORDER for _, count in reaction.equation.reactants
-        ):
+        elif reaction.constant is not None and max(orders, default=0) > _HIGHEST_ORDER:
             problem = f"has an order above {_HIGHEST_ORDER}"
         else:
             return
@@ -263,18 +235,14 @@ class Channels:
 
 def _derived(declared: Declaration, averaged: frozenset[str]) -> dict[str, Reduction]:
     """Each after those that it reads. An expression is the sum of its one term."""
-    laws = [
-        flow.rate for name, flow in declared.flows.items() if name in declared.reactions or name in averaged
-    ]
-    read = (
-        {reference.name for reference in references(*declared.with_reductions(*laws))}
-        if declared.reductions
-        else ()
-    )
+    read = declared.depends_on(*(declared.flows[name].rate for name in (*declared.reactions, *averaged)))
     reductions = {name: reduction for name, reduction in declared.reductions.items() if name in read}
-    return reductions | {
-        name: Reduction("sum", (one,)) for name, one in declared.expressions.items() if name in averaged
-    }
+    expressions = {name: one for name, one in declared.expressions.items() if name in averaged}
+    return reductions | {name: Reduction("sum", (term,)) for name, term in expressions.items()}
+
+
+def _symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(f"<{name}>", real=True)
 
 
 def _links(rows: Ints, columns: Ints, shape: tuple[int, int]) -> scipy.sparse.csr_array:

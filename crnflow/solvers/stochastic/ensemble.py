@@ -19,9 +19,7 @@ from crnflow.solvers.stochastic.leaping import Leaps, leap
 from crnflow.solvers.stochastic.random_numbers import stream_of
 
 _EVENTS_PER_CALL = 2_000_000  # Ctrl-C is noticed only between calls
-_ENDLESS = (
-    1e20  # firings; a run that slows down, as a decay does, may start at the pace of many more than it takes
-)
+_ENDLESS = 1e20  # firings; a decay may start at the pace of many more than it takes
 _NO_LEAPS = Leaps(0.0, 0.0, NO_ROWS, NO_ROWS)
 
 
@@ -55,25 +53,18 @@ class Ensemble:
         channels, rows = self.channels, len(self.times)
         states = np.empty((len(numbers), rows, channels.size))
         sums = np.zeros(states.shape if "state_sums" in self.wanted else (len(numbers), 0, 0))
-        firings = np.zeros(
-            (len(numbers), *((rows, channels.count) if "flux_sums" in self.wanted else (0, 0)))
-        )
+        counted = (rows, channels.count) if "flux_sums" in self.wanted else (0, 0)
+        firings = np.zeros((len(numbers), *counted))
         few = channels.few and self.native and not (self.leaping or self.model.declared.events)
         logs, memories = [np.zeros((0, 4))], []
         for number, *records in zip(numbers, states, sums, firings, strict=True):
-            if handler := self._run(number, records, heartbeat, few):
+            if handler := self._run(number, records, few):
                 logs.append(np.c_[handler.firings, np.full(len(handler.firings), number)])
                 memories.append(handler.memory)
         return states, sums, firings, np.concatenate(logs), memories
 
-    def _run(
-        self, number: int, records: list[Floats], heartbeat: Callable[..., None], few: bool
-    ) -> EventHandler | None:
-        channels, times, z = (
-            self.channels,
-            self.times,
-            self.starts[number % len(self.starts)].copy(),
-        )
+    def _run(self, number: int, records: list[Floats], few: bool) -> EventHandler | None:
+        channels, times, z = self.channels, self.times, self.starts[number % len(self.starts)].copy()
         size, graph = channels.size, channels.graph(self.native, few)
         # Each run has a stream of its own, so no thread's timing can reach the result.
         stream = stream_of(self.seed, number, self.pieces)
@@ -89,11 +80,9 @@ class Ensemble:
             run = functools.partial(runnable(fire, self.native, few=few), graph, walk)
         budget = max(1, _EVENTS_PER_CALL // (1 + channels.count if self.leaping else 1))
         memory = self.memories[number % len(self.memories)] if self.memories else None
-        events = (
-            StochasticEvents(self.model, channels, self.native, walk, whole, memory)
-            if self.model.declared.events
-            else None
-        )
+        events = None
+        if self.model.declared.events:
+            events = StochasticEvents(self.model, channels, self.native, walk, whole, memory)
         if events and self.model.cached(reads_counts):
             run = functools.partial(events.walk, graph, leaps, bool(self.leaping))
         for begin, end, values, reservoirs, factors in self.spans:
@@ -104,22 +93,18 @@ class Ensemble:
                 walk.states[walk.row - 1, held] = reservoirs
             outcome: int = WalkStatus.PAUSED
             while outcome == WalkStatus.PAUSED or (outcome == WalkStatus.SPAN_ENDED and walk.t < end):
-                heartbeat()
                 tick("time", walk.row / len(times))
                 before = walk.t
                 outcome = run(factors, _after_events(events, walk, end) if events else end, budget)
-                if (
-                    outcome == WalkStatus.PAUSED
-                    and not events
-                    and walk.t - before < budget * (end - before) / _ENDLESS
-                ):
+                is_endless = walk.t - before < budget * (end - before) / _ENDLESS
+                if outcome == WalkStatus.PAUSED and is_endless and not events:
                     raise SimulationError(
                         f"At time {walk.t:.9g} reactions fire so often that the run would never end. "
                         "For such numbers use method='tau-leap' or 'auto'."
                     )
             if outcome != WalkStatus.SPAN_ENDED:
                 if few:  # the same run through the tree finds which channel it was
-                    self._run(number, records, heartbeat, few=False)
+                    self._run(number, records, few=False)
                 raise self._fault(outcome, walk)
         return events.handler if events else None
 

@@ -1,14 +1,14 @@
 """Doses and events in a stochastic run: pausing for them, and passing between counts and concentrations."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
 from crnflow.codegen import CompiledModel, runnable
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import TIME, parts_of, references
-from crnflow.solvers._state import EventMemory
+from crnflow.model import TIME, parts_of
 from crnflow.solvers.events.handler import EventHandler
 from crnflow.solvers.events.queue import EventQueue, EventTable, has_changed
 from crnflow.solvers.stochastic.channels import Channels
@@ -25,9 +25,17 @@ class ConditionCheck:
 
 
 def walk_to_event(
-    check: ConditionCheck, graph: ChannelGraph, walk: Walk, leaps: Leaps, factors: Floats, end: float, budget: int,
-    *, leaping: bool, whole: bool,
-) -> int:  # fmt: skip
+    check: ConditionCheck,
+    graph: ChannelGraph,
+    walk: Walk,
+    leaps: Leaps,
+    factors: Floats,
+    end: float,
+    budget: int,
+    *,
+    leaping: bool,
+    whole: bool,
+) -> int:
     """One firing or leap at a time, until a condition changes."""
     size = len(walk.states[0])
     for _ in range(budget):
@@ -51,9 +59,9 @@ def reads_counts(model: CompiledModel) -> bool:
     moving |= declared.free_spaces.keys()
     for event in declared.events.values():
         parts = declared.with_reductions(event.condition)
-        found |= any(reference.name in moving for reference in references(*parts))
+        found |= bool(moving & declared.depends_on(event.condition))
         for test in (part for part in parts_of(*parts) if part.is_Relational):
-            read = {reference.name for reference in references(*declared.with_reductions(test))}
+            read = declared.depends_on(test)
             if TIME in read and read & moving:
                 raise ModelError(
                     f"A stochastic run is not possible: the event {event.name!r} has t and a count in one comparison."
@@ -65,24 +73,14 @@ class StochasticEvents:
     """The events of one run."""
 
     def __init__(
-        self,
-        model: CompiledModel,
-        channels: Channels,
-        native: bool,
-        walk: Walk,
-        whole: bool,
-        memory: EventMemory | None,
+        self, model: CompiledModel, channels: Channels, native: bool, walk: Walk, whole: bool, memory: Any
     ) -> None:
         self._declared, self._walk, self._whole, self._native = model.declared, walk, whole, native
         self._channels, self._layout = channels, model.layout
         self._values = walk.z[self._channels.first_value :]
         self.handler = handler = EventHandler(model, native, walk.t, self._values, memory)
-        self._check = ConditionCheck(
-            handler.events,
-            handler.queue,
-            self._layout.state_slots.ravel(),
-            np.zeros(self._layout.sizes["state"]),
-        )
+        slots, state = self._layout.state_slots.ravel(), np.zeros(self._layout.sizes["state"])
+        self._check = ConditionCheck(handler.events, handler.queue, slots, state)
 
     def walk(
         self, graph: ChannelGraph, leaps: Leaps, leaping: bool, factors: Floats, end: float, budget: int
@@ -112,13 +110,11 @@ class StochasticEvents:
         rows = wanted.reshape(len(declared.species), -1)
         for name, space in declared.free_spaces.items():
             for species, size in space.sizes:
-                counts[names.index(name)] -= size * (
-                    rows[names.index(species)] - counts[names.index(species)]
-                )
+                row = names.index(species)
+                counts[names.index(name)] -= size * (rows[row] - counts[row])
         counts[: len(rows)] = rows
-        for name, row in zip(names, counts, strict=True):
-            if name not in declared.signed and row.min() < 0:
+        for name, own in zip(names, counts, strict=True):
+            if name not in declared.signed and own.min() < 0:
                 event = list(declared.events)[self.handler.queue.culprit]
-                raise SimulationError(
-                    f"At time {self._walk.t:.9g}, the event {event!r} leaves {name!r} negative."
-                )
+                time = self._walk.t
+                raise SimulationError(f"At time {time:.9g}, the event {event!r} leaves {name!r} negative.")

@@ -146,9 +146,8 @@ def _tally(graph: ChannelGraph, walk: Walk, fired: int, t: float) -> None:
 
 
 def _sum_up_one(walk: Walk, slot: int, t: float) -> None:
-    walk.state_sums[walk.row - 1, slot] += (
-        walk.z[slot] / walk.z[len(walk.since) + slot] * (t - walk.since[slot])
-    )
+    concentration = walk.z[slot] / walk.z[len(walk.since) + slot]
+    walk.state_sums[walk.row - 1, slot] += concentration * (t - walk.since[slot])
     walk.since[slot] = t
 
 
@@ -197,9 +196,8 @@ def _set_leaf(graph: ChannelGraph, walk: Walk, factors: Floats, channel: int) ->
 def _sum_children(tree: Floats, at: int) -> int:
     """Renews the parent of ``at``, and returns it. Sums are redone, never adjusted, so rounding does not build up."""
     line = tree[at & -_FAN :]
-    tree[(at >> 3) + 6] = ((line[0] + line[1]) + (line[2] + line[3])) + (
-        (line[4] + line[5]) + (line[6] + line[7])
-    )
+    left, right = (line[0] + line[1]) + (line[2] + line[3]), (line[4] + line[5]) + (line[6] + line[7])
+    tree[(at >> 3) + 6] = left + right
     return (at >> 3) + 6
 
 

@@ -54,9 +54,8 @@ def leap(
         for channel in range(len(rates)):
             firings, mean = float(channel == chosen), rates[channel] * tau
             if not singly[channel]:
-                firings = (
-                    poisson(walk.stream, mean) if whole else mean + math.sqrt(mean) * normal(walk.stream)
-                )
+                stream = walk.stream
+                firings = poisson(stream, mean) if whole else mean + math.sqrt(mean) * normal(stream)
             firings = _fire(graph, counts, channel, firings, whole=whole)
             if channel == chosen and not firings:
                 walk.channel = channel

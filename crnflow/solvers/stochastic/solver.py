@@ -2,8 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +9,10 @@ from crnflow._arrays import Floats, positive, whole
 from crnflow._parallel import core_count, run_jobs
 from crnflow.codegen import Buffers, evaluated
 from crnflow.errors import ModelError, SimulationError
-from crnflow.model import STEP, TIME, Declaration, Reaction, Reference, references
+from crnflow.model import STEP, TIME, Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
-from crnflow.solvers._outputs import RECORDS
 from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.ensemble import Ensemble
@@ -25,12 +22,7 @@ _REMOTE_BATCHES = 64
 _MOST_LEAPS = 10**11
 _SHARE = 0.03  # by which a propensity may change in a leap
 
-
-def _names(declared: Declaration, flows: Iterable[Reaction]) -> set[Any]:
-    """All that some flows read."""
-    return {
-        reference.name for reference in references(*declared.with_reductions(*(flow.rate for flow in flows)))
-    }
+Settings = tuple[Floats, Floats, Floats]
 
 
 class Gillespie(Solver):
@@ -47,25 +39,19 @@ class Gillespie(Solver):
         setup.model.cached(Channels, frozenset())  # which refuses what cannot be run
         self._executor = options.executor
         linear = {
-            key for key, given in setup.inputs.items() if not all(one.stepwise for one in given.varying)
+            key for key, given in setup.inputs.items() for series in given.varying if not series.stepwise
         }
-        for key in linear and linear & {*_names(declared, declared.reactions.values()), *declared.clamps}:
+        rates = (reaction.rate for reaction in declared.reactions.values())
+        for key in linear and linear & {*declared.depends_on(*rates), *declared.clamps}:
             raise ModelError(
                 f"A stochastic run is exact only for rates that change in steps, and {key!r} changes linearly. "
                 "Give its TimeSeries interpolation='step'."
             )
         drifting = {TIME, STEP, *linear}
-        self.unaveraged = {
-            name for name, one in declared.readouts.items() if drifting & _names(declared, [one])
-        }
+        readouts = declared.readouts.values()
+        self.unaveraged = {one.name for one in readouts if drifting & declared.depends_on(one.rate)}
 
-    def forward(
-        self,
-        buffers: Buffers,
-        wanted: Collection[str],
-        bounds: Bounds | None = None,
-        traced: bool = False,
-    ) -> Result:
+    def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         setup, layout, readouts = self.setup, self._layout, self.setup.model.declared.readouts
         averaged = frozenset(readouts.keys() - self.unaveraged if "flux_sums" in wanted else ())
         channels = setup.model.cached(Channels, averaged)
@@ -73,34 +59,23 @@ class Gillespie(Solver):
         if self._runs * len(times) * channels.size > MOST_RECORDED:
             raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
         ends = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]]).tolist()
-        states = buffers["state"][None] if setup.ensemble_starts is None else setup.ensemble_starts
+        states, resumed = buffers["state"][None], setup.resumed
+        if resumed and resumed.runs:
+            rows = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}
+            states = setup.binding.fill(rows, buffers, resumed.runs)["state"]
         starts = np.array([self._start(channels, buffers | {"state": state}) for state in states])
-        start, resumed = starts[0], setup.resumed
-        spans = [
-            (begin, end, *self._settings(channels, start, buffers, begin))
-            for begin, end in itertools.pairwise([*ends, ends[-1]])
-        ]
+        pairs = itertools.pairwise([*ends, ends[-1]])
+        spans = [(begin, end, *self._settings(channels, starts[0], buffers, begin)) for begin, end in pairs]
+        kept = frozenset([*wanted, "state_sums"] if averaged else wanted)
+        before = (resumed.memories, resumed.pieces) if resumed else ((), 0)
         ensemble = Ensemble(
-            setup.model,
-            averaged,
-            times,
-            starts,
-            spans,
-            self._seed,
-            self.native,
-            frozenset([*wanted, "state_sums"] if averaged else wanted),
-            self._leaping,
-            resumed.memories if resumed else (),
-            resumed.pieces if resumed else 0,
+            setup.model, averaged, times, starts, spans, self._seed, self.native, kept, self._leaping, *before
         )
         # What is asked for later is worked out here, since the executor may be closed by then.
         executor, self._executor = self._executor, None
-        cuts = np.linspace(
-            0, self._runs, 1 + min(self._runs, _REMOTE_BATCHES if executor else 4 * core_count())
-        ).astype(int)
-        batches = run_jobs(
-            ensemble, itertools.starmap(range, itertools.pairwise(cuts)), executor, most_threads=len(cuts)
-        )
+        count = min(self._runs, _REMOTE_BATCHES if executor else 4 * core_count())
+        jobs = itertools.starmap(range, itertools.pairwise(np.linspace(0, self._runs, 1 + count).astype(int)))
+        batches = run_jobs(ensemble, jobs, executor, most_threads=count)
         *arrays, memories = zip(*batches, strict=True)
         states, sums, firings, log = map(np.concatenate, arrays)
 
@@ -109,23 +84,20 @@ class Gillespie(Solver):
             "state_sums": self._laid_out(sums) if sums.size else sums,
         }
         if "fluxes" in wanted:
-            rows = records["states"].reshape(-1, layout.sizes["state"])
+            flat = records["states"].reshape(-1, layout.sizes["state"])
             equations = equations_of(setup.model, setup.binding, buffers, self.native, rated=True)
-            (fluxes,) = read_fluxes(
-                equations, layout.sizes["rates"], self.native, np.tile(times, self._runs), rows[None]
-            )
+            every_time = np.tile(times, self._runs)
+            (fluxes,) = read_fluxes(equations, layout.sizes["rates"], self.native, every_time, flat[None])
             records["fluxes"] = fluxes.reshape(self._runs, len(times), -1)
         if "flux_sums" in wanted:
-            records["flux_sums"] = np.full(
-                (self._runs, len(times), layout.sizes[RECORDS["flux_sums"]]), np.nan
+            records["flux_sums"] = flux_sums = np.full(
+                (self._runs, len(times), layout.sizes["rates"]), np.nan
             )
             for reaction, span in zip(channels.reactions, channels.spans, strict=True):
-                records["flux_sums"][..., layout.rate_slots(reaction.name)] = (
-                    firings[..., span] / channels.volumes[span]
-                )
+                flux_sums[..., layout.rate_slots(reaction.name)] = firings[..., span] / channels.volumes[span]
             for name in averaged:
-                slots = channels.derived_slots(name)[readouts[name].sites.nodes[0]]
-                records["flux_sums"][..., layout.rate_slots(name)] = sums[..., slots]
+                slots = channels.slots_of(name)[readouts[name].sites.nodes[0]]
+                flux_sums[..., layout.rate_slots(name)] = sums[..., slots]
         found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
         return Result(found, log if setup.options.runs else log[:, :3], tuple(itertools.chain(*memories)))
 
@@ -138,42 +110,30 @@ class Gillespie(Solver):
 
     def _start(self, channels: Channels, buffers: Buffers) -> Floats:
         """``z`` at the first time."""
-        declared, layout, derived = (
-            self.setup.model.declared,
-            self._layout,
-            channels.size - channels.first_derived,
-        )
-        concentrations = self._with_free_space(
-            buffers["state"], values_at(self.setup.binding, buffers, self.setup.times[0])
-        )
-        volumes = np.concatenate(
-            [declared.compartments.volumes * self._size(name) for name in channels.counted]
-            + [np.ones(derived)]
-        )
+        setup, layout, derived = self.setup, self._layout, channels.size - channels.first_derived
+        declared, values = setup.model.declared, values_at(setup.binding, buffers, setup.times[0])
+        concentrations = self._with_free_space(buffers["state"], values)
+        sizes = (declared.compartments.volumes * self._size(name) for name in channels.counted)
+        volumes = np.concatenate([*sizes, np.ones(derived)])
         counts = np.pad(concentrations, (0, derived)) * volumes
         fixed = np.ones(channels.size, dtype=bool)
-        fixed[channels.gains.indices] = (
-            self.setup.options.method == "langevin"
-        )  # whose counts need not be whole
-        for slot in np.flatnonzero(
-            ~fixed & ~np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
-        )[:1]:
+        fixed[channels.gains.indices] = setup.options.method == "langevin"  # whose counts need not be whole
+        is_whole = np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
+        for slot in np.flatnonzero(~fixed & ~is_whole)[:1]:
             row, node = divmod(int(slot), layout.node_count)
             raise ModelError(
                 f"A stochastic run needs whole counts, but {channels.names[row]!r} has the fractional or negative count "
                 f"{counts[slot]:.9g} at node {declared.compartments.nodes[node]!r}. A count is concentration × volume."
             )
         if self.setup.options.method == "ssa" and counts[~fixed].max(initial=0) > 2**53:
+            cure = "Use method='tau-leap' or 'auto'."
             raise ModelError(
-                f"A count of {counts[~fixed].max():.3g} is too large to change one at a time. "
-                "Use method='tau-leap' or 'auto'."
+                f"A count of {counts[~fixed].max():.3g} is too large to change one by one. {cure}"
             )
         counts = np.where(fixed, counts, np.abs(np.rint(counts)))
         return np.concatenate([counts, volumes, [0.0, 1.0], buffers["values"]])
 
-    def _settings(
-        self, channels: Channels, start: Floats, buffers: Buffers, time: float
-    ) -> tuple[Floats, Floats, Floats]:
+    def _settings(self, channels: Channels, start: Floats, buffers: Buffers, time: float) -> Settings:
         """From ``time`` on: the values, the reservoirs' concentrations and the channels' factors."""
         values = values_at(self.setup.binding, buffers, time)
         z = np.concatenate([start[: channels.first_value], values])
@@ -194,11 +154,16 @@ class Gillespie(Solver):
         declared = self.setup.model.declared
         size = declared.size(Reference(name))
         read = references(size)
-        if any(each.name not in declared.parameters or self.setup.inputs[each.name].varying for each in read):
+        if any(
+            reference.name not in declared.parameters or self.setup.inputs[reference.name].varying
+            for reference in read
+        ):
             raise ModelError(f"A stochastic run needs constant volumes, but the size of {name!r} is {size}.")
         if not read:
             return float(size)
-        return evaluated(size, {each.symbol: self.setup.inputs[each.name].extremes()[0] for each in read})
+        return evaluated(
+            size, {reference.symbol: self.setup.inputs[reference.name].extremes()[0] for reference in read}
+        )
 
 
 class Leaping(Gillespie):
@@ -209,15 +174,8 @@ class Leaping(Gillespie):
         options = setup.options
         share = _SHARE if options.rtol is None else positive(options.rtol, "rtol")
         if not 1e-6 <= share < 1:
-            raise ModelError(
-                f"For leaps, rtol must be between 1e-06 and 1, not {share:g}. The default is {_SHARE}."
-            )
+            raise ModelError(f"For leaps, rtol must be between 1e-06 and 1, not {share:g}. Try {_SHARE}.")
         if options.dt is not None and np.ptp(setup.times) > _MOST_LEAPS * positive(options.dt, "dt"):
-            raise SimulationError(
-                f"A step of {options.dt:g} needs over {_MOST_LEAPS:.0e} leaps. Leave dt out."
-            )
-        self._leaping = (
-            share,
-            math.inf if options.dt is None else positive(options.dt, "dt"),
-            options.method == "tau-leap",
-        )
+            raise SimulationError(f"dt={options.dt:g} needs over {_MOST_LEAPS:.0e} leaps. Leave it out.")
+        longest = math.inf if options.dt is None else positive(options.dt, "dt")
+        self._leaping = share, longest, options.method == "tau-leap"

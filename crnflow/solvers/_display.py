@@ -1,14 +1,43 @@
-"""A run as one long table."""
+"""A run as text, as HTML and as one long table."""
 
+import html
 import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crnflow.model import Declaration
+from crnflow.model import Declaration, html_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_SHOWN = 20
+
+
+def run_text(run: Any, declared: Declaration) -> str:
+    rows = [f"{name}: from {first} to {last}" for name, first, last in _ends(run)]
+    shown = rows if len(rows) <= _MOST_SHOWN else [*rows[:_MOST_SHOWN], "..."]
+    return "\n  ".join([_headline(run, declared), *shown])
+
+
+def run_html(run: Any, declared: Declaration) -> str:
+    header = ["species", *(f"at time {time:g}" for time in run.times[[0, -1]])]
+    return f"<p>{html.escape(_headline(run, declared))}</p>{html_table(header, _ends(run))}"
+
+
+def _headline(run: Any, declared: Declaration) -> str:
+    nodes, has_labels = len(declared.compartments.nodes), any(name in declared.over for name in run.species)
+    candidates = {f"{nodes:,} nodes": nodes > 1, f"{run.runs or 0:,} runs": run.runs, "labels": has_labels}
+    means = " and ".join(words for words, applies in candidates.items() if applies)
+    text = f"Run by {run.method!r}: {len(run.times):,} times from {run.times[0]:g} to {run.times[-1]:g}"
+    return f"{text}. Means over {means}" if means else text
+
+
+def _ends(run: Any) -> list[list[str]]:
+    time = 1 if run.runs else 0
+    return [
+        [name, *(f"{np.take(run[name], row, time).mean():.6g}" for row in (0, -1))] for name in run.species
+    ]
 
 
 def table_of(run: Any, declared: Declaration) -> "pd.DataFrame":
