@@ -196,7 +196,8 @@ class Outputs:
         try:
             return np.broadcast_to(weight, whole).reshape(shape)
         except ValueError:
-            raise ModelError(f"The weights of {key!r} have shape {weight.shape}, not {whole}.") from None
+            message = f"The weight of {key!r} needs the shape {whole}, but it has {weight.shape}."
+            raise ModelError(message) from None
 
     def _output(self, key: Key) -> _Columns:
         declared, layout = self._declared, self._layout

@@ -10,7 +10,7 @@ from crnflow._arrays import Floats
 from crnflow.codegen import VectorRows
 from crnflow.solvers._equations import RateEquations
 from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
-from crnflow.solvers._tape import BEGIN, LENGTH, OFFSET, ORIGIN, TERMS, Tape, interpolate
+from crnflow.solvers._tape import BEGIN, LENGTH, OFFSET, ORIGIN, TERMS, Tape
 from crnflow.solvers.adaptive.control import (
     SLOPE,
     SPARE,
@@ -27,7 +27,7 @@ from crnflow.solvers.adaptive.control import (
 from crnflow.solvers.adaptive.explicit import explicit_state, explicit_step, explicit_terms
 from crnflow.solvers.adaptive.implicit import implicit_state, implicit_step, implicit_terms, start_implicit
 from crnflow.solvers.events.queue import EventQueue, EventTable, fire_events
-from crnflow.solvers.events.roots import INTERPOLANT, START, RootFinder, first_switch
+from crnflow.solvers.events.roots import INTERPOLANT, START, RootFinder, first_switch, state_in_step
 
 
 class StepStatus(enum.IntEnum):
@@ -123,7 +123,7 @@ def integrate(
             if is_last or (may_rest and _has_settled(system, progress, found)):
                 return StepStatus.FINISHED
         if watched and switch < np.inf:
-            interpolate(finder.states[INTERPOLANT:], (switch - progress.elapsed) / progress.taken, work[Y])
+            state_in_step(finder, (switch - progress.elapsed) / progress.taken, work[Y])
             if switch < progress.end - progress.origin:
                 progress.end = min(progress.end, progress.origin + switch)
             progress.origin, progress.elapsed = progress.end, 0.0

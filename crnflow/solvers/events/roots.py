@@ -78,6 +78,17 @@ def warn_if_unsure(finder: RootFinder) -> None:
         )
 
 
+def state_in_step(finder: RootFinder, x: float, out: Floats) -> None:
+    """p(x), counted from the nearer end of the step, so that rounding cannot undo a switch that was just passed."""
+    z = finder.states[INTERPOLANT:]
+    if x > -0.5:
+        interpolate(z, x, out)
+        return
+    second, third, fourth = x - 1.0, (x - 1.0) * x + 1.0, (x - 1.0) * (x * x + 1.0)  # (xⁿ - (-1)ⁿ) / (x + 1)
+    out[:] = z[1] + second * z[2] + third * z[3] + fourth * z[4] + (fourth * x + 1.0) * z[5]
+    out[:] = finder.states[START] + max(0.0, x + 1.0) * out
+
+
 def first_switch(
     forcing: Forcing,
     finder: RootFinder,
@@ -111,7 +122,7 @@ def first_switch(
         interpolate_inputs(before, forcing, origin + start, reached)
         interpolate_inputs(after, forcing, origin + end, reached)
         if in_step:
-            interpolate(z, (end - finish) / length, later)
+            state_in_step(finder, (end - finish) / length, later)
             apply_clamps(later, after, forcing.held)
             strays[:] = ((end - start) / length) ** 2 * states[_BEND]
             begin, until = origin + start, origin + end

@@ -69,7 +69,7 @@ def new_queue(
 def _recall(
     declared: Declaration, events: EventTable, queue: EventQueue, start: float, memory: EventMemory
 ) -> None:
-    """EventTable go by their names, so that a model with more or fewer of them can go on from a run too."""
+    """Events go by their names, so that a model with more or fewer of them can go on from a run too."""
     numbers = {name: number for number, name in enumerate(declared.events)}
     counts = {name: len(event.assignments) for name, event in declared.events.items()}
     waiting = [entry for entry in memory.waiting if len(entry.values) == counts.get(entry.event)]

@@ -1,4 +1,4 @@
-"""EventTable in a fixed-step run: firing them, cutting the run into pieces there, and their part in its derivatives.
+"""Events in a fixed-step run: firing them, cutting the run into pieces there, and their part in its derivatives.
 
 A shift in an event's time lengthens the part of a step before it and shortens the part after it. The saltation
 matrix takes the state to change at the rates of the equations meanwhile. The slopes of the two parts by their lengths
@@ -142,6 +142,7 @@ class EventStepper:
             handler.make_room()
             state, activity = cursor.trial.copy(), handler.queue.activity
             yield cursor, state
+            interpolate_inputs(work.values, work.forcing, cursor.t, cursor.t)  # the caller may have stepped
             handler.fire(cursor.t, work.values, state)
             if handler.queue.activity > activity or cursor.t == cursor.origin:
                 if cursor.t > cursor.origin and not SUMS.isdisjoint(records):

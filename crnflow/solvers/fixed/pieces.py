@@ -1,6 +1,6 @@
 """A fixed-step run as a list of pieces: forward, with a tangent, and as an adjoint sweep from checkpoints.
 
-Without events the run is one piece, which an adjoint cuts into lengths that fit on a tape. EventTable cut it where they
+Without events the run is one piece, which an adjoint cuts into lengths that fit on a tape. Events cut it where they
 are triggered. The derivatives are those of the steps themselves, so they are exact.
 """
 

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,10 @@ _RENAMED = {"ahead": "cost_to_go", "habit": "route_share"}
 
 
 def with_current_names(run: Run) -> Any:
-    """The run, or its end state if its species had other names."""
+    """The run, or its last values if its species had other names."""
     if not all(name in run for name in _RENAMED):
         return run
-    state = run.whole_state()
-    return replace(state, values={_RENAMED.get(name, name): values for name, values in state.values.items()})
+    return {_RENAMED.get(name, name): run[name][-1] for name in run.species}
 
 
 def warn_of_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> None:
