@@ -64,7 +64,7 @@ def test_a_single_initial_number_can_be_moved_at_one_node():
 def test_wrt_narrows_the_gradient_and_mistakes_are_named():
     _, pullback = cf.adjoint(chain(), {"O": 0.3}, [0, 1], wrt=["O"])
     assert pullback({"O": 1}) == pytest.approx({"O": 40})
-    with pytest.raises(cf.ModelError, match=r"shape \(3, 20\), but it has \(2, 20\)"):
+    with pytest.raises(cf.ModelError, match=r"needs the shape \(2, 20\), but it has \(3, 20\)"):
         pullback({"O": np.ones((3, 20))})
     with pytest.raises(cf.ModelError, match=r"Unknown species or reaction 'mvoe'\. Did you mean 'move'"):
         pullback({"mvoe": 1})
