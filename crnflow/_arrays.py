@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from crnflow.errors import ModelError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+
+_COPIES = 6  # of a number in a run: the input, its positions, and the state before and after a step
+_ASSUMED_MEMORY = 32e9  # bytes, where the system does not tell
+_FEWER = "Use fewer labels or nodes."
 
 
 def finite_array(value: Any, what: str) -> Floats:
@@ -48,3 +53,16 @@ def rms(errors: Floats) -> float:
     """The root mean square of the entries that are not NaN; NaN if there are none."""
     known = errors[~np.isnan(errors)]
     return float(np.sqrt(np.mean(known**2))) if known.size else float("nan")
+
+
+def check_room(count: float, what: str, copies: float = _COPIES, cure: str = _FEWER) -> None:
+    """Refuse so many numbers that a run could not hold them."""
+    try:
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        memory = _ASSUMED_MEMORY
+    if (needed := 8.0 * copies * count) > memory:
+        raise ModelError(
+            f"{what} is too large for memory: its {math.ceil(count):,} numbers need about {needed / 1e9:,.0f} GB, "
+            f"and this machine has {memory / 1e9:,.0f}. {cure}"
+        )

@@ -1,9 +1,7 @@
 """Axes, and how a place along one, such as ``a + 1`` or ``young``, stands in a reference."""
 
 import functools
-import math
 import numbers
-import os
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +9,9 @@ from typing import Any, NamedTuple
 import sympy
 from sympy.core.symbol import Str
 
+from crnflow._arrays import check_room
 from crnflow.errors import ModelError, suggestion
 from crnflow.model._references import Reference
-
-_COPIES = 6  # of a number in a run: the input, its positions, and the state before and after a step
-_ASSUMED_MEMORY = 32e9  # bytes, where the system does not tell
-_FEWER = "Use fewer labels or nodes."
 
 AxesByName = Mapping[str, tuple[str, ...]]
 
@@ -180,16 +175,3 @@ def _substituted(label: str, labels: Mapping[str, str]) -> str:
     if len(set(indices)) < len(indices):
         raise ModelError(f"A label may add each index once, but here it would be {' + '.join(indices)}.")
     return Position(indices, position.offset + sum(part.offset for part in parts)).label()
-
-
-def check_room(count: float, what: str, copies: float = _COPIES, cure: str = _FEWER) -> None:
-    """Refuse so many numbers that a run could not hold them."""
-    try:
-        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        memory = _ASSUMED_MEMORY
-    if (needed := 8.0 * copies * count) > memory:
-        raise ModelError(
-            f"{what} is too large for memory: its {math.ceil(count):,} numbers need about {needed / 1e9:,.0f} GB, "
-            f"and this machine has {memory / 1e9:,.0f}. {cure}"
-        )

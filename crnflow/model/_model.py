@@ -12,9 +12,9 @@ import networkx as nx
 import numpy as np
 import sympy
 
-from crnflow._arrays import Floats, Ints, positive
+from crnflow._arrays import Floats, Ints, check_room, positive
 from crnflow.errors import ModelError, choose, suggestion
-from crnflow.model._axes import Axis, Position, check_room
+from crnflow.model._axes import Axis, Position
 from crnflow.model._compartments import Compartments
 from crnflow.model._declaration import IDENTITIES, Declaration, FreeSpace, Reaction, Reduction, infusion_key
 from crnflow.model._display import model_html, model_text

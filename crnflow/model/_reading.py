@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints, finite_array
+from crnflow._arrays import Floats, Ints, check_room, finite_array
 from crnflow.errors import ModelError
-from crnflow.model._axes import Axis, check_room
+from crnflow.model._axes import Axis
 from crnflow.model._compartments import Compartments, Domain
 from crnflow.model._inputs import Input, Shape, Varying, is_keyed
 from crnflow.model._series import TimeSeries

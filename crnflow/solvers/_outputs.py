@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints, finite_array
+from crnflow._arrays import Floats, Ints, check_room, finite_array
 from crnflow.codegen import BufferLayout, Placement
 from crnflow.errors import ModelError, suggestion
-from crnflow.model import Declaration, check_room, read_part
+from crnflow.model import Declaration, read_part
 from crnflow.solvers._inputs import Inputs
 
 #: In the order of the kernels' arguments, each with the buffer that it records.

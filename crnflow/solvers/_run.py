@@ -112,12 +112,12 @@ class Run:
     def __getitem__(self, key: Key) -> Floats:
         if key in self._stored:
             return self._stored[key]
-        if self._stored and (part := read_part(self._declared, name_of(key))):
-            whole = self._stored.get(Average(part.name) if isinstance(key, Average) else part.name)
-            if whole is not None:
-                return whole.reshape(*whole.shape[: -len(part.labels)], -1)[
-                    ..., self._declared.flat_label(part)
-                ]
+        if part := read_part(self._declared, name_of(key)):
+            whole_key = Average(part.name) if isinstance(key, Average) else part.name
+            if whole_key in self._stored or part.name in self._declared.parameters:
+                whole = self[whole_key]
+                by_label = whole.reshape(*whole.shape[: -len(part.labels)], -1)
+                return by_label[..., self._declared.flat_label(part)]
         values, labels = self._solution[key], self._solution.problem.outputs.labels(key)
         return values.reshape(*values.shape[:-1], -1, *labels) if labels else values
 

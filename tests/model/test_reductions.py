@@ -99,3 +99,44 @@ def test_a_sparse_matrix_stands_for_its_graph():
     model = cf.Model(scipy.sparse.coo_array(([1, 1], ([1, 0], [2, 1])), shape=(3, 3)), volumes=[1, 2, 4])
     assert model.edges == ((0, 1), (1, 2))
     assert model.graph.nodes[2]["volume"] == 4
+
+
+def sis():
+    model = town()
+    model.add_species("S", initial=1 - START)
+    model.add_reduction("force", "contact * I[i]")
+    model.add_reaction("S -> I", "force")
+    model.add_reaction("I -> S", 0.5)
+    return model
+
+
+def test_the_equations_define_each_reduction_that_they_read():
+    equations = {str(equation.lhs): str(equation.rhs) for equation in cf.rate_equations(sis())}
+    assert "force[2]" in equations["Derivative(I[2], t)"]
+    assert equations["force[2]"] == "I[0]*contact[1] + I[1]*contact[2]"
+
+
+def test_a_reduction_leaves_the_conservation_laws_and_the_steady_state_right():
+    model = sis()
+    assert len(cf.structure(model).conservation_laws) == 4
+    rest, late = cf.steady_state(model), cf.simulate(model, {}, [0, 200], rtol=1e-10)
+    np.testing.assert_allclose(rest["I"], late["I"][-1], atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-10}, {"dt": 0.01}])
+def test_a_condition_in_a_term_has_the_derivative_of_the_run(options):
+    model = cf.Model(GRAPH)
+    model.add_species("A", initial=START)
+    model.add_species("B")
+    model.add_parameter("k", 0.9)
+    model.add_reduction("above", "where(A[i] > 0.3, A[i], 0)")
+    model.add_reaction("A ->", "k")
+    model.add_reaction("-> B", law="above")
+    method = {"method": "euler"} if "dt" in options else {}
+    ahead, behind = (
+        cf.simulate(model, {}, [0, 1], parameters={"k": 0.9 + step}, **method, **options)["B"].sum()
+        for step in (1e-5, -1e-5)
+    )
+    expected = pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
+    assert cf.adjoint(model, {}, [0, 1], **options)[1]({"B": 1.0})["k"] == expected
+    assert cf.tangent(model, {}, [0, 1], {"k": 1.0}, **options)[1]["B"].sum() == expected

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow._arrays import Floats, finite_array, whole
+from crnflow._arrays import Floats, check_room, finite_array, whole
 from crnflow.calibration._filtering.analysis import Analysis, taper_of_numbers
 from crnflow.calibration._filtering.capacities import Members, within_capacities
 from crnflow.calibration._objective.observations import Observation, reading_of, sensor_nodes
 from crnflow.calibration._problem.formulas import Source
 from crnflow.errors import DataError, ModelError, choose
-from crnflow.model import TIME, Model, Reference, check_room, model_of
+from crnflow.model import TIME, Model, Reference, model_of
 from crnflow.solvers import Key, Options, Problem, Run, State
 
 _METHODS = dict.fromkeys(["auto", "euler", "ssprk3"])

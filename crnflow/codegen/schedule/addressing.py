@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crnflow._arrays import Ints
+from crnflow._arrays import Ints, check_room
 from crnflow.codegen.autodiff.transforms import JacobianEntry
 from crnflow.codegen.ir.nests import FLAT, Access, LoopDomain, Nest, Table
 from crnflow.codegen.schedule.layout import BufferLayout
 from crnflow.codegen.schedule.lookup import LookupKey
 from crnflow.codegen.schedule.region import Region
-from crnflow.model import Position, check_room
+from crnflow.model import Position
 
 _MEMORY = {"scratch": "scratch", "scratch_d": "scratch", "jacobian": "jacobian"}  # of a kernel's own tables
 _MOST_PRODUCTS = 20_000_000  # beyond them, the Jacobian takes the sums as constant, and Newton's method needs shorter steps

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints
+from crnflow._arrays import Floats, Ints, check_room
 from crnflow.codegen.ir.nests import Extent, Table
 from crnflow.codegen.lower.signature import field_table, flows_by_block, rate_table, signature_of
 from crnflow.codegen.schedule.region import LINE, Region
-from crnflow.model import Declaration, Reaction, Reference, check_room, clamped_places, family_at
+from crnflow.model import Declaration, Reaction, Reference, clamped_places, family_at
 
 _ONLY = np.zeros(1, dtype=np.int64)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import sympy
 
-from crnflow._arrays import Floats, Ints
+from crnflow._arrays import Floats, Ints, check_room
 from crnflow.codegen import (
     CompiledKernel,
     CompiledModel,
@@ -19,7 +19,7 @@ from crnflow.codegen import (
     lower_propensity,
 )
 from crnflow.errors import ModelError
-from crnflow.model import STEP, TIME, Declaration, Reaction, Reduction, Reference, check_room, references
+from crnflow.model import STEP, TIME, Declaration, Reaction, Reduction, Reference, references
 from crnflow.solvers.stochastic.gillespie import HOWS, ChannelGraph
 from crnflow.symbolic import runs_backward
 

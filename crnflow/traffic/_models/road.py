@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from crnflow import Model, TimeSeries
-from crnflow._arrays import positive, whole
+from crnflow._arrays import check_room, positive, whole
 from crnflow.errors import ModelError, choose
 from crnflow.traffic._models.formulas import substitute
 from crnflow.traffic._models.schemes import MOVE, Scheme, read_scheme
@@ -64,6 +64,9 @@ def road(
     if ends == "ring" and (upstream is not None or downstream is not None):
         raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
     cells = whole(cells, "cells", least=2)
+    check_room(
+        cells, f"A road of {cells:,} cells", copies=100, cure="Use fewer cells."
+    )  # as a networkx graph
     model = Model(_chain(cells, positive(length, "length") / cells, is_ring=ends == "ring"))
     model.add_species("O")
     model.add_parameter("jam_density", positive(jam_density, "jam_density"))

@@ -14,13 +14,14 @@ from crnflow.traffic._models.network.layout import NetworkLayout
 
 #: The species of route choice, by their names in files of format 4.
 _RENAMED = {"ahead": "cost_to_go", "habit": "route_share"}
+_UNLISTED = ("adapting", "departed", "held_up", "served", *_RENAMED)
 
 
 def with_current_names(run: Run) -> Any:
     """The run, or its last values if its species had other names."""
     if not all(name in run for name in _RENAMED):
         return run
-    return {_RENAMED.get(name, name): run[name][-1] for name in run.species}
+    return {_RENAMED.get(name, name): run[name][-1] for name in (*run.species, *_UNLISTED) if name in run}
 
 
 def warn_of_restart(layout: NetworkLayout, initial: Mapping[str, Any], start: float) -> None:
