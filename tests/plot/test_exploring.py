@@ -218,3 +218,22 @@ def test_doses_and_events_are_refused_by_name_and_an_infusion_runs(visit, tmp_pa
     model.add_dose("A", 2, at=1, name="tablet")
     with pytest.raises(cf.ModelError, match="cannot run doses and events, such as 'tablet'"):
         cf.plot.explore(model, {}, tmp_path / "page.html")
+
+
+def test_a_page_runs_reductions_and_a_species_at_some_nodes(visit, tmp_path):
+    model = cf.Model.from_text("A[i] -> A[j], k", nx.path_graph(4, nx.DiGraph), k=0.5)
+    model.add_species("queue", where=[3, 1], initial=[5.0, 7])
+    model.add_reduction("behind", "k * A[i]")
+    model.add_reduction("worst", "behind[j]", into="i", how="max", default=0.3)
+    model.add_reaction("queue -> A", "behind + worst")
+    with visit(cf.plot.explore(model, {"A": 1}, tmp_path / "page.html", duration=3), motion="reduce") as page:
+        page.get_by_label("k", exact=True).press("End")
+        dt, shown = page.evaluate(
+            "fill(), [simulation.dt, [0, 1].map((n) => Array.from(simulation.present(n)))]"
+        )
+        run = cf.simulate(model, {"A": 1}, [0, 3], "euler", dt, parameters={"k": 1.0})
+        queue = run["queue"][-1]
+        np.testing.assert_allclose(shown, [run["A"][-1], [np.nan, queue[1], np.nan, queue[0]]], rtol=1e-9)
+        page.get_by_role("button", name="Reset").click()
+        assert page.inner_text("#totals") == "In all: A 4, queue 12"
+        assert "max" in page.inner_text("main")

@@ -83,8 +83,6 @@ def page_parts(
             f"A page cannot run doses and events, such as {events[0]!r}. "
             "Give a dose a duration, or write an event as a TimeSeries or with where(...) in a law."
         )
-    if model.reductions:
-        raise ModelError(f"A page cannot run reductions, such as {next(iter(model.reductions))!r}.")
     supports = unrolled(declaration(model), everywhere=False).supports
     model, initial, _ = without_axes(model, initial, None)
     declared = declaration(model)

@@ -128,8 +128,9 @@ def test_level_2_refuses_an_order_that_it_cannot_state(export, agrees):
         export(model, level=2)
 
 
-def test_a_law_without_a_constant_is_valid_in_level_1(export):
-    model = cf.Model.from_text("A -> B, 1", A=1.0)
+@pytest.mark.parametrize("constant", [{}, {"Pi": 1.0}, {"NaN": 1.0}])
+def test_level_1_holds_a_law_without_a_constant_or_with_one_of_a_reserved_name(export, constant):
+    model = cf.Model.from_text(f"A -> B, {next(iter(constant), 1)}", A=1.0, **constant)
     back = cf.io.read_sbml(export(model, level=1))
     assert cf.simulate(back, {}, [0, 1])["A"][-1, 0] == pytest.approx(1 / np.e)
 

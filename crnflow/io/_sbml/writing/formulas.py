@@ -15,12 +15,15 @@ from crnflow.model import STEP, TIME, VOLUME, Declaration, Max, Min, Reaction, R
 from crnflow.symbolic import without_free_space
 
 _BUILT_IN = {STEP: "dt", TIME: "time"}
+#: Level 1 writes formulas as text, in which these are numbers in any letter case.
+_LEVEL_1_CONSTANTS = "exponentiale", "false", "inf", "infinity", "nan", "notanumber", "pi", "true"
 
 
 class Ids:
     """On a graph, the species ``O`` at the fourth node has the id ``O_3``. No two things get the same."""
 
-    def __init__(self, declared: Declaration) -> None:
+    def __init__(self, declared: Declaration, level: int) -> None:
+        self._constants = _LEVEL_1_CONSTANTS if level == 1 else ()
         self._is_global = functools.cache(declared.is_global)
         self._has_places = not declared.compartments.well_mixed
         self._ids: dict[Hashable, str] = {}
@@ -38,7 +41,7 @@ class Ids:
             stem = _BUILT_IN.get(name, name)
             stem = stem if re.fullmatch(r"[A-Za-z_]\w*", stem, re.ASCII) else safe_name(stem)
             made = stem if key[1] is None else f"{stem}_{place}"
-            while made in self._taken:
+            while made in self._taken or made.lower() in self._constants:
                 made += "_"
             self._taken.add(made)
             self._ids[key] = made
@@ -62,7 +65,7 @@ class SiteFormula:
 
 class FormulaWriter:
     def __init__(self, declared: Declaration, level: int) -> None:
-        self.declared, self.level, self.ids = declared, level, Ids(declared)
+        self.declared, self.level, self.ids = declared, level, Ids(declared, level)
         # libSBML's validator takes the label of time for an id, so no id may be the same.
         self._time: dict[sympy.Symbol, str | float] = {Reference(TIME).symbol: self.ids.of(TIME)}
 
