@@ -8,7 +8,7 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow.errors import DataError, DataWarning
 from crnflow.model import Model
-from crnflow.tables.formats import Table, Wanted, column_key, read_table
+from crnflow.tables.formats import CellTable, Wanted, column_key, read_table
 from crnflow.tables.formats.numbers import GAPS, is_number
 from crnflow.tables.times.spelled import is_clock_time
 
@@ -56,7 +56,7 @@ def _is_header(cells: list[str]) -> bool:
     return "time" in map(column_key, cells) and sum(map(bool, cells)) > 1
 
 
-def _column_names(table: Table, known: list[str]) -> dict[int, str]:
+def _column_names(table: CellTable, known: list[str]) -> dict[int, str]:
     """The name of each column that has one, spelt as in the model."""
     names: dict[int, str] = {}
     for column, spelled in enumerate(table.header):
@@ -69,7 +69,7 @@ def _column_names(table: Table, known: list[str]) -> dict[int, str]:
     return names
 
 
-def _without_row_of_units(table: Table, names: dict[int, str]) -> Table:
+def _without_row_of_units(table: CellTable, names: dict[int, str]) -> CellTable:
     """Drop a first row in which no cell is a number."""
     cells = [table.first_cells(column, 1)[0] for column, name in names.items() if name != "node"]
     if len(table) < 2 or any(is_number(cell) or _is_infinite(cell) or is_clock_time(cell) for cell in cells):
@@ -82,7 +82,7 @@ def _without_row_of_units(table: Table, names: dict[int, str]) -> Table:
     return table.where(np.arange(len(table)) > 0)
 
 
-def _times(table: Table, column: int) -> Floats:
+def _times(table: CellTable, column: int) -> Floats:
     codes, texts = table.labels(column)
     if any(map(is_clock_time, texts)):
         example = next(filter(is_clock_time, texts))

@@ -7,9 +7,9 @@ from crnflow.errors import DataError
 from crnflow.tables.files.text import opened
 from crnflow.tables.formats.delimited import read_delimited
 from crnflow.tables.formats.sheets import read_frame, read_parquet, read_workbook
-from crnflow.tables.formats.table import Table, Wanted, column_key
+from crnflow.tables.formats.table import CellTable, Wanted, column_key
 
-__all__ = ["Table", "Wanted", "column_key", "read_table"]
+__all__ = ["CellTable", "Wanted", "column_key", "read_table"]
 
 
 def read_table(
@@ -19,7 +19,7 @@ def read_table(
     sheet: str | None = None,
     *,
     may_be_empty: bool = False,
-) -> Table:
+) -> CellTable:
     """A DataFrame, or a file, whose first bytes tell its kind."""
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")

@@ -24,7 +24,7 @@ from crnflow.tables.formats.rows import (
     no_header,
     pass_over,
 )
-from crnflow.tables.formats.table import Table, Wanted, as_columns, check_size
+from crnflow.tables.formats.table import CellTable, Wanted, as_columns, check_size
 
 _DELIMITERS = ",;\t| "
 _FIRST_LINES = 300  # are always read one by one
@@ -33,7 +33,7 @@ _THREADS = 2
 _Part = tuple[Ints, dict[int, Any], list[Row]]  # lines, columns, and rows of another width
 
 
-def read_delimited(path: PathLike, wanted: Wanted) -> Table:
+def read_delimited(path: PathLike, wanted: Wanted) -> CellTable:
     source, blocks = str(path), _whole_records(text_blocks(path))
     first, share = next(blocks, ("", 1.0))
     check_size(source, first.count("\n") / (share or 1), 0)
@@ -71,7 +71,7 @@ def read_delimited(path: PathLike, wanted: Wanted) -> Table:
     }
     lines = np.concatenate([part[0] for part in parts])
     pass_over(source, heading, [row for part in parts for row in part[2]], len(lines), wanted.notes)
-    return Table(source, heading.names, columns, lines, delimiter, headless=not heading.stated)
+    return CellTable(source, heading.names, columns, lines, delimiter, headless=not heading.stated)
 
 
 def _are_ragged(rows: list[Row], heading: Heading) -> bool:

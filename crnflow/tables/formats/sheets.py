@@ -17,13 +17,13 @@ from crnflow.errors import DataError, suggestion
 from crnflow.tables.files.text import BLOCK, MOST_PACKING, MOST_WHOLE_BYTES, PathLike, opened
 from crnflow.tables.formats.numbers import exact_text, parse, tidy
 from crnflow.tables.formats.rows import HEADER_WITHIN, Row, checked_rows, find_heading, no_header, pass_over
-from crnflow.tables.formats.table import Table, Wanted, as_columns, check_size, column_key
+from crnflow.tables.formats.table import CellTable, Wanted, as_columns, check_size, column_key
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def read_workbook(path: PathLike, wanted: Wanted, sheet: str | None) -> Table:
+def read_workbook(path: PathLike, wanted: Wanted, sheet: str | None) -> CellTable:
     import openpyxl
 
     try:
@@ -46,7 +46,7 @@ def check_archive(path: PathLike, archive: zipfile.ZipFile, most: int, packing: 
         )
 
 
-def read_parquet(path: PathLike, wanted: Wanted) -> Table:
+def read_parquet(path: PathLike, wanted: Wanted) -> CellTable:
     import pyarrow.parquet
 
     try:
@@ -59,14 +59,14 @@ def read_parquet(path: PathLike, wanted: Wanted) -> Table:
             columns = {column: _stored_column(table, names[column]) for column in kept}
     except (pa.ArrowException, KeyError) as error:
         raise DataError(f"{path} is not a Parquet table that can be read ({error}).") from None
-    return Table(str(path), header, columns, 1 + np.arange(stored.metadata.num_rows), ",")
+    return CellTable(str(path), header, columns, 1 + np.arange(stored.metadata.num_rows), ",")
 
 
-def read_frame(frame: Any, wanted: Wanted) -> Table:
+def read_frame(frame: Any, wanted: Wanted) -> CellTable:
     flat = frame.reset_index() if any(frame.index.names) else frame
     header, kept = _kept("the DataFrame", [str(name) for name in flat.columns], wanted)
     columns = {column: _frame_column(flat.iloc[:, column]) for column in kept}
-    return Table("the DataFrame", header, columns, 1 + np.arange(len(flat)), ",")
+    return CellTable("the DataFrame", header, columns, 1 + np.arange(len(flat)), ",")
 
 
 def _kept(source: str, names: list[str], wanted: Wanted) -> tuple[list[str], list[int]]:
@@ -110,7 +110,7 @@ def _plain(cells: Any) -> Any:
     return cells.cast(pa.string())
 
 
-def _read_sheet(source: str, book: Any, wanted: Wanted, name: str | None) -> Table:
+def _read_sheet(source: str, book: Any, wanted: Wanted, name: str | None) -> CellTable:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is not None and name not in sheets:
         raise DataError(f"{source} has no sheet {name!r}. {suggestion(name, sheets)}")
@@ -136,7 +136,7 @@ def _read_sheet(source: str, book: Any, wanted: Wanted, name: str | None) -> Tab
     columns = as_columns(rows, wanted.keep(heading.names))
     pairs = (list(filter(None, cells)) for other, top in tops.items() if other != title for _, cells in top)
     about = {column_key(pair[0]): tidy(pair[1]) for pair in pairs if len(pair) == 2}
-    return Table(
+    return CellTable(
         source,
         heading.names,
         columns,

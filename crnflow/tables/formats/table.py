@@ -48,7 +48,7 @@ class Wanted:
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     source: str
     header: list[str]
     columns: dict[int, Any]  # Arrow arrays
@@ -66,13 +66,13 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.lines[row]}"
 
-    def where(self, kept: np.ndarray) -> "Table":
+    def where(self, kept: np.ndarray) -> "CellTable":
         """The rows of a mask."""
         mask = pa.array(kept)
         columns = {column: cells.filter(mask) for column, cells in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[kept])
 
-    def with_column(self, column: int, cells: Any) -> "Table":
+    def with_column(self, column: int, cells: Any) -> "CellTable":
         return replace(self, columns={**self.columns, column: cells})
 
     def first_cells(self, column: int, count: int) -> list[str]:

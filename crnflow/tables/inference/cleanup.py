@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crnflow.errors import DataError
-from crnflow.tables.formats import Table
+from crnflow.tables.formats import CellTable
 from crnflow.tables.formats.numbers import GAPS, tidy
 from crnflow.tables.inference.vocabulary import InferredColumn, Unit, Vocabulary
 from crnflow.tables.notes import Notes
@@ -20,7 +20,9 @@ _NUMBER_AND_UNIT = re.compile(r"([+-]?\d[\d.,' ’]*?)\s*((?:[^\W\d_]|%)[^\d]*(?
 _SAMPLE = 300  # rows
 
 
-def cleaned(table: Table, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes) -> Table:
+def cleaned(
+    table: CellTable, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes
+) -> CellTable:
     """The table as plain numbers under a header that has their units."""
     table = _without_row_of_units(table, inferred, vocabulary, notes)
     table = _without_totals(table, inferred, vocabulary, notes)
@@ -31,8 +33,8 @@ def cleaned(table: Table, inferred: list[InferredColumn], vocabulary: Vocabulary
 
 
 def _without_row_of_units(
-    table: Table, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes
-) -> Table:
+    table: CellTable, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes
+) -> CellTable:
     if len(table) < 2:
         return table
     cells = {column: table.first_cells(column, 1)[0] for column in table.columns}
@@ -53,8 +55,8 @@ def _without_row_of_units(
 
 
 def _without_totals(
-    table: Table, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes
-) -> Table:
+    table: CellTable, inferred: list[InferredColumn], vocabulary: Vocabulary, notes: Notes
+) -> CellTable:
     """Drop the rows that say "total" or the like where a time, a position or a name should be."""
     totals = np.zeros(len(table), dtype=bool)
     for column, cells in table.columns.items():
@@ -73,8 +75,8 @@ def _without_totals(
 
 
 def _without_units_in_cells(
-    table: Table, column: int, inferred: InferredColumn, vocabulary: Vocabulary, notes: Notes
-) -> Table:
+    table: CellTable, column: int, inferred: InferredColumn, vocabulary: Vocabulary, notes: Notes
+) -> CellTable:
     def split(text: str) -> tuple[str, str, Unit | None]:
         """A cell's number, and its unit as spelt and as understood."""
         parts = None if text.lower() in GAPS else _NUMBER_AND_UNIT.fullmatch(text)
@@ -100,8 +102,8 @@ def _without_units_in_cells(
 
 
 def _with_unit_in_header(
-    table: Table, column: int, inferred: InferredColumn, role: str, spelling: str, unit: Unit
-) -> Table:
+    table: CellTable, column: int, inferred: InferredColumn, role: str, spelling: str, unit: Unit
+) -> CellTable:
     name = table.header[column]
     if inferred.unit is not None and not inferred.unit.per_interval:
         if not inferred.unit.means_the_same(unit):

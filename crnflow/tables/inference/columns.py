@@ -6,7 +6,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.errors import DataError, suggestion
-from crnflow.tables.formats import Table, column_key
+from crnflow.tables.formats import CellTable, column_key
 from crnflow.tables.formats.numbers import tidy
 from crnflow.tables.inference.cleanup import cleaned
 from crnflow.tables.inference.hints import TableHints
@@ -38,7 +38,7 @@ def infer_columns(header: list[str], hints: TableHints) -> list[InferredColumn]:
 class Columns:
     """A table whose columns are found by their roles. It keeps track of those that were used."""
 
-    def __init__(self, table: Table, hints: TableHints, notes: Notes) -> None:
+    def __init__(self, table: CellTable, hints: TableHints, notes: Notes) -> None:
         table = replace(table, header=[tidy(name) for name in table.header])
         keys = [column_key(name) for name in table.header]
         for role, name in hints.columns.items():

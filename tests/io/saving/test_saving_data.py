@@ -1,6 +1,7 @@
 """Whatever a reader or a call on traffic data returns comes back as the same kind of thing."""
 
 import dataclasses
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -95,6 +96,19 @@ def test_a_table_keeps_its_types_and_its_index(again, write):
         "name": ["a", None, "c", "d"], "open": [True, False, True, True],
     })  # fmt: skip
     again([table, table[:0], table.set_index(["name", "open"]), table.set_index("link")["since"]])
+
+
+def synthetic_data():
+    roads = nx.MultiDiGraph(signals={("a", "b", 0): cf.traffic.Signal(60, [(5, 30)], offset=4)})
+    roads.add_edge("a", "b", length=120.0, shape=[(0.0, 0.0), (1.0, 2.0)])
+    table = pd.DataFrame({"link": [(1, 2), (2, 3), (3, 4), (4, 5)], "timestamp": STAMPS, "flow_veh_h": 900.0})
+    return {"roads": roads, "table": table, "ramps": [cf.traffic.Ramp(300.0, np.array([0.1, np.nan]))]}
+
+
+def test_the_data_that_version_5_stored_opens():
+    back, expected = cf.io.load(Path(__file__).parent / "stored" / "data_5.npz"), synthetic_data()
+    assert_same([back["roads"], back["ramps"]], [expected["roads"], expected["ramps"]])
+    assert back["table"].to_dict("list") == expected["table"].to_dict("list")
 
 
 def test_a_collection_holds_anything_that_can_be_saved_and_nothing_else(tmp_path):

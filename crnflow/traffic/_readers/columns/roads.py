@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from crnflow.tables.formats import Table, column_key
+from crnflow.tables.formats import CellTable, column_key
 from crnflow.tables.inference.columns import Columns
 from crnflow.tables.notes import Notes
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
@@ -19,7 +19,7 @@ _SAME_PLACE = 10  # m, by which two scales of position may drift apart
 class RoadColumns(Columns):
     hints: Hints
 
-    def __init__(self, table: Table, hints: Hints, notes: Notes) -> None:
+    def __init__(self, table: CellTable, hints: Hints, notes: Notes) -> None:
         super().__init__(table, hints, notes)
         self.interval: float | None = None  # once the times are read
         self.most_lanes = USUAL_MOST_LANES

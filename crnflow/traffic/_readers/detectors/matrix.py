@@ -6,7 +6,7 @@ import numpy as np
 
 from crnflow._arrays import positive
 from crnflow.errors import DataError
-from crnflow.tables.formats import Table, Wanted, read_table
+from crnflow.tables.formats import CellTable, Wanted, read_table
 from crnflow.tables.formats.numbers import GAPS, is_number
 from crnflow.tables.notes import Notes
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
@@ -37,7 +37,9 @@ def refuse_bare_matrix(source: Any, shape: TableShape) -> DataError | None:
     )
 
 
-def matrix_readings(table: Table, file_name: str, hints: Hints, shape: TableShape, notes: Notes) -> Readings:
+def matrix_readings(
+    table: CellTable, file_name: str, hints: Hints, shape: TableShape, notes: Notes
+) -> Readings:
     if shape.rows not in ("time", "position") or shape.interval is None or shape.spacing is None:
         raise _unstated(f"A bare matrix needs {_NEEDED}.", table, shape)
     values = np.column_stack([table.numbers(column) for column in table.columns])
@@ -64,7 +66,7 @@ def matrix_readings(table: Table, file_name: str, hints: Hints, shape: TableShap
     return Readings(table.source, rows, Times(seconds.ravel()))
 
 
-def _unstated(problem: str, table: Table, shape: TableShape) -> DataError:
+def _unstated(problem: str, table: CellTable, shape: TableShape) -> DataError:
     rows = SuggestedOption("matrix_rows", "time" if len(table) >= len(table.header) else "position")
     steps = [
         SuggestedOption(name, guess)

@@ -12,7 +12,7 @@ from crnflow._arrays import finite_array
 from crnflow.errors import DataError
 from crnflow.tables.files.text import TABLES, PathLike, is_xml, stem_of, suffix_of
 from crnflow.tables.files.xml import root_of
-from crnflow.tables.formats import Table, Wanted, read_table
+from crnflow.tables.formats import CellTable, Wanted, read_table
 from crnflow.tables.notes import Notes
 from crnflow.traffic._readers.columns.headers import MEASURED, infer_column, is_post, label_of
 from crnflow.traffic._readers.columns.hints import Hints
@@ -101,7 +101,7 @@ def read_positions(
     )
 
 
-def _with_stations_positions(table: Table, position: int, notes: Notes) -> Table:
+def _with_stations_positions(table: CellTable, position: int, notes: Notes) -> CellTable:
     """A blank is filled from the station's other lanes, if some column tells the stations apart."""
     places = pd.Series(table.numbers(position))
     for column in table.columns if places.isna().any() else ():

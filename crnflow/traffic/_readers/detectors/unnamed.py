@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow.errors import DataError
-from crnflow.tables.formats import Table, Wanted, read_table
+from crnflow.tables.formats import CellTable, Wanted, read_table
 from crnflow.tables.formats.numbers import parse
 from crnflow.tables.notes import Notes
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
@@ -80,7 +80,7 @@ def refuse_unnamed_columns(columns: RoadColumns) -> DataError | None:
     )
 
 
-def telling_apart(table: Table, keys: list[int], candidates: list[int]) -> int | None:
+def telling_apart(table: CellTable, keys: list[int], candidates: list[int]) -> int | None:
     """The column of fewest values that makes rows differ which agree in ``keys``; None if those need no such column."""
     cells = pd.DataFrame(
         {
@@ -95,6 +95,6 @@ def telling_apart(table: Table, keys: list[int], candidates: list[int]) -> int |
     return min(few, key=lambda column: cells[column].nunique(), default=None)
 
 
-def _are_lanes(table: Table, column: int) -> bool:
+def _are_lanes(table: CellTable, column: int) -> bool:
     """Whether its values count 1, 2, 3 and so on."""
     return table.holds_numbers(column) and bool(np.isin(table.numbers(column), range(MOST_LANES)).all())

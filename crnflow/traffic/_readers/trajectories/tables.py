@@ -10,7 +10,7 @@ import pandas as pd
 from crnflow._arrays import Floats, Ints
 from crnflow._units import LENGTH_UNITS
 from crnflow.errors import DataError
-from crnflow.tables.formats import Table, Wanted, column_key, read_table
+from crnflow.tables.formats import CellTable, Wanted, column_key, read_table
 from crnflow.tables.formats.numbers import parse
 from crnflow.tables.inference.columns import infer_columns
 from crnflow.tables.notes import Notes
@@ -111,7 +111,7 @@ def _speeds(columns: RoadColumns) -> Floats | None:
     return np.where(speeds < 0, np.nan, speeds)
 
 
-def _ngsim(table: Table, keys: dict[str, int], notes: Notes) -> Samples:
+def _ngsim(table: CellTable, keys: dict[str, int], notes: Notes) -> Samples:
     notes.add(
         f"{table.source} is NGSIM: Local_Y is the front of a vehicle in feet, and Global_Time is in milliseconds."
     )
@@ -126,7 +126,7 @@ def _ngsim(table: Table, keys: dict[str, int], notes: Notes) -> Samples:
     return Samples(vehicles, (milliseconds - origin) / 1000, metres, _placer(table), start, longest_lull=30.0)
 
 
-def _highd(table: Table, keys: dict[str, int], source: Any, notes: Notes) -> Samples:
+def _highd(table: CellTable, keys: dict[str, int], source: Any, notes: Notes) -> Samples:
     path = Path(table.source)
     meta = path.with_name(path.name.replace("tracks", "recordingMeta"))
     found = [
@@ -151,13 +151,13 @@ def _highd(table: Table, keys: dict[str, int], source: Any, notes: Notes) -> Sam
     return Samples(table.labels(keys["id"])[0], (frames - frames.min()) / rate, metres, _placer(table))
 
 
-def _complete(table: Table, column: int) -> Floats:
+def _complete(table: CellTable, column: int) -> Floats:
     values = table.numbers(column)
     if np.isnan(values).any():
         raise DataError(f"{table.place(int(np.isnan(values).argmax()))}: {table.header[column]} is missing.")
     return values
 
 
-def _placer(table: Table, kept: Any = slice(None)) -> Callable[[int], str]:
+def _placer(table: CellTable, kept: Any = slice(None)) -> Callable[[int], str]:
     """A function that names a row's place, and does not keep the cells alive."""
-    return Table(table.source, [], {}, table.lines[kept]).place
+    return CellTable(table.source, [], {}, table.lines[kept]).place
