@@ -33,6 +33,7 @@ class Importer:
             self._read_species(name)
         for name in elements.reactions:
             self._read_reaction(name)
+        self._keepers: list[str] = []  # of the values that events took when they were triggered
         self._events: list[dict[str, Any]] = []
         for number, event in enumerate(elements.events, 1):
             self._read_event(event, event.getId() or elements.new_name("event", str(number)))
@@ -55,6 +56,8 @@ class Importer:
                 model.add_expression(name, value, size=size)
         for name, (equation, law) in self._reactions.items():
             model.add_reaction(equation, law=law, name=name)
+        for name in self._keepers:
+            model.add_species(name, signed=True, listed=False)
         for options in self._events:
             model.add_event(**options)
         if not self._stored and not self._expressions:  # there must be a run to make
@@ -111,7 +114,7 @@ class Importer:
             # The values are those of the trigger's time, but the sizes are those of the firing. So a first event
             # keeps the values, and a second, which comes next in the queue, applies them.
             keepers = {target: elements.new_name(name, target) for target in values}
-            self._stored |= dict.fromkeys(keepers.values(), (sympy.S.Zero, None))
+            self._keepers += keepers.values()
             kept = {keepers[target]: value for target, value in values.items()}
             keeping = elements.new_name(name, "values", "kept")
             self._events.append({**options, "name": keeping, "assignments": kept, "values_at_trigger": True})
