@@ -35,7 +35,7 @@ def infer_columns(header: list[str], hints: TableHints) -> list[InferredColumn]:
     return found
 
 
-class Columns:
+class TableColumns:
     """A table whose columns are found by their roles. It keeps track of those that were used."""
 
     def __init__(self, table: CellTable, hints: TableHints, notes: Notes) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from crnflow._arrays import Floats, Ints
 from crnflow._units import SECONDS_PER_DAY
 from crnflow.errors import DataError
-from crnflow.tables.inference.columns import Columns
+from crnflow.tables.inference.columns import TableColumns
 from crnflow.tables.times.numbered import counted_seconds, serial_seconds
 from crnflow.tables.times.spelled import (
     DAY_AND_MONTH,
@@ -42,7 +42,10 @@ class Times:
 
 
 def read_times(
-    columns: Columns, series: Ints | None = None, date_order: str | None = None, timezone: str | None = None
+    columns: TableColumns,
+    series: Ints | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
 ) -> Times:
     """Each row's time. ``series`` numbers the records, of which each passes twice through an hour that a clock repeats."""
     table, hints = columns.table, columns.hints
@@ -71,7 +74,7 @@ def read_times(
     return Times(seconds, True, offset is not None or zone is not None, zone or offset)
 
 
-def _time_columns(columns: Columns) -> list[int]:
+def _time_columns(columns: TableColumns) -> list[int]:
     """One column, or one of dates and one of times of day."""
     table, found = columns.table, columns.having("time")
     samples = {
@@ -108,7 +111,7 @@ def _is_time_of_day(text: str) -> bool:
     return is_clock_time(text) or bool(re.fullmatch(r"0|0[.,]\d+|\d\.\d+e-\d+", text))
 
 
-def _is_compact_date(columns: Columns, column: int) -> bool:
+def _is_compact_date(columns: TableColumns, column: int) -> bool:
     """Whether a column's numbers are dates such as 20240331 or 202403310705."""
     inferred, (first,) = columns.inferred[column], columns.table.first_cells(column, 1)
     if inferred.unit or "time" in columns.hints.units:

@@ -5,12 +5,12 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow._clock import UNIX_SECONDS, duration_seconds
 from crnflow._units import SECONDS_PER_DAY
-from crnflow.tables.inference.columns import Columns
+from crnflow.tables.inference.columns import TableColumns
 
 _SERIAL_DAYS, _SERIAL_1970 = (20_000, 80_000), 25_569  # a spreadsheet counts days from 1900
 
 
-def counted_seconds(columns: Columns, column: int) -> Floats:
+def counted_seconds(columns: TableColumns, column: int) -> Floats:
     """Numbers with a unit. Unix time needs none, since nothing else is of that size."""
     if columns.inferred[column].unit is None and "time" not in columns.hints.units:
         values = columns.table.numbers(column)
@@ -21,7 +21,7 @@ def counted_seconds(columns: Columns, column: int) -> Floats:
     return columns.scaled(column, "time")
 
 
-def serial_seconds(columns: Columns, chosen: list[int]) -> Floats | None:
+def serial_seconds(columns: TableColumns, chosen: list[int]) -> Floats | None:
     """A spreadsheet's days and shares of a day, which show by steps that divide an hour. None for other numbers."""
     table, first = columns.table, chosen[0]
     if columns.inferred[first].unit or "time" in columns.hints.units:

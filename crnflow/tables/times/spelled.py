@@ -11,7 +11,7 @@ from crnflow._arrays import Floats
 from crnflow._clock import duration_seconds, duration_text
 from crnflow._units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from crnflow.errors import DataError
-from crnflow.tables.inference.columns import Columns
+from crnflow.tables.inference.columns import TableColumns
 from crnflow.tables.notes import are_few
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
@@ -42,7 +42,7 @@ def without_midnight(text: str) -> str:
     return re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text)
 
 
-def spelled_seconds(columns: Columns, chosen: list[int], order: str | None) -> tuple[Floats, str | None]:
+def spelled_seconds(columns: TableColumns, chosen: list[int], order: str | None) -> tuple[Floats, str | None]:
     """Each row's seconds, and the first time's offset from UTC: None if it states none, ``UNDATED`` for times of day."""
     table = columns.table
     codes, texts = table.labels(chosen[0])

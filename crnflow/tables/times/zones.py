@@ -8,7 +8,7 @@ import pandas as pd
 from crnflow._arrays import Floats, Ints
 from crnflow._units import SECONDS_PER_HOUR
 from crnflow.errors import DataError
-from crnflow.tables.inference.columns import Columns
+from crnflow.tables.inference.columns import TableColumns
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 
 _CHANGING = "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "Australia/Sydney"
@@ -43,7 +43,7 @@ def zone_of(name: str) -> zoneinfo.ZoneInfo:
         raise DataError(f"Unknown time zone {name!r}. Use a name such as America/Chicago or UTC.") from None
 
 
-def localised(seconds: Floats, name: str, series: Ints | None, columns: Columns) -> Floats:
+def localised(seconds: Floats, name: str, series: Ints | None, columns: TableColumns) -> Floats:
     zone, missing = zone_of(name), np.isnan(seconds)
     seconds = np.where(missing, np.nanmin(seconds), seconds)
     codes, distinct = pd.factorize(seconds)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crnflow.tables.formats import CellTable, column_key
-from crnflow.tables.inference.columns import Columns
+from crnflow.tables.inference.columns import TableColumns
 from crnflow.tables.notes import Notes
 from crnflow.tables.suggestions import SuggestedOption, UnstatedError
 from crnflow.traffic._readers.columns.guesses import USUAL_MOST_LANES, guess_unit
@@ -16,7 +16,7 @@ _COMPASS = {"n": 1, "e": 1, "s": -1, "w": -1, "north": 1, "east": 1, "south": -1
 _SAME_PLACE = 10  # m, by which two scales of position may drift apart
 
 
-class RoadColumns(Columns):
+class RoadColumns(TableColumns):
     hints: Hints
 
     def __init__(self, table: CellTable, hints: Hints, notes: Notes) -> None:
