@@ -84,6 +84,7 @@ EVENTS = [
     ("B{one} > 0.94 * level", {"O{a}": "O{a} / 2"}, {"delay": "wait / 2", "persistent": False}),
     ("peak{one} > 0.87 * level", {"A{one}": "A{one} / 2 + inflow{one} / 4"}, {}),
     ("Q{one} > level", {"Q{one}": "0.3 * Q{one}", "A{one}": "A{one} + 0.1"}, {}),
+    ("level / 1.9 > B{one}", {"A{a}": "0.9 * A{a} + t / 9"}, {}),  # which the halving of B sets off
 ]
 
 

@@ -21,11 +21,27 @@ def with_event(condition="A < 5", assignments=None, model=None, **options):
     return model
 
 
+def with_expression(text):
+    model = decay()
+    model.add_expression("x", text)
+    return model
+
+
 def in_a_growing_size():
     model = cf.Model()
     model.add_species("size", initial=1.0)
     model.add_species("A", initial=10.0, size="size")
     model.add_reaction("-> size", 1)
+    return model
+
+
+def with_each_kind_of_name():
+    model = decay(graph=nx.path_graph(2))
+    model.add_axis("kind", 3)
+    model.add_parameter("c", 1.0, over="kind")
+    model.add_parameter("g", 1.0, where=[1])
+    model.add_reduction("r", "A[i]")
+    model.add_species("Q", over="kind", where=[1])
     return model
 
 
@@ -59,6 +75,9 @@ EXAMPLES = {
     (STOCHASTIC, "a fractional coefficient"): [lambda: ssa(decay("A -> 0.5 B, 1"))],
     (STOCHASTIC, "a `size=` that changes"): [lambda: ssa(in_a_growing_size())],
     (STOCHASTIC, "`t` and a count in one comparison of an event"): [lambda: ssa(with_event("A < t"))],
+    (STOCHASTIC, "the `Average` of an expression that reads `t` or a linear series"): [
+        lambda: ssa(with_expression("A * t"))[cf.Average("x")]
+    ],
     (STOCHASTIC, "`adjoint` or `tangent`"): [
         lambda: cf.adjoint(decay(), {}, [0, 1], method="ssa"),
         lambda: cf.tangent(decay(), {}, [0, 1], {"A": 1.0}, method="ssa"),
@@ -82,6 +101,12 @@ EXAMPLES = {
     ("Free space", "an occupant at only some nodes"): [lambda: occupy(where=[1])],
     ("Free space", "an occupant that is signed or has a size"): [lambda: occupy(signed=True)],
     ("Free space", "a capacity that changes in time"): [lambda: occupy(RAMP)],
+    ("A species' `size=`", "an axis, a reduction, or only some nodes"): [
+        lambda size=size: with_each_kind_of_name().add_species("B", size=size) for size in ("c", "r", "g")
+    ],
+    ("`name_variants`", "a species at only some nodes"): [
+        lambda: with_each_kind_of_name().name_variants("Q")
+    ],
     ("`fit`", "a column for a transfer's flux"): [
         lambda: cf.fit(
             decay("move: A[i] -> A[j], 1", nx.path_graph(2)),

@@ -103,3 +103,14 @@ def test_the_tables_of_a_fit(reloaded):
         again = reloaded(table)
         pd.testing.assert_frame_equal(again, table)
         assert again.attrs == table.attrs
+
+
+def test_what_version_5_stored_goes_on():
+    objective, follower, problem = (
+        cf.io.load(STORED / f"{kind}_5.npz") for kind in ("objective", "filter", "petab")
+    )
+    variables = np.linspace(-0.3, 0.3, len(objective.start))
+    np.testing.assert_allclose(objective(variables)[1], every_stage()(variables)[1], rtol=1e-8, atol=1e-10)
+    follower.update(3)
+    assert follower.mean("B") == pytest.approx(2, rel=0.1)  # from the event that was waiting
+    assert problem.nominal == {"k": 0.5, "scale": 2, "sigma": 0.25}
