@@ -59,6 +59,14 @@ def sbml(model, initial=None, **options):
     cf.io.write_sbml(model, "model.xml", initial, **options)
 
 
+def with_many_labels():
+    model = cf.Model()
+    model.add_axis("length", 20_000)
+    model.add_species("A", over="length")
+    model.add_reaction("A{a} ->", 1)
+    return model
+
+
 class Own(cal.Stage):
     pass
 
@@ -77,6 +85,13 @@ EXAMPLES = {
     (STOCHASTIC, "`t` and a count in one comparison of an event"): [lambda: ssa(with_event("A < t"))],
     (STOCHASTIC, "the `Average` of an expression that reads `t` or a linear series"): [
         lambda: ssa(with_expression("A * t"))[cf.Average("x")]
+    ],
+    ("Going on from an ensemble", "a method that is not stochastic"): [
+        lambda: cf.simulate(decay(), cf.simulate(decay(), {}, [0, 1], "ssa", runs=2), [1, 2])
+    ],
+    ("Axes with over 30,000 names", "whatever [writes them out](axes.md#what-is-written-out)"): [
+        lambda: ssa(with_many_labels()),
+        lambda: cf.jacobian(with_many_labels()),
     ],
     (STOCHASTIC, "`adjoint` or `tangent`"): [
         lambda: cf.adjoint(decay(), {}, [0, 1], method="ssa"),

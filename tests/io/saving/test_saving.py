@@ -134,6 +134,14 @@ def test_what_version_4_stored_opens():
     assert routes[cf.Average("depart")].sum() == pytest.approx(0.2)  # which is solved for again
 
 
+def test_the_run_that_version_5_stored_goes_on_with_its_reduction_and_its_waiting_event():
+    run = cf.io.load(STORED / "run_5.npz")
+    assert (run.sites("H"), run["inflow"][0].tolist()) == (["c"], [0, 1, 2])
+    later = cf.simulate(run.model, run, [1, 3])
+    assert later.events.time.tolist() == pytest.approx([np.log(2) + 1])
+    np.testing.assert_allclose(later["H"][-1], 2 * (1 - np.exp(-3)) + 10)
+
+
 def test_the_corridor_and_the_tracker_that_version_4_stored_go_on():
     corridor, tracker = (cf.io.load(STORED / f"{kind}_4.npz") for kind in ("corridor", "tracker"))
     np.testing.assert_allclose(corridor.readings().speed, 25, rtol=0.02)
