@@ -273,6 +273,14 @@ class Declaration:
         return [family.rate for family in (*self.flows.values(), *self.reduction_terms)]
 
     @cached_property
+    def names_read(self) -> set[str]:
+        """By anything in the model."""
+        parts = [part for event in self.events.values() for part in event.parts]
+        parts += [expression.rate for expression in self.expressions.values()]
+        parts += [space.definition(()) for space in self.free_spaces.values()]
+        return names_in(*self.terms, *self.formulas.values(), *parts) | {*self.sizes.values()}
+
+    @cached_property
     def reduction_terms(self) -> list[Reaction]:
         return [term for reduction in self.reductions.values() for term in reduction.terms]
 

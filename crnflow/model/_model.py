@@ -26,7 +26,7 @@ from crnflow.model._reading import infer_domain, read_by_own_keys, read_input
 from crnflow.model._reductions import build_reduction
 from crnflow.model._references import Reference, names_in
 from crnflow.model._series import TimeSeries
-from crnflow.model._text import located, read_lines
+from crnflow.model._text import located, read_lines, resembles_any
 
 
 class Model:
@@ -51,6 +51,8 @@ class Model:
     >>> model.add_reaction("I -> R", 0.1, name="recovery")
     """
 
+    _keywords: Sequence[str]  # of from_text, until the first run
+
     def __init__(self, graph: "nx.Graph | Model | None" = None, *, volumes: Any = None) -> None:
         if isinstance(graph, Model) and volumes is None:
             self._declared: Declaration = graph._declared
@@ -68,7 +70,7 @@ class Model:
             ``law=`` gives the whole rate. ``name:`` may come first, and ``#`` starts a comment.
         values
             The parameters, as for ``add_parameter``. A species' name gives its initial value.
-            One that the text does not read is warned of.
+            One that nothing reads is warned of, at the latest when the model is run.
 
         Examples
         --------
@@ -88,13 +90,18 @@ class Model:
         for line in lines:
             with located(line.place):
                 model.add_reaction(line.equation, **line.options)
-        read = names_in(*model._declared.terms, *model._declared.formulas.values())
-        for name in (name for name in values if name not in read and name not in species):
-            hint = f"If it is a misspelt name: {suggestion(name, sorted({*species, *read}))}"
-            warnings.warn(
-                f"Nothing in the text reads {name!r}, so it is only a parameter. {hint}", stacklevel=2
-            )
+        # A dose or an event may yet read a keyword, so only a likely slip is warned of before the first run.
+        model._warn_of_unread([name for name in values if resembles_any(name, species)])
+        model._keywords = [name for name in values if not resembles_any(name, species)]
         return model
+
+    def _warn_of_unread(self, keywords: Iterable[str]) -> None:
+        declared = self._declared
+        for name in keywords:
+            if name in declared.parameters and name not in declared.names_read:
+                hint = suggestion(name, sorted({*declared.species, *declared.names_read}))
+                message = f"Nothing in the model reads the keyword {name!r}. If it is misspelt: {hint}"
+                warnings.warn(message, stacklevel=3)
 
     def copy(self) -> Self:
         """A model that can be changed without changing this one. The two share their graph."""
@@ -147,6 +154,7 @@ class Model:
 
     def resolve_inputs(self, initial: Any, times: Floats, parameters: Any) -> tuple[Any, Any]:
         """The ``initial`` and ``parameters`` of any run, as the model declares them. A subclass may take other forms."""
+        self._warn_of_unread(vars(self).pop("_keywords", ()))
         return initial, parameters
 
     @property

@@ -1,8 +1,9 @@
 """A list of reactions as text, one to a line."""
 
 import contextlib
+import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,3 +69,9 @@ def _split(text: str) -> list[str]:
         else:
             parts[-1] += letter
     return [part.strip() for part in parts]
+
+
+def resembles_any(keyword: str, species: Iterable[str]) -> bool:
+    """Whether it looks meant as an initial value, as ``I0``, ``i`` and ``initial_I`` do for ``I``."""
+    stem = re.sub(r"^init(ial)?_?|_?(0|init|initial)$", "", keyword.lower())
+    return bool(difflib.get_close_matches(stem, [name.lower() for name in species], cutoff=0.8))

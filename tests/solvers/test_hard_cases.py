@@ -24,8 +24,23 @@ def test_the_trace_species_of_e5_end_at_their_published_values(options):
 
 
 def test_a_keyword_that_nothing_reads_is_warned_of():
-    with pytest.warns(UserWarning, match="Nothing in the text reads 'I0'"):
+    with pytest.warns(UserWarning, match="reads the keyword 'I0'.*Did you mean 'I'"):
         cf.Model.from_text("S + I -> 2 I, 0.3", S=0.99, I0=0.01)
+    model = cf.Model.from_text("gut ->, 1", tablet=250, delay=2)
+    model.add_dose("gut", "tablet", at=[0])
+    with pytest.warns(UserWarning, match="reads the keyword 'delay'") as caught:
+        cf.simulate(model, {}, [0, 1])
+    assert len(caught) == 1
+
+
+def test_a_rate_without_a_value_is_named_with_its_node():
+    model = cf.Model(nx.DiGraph([("a", "b")]))
+    model.add_species("A", "B", initial=1.0)
+    model.add_reduction("count", 1, into="i")
+    model.add_reduction("ahead", "A[j]", into="i")
+    model.add_reaction("-> B", law="ahead / count")
+    with pytest.raises(cf.SimulationError, match="rate of change of 'B' has no finite value at node 'b'"):
+        cf.simulate(model, {}, [0, 1])
 
 
 def test_species_named_like_the_first_columns_have_columns_of_their_own():

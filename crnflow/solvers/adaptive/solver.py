@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.codegen import Buffers, CompiledModel, compiled_model
+from crnflow.codegen import Buffers, CompiledModel, compiled_model, runnable
 from crnflow.errors import SimulationError
 from crnflow.model import TIME, Reference, references
 from crnflow.solvers._bounds import Bounds
-from crnflow.solvers._equations import RateEquations, equations_of, read_fluxes
+from crnflow.solvers._equations import RateEquations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.adaptive.integration import ForwardSolve, OdeProblem, Stalled, solve_through
@@ -122,7 +122,7 @@ class ErrorControlled(Solver):
             solve = self._integrate(buffers, equations, start, errors, taped)
         except Stalled as stalled:
             if not self._tolerances.went_negative(stalled.y[:size]):
-                raise self._stall(stalled.time, stalled.y) from None
+                raise self._stall(stalled.time, stalled.y, equations) from None
             solve = self._resolve_traces(buffers, start, errors, taped, stalled)
         else:
             if solve.was_stiff and self._tolerances.drowns_a_species(self._rows(solve)[:, :size], errors):
@@ -202,7 +202,7 @@ class ErrorControlled(Solver):
         times, knots = self._times, self.setup.binding.knots
         return np.unique(np.append(knots[knots < times[-1]], times[-1])) if len(knots) else times[-1:]
 
-    def _stall(self, time: float, y: Floats) -> SimulationError:
+    def _stall(self, time: float, y: Floats, equations: RateEquations | None = None) -> SimulationError:
         layout, declared = self._layout, self.setup.model.declared
         if self._rests and time > self.setup.times[-2]:
             return SimulationError(
@@ -211,6 +211,16 @@ class ErrorControlled(Solver):
             )
         if not self._unknowns:
             return SimulationError(f"At time {time:.9g} an expression has no finite value, nor an average.")
+        if equations and np.abs(y).max() < 1e50:
+            rates = np.zeros((1, len(y)))
+            runnable(evaluate_each, self.native)(equations, np.array([time]), y[None].copy(), rates)
+            for species in layout.species:
+                for place, _ in np.argwhere(~np.isfinite(layout.view(species, rates[0])))[:1]:
+                    node = declared.compartments.nodes[declared.nodes_of(species)[place]]
+                    return SimulationError(
+                        f"At time {time:.9g} the rate of change of {species!r} has no finite value at node "
+                        f"{node!r}. A law there may divide by zero, or take the root or logarithm of too little."
+                    )
         row = np.argmax(np.log1p(layout.peaks(np.abs(y))) - np.log1p(self.setup.bounds.scales))
         values = layout.view(layout.species[row], y)
         place, label = np.unravel_index(np.abs(values).argmax(), values.shape)
