@@ -8,6 +8,7 @@ import pytest
 
 import crnflow as cf
 from crnflow import traffic
+from crnflow.traffic._models.corridor import fitting
 
 pytestmark = pytest.mark.xdist_group("corridor")
 LANES = {0: 3, lane_drop.DROP_AT: 2}
@@ -105,6 +106,19 @@ def test_a_corridors_controls_are_optimised_as_any_networks(corridor):
     speeds = np.hstack([limit.values for limit in best.values["speed_limits"].values()])
     np.testing.assert_allclose(speeds, 20, rtol=0.01)
     assert best.history[-1] == pytest.approx(limited.totals(best.run).time_spent_veh_h.iloc[-1])
+
+
+def test_a_fit_that_is_stranded_without_the_nudging_tries_again(monkeypatch):
+    stages, minimize = itertools.count(1), fitting.minimize
+
+    def stranded_once(objective, start, **options):
+        if next(stages) == len(fitting.STAGES):
+            return minimize(objective, objective.start + 1, iterations=0)
+        return minimize(objective, start, **options)
+
+    monkeypatch.setattr(fitting, "minimize", stranded_once)
+    assert traffic.fit_corridor(lane_drop.detectors(), LANES).acceptance()["speed_error_km_h"] < 4
+    assert next(stages) > len(fitting.STAGES) + 2
 
 
 def test_an_incident_is_found_and_can_be_taken_out():

@@ -5,6 +5,9 @@ A jam that the model lacks gives no gradient. So the first stages add the reacti
     d O / dt = nudging × (measured density − O)
 
 which keeps the jams where they were seen. It fades from stage to stage; the last one, and the result, run on their own.
+
+On its own, a road at capacity is on a knife's edge, and the search may stay far above the misfit that it had with the
+nudging. The model is then nudged a little more, and tried again.
 """
 
 import itertools
@@ -18,7 +21,7 @@ import numpy as np
 from crnflow import Average, TimeSeries
 from crnflow._arrays import Floats
 from crnflow._progress import meter, tick
-from crnflow.calibration import Objective, Observation, minimize
+from crnflow.calibration import Minimum, Objective, Observation, minimize
 from crnflow.errors import DataError, FitWarning
 from crnflow.traffic._data.detectors import Detectors, Ramp
 from crnflow.traffic._data.lanes import LaneCounts
@@ -35,6 +38,8 @@ from crnflow.traffic._models.network.network import Network
 
 #: In each stage, the rate of the nudging towards the readings, and the iterations.
 STAGES = ((1 / 100, 60), (1 / 300, 60), (1 / 1000, 60), (1 / 3000, 60), (0.0, 200))
+_RETRIES = ((1 / 10_000, 30), (1 / 30_000, 30), (1 / 3000, 30))
+_STRANDED = 1.1  # times the misfit of the last nudged stage
 PRIORS = Priors()
 _HEADROOM = 1.1  # of the fastest station's free speed
 _ACCEPTED = 0.85  # of the hourly counts, and of the travel times
@@ -101,30 +106,39 @@ def _nudged(parameters: CorridorParameters, record: Record) -> Network:
 
 
 def _fitted_values(model: Network, record: Record, sections: Sections, guess: FirstGuess) -> dict[str, Any]:
-    observations, variables = _observations(record, sections), None
+    observations = _observations(record, sections)
     done, total = itertools.count(1), sum(iterations for _, iterations in STAGES)
-    for nudging, iterations in STAGES:
-        objective = Objective(
-            model,
-            None,
-            record.times,
-            observations,
-            guess.unknowns,
-            dt=sections.step,
-            parameters={"nudging": nudging},
+
+    def objective(nudging: float) -> Objective:
+        parameters = {"nudging": nudging}
+        return Objective(
+            model, None, record.times, observations, guess.unknowns, dt=sections.step, parameters=parameters
         )
-        variables = minimize(
-            objective,
-            variables,
+
+    def descend(start: Minimum | None, nudging: float, iterations: int) -> Minimum:
+        return minimize(
+            objective(nudging),
+            start.variables if start else None,
             iterations=iterations,
             tolerance=1e-5,
-            callback=lambda _: tick("corridor", next(done) / total),
-        ).variables
-    assert variables is not None
+            callback=lambda _: tick("corridor", min(1.0, next(done) / total)),
+        )
+
+    *nudged_stages, (_, free_iterations) = STAGES
+    nudged = None
+    for stage in nudged_stages:
+        nudged = descend(nudged, *stage)
+    assert nudged is not None
+    best = latest = descend(nudged, 0.0, free_iterations)
+    for stage in _RETRIES:
+        if best.value < _STRANDED * nudged.value:
+            break
+        latest = descend(descend(latest, *stage), 0.0, free_iterations)
+        best = min(best, latest, key=lambda found: found.value)
     # The model's arrays go on beyond the cells, over the queues and the sink.
     return {
         str(name): value[: len(sections.centres)] if isinstance(value, np.ndarray) else value
-        for name, value in objective.fitted(variables).items()
+        for name, value in objective(0.0).fitted(best.variables).items()
     }
 
 
