@@ -58,8 +58,9 @@ def equations_of(
     width = padded(2 * size + layout.sizes["rates"]) if change.rated else size
     is_shared = copies == 1 and not len(binding.feeds)  # only time series write to ``values``
     values = buffers["values"].ravel() if is_shared else buffers["values"].flatten()
-    moved = replace(change, compensated=False, transform=Transform.TANGENT)
-    tangent = model.kernel(moved, native) if copies > 1 else UNUSED
+    tangent = UNUSED
+    if copies > 1:
+        tangent = model.kernel(replace(change, compensated=False, transform=Transform.TANGENT), native)
     forcing = forcing_of(layout, binding, buffers["table"].ravel(), copies, width)
     return RateEquations(model.kernel(change, native), tangent, forcing, values, size, width, copies)
 

@@ -91,6 +91,7 @@ class Outputs:
         narrows: bool,
     ) -> None:
         self._declared, self._inputs = declared, inputs
+        self._found: dict[Key, _Columns] = {}
         self._placement, self._layout = placement, placement.layout
         self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
@@ -200,6 +201,11 @@ class Outputs:
             raise ModelError(message) from None
 
     def _output(self, key: Key) -> _Columns:
+        if key not in self._found:
+            self._found[key] = self._columns_of(key)
+        return self._found[key]
+
+    def _columns_of(self, key: Key) -> _Columns:
         declared, layout = self._declared, self._layout
         name, averaged = name_of(key), isinstance(key, Average)
         if averaged and self._times[-1] == np.inf:

@@ -79,10 +79,12 @@ class _Packing:
 
 
 def _address(array: Any, kind: str) -> int:
-    if array.dtype != _DTYPES[kind] or (array.strides[-1] != 8 and array.shape[-1] > 1 and array.size):
+    if not array.size:
+        return 0
+    if array.dtype != _DTYPES[kind] or (array.strides[-1] != 8 and array.shape[-1] > 1):
         raise TypeError(f"Compiled code needs contiguous {kind}s of 8 bytes, not {array!r:.60}.")
     if array.flags.carray:  # several times quicker
-        return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.ctypes.data
 
 
@@ -97,7 +99,7 @@ def _packed(record: Any, changing: list[tuple[Any, Any]]) -> Any:
     if "_packed" in fields:
         return fields["_packed"]
     packing, before = _packing_of(record.__class__), len(changing)
-    memory = packing.pack([fields[name] for name in packing.names], changing)
+    memory = packing.pack(map(fields.__getitem__, packing.names), changing)
     if record.__dataclass_params__.frozen and len(changing) == before:
         return fields.setdefault("_packed", memory)
     changing.append((record, memory))

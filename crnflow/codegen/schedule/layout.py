@@ -127,9 +127,12 @@ class BufferLayout(Region):
 
     def row(self, species: str) -> slice:
         """A species' slots in ``state``: node by node, and at each label by label."""
-        table = self._species[species]
-        start = self.start("state", table)
-        return slice(start, start + self.length(table))
+        return self._species_rows[species]
+
+    @cached_property
+    def _species_rows(self) -> dict[str, slice]:
+        starts = {name: self.start("state", table) for name, table in self._species.items()}
+        return {name: slice(at, at + self.length(self._species[name])) for name, at in starts.items()}
 
     def view(self, species: str, states: Any) -> Any:
         """Of states, as ... × nodes × combinations of labels."""

@@ -109,7 +109,7 @@ class ForwardSolve(Integrator):
         super().__init__(problem, start, problem.times[0])
         model, equations, begin = problem.model, problem.equations, problem.times[0]
         self.problem, self._finder, self.taped = problem, finder, taped
-        self._events, self._queue = _NO_EVENTS, replace(_NO_QUEUE)
+        self._events, self._queue = _NO_EVENTS, copy.copy(_NO_QUEUE)
         if model.declared.events:
             self._events = event_table_of(model, problem.native)
             self._queue = new_queue(model, self._events, begin, room, problem.memory)

@@ -27,7 +27,7 @@ class StepGrid:
     @classmethod
     def of(cls, times: Floats, dt: float, most_steps: int) -> "StepGrid":
         """With the fewest equal steps of at most ``dt`` in each interval."""
-        lengths = np.diff(times)
+        lengths = times[1:] - times[:-1]
         # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
         slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
         counts = np.maximum(1, np.ceil((lengths - slack) / dt))
