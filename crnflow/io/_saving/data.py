@@ -22,7 +22,18 @@ _RECORDS: dict[str, Any] = {
 _PLAIN = type(None), str, int, float, np.generic, np.ndarray, TimeSeries
 
 #: The types that ``pack_data`` takes.
-DATA = (nx.Graph, pd.DataFrame, pd.Series, Mapping, list, tuple, np.ndarray, TimeSeries, *_RECORDS.values())
+DATA = (
+    nx.Graph,
+    pd.DataFrame,
+    pd.Series,
+    Mapping,
+    list,
+    tuple,
+    range,
+    np.ndarray,
+    TimeSeries,
+    *_RECORDS.values(),
+)
 
 
 def pack_data(value: Any, pack: Callable[[Any], dict[str, Any]]) -> list[Any]:
@@ -47,6 +58,8 @@ def pack_data(value: Any, pack: Callable[[Any], dict[str, Any]]) -> list[Any]:
             return ["dict", [[key, tagged(entry)] for key, entry in part.items()]]
         if isinstance(part, list | tuple):
             return ["list" if isinstance(part, list) else "tuple", [tagged(entry) for entry in part]]
+        if isinstance(part, range):
+            return ["range", [part.start, part.stop, part.step]]
         if type(part) in _RECORDS.values():
             fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
             return [type(part).__name__, tagged(fields)]
@@ -83,6 +96,8 @@ def unpack_data(packed: list[Any], unpack: Callable[[dict[str, Any]], Any]) -> A
                 return [restored(entry) for entry in content]
             case "tuple":
                 return tuple(restored(entry) for entry in content)
+            case "range":
+                return range(*content)
             case "packed":
                 return unpack(content)
         raise ValueError(f"it holds a value of the unknown kind {tag!r:.40}")

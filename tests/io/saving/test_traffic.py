@@ -48,3 +48,10 @@ def test_the_edited_corridor_that_version_5_stored_keeps_its_reaction():
     joining = 1e-5 * edited.graph.nodes[1]["volume"]
     gained = edited.readings().flow[-1, -1] - fitted.readings().flow[-1, -1]
     assert gained == pytest.approx(joining, rel=0.02)
+
+
+def test_the_cells_of_a_link_are_saved_as_a_range(tmp_path):
+    city = cf.io.load(STORED / "network_5.npz")
+    cells = city.cells(city.links[0])
+    cf.io.save(cells, tmp_path / "cells.npz")
+    assert cf.io.load(tmp_path / "cells.npz") == cells
