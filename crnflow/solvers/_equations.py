@@ -58,7 +58,7 @@ def equations_of(
     width = padded(2 * size + layout.sizes["rates"]) if change.rated else size
     is_shared = copies == 1 and not len(binding.feeds)  # only time series write to ``values``
     values = buffers["values"].ravel() if is_shared else buffers["values"].flatten()
-    tangent = UNUSED
+    tangent: Kernel = UNUSED
     if copies > 1:
         tangent = model.kernel(replace(change, compensated=False, transform=Transform.TANGENT), native)
     forcing = forcing_of(layout, binding, buffers["table"].ravel(), copies, width)
