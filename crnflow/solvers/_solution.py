@@ -76,12 +76,19 @@ class Solution:
             values=values,
             memories=result.memories,
             parameters={key: inputs[key] for key in own if key in kept or not inputs[key].equals(own[key])},
-            settable={name: settable.get(name, inputs[name]) for name in declared.settable},
+            settable=dict(settable) if earlier else self._given_to_events(),
             scales=dict(zip(problem.layout.species, problem.bounds.given_scales.tolist(), strict=True)),
             rounding=max(problem.bounds.rounding, solver.rounding),
             runs=problem.options.runs,
             pieces=1 + (earlier.pieces if earlier else 0),
         )
+
+    def _given_to_events(self) -> dict[str, Input]:
+        """The parameters that events set, where the call gave their first value."""
+        declared, inputs, own = self.problem.declared, self.inputs, self.problem.declared.species
+        return {
+            name: inputs[name] for name in declared.settable if self.numbers[name] is not own[name].numbers
+        }
 
     def _solved(self) -> Result:
         if self._result is None:

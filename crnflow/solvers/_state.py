@@ -43,7 +43,7 @@ class State:
     parameters
         The inputs in which the run differed from its model.
     settable
-        The first value of each parameter that events set.
+        The first value of each parameter that events set, if the first call gave one.
     scales, rounding
         Each species' size in the run, and the share of that by which the state may lie outside its bounds.
     pieces
@@ -63,7 +63,7 @@ class State:
     def resumed(self, declared: Declaration, time: float, parameters: Any) -> tuple["State", dict[Any, Any]]:
         """The state as a model takes it up at a time, and those of the ``parameters`` that then count.
 
-        One that events set goes on from the state, even if the value that it began with is given again.
+        One that events set goes on from the state if the first call's value is given again, as a loop does.
         """
         if np.isfinite(self.time) and not np.isclose(time, self.time, rtol=1e-12, atol=0):
             raise ModelError(
@@ -77,10 +77,22 @@ class State:
             )
         given = gather_inputs(declared, None, parameters)
         repeated = {key for key, first in self.settable.items() if given[key].equals(first)}
+        for name in sorted(repeated.intersection(parameters or ())):
+            self._warn_if_changed(name)
         kept = {key: value for key, value in (parameters or {}).items() if key not in repeated}
         return replace(
             self, values={name: values for name, values in self.values.items() if name not in kept}
         ), kept
+
+    def _warn_if_changed(self, name: str) -> None:
+        first = self.settable[name]
+        if (self.values[name].reshape(self.runs or 1, -1) != first.numbers[first.positions]).any():
+            warnings.warn(
+                f"{name!r} goes on from the value that events gave it, and not from the first run's, which is given "
+                "again. If that is meant, leave it out of 'parameters'. To set it back, add an event such as "
+                f"add_event('t >= {self.time:g}', {{{name!r}: ...}}, at_start=True).",
+                stacklevel=5,
+            )
 
 
 def state_of(initial: Any, declared: Declaration) -> State | None:

@@ -30,6 +30,7 @@ def through_a_file(run, folder):
 )
 @pytest.mark.parametrize("options", [{}, {"method": "euler", "dt": 0.05}, {"method": "ssprk3", "dt": 0.05}])
 @pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.filterwarnings("ignore:'k' goes on from")
 def test_three_pieces_equal_one_run(options, keep, repeats, tmp_path):
     model, given = eventful(), {"parameters": {"k": 1.1}}
     whole = cf.simulate(model, {}, [0, 1, 1.5, 3], **options, **given)
@@ -110,3 +111,24 @@ def test_the_default_derivative_is_that_of_the_default_run():
     assert cf.adjoint(model, {}, [0, 5])[1]({"A": [[0], [1]]})["k"] == pytest.approx(5 * np.exp(5), rel=1e-7)
     assert cf.tangent(model, {}, [0, 5], {"k": 1})[1]["A"][-1] == pytest.approx(5 * np.exp(5), rel=1e-7)
     assert cf.adjoint(model, {}, [0, 5], dt=1, backend="llvm")[0].method == "euler"
+
+
+def lockdown():
+    model = cf.Model.from_text("-> A, k", k=1.0)
+    model.add_event("A > 1", {"k": 0})
+    return model
+
+
+@pytest.mark.parametrize("keep", [lambda run, _: run, through_a_file])
+def test_a_parameter_that_an_event_set_can_be_set_back(keep, tmp_path):
+    first = keep(cf.simulate(lockdown(), {}, [0, 2]), tmp_path)
+    assert cf.simulate(lockdown(), first, [2, 5], parameters={"k": 1.0})["A"][-1] == pytest.approx(4)
+
+
+def test_repeating_the_first_value_of_such_a_parameter_warns_with_a_cure_that_works():
+    model = lockdown()
+    first = cf.simulate(model, {}, [0, 2], parameters={"k": 2})
+    with pytest.warns(UserWarning, match="add_event\\('t >= 2', {'k': ...}, at_start=True"):
+        assert cf.simulate(model, first, [2, 5], parameters={"k": 2})["A"][-1] == pytest.approx(1)
+    model.add_event("t >= 2", {"k": 2}, at_start=True)
+    assert cf.simulate(model, first, [2, 5])["A"][-1] == pytest.approx(7)
