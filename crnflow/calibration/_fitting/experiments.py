@@ -43,11 +43,12 @@ def read_rows(
     """A row for each value that is not missing.
 
     Beside the columns of an ``EstimationProblem`` it has ``sites``, the positions of its nodes; ``summed``;
-    ``after``, the time from which a count runs; and ``noise``, where that is known.
+    ``after``, the time from which a count runs; ``noise``, where that is known; ``column``, the name without
+    the row's labels; and ``source``, which is what the model calls the quantity.
     """
     import pandas as pd
 
-    table = _with_label_columns(_as_table(data), declared)
+    table = _as_table(data)
     times = _numbers(table, "time", may_be_inf=True)
     if np.isnan(times).any() or (times < start_time).any():
         raise DataError(f"The data has a time that is missing, or before the start_time of {start_time:g}.")
@@ -58,21 +59,37 @@ def read_rows(
         if isinstance(value, str)
     ]
     holding_noise = [text for text in texts if text not in counts and not declared.declares(text)]
+    axes = [name for name in declared.axes if name in table and not declared.declares(name)]
     parts = []
-    for name in table.columns.drop(["time", "node", *holding_noise], errors="ignore"):
-        _check_observable(name, counts.get(name, name), declared)
-        given = noise.get(name) if isinstance(noise, Mapping) else noise
-        is_known = given in holding_noise and given in table if isinstance(given, str) else given is not None
-        part = places.assign(
-            name=name,
-            measured=_numbers(table, name),
-            noise=_known_noise(name, given, table) if is_known else np.nan,
-            after=_intervals(places, start_time) if name in counts else np.nan,
+    for column in table.columns.drop(["time", "node", *axes, *holding_noise], errors="ignore"):
+        source, after = (
+            counts.get(column, column),
+            _intervals(places, start_time) if column in counts else np.nan,
         )
-        parts.append(_usable(part[part["measured"].notna()], name, is_known))
+        for labels, own in _rows_by_label(table, column, source, axes, declared).items():
+            name = f"{column}{labels}" if labels else column
+            _check_observable(column, f"{source}{labels}" if labels else source, declared)
+            given = for_column(noise, name, column)
+            is_known = (
+                given in holding_noise and given in table if isinstance(given, str) else given is not None
+            )
+            part = places.assign(
+                name=name,
+                column=column,
+                source=f"{source}{labels}",
+                measured=_numbers(table, column),
+                noise=_known_noise(name, given, table) if is_known else np.nan,
+                after=after,
+            )
+            parts.append(_usable(part[own & part["measured"].notna()], name, is_known))
     if not sum(map(len, parts)):
         raise DataError("The data has no measured values.")
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def for_column(option: Any, name: str, column: str, default: Any = None) -> Any:
+    """An option that is given for all columns or as a dict. One label's entry goes before its column's."""
+    return option.get(name, option.get(column, default)) if isinstance(option, Mapping) else option
 
 
 def nodes_reporting(declared: Declaration, name: str) -> Ints:
@@ -100,28 +117,29 @@ def _as_table(data: Any) -> "pd.DataFrame":
     return table
 
 
-def _with_label_columns(table: "pd.DataFrame", declared: Declaration) -> "pd.DataFrame":
-    """Where columns named after axes give each row's labels, ``I`` becomes ``I{young}``, ``I{old}`` and so on."""
-    axes = [name for name in declared.axes if name in table and not declared.declares(name)]
-    columns: dict[Any, Any] = {}
-    for name in table.columns.drop(axes):
-        if name in declared.over and set(declared.over[name]) <= set(axes):
-            keys = table[list(declared.over[name])].astype(str).agg(", ".join, axis=1)
-            columns |= {f"{name}{{{key}}}": table[name].where(keys == key) for key in keys.unique()}
-        elif axes and declared.declares(name):  # which every label's row repeats
-            columns[name] = table[name].mask(
-                table.duplicated([key for key in ("time", "node", name) if key in table])
+def _rows_by_label(
+    table: "pd.DataFrame", column: str, source: str, axes: list[str], declared: Declaration
+) -> dict[str, Any]:
+    """Masks of the rows by their labels, such as ``"{young}"``, which columns that are named after ``axes`` give."""
+    over = list(declared.over.get(source, ()))
+    if over and set(over) <= set(axes):
+        if len(set(over)) < len(over):
+            raise DataError(
+                f"{source!r} runs twice over an axis, so a row's one label does not say which is meant. "
+                f"Let it make a species that is over {over[0]!r} alone, and observe that."
             )
-        else:
-            columns[name] = table[name]
-    return type(table)(columns) if axes else table
+        keys = table[over].astype(str).agg(", ".join, axis=1)
+        return {f"{{{key}}}": (keys == key).to_numpy() for key in keys.unique()}
+    if axes:  # each label's row repeats what is over no axis
+        return {"": ~table.duplicated([key for key in ("time", "node", column) if key in table]).to_numpy()}
+    return {"": np.full(len(table), True)}
 
 
 def _check_observable(column: str, name: str, declared: Declaration) -> None:
     if name in declared.over:
         raise DataError(
             f"{name!r} is over {' and '.join(map(repr, declared.over[name]))}. Give the data a column of that name for the "
-            f"labels, or name the column as in {declared.variant_name(name, 0)!r}, or observe a sum from add_expression."
+            f"labels, or name one label, as in {declared.variant_name(name, 0)!r}, or observe a sum from add_expression."
         )
     name = part.name if (part := read_part(declared, name)) else name
     known = [*declared.species, *declared.free_spaces, *declared.readouts, *declared.reactions]

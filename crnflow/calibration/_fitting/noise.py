@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy
 
+from crnflow.calibration._fitting.experiments import for_column
 from crnflow.calibration._problem.likelihoods import LIKELIHOODS, Likelihood
 from crnflow.errors import DataError, ModelError, choose, suggestion
 from crnflow.model import TIME, Declaration, Reference, read_expression
@@ -31,9 +32,10 @@ def read_noise_models(
 ) -> dict[str, NoiseModel]:
     columns = {}
     for name, own in rows.groupby("name", sort=False):
-        label = likelihood.get(name, "normal") if isinstance(likelihood, Mapping) else likelihood
+        column = own["column"].iloc[0]
+        label = for_column(likelihood, name, column, "normal")
         law = choose("likelihood", label, LIKELIHOODS)
-        given = noise.get(name) if isinstance(noise, Mapping) else noise
+        given = for_column(noise, name, column)
         if len(ruled_out := own[~law.allows(own["measured"].to_numpy())]):
             raise DataError(
                 f"{name!r} is {ruled_out['measured'].iloc[0]:g} at time {ruled_out['time'].iloc[0]:g}, but under the "
@@ -52,14 +54,19 @@ def read_noise_models(
         elif given is None or given == "estimated":
             columns[name] = NoiseModel(law, estimated=True)
         else:
-            columns[name] = NoiseModel(law, _read_formula(name, given, declared))
+            columns[name] = NoiseModel(law, _read_formula(column, given, declared))
     return columns
 
 
 def _read_formula(column: str, text: str, declared: Declaration) -> sympy.Expr:
     def resolve(reference: Reference) -> sympy.Expr:
-        if reference == Reference(column):
+        if str(reference).replace(" ", "") == column.replace(" ", ""):
             return PREDICTION
+        if reference.name in declared.over:
+            raise ModelError(
+                f"The noise of {column!r} cannot read {reference.name!r}, which is over an axis. "
+                "Name one label or a sum with add_expression, and read that."
+            )
         if declared.declares(reference.name) and not reference.indices:
             return reference.symbol
         if reference == Reference("t"):

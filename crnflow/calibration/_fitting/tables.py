@@ -10,6 +10,7 @@ import sympy
 
 from crnflow._arrays import Floats, Ints, rms
 from crnflow.calibration._fitting import rewriting
+from crnflow.calibration._fitting.counts import is_stock
 from crnflow.calibration._fitting.experiments import Experiment, nodes_reporting, read_rows
 from crnflow.calibration._fitting.free import read_free
 from crnflow.calibration._fitting.noise import PREDICTION, read_noise_models
@@ -19,7 +20,7 @@ from crnflow.calibration._problem.formulas import Combine, Formula, ObservationO
 from crnflow.calibration._problem.likelihoods import NORMAL
 from crnflow.calibration._problem.variables import Variable, Variables
 from crnflow.errors import DataError, ModelError, suggestion
-from crnflow.model import Declaration, Model, Reference, declaration, model_of, read_part, references
+from crnflow.model import Declaration, Model, Reference, declaration, model_of, references
 from crnflow.solvers import Average, Key, Options, Problem, Run, initial_inputs
 
 if TYPE_CHECKING:
@@ -59,8 +60,7 @@ class TableEstimation(EstimationProblem):
             "priors": priors,
         }
         self.experiments = range(len(experiments))
-        self._counts = _read_counts(counts)
-        self.rows = self._read_rows(noise, {"likelihood": likelihood, "counts": self._counts})
+        self.rows = self._read_rows(noise, likelihood, _read_counts(counts))
         labels = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
         self.pools_noise = noise is None and not priors and all(label == "normal" for label in labels)
         self._columns = read_noise_models(self.rows, self.declared, likelihood, noise, self.pools_noise)
@@ -114,16 +114,15 @@ class TableEstimation(EstimationProblem):
                 groups.append(self._group(name, part, times, len(conditions) - 1))
         return conditions, groups
 
-    def _read_rows(self, noise: Any, by_column: Mapping[str, Any]) -> "pd.DataFrame":
+    def _read_rows(self, noise: Any, likelihood: Any, counts: Mapping[str, str]) -> "pd.DataFrame":
         import pandas as pd
 
-        tables = [
-            read_rows(given.data, self.declared, self._start, noise, self._counts) for given in self.given
-        ]
+        tables = [read_rows(given.data, self.declared, self._start, noise, counts) for given in self.given]
         rows = pd.concat([table.assign(experiment=n) for n, table in enumerate(tables)], ignore_index=True)
         columns = [name for experiment in self.given for name in experiment.data]
-        for argument, given in by_column.items():
-            if isinstance(given, Mapping) and (strangers := [name for name in given if name not in columns]):
+        known = {"likelihood": (likelihood, [*columns, *rows["name"].unique()]), "counts": (counts, columns)}
+        for argument, (given, names) in known.items():
+            if isinstance(given, Mapping) and (strangers := [name for name in given if name not in names]):
                 raise DataError(
                     f"'{argument}' names {strangers[0]!r}, which is no column of the data. "
                     f"{suggestion(strangers[0], columns)}"
@@ -134,7 +133,7 @@ class TableEstimation(EstimationProblem):
 
     def _only_in_noise(self) -> set[str]:
         """The names that a noise's formula reads, and that neither the runs nor the observed expressions do."""
-        observed = {*self._columns, *self._counts.values()}
+        observed = {source.partition("{")[0] for source in self.rows["source"].unique()}
         rates = [
             expression.rate for name, expression in self.declared.expressions.items() if name in observed
         ]
@@ -151,8 +150,7 @@ class TableEstimation(EstimationProblem):
 
     def _with_read_outs(self) -> Declaration:
         declared, rows = self.declared, self.rows
-        in_amounts = rows["name"][rows["summed"] | rows["after"].notna()].unique()
-        sources = [self._counts.get(name, name) for name in in_amounts]
+        sources = rows["source"][rows["summed"] | rows["after"].notna()].unique()
         read_outs = {
             _amount(name): (rewriting.amount_of(declared, name), nodes_reporting(declared, name))
             for name in sources
@@ -208,8 +206,8 @@ class TableEstimation(EstimationProblem):
         return links
 
     def _group(self, name: str, rows: "pd.DataFrame", times: Floats, condition: int) -> MeasurementGroup:
-        key, weights = self._over_times(name, rows, times)
-        columns, width = self._columns_of(self._counts.get(name, name), rows)
+        key, weights = self._over_times(rows, times)
+        columns, width = self._columns_of(rows["source"].iloc[0], rows)
         predicted = Combine(Output(key, (condition,)), _over_sites(weights, columns, width))
         prediction = Formula(PREDICTION, {PREDICTION: predicted}, (len(rows),))
         noise = self._noise(name, rows, times, condition, predicted)
@@ -253,15 +251,14 @@ class TableEstimation(EstimationProblem):
                 )
         return [by_sites[sites] for sites in rows["sites"]], len(nodes)
 
-    def _over_times(self, name: str, rows: "pd.DataFrame", times: Floats) -> tuple[Key, Any]:
+    def _over_times(self, rows: "pd.DataFrame", times: Floats) -> tuple[Key, Any]:
         """The output that a column reads, and each row's weights on its times."""
-        source, ends = self._counts.get(name, name), times.searchsorted(rows["time"])
+        source, ends = rows["source"].iloc[0], times.searchsorted(rows["time"])
         moments = scipy.sparse.eye_array(len(times), format="csr")
-        if name not in self._counts:
+        if rows["after"].isna().all():
             return _amount(source) if rows["summed"].iloc[0] else source, moments[ends]
         begins = times.searchsorted(rows["after"])
-        whole = (read_part(self.declared, source) or Reference(source)).name
-        if whole in self.declared.species or whole in self.declared.free_spaces:  # by how much it grew
+        if is_stock(self.declared, source):  # by how much it grew
             return _amount(source), moments[ends] - moments[begins]
         intervals = np.concatenate([*map(np.arange, begins, ends)])
         entries = np.diff(times)[intervals], intervals, np.r_[0, np.cumsum(ends - begins)]

@@ -108,3 +108,54 @@ def test_a_total_that_is_conserved_at_rest_is_fitted_on_a_graph():
     data = {"time": [1, 2], "node": [2, 1], "A": 4 * np.exp([-0.3, -0.6])}
     result = cf.fit(model, data, {"A": {0: 5.0}}, ["A", "k"], steady_start={"k": 0})
     assert result.parameters == pytest.approx({"A": 12, "k": 0.3})
+
+
+def aged():
+    model = cf.Model()
+    model.add_axis("age", ["young", "old"])
+    model.add_species("R", over="age")
+    model.add_parameter("k", [1.0, 1.0], over="age")
+    model.add_reaction("-> R{a}", "k{a}", name="onset")
+    return model
+
+
+def by_age(**columns):
+    return pd.DataFrame({"time": np.repeat([1, 2, 3], 2), "age": ["young", "old"] * 3, **columns})
+
+
+@pytest.mark.parametrize(("column", "source"), [("R", "R"), ("cases", "R"), ("cases", "onset")])
+def test_counts_and_likelihoods_go_by_column_beside_a_column_of_labels(column, source):
+    data = by_age(**{column: [9, 3, 12, 5, 9, 4]})
+    result = cf.fit(aged(), data, free="k", likelihood={column: "poisson"}, counts={column: source})
+    assert result.parameters["k"] == pytest.approx([10, 4], rel=1e-4)
+    assert result.criterion == "negative_log_likelihood"
+
+
+@pytest.mark.parametrize("noise", ["0.1 * R", {"R": 2.0}, {"R": 2.0, "R{old}": "0.1 * R"}])
+def test_noise_goes_by_column_beside_a_column_of_labels(noise):
+    result = cf.fit(aged(), by_age(R=[10, 4, 20, 8, 30, 12]), free="k", noise=noise)
+    # Noise in proportion to the prediction pulls an estimate down by its relative variance.
+    assert result.parameters["k"] == pytest.approx([10, 4], rel=0.011)
+
+
+@pytest.mark.parametrize(
+    ("expression", "counted"),
+    [
+        ("I + R", lambda t: -np.diff(100 * np.exp(-0.3 * t))),
+        ("0.5 * C", lambda t: -np.diff(50 * np.exp(-0.3 * t))),
+        ("k * S", lambda t: -np.diff(100 * np.exp(-0.3 * t))),
+    ],
+)
+def test_a_counted_expression_is_a_stock_or_a_rate_as_it_reads(expression, counted):
+    model = cf.Model.from_text("S -> I + C, k \n I -> R, 0.2", k=0.2, S=100)
+    model.add_expression("seen", expression)
+    data = {"time": [1, 2, 3, 4], "new": counted(np.arange(5))}
+    assert cf.fit(model, data, free="k", counts={"new": "seen"}).parameters["k"] == pytest.approx(0.3)
+
+
+def test_a_sum_over_labels_is_counted_by_its_growth():
+    model = aged()
+    model.add_expression("all_ages", "sum(R{a}, a)")
+    data = {"time": [1, 2, 3], "new": [14, 14, 14]}
+    result = cf.fit(model, data, free="k", parameters={"k": 1.0}, counts={"new": "all_ages"})
+    assert result.parameters["k"] == pytest.approx(7)
