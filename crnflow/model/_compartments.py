@@ -157,7 +157,13 @@ class Compartments:
         ):
             ends = self._tuple_sites(2, where).nodes
             return Sites(ends if self.directed else np.unique(np.hstack([ends, ends[::-1]]), axis=1))
-        return self._edge_sites(self._select("edges", where))
+        try:
+            return self._edge_sites(self._select("edges", where))
+        except ModelError as error:
+            if not (isinstance(where, list) and all(isinstance(pair, tuple) for pair in where)):
+                raise
+            cure = "For nodes that no edge joins, give columns, as in where={'i': tails, 'j': heads}."
+            raise ModelError(f"{error} {cure}") from None
 
     def support(self, where: Any) -> Ints:
         """The positions of some nodes, in the order in which they are listed."""

@@ -160,6 +160,8 @@ def _fill(value: Any, shape: Shape, what: str) -> Floats:
         return array.ravel()
     if array.ndim and (1, *array.shape) == shape:  # the labels of a single compartment
         return array.ravel()
+    if array.size == 1 == math.prod(shape):  # as an optimiser hands over a single number
+        return array.ravel()
     if array.ndim:
         raise ModelError(f"Wrong shape for {what}: expected {shape}, but got {array.shape}.")
     return np.full(math.prod(shape), array)

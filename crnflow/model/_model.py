@@ -99,7 +99,9 @@ class Model:
         declared = self._declared
         for name in keywords:
             if name in declared.parameters and name not in declared.names_read:
-                hint = suggestion(name, sorted({*declared.species, *declared.names_read}))
+                hint = suggestion(
+                    name, sorted(filter(str.isidentifier, {*declared.species, *declared.names_read}))
+                )
                 message = f"Nothing in the model reads the keyword {name!r}. If it is misspelt: {hint}"
                 warnings.warn(message, stacklevel=3)
 

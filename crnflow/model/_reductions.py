@@ -34,8 +34,10 @@ def build_reduction(
     order = sorted(range(len(indices)), key=lambda at: indices[at] == into)
     sites = Sites(term.sites.nodes[order], term.sites.edges)
     inside = np.isin(sites.nodes[-1], nodes)
-    if where is not None and not inside.all():
-        stranger = declared.compartments.nodes[sites.nodes[-1][inside.argmin()]]
+    is_mirrored = len(indices) == 2 and not (declared.compartments.directed or isinstance(where, Mapping))
+    reaching = np.isin(sites.nodes, nodes).any(axis=0) if is_mirrored else inside
+    if where is not None and not reaching.all():
+        stranger = declared.compartments.nodes[sites.nodes[-1][reaching.argmin()]]
         raise ModelError(f"'where' leads into node {stranger!r}, which is not among its 'nodes'.")
     ordered = tuple(indices[at] for at in order) if term.indices else ()
     terms = [replace(term, indices=ordered, sites=shared_sites(declared, sites.only(inside)))]

@@ -140,3 +140,19 @@ def test_a_condition_in_a_term_has_the_derivative_of_the_run(options):
     expected = pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
     assert cf.adjoint(model, {}, [0, 1], **options)[1]({"B": 1.0})["k"] == expected
     assert cf.tangent(model, {}, [0, 1], {"k": 1.0}, **options)[1]["B"].sum() == expected
+
+
+def test_pairs_on_an_undirected_graph_may_lead_into_one_node_alone():
+    model = town(nx.path_graph(4))
+    model.add_reduction("total", "I[i]", where=[(node, 0) for node in range(4)], nodes=[0])
+    assert first(model, "total") == pytest.approx([START.sum()])
+    with pytest.raises(cf.ModelError, match="not among its 'nodes'"):
+        model.add_reduction("elsewhere", "I[i]", where=[(1, 3)], nodes=[0])
+
+
+def test_a_transfer_between_nodes_that_no_edge_joins_is_refused_with_a_cure_that_works():
+    model = town()
+    with pytest.raises(cf.ModelError, match="give columns"):
+        model.add_reaction("I[i] -> I[j]", 1, where=[(0, 3)])
+    model.add_reaction("I[i] -> I[j]", 1, where={"i": [0], "j": [3]})
+    assert cf.simulate(model, {}, [0, 1])["I"][-1, 0] == pytest.approx(0.4 / np.e)
