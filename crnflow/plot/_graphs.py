@@ -103,7 +103,10 @@ def nodes_of(run: Run, name: str) -> list[Hashable]:
     """The node of each of a name's columns. Raises ``ModelError`` if it has its values on edges or the like."""
     sites, nodes = run.sites(name.partition("{")[0]), set(run.nodes)
     if not nodes.issuperset(sites) or len(set(sites)) < len(sites):
-        raise ModelError(f"{name!r} does not have a value at each node.")
+        raise ModelError(
+            f"{name!r} does not have a value at each node. Draw run[{name!r}] yourself: "
+            f"run.sites({name!r}) names its columns."
+        )
     return sites
 
 
@@ -143,7 +146,8 @@ def draw_nodes(ax: Axes, graph: nx.Graph, nodes: list[Any], values: Floats | Non
 
 def _species_graph(declared: Declaration) -> nx.DiGraph:
     graph = nx.DiGraph()
-    graph.add_nodes_from((name, {"label": name}) for name in [*declared.species, *declared.free_spaces])
+    species = [name for name in declared.species if name not in declared.settable]
+    graph.add_nodes_from((name, {"label": name}) for name in [*species, *declared.free_spaces])
     for number, reaction in enumerate(declared.reactions.values()):
         graph.add_node(number)
         for side, is_taken in ((reaction.equation.reactants, True), (reaction.equation.products, False)):

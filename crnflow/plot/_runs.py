@@ -52,9 +52,9 @@ def time_course(
 ) -> Axes:
     """Draw species, expressions or reductions against time, by default every species.
 
-    On a graph it shows one ``node``, or else each total amount. Of many stochastic runs it shows the
-    mean, and a band that holds 90% of them. A species over an axis has a line for each label if they are few,
-    and otherwise one for their sum. ``"I{old}"`` names one label.
+    On a graph it shows one ``node``, or else each total amount, and the mean of a reduction or a parameter.
+    Of many stochastic runs it shows the mean, and a band that holds 90% of them. A species over an axis has
+    a line for each label if they are few, and otherwise one for their sum. ``"I{old}"`` names one label.
     """
     if node is not None and node not in run.nodes:
         raise ModelError(f"{node!r} is not among the graph's nodes.")
@@ -66,9 +66,14 @@ def time_course(
         chosen = [names] if isinstance(names, str) else list(names)
     chosen = [variant for name in chosen for variant in _variants(run, name, len(chosen))]
     ax, summed, lines = axes_or_new(ax), node is None and len(run.nodes) > 1, []
+    averaged: list[str] = []
     for number, name in enumerate(chosen):
-        values = site_values(run, name, amounts=summed)
-        values = values.sum(axis=-1) if summed else values[..., _column(run, name, node)]
+        if summed and _is_averaged(run, name):
+            values, averaged = site_values(run, name).mean(axis=-1), [*averaged, name]
+        elif summed:
+            values = site_values(run, name, amounts=True).sum(axis=-1)
+        else:
+            values = site_values(run, name)[..., _column(run, name, node)]
         if run.runs:
             ax.fill_between(
                 run.times,
@@ -78,18 +83,25 @@ def time_course(
                 linewidth=0,
             )
         lines += ax.plot(run.times, values.mean(axis=0) if run.runs else values, **line_style(number))
+    whole = "mean over nodes" if averaged == chosen else "total amount"
     ax.set(
-        xlabel=with_unit("time", run.graph),
-        ylabel=with_unit("total amount" if summed else "concentration", run.graph),
+        xlabel=with_unit("time", run.graph), ylabel=with_unit(whole if summed else "concentration", run.graph)
     )
+    labels = [f"mean {name}" if name in averaged else name for name in chosen]
     if len(chosen) <= _MOST_LABELS:
         ax.legend(
             lines,
-            [plain(name) if summed else with_unit(name, run.graph) for name in chosen],
+            [plain(name) if summed else with_unit(name, run.graph) for name in labels],
             ncols=1 + len(chosen) // 11,
             fontsize="small",
         )
     return ax
+
+
+def _is_averaged(run: Run, name: str) -> bool:
+    """Whether it is no concentration, so that its sum over volumes would mean nothing."""
+    declared, whole = run._declared, name.partition("{")[0]
+    return any(whole in kind for kind in (declared.reductions, declared.parameters, declared.settable))
 
 
 def _column(run: Run, name: str, node: Hashable) -> int:

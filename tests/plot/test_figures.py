@@ -109,3 +109,21 @@ def test_what_exists_at_only_some_nodes_is_drawn_there(tmp_path):
         cf.plot.time_course(run, "queue", "a")
     cf.plot.animate(run, "queue", tmp_path / "queue.gif")
     assert Image.open(tmp_path / "queue.gif").n_frames == 2
+
+
+def test_a_time_course_takes_the_mean_of_what_is_no_concentration():
+    model = cf.Model(nx.path_graph(2), volumes=[10, 30])
+    model.add_species("A", initial=[1, 3])
+    model.add_parameter("k", 1.0)
+    model.add_reduction("nearby", "A[i]")
+    model.add_event("t > 5", {"k": 0})
+    ax = cf.plot.time_course(cf.simulate(model, {}, [0, 1]), ["A", "nearby", "k"])
+    assert [line.get_ydata()[0] for line in ax.lines] == [100, 2, 1]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["A", "mean nearby", "mean k"]
+    assert [text.get_text() for text in cf.plot.reaction_graph(model).texts] == ["A"]
+
+
+@pytest.mark.parametrize("picture", [cf.plot.fundamental_diagram, cf.plot.traffic_map])
+def test_pictures_of_fields_refuse_a_run(picture):
+    with pytest.raises(cf.DataError, match="space_time"):
+        picture(cf.simulate(cf.traffic.road(100, 4), {}, [0, 1]))

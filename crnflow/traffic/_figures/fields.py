@@ -32,6 +32,7 @@ def traffic_map(field: Field, quantity: str = "density", ax: Axes | None = None,
     style
         For ``pcolormesh``, such as ``vmax`` or ``cmap``.
     """
+    _require_fields(field)
     label, like, colours = choose("quantity", quantity, _MAPS)
     if (values := getattr(field, quantity, None)) is None:
         raise DataError(f"This field has no {quantity}.")
@@ -59,6 +60,7 @@ def fundamental_diagram(
     estimated: Field | None, measured: Field | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw flow against density, as estimated and as measured; an estimate brings its own detectors."""
+    _require_fields(estimated, measured)
     ax = axes_or_new(ax)
     measured = estimated.detectors if measured is None and isinstance(estimated, Estimate) else measured
     for label, field, colour in (("estimated", estimated, "C0"), ("measured", measured, "C1")):
@@ -70,6 +72,15 @@ def fundamental_diagram(
     ax.set(xlabel="density (veh/km)", ylabel="flow (veh/h)", xlim=(0, None), ylim=(0, None))
     ax.legend(markerscale=5, loc="upper right")
     return ax
+
+
+def _require_fields(*fields: Field | None) -> None:
+    for field in fields:
+        if not isinstance(field, Field | None):
+            raise DataError(
+                f"This picture is of a traffic.Field, such as detectors or an estimate, not of a {type(field).__name__}. "
+                "For a run, see plot.space_time."
+            )
 
 
 def detector_fit(
