@@ -12,6 +12,7 @@ from crnflow.errors import ModelError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
 
 _COPIES = 6  # of a number in a run: the input, its positions, and the state before and after a step
 _ASSUMED_MEMORY = 32e9  # bytes, where the system does not tell
@@ -53,6 +54,15 @@ def rms(errors: Floats) -> float:
     """The root mean square of the entries that are not NaN; NaN if there are none."""
     known = errors[~np.isnan(errors)]
     return float(np.sqrt(np.mean(known**2))) if known.size else float("nan")
+
+
+def summed_at(places: Ints, values: Floats, count: int) -> Floats:
+    """For each of ``count`` places, the sum of the values there. Axes before the last are kept."""
+    leading = values.shape[:-1]
+    if leading:
+        places = (places + count * np.arange(math.prod(leading))[:, None]).ravel()
+    sums = np.bincount(places, values.ravel(), count * math.prod(leading))
+    return sums.astype(float, copy=False).reshape(*leading, count)
 
 
 def check_room(count: float, what: str, copies: float = _COPIES, cure: str = _FEWER) -> None:

@@ -3,7 +3,7 @@
 from crnflow.codegen.autodiff.switches import CERTAIN
 from crnflow.codegen.backends.names import safe_name
 from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensity
-from crnflow.codegen.lower.routine_types import COMPILED, IntRows, Kernel, Rows, VectorRows
+from crnflow.codegen.lower.routine_types import COMPILED, IntRows, Kernel, Rows, VectorRows, copy_numbers
 from crnflow.codegen.lower.signature import KernelKind, Transform
 from crnflow.codegen.pipeline import JACOBIAN, CompiledModel, compiled_model
 from crnflow.codegen.printing import page_source, source
@@ -16,7 +16,7 @@ from crnflow.codegen.runtime.buffers import (
     aligned_zeros,
     row_pitch,
 )
-from crnflow.codegen.runtime.calling import runnable
+from crnflow.codegen.runtime.calling import runnable, with_arguments
 from crnflow.codegen.runtime.evaluation import array_function, evaluated
 from crnflow.codegen.runtime.jit import can_compile, compile_function
 from crnflow.codegen.runtime.kernels import UNUSED, CompiledKernel
@@ -29,7 +29,8 @@ __all__ = [
     "CERTAIN", "COMPILED", "JACOBIAN", "NOTHING", "NO_ROWS", "UNUSED", "Binding", "BufferLayout", "Buffers",
     "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "Law", "Placement",
     "Region", "Rows", "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows",
-    "aligned_zeros", "array_function", "can_compile", "compile_function", "compiled_model", "evaluated",
+    "aligned_zeros", "array_function", "can_compile", "compile_function", "compiled_model", "copy_numbers",
+    "evaluated",
     "lower_firing", "lower_propensity", "padded", "page_source", "row_pitch", "runnable", "safe_name",
-    "source",
+    "source", "with_arguments",
 ]  # fmt: skip

@@ -19,6 +19,7 @@ from crnflow.codegen.runtime.jit import Effort, MachineCode, compile_function
 from crnflow.codegen.runtime.kernels import CompiledKernel, InterpretedKernel
 from crnflow.codegen.schedule.addressing import Addresses, JacobianPlaces, Temporary, temporaries_of
 from crnflow.codegen.schedule.initialisation import with_fused_initialisation
+from crnflow.codegen.schedule.lanes import schedule_lanes
 from crnflow.codegen.schedule.layout import BufferLayout
 from crnflow.codegen.schedule.lookup import LookupKey
 from crnflow.codegen.schedule.placement import Placement, UnrolledPlacement
@@ -98,6 +99,8 @@ class CompiledModel:
         """Schedule."""
         nests, holds_clamps = self.optimised(kind), kind.stepped and not kind.transform
         start = Addresses(self.layout, temporaries_of(nests)).start
+        if kind.lanes:
+            return schedule_lanes(name, nests, start, kind.lanes), []
         return schedule(name, nests, region, start, holds_clamps and not self.layout.signature.has_tables)
 
     def _transformed(self, kind: KernelKind) -> tuple[list[Nest], list[list[JacobianEntry]]]:
@@ -129,7 +132,9 @@ class CompiledModel:
         def emit() -> _Code:
             function, keys = self.function(kind, region, "kernel")
             # A well-mixed model's right-hand side has no loop, and is a small part of an error-controlled step.
-            effort = Effort.NONE if region.pattern.one_site and not kind.stepped else Effort.FULL
+            effort = (
+                Effort.NONE if region.pattern.one_site and not (kind.stepped or kind.lanes) else Effort.FULL
+            )
             return _Code(compile_function(function, effort), keys, temporaries_of(self.optimised(kind)))
 
         code = _CODE.made((region.signature, region.pattern, kind), emit)

@@ -30,7 +30,7 @@ class Input:
     """The user's numbers, flattened, and which of them each node or edge reads.
 
     Every value that a kernel sees is a copy of one of ``numbers``, so a gradient returns to
-    the user's shape by summing over the copies.
+    the user's shape by summing over the copies. For many cases at once, ``numbers`` has a row for each.
     """
 
     on: Domain | None
@@ -44,7 +44,11 @@ class Input:
     @property
     def given(self) -> int:
         """How many of ``numbers`` the user gave; a dict's default may follow them."""
-        return sum(map(math.prod, self.shape.values())) if isinstance(self.shape, dict) else len(self.numbers)
+        return (
+            sum(map(math.prod, self.shape.values()))
+            if isinstance(self.shape, dict)
+            else self.numbers.shape[-1]
+        )
 
     def shaped(self, flat: Floats) -> Any:
         """One number for each of ``numbers``, in the shape that the user gave."""
@@ -105,11 +109,11 @@ class Input:
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Each site's least and greatest value over all time."""
-        low = self.numbers[self.positions]
+        low = self.numbers[..., self.positions]
         high = low.copy() if self.varying else low
         for series in self.varying:
-            table = self.numbers[self.table(series, series.sites)]
-            low[series.sites], high[series.sites] = table.min(axis=0), table.max(axis=0)
+            table = self.numbers[..., self.table(series, series.sites)]
+            low[..., series.sites], high[..., series.sites] = table.min(axis=-2), table.max(axis=-2)
         return low, high
 
     def at(self, times: Floats, numbers: Floats) -> Floats:
@@ -138,7 +142,7 @@ class Input:
                 sources.append(self.table(series, places[sites]).ravel())
         source = np.concatenate(sources)
         shape = source.shape if self.on or varying else ()
-        return Input(self.on, self.numbers[source], positions, shape, tuple(varying))
+        return Input(self.on, self.numbers[..., source], positions, shape, tuple(varying))
 
     def variant(self, label: int) -> "Input":
         """The input of one combination of labels, by its flat position."""

@@ -9,9 +9,8 @@ from crnflow.solvers._simulate import adjoint, simulate, tangent
 from crnflow.solvers._solution import Solution
 from crnflow.solvers._solver import Options
 from crnflow.solvers._state import EventMemory, State, Waiting
-from crnflow.solvers._sweep import sweep
 
 __all__ = [
     "Average", "EventMemory", "Key", "Options", "Problem", "Run", "RunContents", "Solution", "State",
-    "Waiting", "adjoint", "initial_inputs", "simulate", "sweep", "tangent", "without_axes",
+    "Waiting", "adjoint", "initial_inputs", "simulate", "tangent", "without_axes",
 ]  # fmt: skip

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,23 +24,27 @@ class Bounds:
     """Finds and describes a state that is out of bounds by more than rounding."""
 
     def __init__(self, model: CompiledModel, inputs: Inputs, state: Floats, resumed: State | None) -> None:
-        """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order."""
+        """A state is as the kernels hold it. What goes by species, or by free space, is in the layout's order.
+
+        For many cases, the state and the inputs that differ have a row for each, and so has all that follows from them.
+        """
         self._model, self._inputs, self._state = model, inputs, state
         self._declared = declared = model.declared
         self._resumed = resumed
         self._layout = layout = model.layout
         self._rows = {species: row for row, species in enumerate(layout.species)}
-        self._node_count = layout.node_count
+        self._by_node = *state.shape[:-1], layout.node_count  # the shape of a capacity
         self.capacities = {space.name: self._capacity(space) for space in layout.signature.free_spaces}
         scales = layout.peaks(np.abs(state))
         for key in declared.clamps:
             row = self._rows[self._whole(key[0])]
-            scales[row] = max(scales[row], np.abs(inputs[key].numbers).max())
+            scales[..., row] = np.maximum(scales[..., row], np.abs(inputs[key].numbers).max(axis=-1))
         if resumed:
             scales = np.maximum(scales, [resumed.scales.get(species, 0.0) for species in layout.species])
         #: Each species' largest initial or clamped value.
         self.given_scales: Floats = scales
-        self.scales: Floats = np.where(scales > 0, scales, scales.max(initial=0) or 1.0)
+        largest = scales.max(axis=-1, initial=0, keepdims=True)
+        self.scales: Floats = np.where(scales > 0, scales, largest + (largest == 0))
         self.signed = np.array([species in declared.signed for species in layout.species], dtype=bool)
         #: The share of its scale by which a species may pass its bounds.
         self.rounding = max(_ROUNDING, resumed.rounding if resumed else 0.0)
@@ -49,7 +53,7 @@ class Bounds:
     @functools.cached_property
     def most(self) -> dict[str, Floats]:
         """The most of each species and free space at each node."""
-        most = dict.fromkeys(self._declared.species, np.broadcast_to(np.inf, self._node_count))
+        most = dict.fromkeys(self._declared.species, np.broadcast_to(np.inf, self._layout.node_count))
         limited: set[str] = set()
         for name, space in self._declared.free_spaces.items():
             most[name] = self.capacities[name]
@@ -61,8 +65,11 @@ class Bounds:
 
     def limits_within(self, below: Floats, above: float) -> Limits:
         """Floors and ceilings that allow each species an error ``below``, and each capacity a share ``above``."""
-        ceilings = np.array(list(self.capacities.values())).reshape(-1, self._node_count)
-        return np.where(self.signed, -sys.float_info.max, -below), ceilings * (1 + above)
+        *cases, nodes = self._by_node
+        ceilings = np.empty((*cases, len(self.capacities), nodes))
+        for row, capacity in enumerate(self.capacities.values()):
+            ceilings[..., row, :] = capacity * (1 + above)
+        return np.where(self.signed, -sys.float_info.max, -below), ceilings
 
     def with_numbers(self, changed: Mapping[Hashable, Floats]) -> "Bounds":
         """The bounds once some inputs have other numbers."""
@@ -75,32 +82,42 @@ class Bounds:
         """Refuse initial values and clamps that are out of bounds at any time."""
         if problem := self.violation(self._state):
             raise ModelError(f"In the initial state, {problem}.")
+        for trial in self._under_clamps():
+            if problem := self.violation(trial):
+                raise ModelError(f"Under its clamp, {problem}.")
+
+    def start_holds(self) -> Any:
+        """Whether each case would pass ``check_start``."""
+        trials = np.stack([self._state, *self._under_clamps()], axis=-2)
+        return self.hold(trials, self.limits).all(axis=-1)
+
+    def _under_clamps(self) -> Iterator[Floats]:
+        """Two clamps that share space need not peak together, so each is tried over the others' least."""
         if not self._declared.clamps:
             return
         low, highs = self._state.copy(), dict[str, list[tuple[Any, Floats]]]()
         for key in self._declared.clamps:
             slots, (least, most) = self._clamped_slots(*key), self._inputs[key].extremes()
-            low[slots] = least
+            low[..., slots] = least
             highs.setdefault(key[0], []).append((slots, most))
-        # Two clamps that share space need not peak together, so each is tried over the others' least.
+        yield low
         for peaks in highs.values():
             trial = low.copy()
             for slots, most in peaks:
-                trial[slots] = most
-            if problem := self.violation(low) or self.violation(trial):
-                raise ModelError(f"Under its clamp, {problem}.")
+                trial[..., slots] = most
+            yield trial
 
     def hold(self, states: Floats, limits: Limits) -> Any:
-        """Whether each of several states is within the limits."""
+        """Whether each of several states is within the limits. Those of many cases are cases × states × slots."""
         layout, (floors, ceilings) = self._layout, limits
         rows = layout.by_species(states)
-        plain = rows.shape[1]
-        inside = ((rows >= floors[:plain, None]) & (rows < np.inf)).all(axis=(1, 2))
-        for species, floor in zip(layout.species[plain:], floors[plain:], strict=True):
-            values = states[:, layout.row(species)]
-            inside &= ((values >= floor) & (values < np.inf)).all(axis=1)
-        for space, ceiling in zip(layout.signature.free_spaces, ceilings, strict=True):
-            inside &= (self._taken(space, states) <= ceiling).all(axis=1)
+        plain = rows.shape[-2]
+        inside = ((rows >= floors[..., None, :plain, None]) & (rows < np.inf)).all(axis=(-2, -1))
+        for row, species in enumerate(layout.species[plain:], plain):
+            values = states[..., layout.row(species)]
+            inside &= ((values >= floors[..., row, None, None]) & (values < np.inf)).all(axis=-1)
+        for row, space in enumerate(layout.signature.free_spaces):
+            inside &= (self._taken(space, states) <= ceilings[..., row, None, :]).all(axis=-1)
         return inside
 
     def violation(self, state: Floats, limits: Limits | None = None) -> str | None:
@@ -151,8 +168,8 @@ class Bounds:
 
     def _capacity(self, space: FreeSpace) -> Floats:
         if isinstance(space.capacity, str):
-            return np.broadcast_to(self._inputs[space.capacity].extremes()[0], self._node_count)
-        return np.broadcast_to(space.capacity, self._node_count)
+            return np.broadcast_to(self._inputs[space.capacity].extremes()[0], self._by_node)
+        return np.broadcast_to(space.capacity, self._by_node)
 
 
 def without_rounding(declared: Declaration, inputs: Inputs, resumed: State | None) -> Inputs:

@@ -1,4 +1,4 @@
-"""A run as text, as HTML and as one long table."""
+"""A run as text, as HTML, as one long table and as labelled arrays."""
 
 import html
 import math
@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crnflow._arrays import Floats
 from crnflow.model import Declaration, html_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _MOST_SHOWN = 20
 
@@ -40,15 +42,14 @@ def _ends(run: Any) -> list[list[str]]:
     ]
 
 
-def table_of(run: Any, declared: Declaration) -> "pd.DataFrame":
-    """As ``Run.to_pandas`` describes it."""
+def table_of(run: Any, declared: Declaration, cases: Any = None) -> "pd.DataFrame":
+    """As ``Run.to_pandas`` describes it. A sweep has the labels of its ``cases``."""
     import pandas as pd
 
     names, nodes = [*declared.own_species, *declared.readouts], declared.compartments.nodes
     kinds = {declared.over[name] for name in names if name in declared.over}
     axes = kinds.pop() if len(kinds) == 1 and all(len(set(kind)) == len(kind) for kind in kinds) else ()
-    levels: list[tuple[str, Any]] = [("run", range(run.runs))] if run.runs else []
-    levels += [("time", run.times), ("node", nodes), *((axis, declared.axes[axis].labels) for axis in axes)]
+    levels = [*_levels(run, declared, cases), *((axis, declared.axes[axis].labels) for axis in axes)]
     shape, columns = tuple(len(labels) for _, labels in levels), dict[str, Any]()
 
     def add(name: str, values: Any) -> None:
@@ -61,11 +62,49 @@ def table_of(run: Any, declared: Declaration) -> "pd.DataFrame":
             add(level, pd.Series(labels).take(np.broadcast_to(at, shape).ravel()).reset_index(drop=True))
     places = shape[: len(shape) - len(axes)]
     for name in names:
-        values = np.full((*places, math.prod(declared.shape_of(name))), np.nan)
-        values[..., declared.nodes_of(name), :] = run[name].reshape(*places[:-1], -1, values.shape[-1])
+        values = _at_all_nodes(run[name], name, declared).reshape(*places, -1)
         if axes:
             add(name, np.broadcast_to(values, (*places, math.prod(shape[len(places) :]))).ravel())
         else:
             for label in range(values.shape[-1]):
                 add(declared.variant_name(name, label), values[..., label].ravel())
     return pd.DataFrame(columns)
+
+
+def dataset_of(run: Any, declared: Declaration, cases: Any = None) -> "xr.Dataset":
+    """A dimension whose name is taken gains an underscore."""
+    import pandas as pd
+    import xarray as xr
+
+    names, coordinates = [*declared.own_species, *declared.readouts], dict[str, Any]()
+
+    def dimension(name: str, labels: Any, taken: list[str]) -> str:
+        while name in names or name in taken:
+            name += "_"
+        coordinates[name] = name, pd.Index(labels, tupleize_cols=False).to_numpy()
+        return name
+
+    shared = [dimension(name, labels, []) for name, labels in _levels(run, declared, cases)]
+    variables = {}
+    for name in names:
+        dimensions = [*shared]
+        for axis in declared.axes_of(name):
+            dimensions.append(dimension(axis.name, axis.labels, dimensions))
+        variables[name] = dimensions, _at_all_nodes(run[name], name, declared)
+    return xr.Dataset(variables, coordinates)
+
+
+def _levels(run: Any, declared: Declaration, cases: Any) -> list[tuple[str, Any]]:
+    levels = {"case": cases, "run": range(run.runs) if run.runs else None}
+    levels |= {"time": run.times, "node": declared.compartments.nodes}
+    return [(name, labels) for name, labels in levels.items() if labels is not None]
+
+
+def _at_all_nodes(values: Floats, name: str, declared: Declaration) -> Floats:
+    if name not in declared.supports:
+        return values
+    labels = declared.shape_of(name)
+    whole = np.full((*values.shape[: -1 - len(labels)], len(declared.compartments.nodes), *labels), np.nan)
+    at: Any = (..., declared.nodes_of(name), *[slice(None)] * len(labels))
+    whole[at] = values
+    return whole

@@ -34,9 +34,15 @@ def forcing_of(region: Region, binding: Binding, table: Floats, copies: int = 1,
 
 
 def values_at(binding: Binding, buffers: Buffers, time: float) -> Floats:
+    """The buffers may have rows."""
     values = buffers["values"].copy()
-    forcing = Forcing(binding.feeds.copy(), binding.knots, buffers["table"], binding.feeds)
-    interpolate_inputs(values, forcing, time, time)
+    rows = (
+        zip(np.atleast_2d(values), np.atleast_2d(buffers["table"]), strict=True) if len(binding.feeds) else ()
+    )
+    for row, table in rows:
+        interpolate_inputs(
+            row, Forcing(binding.feeds.copy(), binding.knots, table, binding.feeds), time, time
+        )
     return values
 
 

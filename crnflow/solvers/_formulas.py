@@ -35,18 +35,20 @@ class Formulas:
         """The initial values that follow from the ``changed`` parameters."""
         found: dict[Hashable, Floats] = {}
         for species, names, evaluate in self._reading(changed):
-            found[species] = np.array(evaluate(*(numbers[name][0] for name in names))[:1], dtype=float)
-            if not np.isfinite(found[species]).all():
+            found[species] = np.array(evaluate(*(numbers[name][..., :1] for name in names))[0], dtype=float)
+            if found[species].ndim == 1 and not np.isfinite(found[species]).all():  # cases fail one by one
                 formula = self._formulas[species]
                 raise SimulationError(f"The initial value of {species!r}, {formula}, is not finite.")
         return found
 
-    def slopes(self, numbers: Numbers, parameters: Collection[Hashable]) -> list[tuple[str, str, float]]:
+    def slopes(self, numbers: Numbers, parameters: Collection[Hashable]) -> list[tuple[str, str, Floats]]:
         """Each species, each of ``parameters`` that its initial value reads, and the derivative by it."""
         return [
-            (species, name, float(slope))
+            (species, name, slope)
             for species, names, evaluate in self._reading(parameters)
-            for name, slope in zip(names, evaluate(*(numbers[name][0] for name in names))[1:], strict=True)
+            for name, slope in zip(
+                names, evaluate(*(numbers[name][..., :1] for name in names))[1:], strict=True
+            )
             if name in parameters
         ]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints, check_room, finite_array
+from crnflow._arrays import Floats, Ints, check_room, finite_array, summed_at
 from crnflow.codegen import BufferLayout, Placement
 from crnflow.errors import ModelError, suggestion
 from crnflow.model import Declaration, read_part
@@ -32,11 +32,11 @@ def has_sums(records: Iterable[str]) -> bool:
 def new_records(
     layout: BufferLayout, times: Floats, wanted: Collection[str], copies: int = 1, narrow: bool = False
 ) -> Records:
-    widths = _widths(layout, wanted, narrow)
+    widths = record_widths(layout, wanted, narrow)
     return {name: np.zeros((len(times), copies * width)) for name, width in widths.items()}
 
 
-def _widths(layout: BufferLayout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
+def record_widths(layout: BufferLayout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
     widths = {
         key: (layout.unlabelled if narrow and LABELLED[key] not in wanted else layout.sizes)[key]
         for key in LABELLED
@@ -95,7 +95,7 @@ class Outputs:
         self._placement, self._layout = placement, placement.layout
         self._rows = (runs, len(times)) if runs else (len(times),)
         self._times, self._lengths = times, (times[1:] - times[:-1])[:, None]
-        self._narrows = narrows and self._layout.signature.has_tables
+        self.narrows = narrows and self._layout.signature.has_tables
 
     @property
     def usual(self) -> set[str]:
@@ -103,25 +103,25 @@ class Outputs:
         layout, declared = self._layout, self._declared
         shown = any(name in declared.over and name not in declared.unlisted for name in declared.species)
         is_cheap = len(self._times) * layout.sizes["state"] <= _AFFORDABLE
-        return {"states", LABELLED["state"]} if self._narrows and (shown or is_cheap) else {"states"}
+        return {"states", LABELLED["state"]} if self.narrows and (shown or is_cheap) else {"states"}
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
         outputs = [self._output(key) for key in keys if not self._is_parameter(key)]
         labelled = (
-            LABELLED[RECORDS[output.record]] for output in outputs if output.labelled and self._narrows
+            LABELLED[RECORDS[output.record]] for output in outputs if output.labelled and self.narrows
         )
         return {*(output.record for output in outputs), *labelled}
 
     def missing(self, key: Key, records: Records) -> set[str]:
         """What has still to be recorded for an output."""
         wanted = self.records_for([key])
-        widths = _widths(self._layout, wanted, self._narrows).items()
+        widths = record_widths(self._layout, wanted, self.narrows).items()
         is_recorded = all(name in records and records[name].shape[-1] >= width for name, width in widths)
         return set() if is_recorded else wanted
 
     def check_room(self, wanted: Collection[str]) -> None:
         if self._declared.table_names:
-            count = math.prod(self._rows) * sum(_widths(self._layout, wanted, self._narrows).values())
+            count = math.prod(self._rows) * sum(record_widths(self._layout, wanted, self.narrows).values())
             check_room(count, f"A run with {len(self._times):,} times", copies=2, cure="Ask for fewer times.")
 
     def labels(self, key: Key) -> tuple[int, ...]:
@@ -129,6 +129,11 @@ class Outputs:
         return self._declared.shape_of(name_of(key))
 
     def shape(self, key: Key) -> tuple[int, int]:
+        if self._is_parameter(key):
+            given = self._inputs[key]
+            return len(self._times), len(given.positions) * (
+                1 if given.on else len(self._declared.compartments.nodes)
+            )
         return len(self._lengths) + (not isinstance(key, Average)), self._output(key).width
 
     def sites(self, name: str) -> list[Hashable]:
@@ -137,7 +142,7 @@ class Outputs:
         return self._declared.site_labels(part.name if part else name)
 
     def read(self, key: Key, records: Records, numbers: Numbers, derivative: bool = False) -> Floats:
-        """An output, or its ``derivative`` if the records and numbers are derivatives."""
+        """An output, or its ``derivative`` if the records and numbers are derivatives. Both may have a first axis."""
         if self._is_parameter(key):
             return self._parameter(str(key), numbers)
         output = self._output(key)
@@ -151,32 +156,36 @@ class Outputs:
             total = total[..., :-1, :] / self._lengths
         if isinstance(output.capacity, str):
             if output.capacity in numbers:
-                return total + numbers[output.capacity][..., None, self._inputs[output.capacity].positions]
+                capacity = numbers[output.capacity][..., None, self._inputs[output.capacity].positions]
+                return total + (capacity[..., None, :] if len(self._rows) > 1 else capacity)
         elif output.capacity and not derivative:
             return total + output.capacity
         return total
 
-    def transpose(self, weights: Mapping[Key, Any]) -> tuple[Records, dict[Hashable, Floats]]:
-        """Weights on the records, and the gradient that goes straight to capacities."""
-        if not isinstance(weights, Mapping):
+    def weights(self, given: Mapping[Key, Any], *cases: int) -> dict[Key, Floats]:
+        """The user's weights, each as times × columns. Those of some ``cases`` have a first axis for them."""
+        if not isinstance(given, Mapping):
             raise ModelError("The weights must be a dict from species or reactions to arrays.")
-        for key in weights:
-            self._output(key)
-        records = new_records(self._layout, self._times, self.records_for(weights), narrow=self._narrows)
+        return {key: self._weight(key, weight, cases) for key, weight in given.items()}
+
+    def transpose(self, weights: Mapping[Key, Floats], *cases: int) -> tuple[Records, dict[Hashable, Floats]]:
+        """From ``weights``: those on the records, and the gradient that goes straight to capacities."""
+        widths = record_widths(self._layout, self.records_for(weights), self.narrows)
+        records = {name: np.zeros((*cases, len(self._times), width)) for name, width in widths.items()}
         direct: dict[Hashable, Floats] = {}
-        for key, given in weights.items():
-            output, weight = self._output(key), self._weight(key, given)
+        for key, weight in weights.items():
+            output = self._output(key)
             if isinstance(output.capacity, str):
                 capacity = self._inputs[output.capacity]
                 positions = np.broadcast_to(capacity.positions, output.width)
-                pulled = np.bincount(positions, weight.sum(axis=0), len(capacity.numbers))
-                direct[output.capacity] = direct.get(output.capacity, 0.0) + pulled.astype(float)
+                pulled = summed_at(positions, weight.sum(axis=-2), len(capacity.numbers))
+                direct[output.capacity] = direct.get(output.capacity, 0.0) + pulled
             if isinstance(key, Average):
                 weight = weight / self._lengths
             if output.present is not None:
-                weight = weight[:, output.present]
+                weight = weight[..., output.present]
             for multiple, columns in output.terms:
-                records[output.record][: len(weight), columns] += multiple * weight
+                records[output.record][..., : weight.shape[-2], columns] += multiple * weight
         return records, direct
 
     def _is_parameter(self, key: Key) -> bool:
@@ -184,15 +193,18 @@ class Outputs:
 
     def _parameter(self, name: str, numbers: Numbers) -> Floats:
         given = self._inputs[name]
+        if name in numbers and numbers[name].ndim > 1:
+            return np.array([self._parameter(name, {name: row}) for row in numbers[name]])
         values = given.at(self._times, numbers[name]) if name in numbers else 0.0
         copies = 1 if given.on else len(self._declared.compartments.nodes)
         return np.tile(np.broadcast_to(values, (*self._rows, len(given.positions))), copies)
 
-    def _weight(self, key: Key, given: Any) -> Floats:
-        weight, shape = finite_array(given, f"the weights of {key!r}"), self.shape(key)
-        labels = self.labels(key)
-        whole = (shape[0], shape[1] // math.prod(labels), *labels)
-        if weight.shape == shape or (whole[1] == 1 and weight.shape == (shape[0], *labels)):
+    def _weight(self, key: Key, given: Any, cases: tuple[int, ...]) -> Floats:
+        self._output(key)  # refuses a parameter
+        (rows, width), labels = self.shape(key), self.labels(key)
+        weight, shape = finite_array(given, f"the weights of {key!r}"), (*cases, rows, width)
+        whole = (*cases, rows, width // math.prod(labels), *labels)
+        if weight.shape == shape or (width == math.prod(labels) and weight.shape == (*cases, rows, *labels)):
             return weight.reshape(shape)
         try:
             return np.broadcast_to(weight, whole).reshape(shape)
@@ -226,7 +238,7 @@ class Outputs:
         record = "state_sums" if averaged else "states"
         if whole in declared.species:
             width = len(range(len(declared.species[whole].positions))[chosen])
-            labelled = labelled and self._narrows and layout.row(whole).stop > layout.unlabelled["state"]
+            labelled = labelled and self.narrows and layout.row(whole).stop > layout.unlabelled["state"]
             return _Columns(
                 record, [(1, _within(placement.state_slots(whole), chosen))], width, 0.0, labelled
             )

@@ -3,7 +3,7 @@
 import copy
 import functools
 import importlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -89,17 +89,26 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels as a declaration, and is compiled where it arrives."""
-        initial, others = split_inputs(self.declared, self.inputs)
-        initial = {name: given for name, given in initial.items() if name not in self.formulas.species}
-        return Problem, (
-            model_of(self.declared),
-            initial,
-            self.times,
-            others,
-            self.settled_options(),
-            (),
-            self.resumed,
-        )
+        return Problem, self.arguments(self.settled_options())
+
+    def with_numbers(self, numbers: Mapping[Hashable, Floats]) -> "Problem":
+        """The problem that would have been made from these flat numbers, with tolerances and steps of its own."""
+        return Problem(*self.arguments(self.options, self.completed(numbers)))
+
+    def arguments(
+        self, options: Options, numbers: Mapping[Hashable, Floats] | None = None
+    ) -> tuple[Any, ...]:
+        """Those that make it again."""
+        changed = {key: replace(self.inputs[key], numbers=flat) for key, flat in (numbers or {}).items()}
+        initial, others = split_inputs(self.declared, self.inputs | changed)
+        following = self.formulas.without(changed).species
+        initial = {name: given for name, given in initial.items() if name not in following}
+        return model_of(self.declared), initial, self.times, others, options, (), self.resumed
+
+    def kernel_names(self, keys: Collection[Hashable]) -> frozenset[str]:
+        """What the kernels call those of some inputs that are parameters."""
+        parameters = (key for key in self.declared.parameters if key in keys)
+        return frozenset(str(name) for key in parameters for name in self.placement.names(key))
 
     def settled_options(self) -> Options:
         """Options that lead to the same steps again."""
@@ -147,6 +156,13 @@ class Problem:
     def can_give(self, key: Key) -> bool:
         unknown = self.solver.unaveraged if isinstance(key, Average) else ()
         return not (unknown and any(name in unknown for name in self.placement.names(name_of(key))))
+
+    def require_output(self, key: Key) -> None:
+        if not self.can_give(key):
+            raise ModelError(
+                f"A stochastic run has no average of {name_of(key)!r}, which changes between firings, "
+                "with t or a linear time series. Read it at more times instead."
+            )
 
     def require(self, keys: Iterable[Hashable]) -> None:
         _require(self.inputs, keys := list(keys))

@@ -1,7 +1,8 @@
 """The result of a simulation."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from crnflow._arrays import Floats
 from crnflow.errors import ModelError
 from crnflow.model import Declaration, Model, declaration, model_of, read_part
-from crnflow.solvers._display import run_html, run_text, table_of
+from crnflow.solvers._display import dataset_of, run_html, run_text, table_of
 from crnflow.solvers._inputs import Inputs, split_inputs
 from crnflow.solvers._outputs import Average, Key, name_of
 from crnflow.solvers._problem import Problem
@@ -21,6 +22,7 @@ from crnflow.solvers._state import State
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -59,17 +61,44 @@ class Run:
         ``"numpy"`` or ``"numba"``.
     """
 
+    _end: State | None = None
+    _firings: Floats | None = None
+    _case: tuple[Problem, Mapping[Hashable, Floats]]
+
     def __init__(self, solution: Solution | Derivative) -> None:
         self._solution = solution
-        self._about = solution.solution if isinstance(solution, Derivative) else solution
-        self._stored: dict[Key, Floats] = {}
-        self._end: State | None = None
-        self._firings: Floats | None = None
-        self._declared = solution.problem.declared
-        self.times: Floats = solution.problem.times.copy()
-        options, solver = solution.problem.options, solution.problem.solver
-        self.method, self.dt, self.backend = options.method, solver.dt, solver.backend
+        self._describe(solution.problem, {}, solution.problem.solver.dt)
+
+    def _describe(self, problem: Problem, stored: Mapping[Key, Floats], dt: float | None) -> None:
+        self._declared, self._stored, options = problem.declared, stored, problem.options
+        self.times: Floats = problem.times.copy()
+        self.method, self.dt, self.backend = options.method, dt, problem.solver.backend
         self.runs, self.seed = options.runs, options.seed
+
+    @classmethod
+    def _of_case(
+        cls,
+        problem: Problem,
+        numbers: Mapping[Hashable, Floats],
+        stored: Mapping[Key, Floats],
+        dt: float | None,
+    ) -> "Run":
+        """The problem with other numbers, some of whose outputs are known. Asking for more solves it on its own."""
+        run = cls.__new__(cls)
+        run._describe(problem, stored, dt)
+        run._case = problem, numbers
+        return run
+
+    @cached_property
+    def _solution(self) -> Solution | Derivative:
+        problem, numbers = self._case
+        own = problem.with_numbers(numbers)
+        # A default step may have to be halved, which a run finds out.
+        return own.unsolved() if own.solver.dt == self.dt else own.solve()
+
+    @cached_property
+    def _about(self) -> Solution:
+        return self._solution.solution if isinstance(self._solution, Derivative) else self._solution
 
     @property
     def graph(self) -> "nx.Graph":
@@ -133,23 +162,8 @@ class Run:
 
     def amount(self, species: Key) -> Floats:
         """Concentration times volume, and times its size if the species has one."""
-        declared, name = self._declared, name_of(species)
-        whole = part.name if (part := read_part(declared, name)) else name
-        if whole in declared.reactions:
-            raise ModelError(f"{species!r} is a reaction. Only a species has an amount.")
-        at: Any = (..., declared.nodes_of(whole), *[None] * len(declared.shape_of(name)))
-        amounts = self[species]
-        if size := declared.sizes.get(whole):
-            if isinstance(species, Average):
-                cure = "Name their product with add_expression, and average that."
-                raise ModelError(f"{name!r} has the size {size!r}. {cure}")
-            about = self if self._about is self._solution else Run(self._about)
-            amounts = amounts * about[size][at] + (0 if about is self else about[name] * self[size][at])
-        amounts = amounts * declared.compartments.volumes[at]
-        if self.method in ("ssa", "tau-leap") and name == species:
-            counts = np.rint(amounts)  # which are whole, whatever the volume's rounding
-            return np.where(np.isclose(amounts, counts, rtol=1e-13, atol=0), counts, amounts)
-        return amounts
+        about = Run(self._about) if isinstance(vars(self).get("_solution"), Derivative) else self
+        return amount_of(self, about, self._declared, species)
 
     def sites(self, name: str) -> list[Hashable]:
         """What each column of ``run[name]`` stands for: a node, or a tuple with a node for each index."""
@@ -174,6 +188,13 @@ class Run:
         A name is NaN where it does not exist. One that an earlier column has, such as ``time``, gains an underscore.
         """
         return table_of(self, self._declared)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each species, expression and reduction over ``time``, ``node`` and its axes, after ``run`` if there are several.
+
+        A name is NaN where it does not exist.
+        """
+        return dataset_of(self, self._declared)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run._restored, (self._contents(), self.times, self.backend)
@@ -221,3 +242,23 @@ class Run:
 
     def _repr_html_(self) -> str:
         return run_html(self, self._declared)
+
+
+def amount_of(run: Any, about: Any, declared: Declaration, species: Key) -> Floats:
+    """Of a run or a sweep. If that is a derivative, it was taken ``about`` another."""
+    name = name_of(species)
+    whole = part.name if (part := read_part(declared, name)) else name
+    if whole in declared.reactions:
+        raise ModelError(f"{species!r} is a reaction. Only a species has an amount.")
+    at: Any = (..., declared.nodes_of(whole), *[None] * len(declared.shape_of(name)))
+    amounts = run[species]
+    if size := declared.sizes.get(whole):
+        if isinstance(species, Average):
+            cure = "Name their product with add_expression, and average that."
+            raise ModelError(f"{name!r} has the size {size!r}. {cure}")
+        amounts = amounts * about[size][at] + (0 if about is run else about[name] * run[size][at])
+    amounts = amounts * declared.compartments.volumes[at]
+    if run.method in ("ssa", "tau-leap") and name == species:
+        counts = np.rint(amounts)  # which are whole, whatever the volume's rounding
+        return np.where(np.isclose(amounts, counts, rtol=1e-13, atol=0), counts, amounts)
+    return amounts

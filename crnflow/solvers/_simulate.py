@@ -1,6 +1,5 @@
 """Running a model, and differentiating the run."""
 
-import secrets
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -16,7 +15,7 @@ from crnflow.model import Model, TimeSeries
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
 from crnflow.solvers._run import Run
-from crnflow.solvers._solver import STOCHASTIC, Options
+from crnflow.solvers._solver import Options, with_seed
 from crnflow.solvers._state import warn_of_losses
 
 
@@ -77,9 +76,7 @@ def simulate(
     >>> simulate(model, {"A": 8}, [0, 1, 2], method="euler", dt=1)["A"].ravel()
     array([8., 4., 2.])
     """
-    if method in STOCHASTIC and seed is None:
-        seed = secrets.randbits(63)
-    options = Options(method, dt, backend, rtol, atol, seed, runs, executor)
+    options = with_seed(Options(method, dt, backend, rtol, atol, seed, runs, executor))
     with meter("Simulating", "jobs" if runs else "time"):
         problem = Problem(model, initial, times, parameters, options)
         warn_of_losses(problem.declared, initial, parameters, problem.times[0])
@@ -123,7 +120,7 @@ def adjoint(
 
     def pullback(weights: Mapping[Key, Any]) -> dict[Any, Any]:
         pulled = solution.pullback(weights, keys)
-        _warn_unless_finite(pulled)
+        warn_unless_finite(pulled)
         return {key: problem.inputs[key].shaped(flat) for key, flat in pulled.items()}
 
     return Run(solution), pullback
@@ -168,7 +165,7 @@ def tangent(
         problem = Problem(model, initial, times, parameters, options, by_site)
     solution = problem.solve()
     derivative = solution.pushforward(direction)
-    _warn_unless_finite(dict.fromkeys(direction, derivative.records["states"]))
+    warn_unless_finite(dict.fromkeys(direction, derivative.records["states"]))
     return Run(solution), Run(derivative)
 
 
@@ -179,7 +176,7 @@ def _differentiable(method: str | None, dt: float | None) -> str:
     return choose("method for an adjoint or a tangent", method, methods)
 
 
-def _warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:
+def warn_unless_finite(derivatives: Mapping[Hashable, Floats]) -> None:
     if keys := [repr(key) for key, derivative in derivatives.items() if not np.isfinite(derivative).all()]:
         cause = "A law may be infinitely steep, as a root is at zero, or the derivative may have overflowed."
         message = f"The derivative by {', '.join(keys):.200} is not finite. {cause}"

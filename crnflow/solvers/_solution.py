@@ -9,12 +9,11 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.codegen import Buffers
-from crnflow.errors import ModelError
 from crnflow.model import Input
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._formulas import Formulas
 from crnflow.solvers._inputs import Inputs
-from crnflow.solvers._outputs import RECORDS, Key, Records, name_of
+from crnflow.solvers._outputs import RECORDS, Key, Records
 from crnflow.solvers._solver import Result
 from crnflow.solvers._state import State
 
@@ -98,11 +97,7 @@ class Solution:
 
     def __getitem__(self, key: Key) -> Floats:
         outputs = self.problem.outputs
-        if not self.problem.can_give(key):
-            raise ModelError(
-                f"A stochastic run has no average of {name_of(key)!r}, which changes between firings, "
-                "with t or a linear time series. Read it at more times instead."
-            )
+        self.problem.require_output(key)
         if missing := outputs.missing(key, self.records):
             self.record(missing)  # solving again costs less than recording every flux of every run
         return outputs.read(key, self.records, self.numbers)
@@ -112,15 +107,11 @@ class Solution:
         problem, declared = self.problem, self.problem.declared
         keys = [key for key in problem.inputs if key not in declared.fixed] if wrt is None else list(wrt)
         problem.require(keys)
-        records, direct = problem.outputs.transpose(weights)
-        variants = (
-            name for key in declared.parameters if key in keys for name in problem.placement.names(key)
-        )
-        parameters = frozenset(map(str, variants))
+        records, direct = problem.outputs.transpose(problem.outputs.weights(weights))
         with self._lock:
             if self._trace is None:
                 self.record(set(), traced=True)
-            bars = problem.solver.backward(self.buffers, self._trace, records, parameters)
+            bars = problem.solver.backward(self.buffers, self._trace, records, problem.kernel_names(keys))
         pulled = {key: problem.binding.collect(key, bars) + direct.get(key, 0) for key in keys}
         for species, parameter, slope in self.formulas.slopes(self.numbers, keys):
             pulled[parameter] += slope * (problem.binding.collect(species, bars) + direct.get(species, 0))

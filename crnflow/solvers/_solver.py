@@ -1,8 +1,9 @@
 """What every solver is given, and what it must provide."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ class Options:
     runs: int | None = None
     executor: Any = None
     most_steps: int = 2_000_000  # of "auto", between two requested times
+
+
+def with_seed(options: Options) -> Options:
+    """A stochastic run that was given no seed draws one, by which it can be repeated."""
+    is_missing = options.method in STOCHASTIC and options.seed is None
+    return replace(options, seed=secrets.randbits(63)) if is_missing else options
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class Solver(ABC):
     unaveraged: Collection[str] = ()
 
     def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+        self.setup, self.model = setup, setup.model
         setup.step_limiter().check_rate_constants()
         self.native = setup.options.backend != "numpy" and can_compile()
         self.backend = "numba" if self.native else "numpy"

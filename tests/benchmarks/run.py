@@ -17,6 +17,8 @@ PARTS = {
     "epidemic": "kinetics", "cities": "cities",
     "curated": "biomodels", "pattern": "kinetics", "leaping": "kinetics", "doses": "events", "families": "events",
     "stiff_gradients": "adjoints", "coverage": "fitting", "amici": "fitting", "multistart": "fitting",
+    "sweeps": "cases", "road_sweeps": "cases", "small_call": "cases", "sweep_growth": "cases", "two_cores": "cases",
+    "scale_free": "graphs", "short_chain": "stepping",
 }  # fmt: skip
 
 if __name__ == "__main__":

@@ -76,6 +76,10 @@ def chains():
         yield from _chain_races(*size)
 
 
+def short_chain():
+    yield from _chain_races(30_000, 500, 500)
+
+
 def small_gradient(cells=33, steps=900):
     """Both sides are prepared once, as in a calibration. CasADi gets the whole loss as one scalar graph."""
     import casadi

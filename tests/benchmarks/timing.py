@@ -1,7 +1,12 @@
 """Timing two ways to do one piece of work."""
 
+import functools
+import os
+import subprocess
+import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -47,3 +52,25 @@ def fastest(*calls, seconds=8.0):
             while taken > 0.05 and _is_busy():  # JAX frees its gigabytes on a thread, after it has returned
                 pass
     return results, best
+
+
+def on_one_core(part):
+    """A part, run in a new process that has one core from its start, so that no library keeps threads for more."""
+
+    @functools.wraps(part)
+    def confined():
+        cores = os.sched_getaffinity(0)
+        if len(cores) == 1:
+            yield from part()
+            return
+        command = [sys.executable, str(Path(__file__).with_name("run.py")), part.__name__]
+        done = subprocess.run(
+            command,
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: os.sched_setaffinity(0, {max(cores)}),
+        )
+        yield from done.stdout.splitlines()[1:]
+
+    return confined

@@ -49,3 +49,10 @@ def types_of(owner: Any) -> dict[str, Type]:
     hints = typing.get_type_hints(owner, include_extras=True).items()
     seen = ((name, hint) for name, hint in hints if hint in _TYPES or dataclasses.is_dataclass(hint))
     return {name: _TYPES.get(hint) or Type("record", hint) for name, hint in seen}
+
+
+def copy_numbers(target: Any, source: Any) -> None:
+    """In a routine, gives a record the numbers of another. Its arrays stay its own."""
+    for name, kind in types_of(target.__class__).items():
+        if kind.form == "scalar":
+            setattr(target, name, getattr(source, name))

@@ -46,7 +46,7 @@ from crnflow.codegen.ir.statements import (
     Return,
     Statement,
 )
-from crnflow.codegen.lower.routine_types import Type, types_of
+from crnflow.codegen.lower.routine_types import Type, copy_numbers, types_of
 
 _OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "pow",
@@ -54,7 +54,7 @@ _OPERATORS = {
     ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
 }  # fmt: skip
 _FUNCTIONS = {name: name for name in ("min", "max", "sqrt", "log")}
-_FUNCTIONS |= {"maximum": "max", "abs": "fabs", "absolute": "fabs"}
+_FUNCTIONS |= {"maximum": "max", "minimum": "min", "abs": "fabs", "absolute": "fabs"}
 _FOLDED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, ">": operator.gt}
 
 Constants = tuple[tuple[str, int], ...]
@@ -234,6 +234,12 @@ class _Translation:
             (table,) = function.words
             firsts = (_words(value)[0] for value in values)
             return self._kept(Node("call", (load(table, FIRST, POINTER), table, *firsts)))
+        if function is copy_numbers:
+            for name, field in types_of(values[0].type.of).items():
+                if field.form == "scalar":
+                    pointer, at = _field(values[0], name).args
+                    self._body.append(MemoryStore(pointer, at, _field(values[1], name)))
+            return FIRST
         if function in (len, int, float):
             kind = INT if function is int else FLOAT
             return values[0].words[1] if function is len else _as(kind, values[0])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints
+from crnflow._arrays import Floats, Ints, summed_at
 from crnflow.codegen.runtime.buffers import aligned_zeros
 from crnflow.codegen.schedule.diagonals import compact
 from crnflow.codegen.schedule.placement import Placement
@@ -73,20 +73,23 @@ class Binding:
         buffers = {name: aligned_zeros(*rows, size) for name, size in self.sizes.items()}
         for name, buffer in (base or {}).items():
             buffers[name][:] = buffer
+        self.write(numbers, buffers)
+        return buffers
+
+    def write(self, numbers: Mapping[Any, Floats], buffers: Buffers) -> None:
         for key, flat in numbers.items():
             for copy in self._copies[key]:
                 buffers[copy.buffer][..., copy.target] = flat[..., copy.source]
-        return buffers
 
     def collect(self, key: Hashable, bars: Buffers) -> Floats:
         """The transpose of ``fill`` for one input."""
-        total = np.zeros(len(self._inputs[key].numbers))
+        total = np.zeros((*bars["state"].shape[:-1], len(self._inputs[key].numbers)))
         for copy in self._copies[key]:
-            pulled = bars[copy.buffer][copy.target]
+            pulled = bars[copy.buffer][..., copy.target]
             if isinstance(copy.source, slice):
-                total[copy.source] += pulled
+                total[..., copy.source] += pulled
             else:
-                total += np.bincount(copy.source, pulled, len(total))
+                total += summed_at(copy.source, pulled, total.shape[-1])
         return total
 
     def copied_feeds(self, copies: int) -> Ints:

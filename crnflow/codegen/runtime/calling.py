@@ -27,23 +27,39 @@ def runnable(routine: Callable[..., _Result], compiled: bool, **constants: int) 
     return cast(Callable[..., _Result], _compiled(routine, tuple(constants.items())))
 
 
-@functools.cache
-def _compiled(routine: Callable[..., Any], constants: Constants) -> Callable[..., Any]:
-    with COMPILING, without_collecting():  # Python 3.11 fails if two threads are in its parser
-        function, types = lower_entry(routine, constants), types_of(routine)
-    code = compile_function(function, Effort.LIGHT, outermost=True)
-    returned = ctypes.c_double if function.result == FLOAT else ctypes.c_int64
-    entry = ctypes.CFUNCTYPE(returned, ctypes.c_void_p)(code.address)
-    packing = _Packing({name: types[name] for name in inspect.getfullargspec(routine).args})
+def with_arguments(
+    routine: Callable[..., _Result], compiled: bool, *arguments: Any, **constants: int
+) -> Callable[[], _Result]:
+    """For a routine that is called again and again. What it changes in a record lasts, but only it sees that."""
+    if not compiled:
+        return functools.partial(runnable(routine, False, **constants), *arguments)
+    return _compiled(routine, tuple(constants.items())).bound(arguments)
 
-    def call(*arguments: Any, _keeps: Any = code) -> Any:
+
+class _CompiledRoutine:
+    def __init__(self, routine: Callable[..., Any], constants: Constants) -> None:
+        with COMPILING, without_collecting():  # Python 3.11 fails if two threads are in its parser
+            function, types = lower_entry(routine, constants), types_of(routine)
+        self._code = compile_function(function, Effort.LIGHT, outermost=True)
+        returned = ctypes.c_double if function.result == FLOAT else ctypes.c_int64
+        self._entry = ctypes.CFUNCTYPE(returned, ctypes.c_void_p)(self._code.address)
+        self._packing = _Packing({name: types[name] for name in inspect.getfullargspec(routine).args})
+
+    def __call__(self, *arguments: Any) -> Any:
         changing: list[tuple[Any, Any]] = []
-        result = entry(packing.pack(arguments, changing))
+        result = self._entry(self._packing.pack(arguments, changing))
         for record, memory in changing:
             _packing_of(record.__class__).unpack(memory, record)
         return result
 
-    return call
+    def bound(self, arguments: Iterable[Any]) -> Callable[[], Any]:
+        changing: list[tuple[Any, Any]] = []
+        call = functools.partial(self._entry, self._packing.pack(arguments, changing))
+        vars(call)["keeps"] = arguments, changing  # whose memory the code reads
+        return call
+
+
+_compiled = functools.cache(_CompiledRoutine)
 
 
 class _Packing:

@@ -140,17 +140,18 @@ class BufferLayout(Region):
         return states[..., self.row(species)].reshape(*states.shape[:-1], rows, math.prod(labels))
 
     def spread(self, by_species: Floats, states: Floats) -> None:
-        """Sets each species' slots to its own number."""
+        """Sets each species' slots to its own number. Axes before the last broadcast."""
         plain = len(self.signature.species)
-        self.by_species(states)[:] = by_species[:plain, None]
-        for species, number in zip(self.species[plain:], by_species[plain:], strict=True):
-            states[..., self.row(species)] = number
+        self.by_species(states)[:] = by_species[..., :plain, None]
+        for row, species in enumerate(self.species[plain:], plain):
+            states[..., self.row(species)] = by_species[..., row, None]
 
-    def peaks(self, states: Floats) -> Floats:
-        """Each species' largest value in some states."""
-        plain = self.by_species(np.atleast_2d(states)).max(axis=(0, 2), initial=-np.inf)
-        others = [states[..., self.row(species)].max(initial=0) for species in self.species[len(plain) :]]
-        return np.append(plain, others) if others else plain
+    def peaks(self, state: Floats) -> Floats:
+        """Each species' largest value in a state. Axes before the last are kept."""
+        plain = self.by_species(state).max(axis=-1)
+        rows = map(self.row, self.species[plain.shape[-1] :])
+        others = [state[..., row].max(axis=-1, initial=0, keepdims=True) for row in rows]
+        return np.concatenate([plain, *others], axis=-1) if others else plain
 
     @cached_property
     def variant_slots(self) -> Ints:

@@ -181,9 +181,9 @@ class Region:
 
     def limits(self, floors: Floats, ceilings: Floats) -> Floats:
         """A checked kernel's buffer ``limits``, from a floor for each species and free spaces × nodes."""
-        rows = np.zeros((len(ceilings), self.stride))
-        rows[:, : self.node_count] = ceilings
-        return np.concatenate([floors, rows.ravel()])
+        rows = np.zeros((*ceilings.shape[:-1], self.stride))
+        rows[..., : self.node_count] = ceilings
+        return np.concatenate([floors, rows.reshape(*floors.shape[:-1], -1)], axis=-1)
 
     @cached_property
     def _stretches(self) -> Ints:

@@ -1,4 +1,4 @@
-"""Objectives, their parts, what is found with them, and filters, as plain values and back.
+"""Objectives, their parts, what is found with them, filters and sweeps, as plain values and back.
 
 Every value is stored as a pair of a tag and its content, so that no dict of the user's is mistaken for anything else.
 """
@@ -13,23 +13,36 @@ import scipy.sparse
 from crnflow import calibration
 from crnflow.calibration._fitting.experiments import Experiment
 from crnflow.calibration._priors.gaussian import PeriodicFilter
+from crnflow.cases import Batch, CaseGroup, Prepared, Sweep
 from crnflow.errors import DataError
 from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model, unpack_options
 from crnflow.model import Input, Model, declaration
-from crnflow.solvers import EventMemory, Options, Problem, State, Waiting
+from crnflow.solvers import Average, EventMemory, Options, Problem, State, Waiting
 
 _PUBLIC = [getattr(calibration, name) for name in calibration.__all__]
 #: The classes that are stored by their fields, or else by their own ``to_dict``. A tag is a class's name.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (*_PUBLIC, PeriodicFilter, Experiment, State, EventMemory, Waiting)
+    for kind in (
+        *_PUBLIC,
+        PeriodicFilter,
+        Experiment,
+        State,
+        EventMemory,
+        Waiting,
+        Average,
+        Batch,
+        CaseGroup,
+        Prepared,
+        Sweep,
+    )
     if isinstance(kind, type)
 }
 _PROBLEM_ARGUMENTS = "model", "initial", "times", "parameters", "options", "by_site", "resumed"
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 #: The types that ``pack_calibration`` takes.
-CALIBRATION = (*(kind for kind in _PUBLIC if isinstance(kind, type)), Experiment)
+CALIBRATION = (*(kind for kind in _PUBLIC if isinstance(kind, type)), Experiment, Prepared, Sweep)
 
 
 def pack_calibration(thing: Any) -> dict[str, Any]:

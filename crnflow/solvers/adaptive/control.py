@@ -1,6 +1,6 @@
 """What the explicit and the implicit method share: tolerances, their place in time, and the norm of an error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,11 @@ class ErrorControl:
     implicit_cost: float  # about how many explicit steps an implicit one costs
     has_corners: bool  # whether a law may switch with the state, and not only an event's condition
     settles_from: int  # if not 0, the run ends at the first row after this one that repeats the row before it
+    stiff_from: float = field(init=False)  # the product of an explicit step and the fastest rate
+
+    def __post_init__(self) -> None:
+        # Without stiffness, step × rate is a few times the fifth root of the tolerance.
+        object.__setattr__(self, "stiff_from", min(1.0, 20.0 * self.relative**0.2))
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class StepperState:
     knot: int = 0  # the next
     row: int = 0  # the next requested time
     steps: int = 0  # since the last one
+    spent: int = 0  # steps since the caller last set this
     started: int = 0  # whether the method has been started in this span
     doubts: int = 0  # steps that the other method would have taken better
     patience: int = 6
@@ -83,6 +89,11 @@ def enter_span(progress: StepperState, begin: float, end: float) -> None:
     progress.origin, progress.begin, progress.end = begin, begin, end
     progress.earliest, progress.latest = begin + inside, end - inside if end - inside < end else begin
     progress.elapsed, progress.started, progress.fresh, progress.again = 0.0, 0, 1, 0
+
+
+def prepare_other_method(progress: StepperState, was_stiff: int) -> None:
+    progress.patience *= 4 if was_stiff else 1  # so that it does not change back and forth
+    progress.started, progress.doubts, progress.steps, progress.step = 0, 0, 0, 0.0
 
 
 def move_origin(progress: StepperState) -> None:

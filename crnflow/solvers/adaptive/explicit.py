@@ -22,16 +22,16 @@ from crnflow.solvers.adaptive.control import (
 
 ROWS = OWN + 6
 
-_NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0)
-_STAGES = (
+NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0)
+STAGES = (
     1 / 5, 0.0, 0.0, 0.0, 0.0,
     3 / 40, 9 / 40, 0.0, 0.0, 0.0,
     44 / 45, -56 / 15, 32 / 9, 0.0, 0.0,
     19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0.0,
     9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656,
 )  # fmt: skip
-_B1, _B3, _B4, _B5, _B6 = 35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84
-_E1, _E3, _E4, _E5, _E6, _E7 = 71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
+B1, B3, B4, B5, B6 = 35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84
+E1, E3, E4, E5, E6, E7 = 71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
 _D1, _D3, _D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072
 _D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
 
@@ -45,31 +45,36 @@ def explicit_step(system: OdeSystem, progress: StepperState, work: VectorRows, *
     for failures in range(MOST_FAILURES):
         h = step_to_take(control, progress, progress.step)
         for number in range(2, 7):
-            a = _STAGES[5 * (number - 2) :]
+            a = STAGES[5 * (number - 2) :]
             if number < 4:  # most rows would be read for nothing
                 stage[:] = y + h * (a[0] * k[1] + a[1] * k[number - 1])
             else:
                 fourth, fifth = k[min(4, number - 1)], k[number - 1]
                 stage[:] = y + h * (a[0] * k[1] + a[1] * k[2] + a[2] * k[3] + a[3] * fourth + a[4] * fifth)
-            slope_at(equations, progress, _NODES[number - 2] * h, stage, k[number], backward=backward)
-        new[:] = y + h * (_B1 * k[1] + _B3 * k[3] + _B4 * k[4] + _B5 * k[5] + _B6 * k[6])
+            slope_at(equations, progress, NODES[number - 2] * h, stage, k[number], backward=backward)
+        new[:] = y + h * (B1 * k[1] + B3 * k[3] + B4 * k[4] + B5 * k[5] + B6 * k[6])
         slope_at(equations, progress, h, new, last, backward=backward)
         weights[:] = 1.0 / (control.absolute + control.relative * np.maximum(np.abs(y), np.abs(new)))
         error = h * np.max(
-            weights * np.abs(_E1 * k[1] + _E3 * k[3] + _E4 * k[4] + _E5 * k[5] + _E6 * k[6] + _E7 * last)
+            weights * np.abs(E1 * k[1] + E3 * k[3] + E4 * k[4] + E5 * k[5] + E6 * k[6] + E7 * last)
         )
-        factor = 0.9 / max(error, 1e-10) ** 0.2 if error < 1e4 else 0.1  # also where it has no value
+        progress.step = next_step(progress.step, h, error, failures)
         if error <= 1.0:
-            grown = h * min(factor, 1.0 if failures else 8.0)
-            progress.step = max(grown, progress.step if h < progress.step else 0.0)
             y[:] = new
             move_on(progress, h)
             # On a large graph the test counts too.
             if control.implicit_cost == 1.0 or progress.steps % 4 == 0:
                 _test_stiffness(control, progress, work)
             return True
-        progress.step = h * factor
     return False
+
+
+def next_step(wanted: float, h: float, error: float, failures: int) -> float:
+    """After a try of length h, which may have been cut short of the one that was ``wanted``."""
+    factor = 0.9 / max(error, 1e-10) ** 0.2 if error < 1e4 else 0.1  # also where it has no value
+    if error <= 1.0:
+        return max(h * min(factor, 1.0 if failures else 8.0), wanted if h < wanted else 0.0)
+    return h * factor
 
 
 def explicit_state(progress: StepperState, work: VectorRows, back: float, out: Floats) -> None:
@@ -78,10 +83,10 @@ def explicit_state(progress: StepperState, work: VectorRows, back: float, out: F
     share = 1.0 - back / h
     bend = share * (1.0 - share)
     of_step, of_d = h * (share - 1.0 - bend + 2.0 * share * bend), h * bend * bend
-    first, last = of_step * _B1 + of_d * _D1 + h * bend * (1.0 - share), of_d * _D7 - h * bend * share
+    first, last = of_step * B1 + of_d * _D1 + h * bend * (1.0 - share), of_d * _D7 - h * bend * share
     out[:] = work[Y] + (
-        first * work[OWN] + (of_step * _B3 + of_d * _D3) * work[OWN + 2] + (of_step * _B4 + of_d * _D4) * work[OWN + 3]
-        + (of_step * _B5 + of_d * _D5) * work[OWN + 4] + (of_step * _B6 + of_d * _D6) * work[OWN + 5] + last * work[SLOPE]
+        first * work[OWN] + (of_step * B3 + of_d * _D3) * work[OWN + 2] + (of_step * B4 + of_d * _D4) * work[OWN + 3]
+        + (of_step * B5 + of_d * _D5) * work[OWN + 4] + (of_step * B6 + of_d * _D6) * work[OWN + 5] + last * work[SLOPE]
     )  # fmt: skip
 
 
@@ -91,7 +96,7 @@ def explicit_terms(progress: StepperState, work: VectorRows, terms: VectorRows) 
     terms[0][:] = work[Y, :size]
     terms[1][:] = h * work[SLOPE, :size]
     k1, k3, k4, k5, k6 = k[1, :size], k[3, :size], k[4, :size], k[5, :size], k[6, :size]
-    terms[5][:] = h * (_B1 * k1 + _B3 * k3 + _B4 * k4 + _B5 * k5 + _B6 * k6)
+    terms[5][:] = h * (B1 * k1 + B3 * k3 + B4 * k4 + B5 * k5 + B6 * k6)
     terms[4][:] = _D7 * terms[1] + h * (_D1 * k1 + _D3 * k3 + _D4 * k4 + _D5 * k5 + _D6 * k6)
     terms[3][:] = 2.0 * (terms[4] - terms[5]) + h * k[1, :size] + terms[1]
     terms[2][:] = terms[3] - terms[4] - terms[5] + terms[1]
@@ -107,8 +112,7 @@ def _test_stiffness(control: ErrorControl, progress: StepperState, work: VectorR
     h, weights = progress.taken, work[WEIGHTS]
     change = np.max(weights * np.abs(work[SLOPE] - work[OWN + 5]))
     distance = np.max(weights * np.abs(work[Y] - work[SPARE]))
-    # Without stiffness, step × rate is a few times the fifth root of the tolerance.
-    stiff = h * change > min(1.0, 20.0 * control.relative**0.2) * distance
+    stiff = h * change > control.stiff_from * distance
     if stiff and control.implicit_cost > 1.0:
         allowed = max(30.0, (0.01 / control.relative) ** (2 / 3) / control.implicit_cost**2)
         stiff = h * np.max(weights * np.abs(work[SLOPE] - work[OWN])) < allowed

@@ -15,7 +15,7 @@ from crnflow.solvers._forcing import apply_clamps, interpolate_inputs
 from crnflow.solvers._state import EventMemory
 from crnflow.solvers._tape import NO_TAPE, TERMS, Tape
 from crnflow.solvers.adaptive import explicit, implicit
-from crnflow.solvers.adaptive.control import ErrorControl, OdeSystem, StepperState, Y
+from crnflow.solvers.adaptive.control import ErrorControl, OdeSystem, StepperState, Y, prepare_other_method
 from crnflow.solvers.adaptive.linear import LinearSolver, SparsityPattern
 from crnflow.solvers.adaptive.sparsity import linear_of
 from crnflow.solvers.adaptive.time_loop import StepStatus, Stops, integrate
@@ -31,19 +31,19 @@ from crnflow.solvers.events.roots import RootFinder, root_finder_of, warn_if_uns
 from crnflow.solvers.events.saltation import Saltation, has_jumps
 from crnflow.solvers.events.setup import event_table_of, failure, firings_of, memory_of, new_queue
 
-_WORK_PER_CALL = 2_000_000  # unknowns times steps; Ctrl-C is noticed only between calls
-_ROWS = max(explicit.ROWS, implicit.ROWS)
+WORK_PER_CALL = 2_000_000  # unknowns times steps; Ctrl-C is noticed only between calls
+ROWS = max(explicit.ROWS, implicit.ROWS)
 _FIRST_TAPE = 1024  # steps
 
-_ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs more starts again
+ROOMS = (1000, 30_000, 1_000_000, MOST_FIRINGS)  # firings; a run that needs more starts again
 
 _NONE = np.zeros(0, dtype=np.int64)
 #: A model that is not stiff never has its Jacobian generated.
 _NO_PATTERN = SparsityPattern(_NONE, _NONE, _NONE, _NONE, _NONE, _NONE, 0, True, _NONE.reshape(0, 3))
-_NO_LINEAR = LinearSolver(UNUSED, _NO_PATTERN, NOTHING, NOTHING, NOTHING, NO_ROWS, [])
-_NO_EVENTS = EventTable(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
-_NO_FINDER = RootFinder(UNUSED, UNUSED, False, False, NO_ROWS, NO_ROWS, NOTHING)
-_NO_QUEUE = EventQueue(NOTHING, NOTHING, _NONE, NO_ROWS, np.zeros((0, LOGGED)))
+NO_LINEAR = LinearSolver(UNUSED, _NO_PATTERN, NOTHING, NOTHING, NOTHING, NO_ROWS, [])
+NO_EVENTS = EventTable(UNUSED, _NONE[:, None], _NONE, _NONE, 0, NOTHING, _NONE)
+NO_FINDER = RootFinder(UNUSED, UNUSED, False, False, NO_ROWS, NO_ROWS, NOTHING)
+NO_QUEUE = EventQueue(NOTHING, NOTHING, _NONE, NO_ROWS, np.zeros((0, LOGGED)))
 
 
 class Stalled(Exception):
@@ -74,21 +74,19 @@ class Integrator:
 
     def __init__(self, problem: OdeProblem, y: Floats, start: float, backward: bool = False) -> None:
         self._problem, self._backward = problem, backward
-        self.work, self.progress = aligned_rows(_ROWS, len(y)), StepperState(origin=start, end=start)
+        self.work, self.progress = aligned_rows(ROWS, len(y)), StepperState(origin=start, end=start)
         self.work[Y] = y
-        self.stiff, self.system = False, OdeSystem(problem.equations, problem.control, _NO_LINEAR)
-        self.budget = max(1, _WORK_PER_CALL // (len(y) + 20))
+        self.stiff, self.system = False, OdeSystem(problem.equations, problem.control, NO_LINEAR)
+        self.budget = max(1, WORK_PER_CALL // (len(y) + 20))
 
     @property
     def method(self) -> dict[str, bool]:
         return {"implicit": self.stiff, "krylov": self.stiff and not self.system.linear.pattern.complete}
 
     def change_method(self) -> None:
-        progress = self.progress
-        progress.patience *= 4 if self.stiff else 1  # so that it does not change back and forth
-        progress.started = progress.doubts = progress.steps = 0
-        self.stiff, progress.step = not self.stiff, 0.0
-        if self.system.linear is _NO_LINEAR:
+        prepare_other_method(self.progress, self.stiff)
+        self.stiff = not self.stiff
+        if self.system.linear is NO_LINEAR:
             linear = linear_of(self._problem.model, self._problem.native, self._backward)
             self.system = replace(self.system, linear=linear)
 
@@ -109,7 +107,7 @@ class ForwardSolve(Integrator):
         super().__init__(problem, start, problem.times[0])
         model, equations, begin = problem.model, problem.equations, problem.times[0]
         self.problem, self._finder, self.taped = problem, finder, taped
-        self._events, self._queue = _NO_EVENTS, copy.copy(_NO_QUEUE)
+        self._events, self._queue = NO_EVENTS, copy.copy(NO_QUEUE)
         if model.declared.events:
             self._events = event_table_of(model, problem.native)
             self._queue = new_queue(model, self._events, begin, room, problem.memory)
@@ -119,7 +117,7 @@ class ForwardSolve(Integrator):
         self.tape, self.checkpoints = NO_TAPE, Checkpoints[Any](self.work.size + 2 * self._queue.held.size)
         self._most_taped = max(16, LEVEL_FLOATS // (TERMS * max(1, equations.size)))
         self._saltation = None
-        if (taped or equations.copies > 1) and finder is not _NO_FINDER and has_jumps(model):
+        if (taped or equations.copies > 1) and finder is not NO_FINDER and has_jumps(model):
             self._saltation = Saltation(
                 model, first_copy(equations), self._events, begin, problem.native, False
             )
@@ -167,7 +165,7 @@ class ForwardSolve(Integrator):
         problem, progress, queue = self.problem, self.progress, self._queue
         progress.taped, progress.factorised = 0, 0.0  # a stage must not depend on earlier factors
         while not self.taped or self._make_room():
-            watched = self._finder is not _NO_FINDER
+            watched = self._finder is not NO_FINDER
             run = runnable(integrate, problem.native, **self.method, watched=watched, taped=self.taped)
             budget = min(self.budget, len(self.tape.steps) - progress.taped) if self.taped else self.budget
             outcome = run(self.system, self._stops, queue, progress, self.work, self.found, self.tape, budget)
@@ -207,14 +205,20 @@ class ForwardSolve(Integrator):
         return used < len(self.tape.steps)
 
 
+def finder_for(
+    model: CompiledModel, varying: frozenset[str], native: bool, values: Floats, width: int
+) -> RootFinder:
+    """``NO_FINDER`` if there is nothing to watch for."""
+    if not model.switches.may_switch:
+        return NO_FINDER
+    finder = root_finder_of(model, varying, native, values, width, in_laws=True)
+    return finder if finder.has_time or finder.has_state or model.declared.events else NO_FINDER
+
+
 def solve_through(problem: OdeProblem, start: Floats, taped: bool = False) -> ForwardSolve:
     """The finished run."""
-    finder, model = _NO_FINDER, problem.model
-    if model.switches.may_switch:
-        values = problem.equations.values
-        finder = root_finder_of(model, problem.varying, problem.native, values, len(start), in_laws=True)
-        finder = finder if finder.has_time or finder.has_state or model.declared.events else _NO_FINDER
-    rooms = iter(_ROOMS)
+    finder = finder_for(problem.model, problem.varying, problem.native, problem.equations.values, len(start))
+    rooms = iter(ROOMS)
     while True:
         solve = ForwardSolve(problem, start, finder, next(rooms), taped)
         try:

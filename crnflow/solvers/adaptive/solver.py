@@ -32,17 +32,17 @@ class ErrorControlled(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._model = setup.model.cached(_with_peaks)
-        self._layout, self._times = self._model.layout, setup.times
-        self._rests = bool(setup.times[-1] == np.inf)
-        if self._rests:
+        self.model = setup.model.cached(_with_peaks)
+        self._layout, self.times = self.model.layout, setup.times
+        self.rests = bool(setup.times[-1] == np.inf)
+        if self.rests:
             doses = [time for event in setup.model.declared.events.values() for time in event.times]
             last = max([setup.times[-2], *doses, *setup.binding.knots])
-            self._times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
-        self._unknowns = sum(len(given.positions) for given in setup.model.declared.species.values())
-        self._tolerances = Tolerances(setup, self._model, self._unknowns)
+            self.times = np.append(setup.times[:-1], last + max(1.0, abs(last) / 1e3) * _DECADES)
+        self.unknowns = sum(len(given.positions) for given in setup.model.declared.species.values())
+        self.tolerances = Tolerances(setup, self.model, self.unknowns, self.times)
         self._latest: tuple[Buffers, Result] | None = None
-        self.rounding = SLACK * self._tolerances.rtol
+        self.rounding = SLACK * self.tolerances.rtol
 
     def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         latest, rows = self._latest, {name: buffer[None] for name, buffer in buffers.items()}
@@ -80,7 +80,7 @@ class ErrorControlled(Solver):
         slack = _ADJOINT_SLACK if self.setup.options.rtol is None else 1.0
         try:
             sweep = AdjointSweep(solve, self._rows(solve)[:, :size].copy(), weights, wrt, scales, slack)
-            return sweep.gradient(self._rests)
+            return sweep.gradient(self.rests)
         except Stalled as stalled:
             raise SimulationError(
                 f"At time {-stalled.time:.9g} the adjoint's error can no longer be controlled. The run may be too "
@@ -97,8 +97,8 @@ class ErrorControlled(Solver):
         return np.where(sizes > 0, sizes, 1.0)
 
     def _fluxes(self, buffers: Buffers, states: Floats) -> Floats:
-        equations = equations_of(self._model, self.setup.binding, buffers, self.native, rated=True)
-        times = np.minimum(self.setup.times, self._times[-1])
+        equations = equations_of(self.model, self.setup.binding, buffers, self.native, rated=True)
+        times = np.minimum(self.setup.times, self.times[-1])
         return read_fluxes(equations, self._layout.sizes["rates"], self.native, times, states)
 
     def _solve(
@@ -106,53 +106,63 @@ class ErrorControlled(Solver):
     ) -> tuple[Records, Any]:
         """Buffers and records have a row for the run, and one for each direction. Also gives the ``ForwardSolve``."""
         buffers = self._with_probe(buffers) if taped else buffers
-        setup, layout, (copies, size) = self.setup, self._layout, buffers["state"].shape
+        setup, (copies, size) = self.setup, buffers["state"].shape
         summed = has_sums(wanted)
-        if not (self._unknowns or summed or taped or setup.model.declared.events):
+        if not (self.unknowns or summed or taped or setup.model.declared.events):
             return {"states": np.zeros((copies, len(setup.times), size))}, None
-        compensated = self._tolerances.is_below_rounding
+        compensated = bool(self.tolerances.is_below_rounding(setup.bounds))
         equations = equations_of(
-            self._model, setup.binding, buffers, self.native, rated=summed, compensated=compensated
+            self.model, setup.binding, buffers, self.native, rated=summed, compensated=compensated
         )
         start = buffers["state"].ravel()
         if summed:
             start = np.pad(buffers["state"], ((0, 0), (0, equations.width - size))).ravel()
-        errors = self._tolerances.absolute_errors(equations, start, self._times, self.native)
+        errors = self.tolerances.absolute_errors(
+            setup.bounds, lambda: self._rates(equations, self.times[0], start)[:size]
+        )
         try:
             solve = self._integrate(buffers, equations, start, errors, taped)
         except Stalled as stalled:
-            if not self._tolerances.went_negative(stalled.y[:size]):
+            if not self.tolerances.went_negative(stalled.y[None, :size]):
                 raise self._stall(stalled.time, stalled.y, equations) from None
             solve = self._resolve_traces(buffers, start, errors, taped, stalled)
         else:
-            if solve.was_stiff and self._tolerances.drowns_a_species(self._rows(solve)[:, :size], errors):
+            if solve.was_stiff and self.tolerances.drowns_a_species(self._rows(solve)[:, :size], errors):
                 solve = self._resolve_traces(buffers, start, errors, taped, solve)
         ys = self._rows(solve)
-        if self._rests and solve.rows == len(self._times):
-            raise self._stall(self._times[-1], ys[-1])
-        if self._rests and copies > 1:
-            time = self._times[solve.rows - 1]
+        if self.rests and solve.rows == len(self.times):
+            raise self._stall(self.times[-1], ys[-1])
+        if self.rests and copies > 1:
+            time = self.times[solve.rows - 1]
             push_to_rest(solve.problem.model, solve.problem.equations, time, ys[-1], self.native)
-        ys = ys.reshape(len(ys), copies, -1).swapaxes(0, 1)
-        found = {"states": ys[..., :size]}
-        if summed:
-            sums = np.diff(ys[..., size:], axis=1, append=ys[:, -1:, size:])
-            found["state_sums"], found["flux_sums"] = (
-                sums[..., :size],
-                sums[..., size : size + layout.sizes["rates"]],
-            )
-        if bounds and self._unknowns:
-            self._tolerances.check(found["states"][0], bounds, errors)
+        found = self.records_of(ys, copies)
+        if bounds and self.unknowns:
+            self.tolerances.check(found["states"][0], bounds, errors)
         return found, solve
+
+    def records_of(self, ys: Floats, copies: int) -> Records:
+        """From ... × times × y, each record as ... × copies × times × slots."""
+        size, rates = self._layout.sizes["state"], self._layout.sizes["rates"]
+        ys = ys.reshape(*ys.shape[:-1], copies, -1).swapaxes(-3, -2)
+        found = {"states": ys[..., :size]}
+        if ys.shape[-1] > size:
+            sums = np.diff(ys[..., size:], axis=-2, append=ys[..., -1:, size:])
+            found["state_sums"], found["flux_sums"] = sums[..., :size], sums[..., size : size + rates]
+        return found
+
+    def _rates(self, equations: RateEquations, time: float, y: Floats) -> Floats:
+        rates = np.zeros((1, len(y)))
+        runnable(evaluate_each, self.native)(equations, np.array([time]), y[None].copy(), rates)
+        return rates[0]
 
     def _integrate(
         self, buffers: Buffers, equations: RateEquations, start: Floats, errors: Floats, taped: bool
     ) -> ForwardSolve:
         """If a law switches back and forth without end, the run is done again with a ramp in place of each jump."""
-        setup, tolerances = self.setup, self._tolerances
-        control = tolerances.control(equations, errors, self._rests)
-        times, varying = (self._knots(), self._times), setup.binding.varying
-        problem = OdeProblem(self._model, equations, control, *times, varying, self.native, setup.memory())
+        setup, tolerances = self.setup, self.tolerances
+        control = tolerances.control(equations, errors, self.rests)
+        times, varying = (self.knots(), self.times), setup.binding.varying
+        problem = OdeProblem(self.model, equations, control, *times, varying, self.native, setup.memory())
         try:
             return solve_through(problem, start, taped)
         except Stalled as stalled:
@@ -162,7 +172,7 @@ class ErrorControlled(Solver):
         width = max(_WIDE_RAMP, SLACK * tolerances.rtol) if taped or equations.copies > 1 else _RAMP
         moved = control.absolute[equations.width :]
         moved[:] = np.maximum(moved, 0.1 * _WIDE_RAMP * setup.bounds.scales.max())
-        model = compiled_model(with_ramps(self._model.declared, float(setup.bounds.scales.min()), width))
+        model = compiled_model(with_ramps(self.model.declared, float(setup.bounds.scales.min()), width))
         summed = equations.width > equations.size
         equations = equations_of(model, setup.binding, buffers, self.native, rated=summed)
         return solve_through(replace(problem, model=model, equations=equations), start, taped)
@@ -173,7 +183,7 @@ class ErrorControlled(Solver):
         """A second try, for species that are far scarcer than their default tolerance, and than the rates' rounding."""
         summed = len(start) > buffers["state"].size
         kind = {"rated": summed, "compensated": True}
-        equations = equations_of(self._model, self.setup.binding, buffers, self.native, **kind)
+        equations = equations_of(self.model, self.setup.binding, buffers, self.native, **kind)
         try:
             return self._integrate(buffers, equations, start, _DEEPER * errors, taped)
         except Stalled:
@@ -185,7 +195,7 @@ class ErrorControlled(Solver):
 
     def _with_probe(self, buffers: Buffers) -> Buffers:
         """A parameter at zero may hide a function of time from the steps. A tangent by it makes them follow that."""
-        slots = self._model.cached(_timed_slots)
+        slots = self.model.cached(_timed_slots)
         if buffers["values"][0, slots].all():
             return buffers
         probed = {name: np.vstack([buffer, 0 * buffer]) for name, buffer in buffers.items()}
@@ -194,28 +204,27 @@ class ErrorControlled(Solver):
 
     def _rows(self, solve: ForwardSolve) -> Floats:
         """y at the requested times."""
-        rows = [*range(len(self.setup.times) - 1), solve.rows - 1] if self._rests else slice(None)
+        rows = [*range(len(self.setup.times) - 1), solve.rows - 1] if self.rests else slice(None)
         return solve.found[rows]
 
-    def _knots(self) -> Floats:
+    def knots(self) -> Floats:
         """The times at which an input jumps or bends, and the last."""
-        times, knots = self._times, self.setup.binding.knots
+        times, knots = self.times, self.setup.binding.knots
         return np.unique(np.append(knots[knots < times[-1]], times[-1])) if len(knots) else times[-1:]
 
     def _stall(self, time: float, y: Floats, equations: RateEquations | None = None) -> SimulationError:
         layout, declared = self._layout, self.setup.model.declared
-        if self._rests and time > self.setup.times[-2]:
+        if self.rests and time > self.setup.times[-2]:
             return SimulationError(
                 f"The run has not settled by time {time:.3g}, so it has no steady state to give at time inf. "
                 "It may oscillate, or grow without bound."
             )
-        if not self._unknowns:
+        if not self.unknowns:
             return SimulationError(f"At time {time:.9g} an expression has no finite value, nor an average.")
         if equations and np.abs(y).max() < 1e50:
-            rates = np.zeros((1, len(y)))
-            runnable(evaluate_each, self.native)(equations, np.array([time]), y[None].copy(), rates)
+            rates = self._rates(equations, time, y)
             for species in layout.species:
-                for place, _ in np.argwhere(~np.isfinite(layout.view(species, rates[0])))[:1]:
+                for place, _ in np.argwhere(~np.isfinite(layout.view(species, rates)))[:1]:
                     node = declared.compartments.nodes[declared.nodes_of(species)[place]]
                     return SimulationError(
                         f"At time {time:.9g} the rate of change of {species!r} has no finite value at node "

@@ -98,8 +98,12 @@ def integrate(
             took = implicit_step(system, progress, work, krylov=krylov, backward=False)
         else:
             took = explicit_step(system, progress, work, backward=False)
-        progress.steps += 1
+        progress.steps, progress.spent = progress.steps + 1, progress.spent + 1
         if not took or progress.steps > control.most_steps or not progress.step > 1e-290:
+            return StepStatus.STALLED
+        if (
+            progress.steps & 1023 == 0 and np.max(np.abs(work[Y])) > 1e300
+        ):  # it would creep along the overflow
             return StepStatus.STALLED
         if watched and finder.has_state:
             _write_terms(progress, work, finder.states[INTERPOLANT:], implicit=implicit)

@@ -2,7 +2,7 @@
 
 import bisect
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,18 +27,15 @@ class StepGrid:
     @classmethod
     def of(cls, times: Floats, dt: float, most_steps: int) -> "StepGrid":
         """With the fewest equal steps of at most ``dt`` in each interval."""
-        lengths = times[1:] - times[:-1]
-        # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
-        slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
-        counts = np.maximum(1, np.ceil((lengths - slack) / dt))
+        counts = step_counts(times, dt)
         if counts.sum() > most_steps:
             raise SimulationError(
                 f"A step of {dt:g} needs {counts.sum():.3g} steps, over the limit of {most_steps:.0e}. "
                 "The model may be stiff: use method='auto', which chooses its own steps."
             )
-        sizes = lengths / counts
-        firsts = np.concatenate([[0], np.cumsum(np.append(counts, 1))]).astype(np.int64)
-        return cls(times, np.append(sizes, sizes[-1] if len(sizes) else dt), firsts)
+        return (
+            cls(times, *steps_of(times, counts)) if len(counts) else cls(times, np.array([dt]), np.arange(2))
+        )
 
     @property
     def steps(self) -> int:
@@ -81,3 +78,21 @@ class Piece:
     def fire(self, state: Floats) -> None:
         if self.assigned:
             state[self.assigned[0]] = self.assigned[1]
+
+
+def step_counts(times: Floats, dt: Any) -> Floats:
+    """In each interval. A column of steps gives a row for each."""
+    # 0.3 / 0.1 is three steps, not four, also when the times are large and so less exact.
+    slack = 1e-9 * dt + 4 * np.spacing(np.abs(times).max())
+    return np.maximum(1, np.ceil((times[1:] - times[:-1] - slack) / dt))
+
+
+def steps_of(times: Floats, counts: Floats) -> tuple[Floats, Ints]:
+    """A grid's ``step_sizes`` and ``first_steps``."""
+    sizes, firsts = (
+        (times[1:] - times[:-1]) / counts,
+        np.zeros((*counts.shape[:-1], len(times) + 1), dtype=np.int64),
+    )
+    firsts[..., 1:-1] = np.cumsum(counts, axis=-1)
+    firsts[..., -1] = firsts[..., -2] + 1
+    return np.concatenate([sizes, sizes[..., -1:]], axis=-1), firsts

@@ -32,7 +32,7 @@ from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
 
 _WORK_PER_CALL = 100_000_000  # sites times steps; Ctrl-C is noticed only between calls
 _CACHED_TAPE = 500_000  # floats; a shorter tape gains less in the cache than it loses in calls
-_NOT_RECORDED = Recorded(NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
+NOT_RECORDED = Recorded(NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
 
 
 class OutOfBounds(Exception):
@@ -165,7 +165,7 @@ class RegionPasses:
 
     def _march(self, piece: Piece, state: Floats, records: Records, tape: Floats, bars: Floats) -> int:
         plan, backward, grid = self.plan, bars is not NO_ROWS, piece.grid
-        recorded = Recorded(*(records.get(name, NO_ROWS) for name in RECORDS)) if records else _NOT_RECORDED
+        recorded = Recorded(*(records.get(name, NO_ROWS) for name in RECORDS)) if records else NOT_RECORDED
         widths = [record.shape[-1] for name, record in records.items() if RECORDS[name] == "rates"]
         work = self.workspace(
             backward, bool(widths), min(widths, default=np.inf) >= self._region.sizes["rates"]

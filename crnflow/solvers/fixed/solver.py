@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,73 +29,90 @@ class FixedSteps(Solver):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        limiter, dt = setup.step_limiter(), setup.options.dt
-        self._limit = limiter.proven_limit(setup.bounds.most)
-        if setup.model.declared.events:  # which may leave the states that the proof covers
-            self._limit = replace(self._limit, proven=False)
-        self._halvings = _HALVINGS if dt is None and not self._limit.proven else 0
-        self._times = _with_infusions(setup)
-        self._use(self._default_step(limiter) if dt is None else positive(dt, "dt"))
-        _refuse_unstable(self._run.grid, self._limit)
+        self.times = _with_infusions(setup)
+        limit, dt = choose_step(setup, setup.step_limiter(), setup.bounds)
+        self._proven = bool(limit.proven)
+        self._halvings = _HALVINGS if setup.options.dt is None and not self._proven else 0
+        self._use(float(dt))
+        _refuse_unstable(self.run.grid, limit)
 
     def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
         # Changed values are not covered by the proof, so their runs are checked at each step.
-        checked, applying = bounds is not None or not self._limit.proven, bounds or self.setup.bounds
+        checked, applying = bounds is not None or not self._proven, bounds or self.setup.bounds
         while True:
             try:
-                result = self._run.forward(buffers, wanted, applying.limits if checked else None, traced)
+                result = self.run.forward(buffers, wanted, applying.limits if checked else None, traced)
             except OutOfBounds as failure:
                 if bounds is not None or not self._halvings:
-                    raise _left_bounds(failure, self._run.grid, applying) from None
+                    raise _left_bounds(failure, self.run.grid, applying) from None
                 self._halvings -= 1
-                self._use(float(self._run.grid.step_sizes.max()) / 2)
+                self._use(float(self.run.grid.step_sizes.max()) / 2)
                 continue
             if checked or "states" not in result.records or np.isfinite(result.records["states"][-1]).all():
-                result.records = self._at_requested_times(result.records)
+                result.records = self.at_requested_times(result.records)
                 return result
             checked = True  # an overflow: run again to find where it began
 
     def tangents(self, buffers: Buffers, directions: Buffers, wanted: Collection[str]) -> Records:
-        found = [*map(self._at_requested_times, self._run.tangents(buffers, directions, wanted))]
+        found = [*map(self.at_requested_times, self.run.tangents(buffers, directions, wanted))]
         if len(found) == 1:  # which needs no copy
             return {name: found[0][name][None] for name in wanted}
         return {name: np.stack([records[name] for records in found]) for name in wanted}
 
     def backward(self, buffers: Buffers, trace: Trace, weights: Records, wrt: frozenset[str]) -> Buffers:
-        if len(self._times) > len(self.setup.times):
-            intervals = self.setup.times.searchsorted(self._times, "right") - 1
-            is_requested = np.isin(self._times, self.setup.times)[:, None]
-            weights = {key: rows[intervals] * (is_requested | (key in SUMS)) for key, rows in weights.items()}
-        return self._run.backward(buffers, trace, weights, wrt)
+        return self.run.backward(buffers, trace, self.at_all_times(weights), wrt)
 
-    def _at_requested_times(self, records: Records) -> Records:
-        if len(self._times) == len(self.setup.times):
+    def at_requested_times(self, records: Records) -> Records:
+        if len(self.times) == len(self.setup.times):
             return records
-        rows = self._times.searchsorted(self.setup.times)
+        rows = self.times.searchsorted(self.setup.times)
         return {
-            key: np.add.reduceat(found, rows) if key in SUMS else found[rows]
+            key: np.add.reduceat(found, rows, axis=-2) if key in SUMS else found[..., rows, :]
             for key, found in records.items()
         }
 
-    def _default_step(self, limiter: StepLimiter) -> float:
-        """Half the limit, which also keeps transport monotone; from today's state where none is proven."""
-        largest = self._limit.largest
-        if not self._limit.proven:
-            typical = float(self.setup.bounds.scales.sum())
-            known = self.setup.bounds.most.items()
-            most = {name: np.where(np.isinf(values), typical, values) for name, values in known}
-            largest = min(largest, limiter.limit(most, sharp=False).largest)
-        if math.isfinite(largest):
-            return largest / 2
-        return float(np.ptp(self.setup.times)) / _STEPS_WHEN_UNLIMITED or 1.0
+    def at_all_times(self, weights: Records) -> Records:
+        """The transpose of ``at_requested_times``."""
+        if len(self.times) == len(self.setup.times):
+            return weights
+        intervals = self.setup.times.searchsorted(self.times, "right") - 1
+        is_requested = np.isin(self.times, self.setup.times)[:, None]
+        return {
+            key: rows[..., intervals, :] * (is_requested | (key in SUMS)) for key, rows in weights.items()
+        }
 
     def _use(self, dt: float) -> None:
         setup = self.setup
-        grid = StepGrid.of(self._times, dt, _MOST_STEPS if setup.options.dt else _MOST_DEFAULT_STEPS)
+        grid = StepGrid.of(self.times, dt, _MOST_STEPS if setup.options.dt else _MOST_DEFAULT_STEPS)
         self.dt = float(grid.step_sizes.max())
-        self._run = FixedRun(
+        self.run = FixedRun(
             setup, grid, Plan(setup.model, self.native, METHODS[setup.options.method], grid.steps)
         )
+
+
+def choose_step(setup: Setup, limiter: StepLimiter, bounds: Bounds) -> tuple[StepLimit, Any]:
+    """The limit, and the longest step to take. For many cases, those of each.
+
+    By default that is half the limit, which also keeps transport monotone; from today's state where none is proven.
+    """
+    limit = limiter.proven_limit(bounds.most)
+    if setup.model.declared.events:  # which may leave the states that the proof covers
+        limit = replace(limit, proven=False)
+    if setup.options.dt is not None:
+        return limit, positive(setup.options.dt, "dt")
+    largest = limit.largest
+    if not np.all(limit.proven):
+        typical = bounds.scales.sum(axis=-1, keepdims=True)
+        most = {name: np.where(np.isinf(values), typical, values) for name, values in bounds.most.items()}
+        largest = np.where(
+            limit.proven, largest, np.minimum(largest, limiter.limit(most, sharp=False).largest)
+        )
+    unlimited = float(np.ptp(setup.times)) / _STEPS_WHEN_UNLIMITED or 1.0
+    return limit, np.where(np.isfinite(largest), largest / 2, unlimited)
+
+
+def is_unstable(longest: Any, limit: StepLimit) -> Any:
+    return longest > limit.largest * (1 + 1e-9)
 
 
 def _with_infusions(setup: Setup) -> Floats:
@@ -110,7 +128,7 @@ def _with_infusions(setup: Setup) -> Floats:
 
 def _refuse_unstable(grid: StepGrid, limit: StepLimit) -> None:
     longest = float(grid.step_sizes.max())
-    if len(grid.times) > 1 and longest > limit.largest * (1 + 1e-9):
+    if len(grid.times) > 1 and is_unstable(longest, limit):
         # Rounded down, so that the advice can be typed back in.
         unit = 10.0 ** (math.floor(math.log10(limit.largest)) - 5)
         safe = math.floor(limit.largest * (1 + 1e-12) / unit) * unit

@@ -113,14 +113,15 @@ class Channels:
         return [self.gains.data, *indices]
 
     def factors(self, z: Floats) -> Floats:
-        found = np.empty(self.count)
+        """For each row of z."""
+        found = np.empty((len(z), self.count))
         for propensity, span in zip(self._propensities, self.spans, strict=True):
             values = {
-                symbol: z[slots]
+                symbol: z[:, np.atleast_1d(slots)]
                 for symbol, slots in propensity.slots.items()
                 if propensity.factor.has(symbol)
             }
-            found[span] = evaluated(propensity.factor, values)
+            found[:, span] = evaluated(propensity.factor, values)
         return found * self.volumes
 
     def describe(self, channel: int) -> str:

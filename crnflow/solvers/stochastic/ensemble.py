@@ -1,12 +1,12 @@
 """Stochastic runs by their numbers, on whichever thread or machine."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from crnflow._arrays import Floats
+from crnflow._arrays import Bools, Floats, Ints
 from crnflow._progress import tick
 from crnflow.codegen import NO_ROWS, CompiledModel, runnable
 from crnflow.errors import SimulationError
@@ -17,9 +17,9 @@ from crnflow.solvers.stochastic.events import StochasticEvents, reads_counts
 from crnflow.solvers.stochastic.gillespie import Walk, WalkStatus, fire, new_tree, sum_up, write_state
 from crnflow.solvers.stochastic.leaping import Leaps, leap
 from crnflow.solvers.stochastic.random_numbers import stream_of
+from crnflow.solvers.stochastic.repeating import ENDLESS, Spans, Walks, enter_span, walk_each
 
 _EVENTS_PER_CALL = 2_000_000  # Ctrl-C is noticed only between calls
-_ENDLESS = 1e20  # firings; a decay may start at the pace of many more than it takes
 _NO_LEAPS = Leaps(0.0, 0.0, NO_ROWS, NO_ROWS)
 
 
@@ -28,9 +28,10 @@ class Ensemble:
     model: CompiledModel
     averaged: frozenset[str]  # the read-outs whose integrals are wanted
     times: Floats
-    starts: Floats  # z, in one row for all runs or in one for each
-    #: Between the jumps of the time series: begin, end, values, reservoirs and factors.
-    spans: list[tuple[float, float, Floats, Floats, Floats]]
+    starts: Floats  # z, in rows
+    spans: Spans
+    runs: int  # of each case; the runs of all cases have the same random numbers
+    sharing: int  # how many runs in a row have one start
     seed: int
     native: bool
     wanted: frozenset[str]
@@ -50,61 +51,102 @@ class Ensemble:
 
         Then a row for each dose or event: its time, its number, its node and its run. Last, the events' memories.
         """
-        channels, rows = self.channels, len(self.times)
-        states = np.empty((len(numbers), rows, channels.size))
-        sums = np.zeros(states.shape if "state_sums" in self.wanted else (len(numbers), 0, 0))
-        counted = (rows, channels.count) if "flux_sums" in self.wanted else (0, 0)
-        firings = np.zeros((len(numbers), *counted))
-        few = channels.few and self.native and not (self.leaping or self.model.declared.events)
+        states, sums, firings = self.records(len(numbers))
+        left = np.full(len(numbers), True)
+        if self.is_compiled:
+            left = ~self.walk_all(np.array(numbers), left, (states, sums, firings))
         logs, memories = [np.zeros((0, 4))], []
-        for number, *records in zip(numbers, states, sums, firings, strict=True):
-            if handler := self._run(number, records, few):
-                logs.append(np.c_[handler.firings, np.full(len(handler.firings), number)])
+        for row in np.flatnonzero(left):  # one that has failed raises its error here
+            if handler := self._run(numbers[row], [states[row], sums[row], firings[row]]):
+                logs.append(np.c_[handler.firings, np.full(len(handler.firings), numbers[row])])
                 memories.append(handler.memory)
         return states, sums, firings, np.concatenate(logs), memories
 
-    def _run(self, number: int, records: list[Floats], few: bool) -> EventHandler | None:
-        channels, times, z = self.channels, self.times, self.starts[number % len(self.starts)].copy()
-        size, graph = channels.size, channels.graph(self.native, few)
-        # Each run has a stream of its own, so no thread's timing can reach the result.
-        stream = stream_of(self.seed, number, self.pieces)
-        held, since = np.flatnonzero(channels.held), np.full(size * bool(len(records[1])), times[0])
-        (tree, leaves), (states, sums, firings) = new_tree(channels.count), records
-        walk = Walk(stream, times[0], 0, 0, z, tree, leaves, times, states, sums, firings, since)
-        leaps, whole = _NO_LEAPS, True
+    @property
+    def is_compiled(self) -> bool:
+        """Whether one compiled call takes many runs. Events hand each back to Python."""
+        return self.native and not self.model.declared.events
+
+    def records(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """Room for the concentrations, their integrals and the firings of so many runs."""
+        channels, rows = self.channels, len(self.times)
+        summed = (rows, channels.size) if "state_sums" in self.wanted else (0, 0)
+        counted = (rows, channels.count) if "flux_sums" in self.wanted else (0, 0)
+        return np.zeros((count, rows, channels.size)), np.zeros((count, *summed)), np.zeros((count, *counted))
+
+    def walk_all(self, numbers: Ints, chosen: Bools, records: Sequence[Floats]) -> Bools:
+        """Fills the records of the ``chosen`` runs, and returns which of them reached the end."""
+        few, (own, which) = (
+            self.channels.few and not self.leaping,
+            np.unique(numbers % self.runs, return_inverse=True),
+        )
+        streams = [[*vars(stream_of(self.seed, number, self.pieces)).values()] for number in own.tolist()]
+        words = np.array(streams, dtype=np.uint64).view(np.int64)[which]
+        states, sums, firings = (
+            record.reshape(len(record) * record.shape[1], record.shape[2]) for record in records
+        )
+        outcomes = np.where(chosen, WalkStatus.PAUSED, WalkStatus.BAD_PROPENSITY).astype(np.int64)
+        walks = Walks(
+            self.starts, numbers // self.sharing % len(self.starts), words, states, sums, firings, outcomes
+        )
+        walk, (leaps, whole) = self._walk(0, [record[0] for record in self.records(1)]), self._leaps()
+        run = runnable(walk_each, True, few=few, leaping=bool(self.leaping), whole=whole)
+        while not run(self.channels.graph(True, few), walk, leaps, self.spans, walks, self._budget):
+            tick("time", walk.row / len(self.times))
+        return outcomes == WalkStatus.SPAN_ENDED
+
+    @property
+    def _budget(self) -> int:
+        return max(1, _EVENTS_PER_CALL // (1 + self.channels.count if self.leaping else 1))
+
+    def _walk(self, number: int, records: list[Floats]) -> Walk:
+        """Each run has a stream of its own, so no thread's timing can reach the result."""
+        times, stream = self.times, stream_of(self.seed, number % self.runs, self.pieces)
+        z, since = (
+            self.starts[number // self.sharing % len(self.starts)].copy(),
+            np.full(records[1].shape[1], times[0]),
+        )
+        (tree, leaves), (states, sums, firings) = new_tree(self.channels.count), records
+        return Walk(stream, times[0], 0, 0, z, tree, leaves, times, states, sums, firings, since)
+
+    def _leaps(self) -> tuple[Leaps, bool]:
+        if not self.leaping:
+            return _NO_LEAPS, True
+        channels, (share, longest, whole) = self.channels, self.leaping
+        return Leaps(share, longest, np.zeros((3, channels.size)), np.zeros((2, channels.count))), whole
+
+    def _run(self, number: int, records: list[Floats]) -> EventHandler | None:
+        channels, times, spans, budget = self.channels, self.times, self.spans, self._budget
+        graph, walk, (leaps, whole) = (
+            channels.graph(self.native, False),
+            self._walk(number, records),
+            self._leaps(),
+        )
         if self.leaping:
-            share, longest, whole = self.leaping
-            leaps = Leaps(share, longest, np.zeros((3, size)), np.zeros((2, channels.count)))
             run = functools.partial(runnable(leap, self.native, whole=whole), graph, walk, leaps)
         else:
-            run = functools.partial(runnable(fire, self.native, few=few), graph, walk)
-        budget = max(1, _EVENTS_PER_CALL // (1 + channels.count if self.leaping else 1))
+            run = functools.partial(runnable(fire, self.native, few=False), graph, walk)
         memory = self.memories[number % len(self.memories)] if self.memories else None
         events = None
         if self.model.declared.events:
             events = StochasticEvents(self.model, channels, self.native, walk, whole, memory)
         if events and self.model.cached(reads_counts):
             run = functools.partial(events.walk, graph, leaps, bool(self.leaping))
-        for begin, end, values, reservoirs, factors in self.spans:
-            sum_up(walk, walk.t)
-            z[channels.first_value :] = values
-            z[held] = reservoirs * z[size + held]
-            if walk.row and times[walk.row - 1] == begin:
-                walk.states[walk.row - 1, held] = reservoirs
+        first = number // self.sharing % len(self.starts) * len(spans.ends)
+        for row, end in enumerate(spans.ends.tolist(), first):
+            runnable(enter_span, self.native)(walk, spans, row)
             outcome: int = WalkStatus.PAUSED
             while outcome == WalkStatus.PAUSED or (outcome == WalkStatus.SPAN_ENDED and walk.t < end):
                 tick("time", walk.row / len(times))
                 before = walk.t
-                outcome = run(factors, _after_events(events, walk, end) if events else end, budget)
-                is_endless = walk.t - before < budget * (end - before) / _ENDLESS
+                outcome = run(spans.factors[row], _after_events(events, walk, end) if events else end, budget)
+                is_endless = walk.t - before < budget * (end - before) / ENDLESS
                 if outcome == WalkStatus.PAUSED and is_endless and not events:
                     raise SimulationError(
                         f"At time {walk.t:.9g} reactions fire so often that the run would never end. "
                         "For such numbers use method='tau-leap' or 'auto'."
                     )
             if outcome != WalkStatus.SPAN_ENDED:
-                if few:  # the same run through the tree finds which channel it was
-                    self._run(number, records, few=False)
                 raise self._fault(outcome, walk)
         return events.handler if events else None
 

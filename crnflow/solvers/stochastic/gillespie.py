@@ -60,6 +60,7 @@ class Walk:
     state_sums: Rows
     firings: Rows
     since: Floats  # when each of the sums was last brought up to date; empty without them
+    spent: int = 0  # events or leaps since the caller last set this
 
 
 def new_tree(channels: int) -> tuple[Floats, int]:
@@ -112,7 +113,7 @@ def fire(graph: ChannelGraph, walk: Walk, factors: Floats, end: float, budget: i
                 walk.t = t
                 return WalkStatus.BAD_PROPENSITY
             total = tree[_ROOT]
-    walk.t = t
+    walk.t, walk.spent = t, walk.spent + count + 1
     return outcome
 
 

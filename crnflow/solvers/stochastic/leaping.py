@@ -33,6 +33,7 @@ def leap(
     counts, before, drift, middle = walk.z[:size], leaps.counts[0], leaps.counts[1], leaps.counts[2]
     rates, singly = leaps.channels[0], leaps.channels[1]
     for _ in range(budget):
+        walk.spent += 1
         record(walk, walk.t)
         if walk.t >= end:
             return WalkStatus.SPAN_ENDED

@@ -2,10 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Collection
 
 import numpy as np
 
-from crnflow._arrays import Floats, positive, whole
+from crnflow._arrays import Bools, Floats, positive, whole
 from crnflow._parallel import core_count, run_jobs
 from crnflow.codegen import Buffers, evaluated
 from crnflow.errors import ModelError, SimulationError
@@ -13,16 +14,16 @@ from crnflow.model import STEP, TIME, Reference, references
 from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import equations_of, read_fluxes
 from crnflow.solvers._forcing import values_at
+from crnflow.solvers._outputs import Records
 from crnflow.solvers._solver import Result, Setup, Solver
 from crnflow.solvers.stochastic.channels import Channels
 from crnflow.solvers.stochastic.ensemble import Ensemble
+from crnflow.solvers.stochastic.repeating import Spans
 
 MOST_RECORDED = 2_000_000_000  # numbers
 _REMOTE_BATCHES = 64
 _MOST_LEAPS = 10**11
 _SHARE = 0.03  # by which a propensity may change in a leap
-
-Settings = tuple[Floats, Floats, Floats]
 
 
 class Gillespie(Solver):
@@ -34,7 +35,7 @@ class Gillespie(Solver):
         options, declared = setup.options, setup.model.declared
         if not isinstance(options.seed, int | np.integer) or options.seed < 0:
             raise ModelError(f"The seed must be a whole number of at least 0, not {options.seed!r:.60}.")
-        self._seed, self._runs = int(options.seed), 1 if options.runs is None else whole(options.runs, "runs")
+        self._seed, self.runs = int(options.seed), 1 if options.runs is None else whole(options.runs, "runs")
         self._layout = setup.model.layout
         setup.model.cached(Channels, frozenset())  # which refuses what cannot be run
         self._executor = options.executor
@@ -52,54 +53,73 @@ class Gillespie(Solver):
         self.unaveraged = {one.name for one in readouts if drifting & declared.depends_on(one.rate)}
 
     def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
-        setup, layout, readouts = self.setup, self._layout, self.setup.model.declared.readouts
-        averaged = frozenset(readouts.keys() - self.unaveraged if "flux_sums" in wanted else ())
-        channels = setup.model.cached(Channels, averaged)
-        times, knots = setup.times, setup.binding.knots
-        if self._runs * len(times) * channels.size > MOST_RECORDED:
-            raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
-        ends = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]]).tolist()
-        states, resumed = buffers["state"][None], setup.resumed
+        setup, layout, resumed = self.setup, self._layout, self.setup.resumed
+        rows, sharing = {name: buffer[None] for name, buffer in buffers.items()}, self.runs
         if resumed and resumed.runs:
-            rows = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}
-            states = setup.binding.fill(rows, buffers, resumed.runs)["state"]
-        starts = np.array([self._start(channels, buffers | {"state": state}) for state in states])
-        pairs = itertools.pairwise([*ends, ends[-1]])
-        spans = [(begin, end, *self._settings(channels, starts[0], buffers, begin)) for begin, end in pairs]
-        kept = frozenset([*wanted, "state_sums"] if averaged else wanted)
-        before = (resumed.memories, resumed.pieces) if resumed else ((), 0)
-        ensemble = Ensemble(
-            setup.model, averaged, times, starts, spans, self._seed, self.native, kept, self._leaping, *before
-        )
+            ends = {name: values.reshape(resumed.runs, -1) for name, values in resumed.values.items()}
+            rows, sharing = setup.binding.fill(ends, buffers, resumed.runs), 1
+        ensemble, improper = self.ensemble(rows, bounds or setup.bounds, wanted, sharing)
+        for row, slot in np.argwhere(improper)[:1]:
+            raise self._improper_count(ensemble.channels, slot, ensemble.starts[row, slot])
         # What is asked for later is worked out here, since the executor may be closed by then.
         executor, self._executor = self._executor, None
-        count = min(self._runs, _REMOTE_BATCHES if executor else 4 * core_count())
-        jobs = itertools.starmap(range, itertools.pairwise(np.linspace(0, self._runs, 1 + count).astype(int)))
+        count = min(self.runs, _REMOTE_BATCHES if executor else 4 * core_count())
+        jobs = itertools.starmap(range, itertools.pairwise(np.linspace(0, self.runs, 1 + count).astype(int)))
         batches = run_jobs(ensemble, jobs, executor, most_threads=count)
         *arrays, memories = zip(*batches, strict=True)
         states, sums, firings, log = map(np.concatenate, arrays)
+        records = self.records_of(ensemble, states, sums, firings)
+        if "fluxes" in wanted:
+            flat = records["states"].reshape(-1, layout.sizes["state"])
+            equations = equations_of(setup.model, setup.binding, buffers, self.native, rated=True)
+            every_time = np.tile(setup.times, self.runs)
+            (fluxes,) = read_fluxes(equations, layout.sizes["rates"], self.native, every_time, flat[None])
+            records["fluxes"] = fluxes.reshape(self.runs, len(setup.times), -1)
+        found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
+        return Result(found, log if setup.options.runs else log[:, :3], tuple(itertools.chain(*memories)))
 
+    def ensemble(
+        self, rows: Buffers, bounds: Bounds, wanted: Collection[str], sharing: int
+    ) -> tuple[Ensemble, Bools]:
+        """From buffers with a row for each start. Also marks, in each, the counts that cannot be run."""
+        setup, resumed, readouts = self.setup, self.setup.resumed, self.setup.model.declared.readouts
+        averaged = frozenset(readouts.keys() - self.unaveraged if "flux_sums" in wanted else ())
+        channels, times = setup.model.cached(Channels, averaged), setup.times
+        if self.runs * len(times) * channels.size > MOST_RECORDED:
+            raise ModelError(f"So many runs, times and nodes would record over {MOST_RECORDED:,} numbers.")
+        starts, improper = self._starts(channels, rows, bounds)
+        ensemble = Ensemble(
+            model=setup.model,
+            averaged=averaged,
+            times=times,
+            starts=starts,
+            spans=self._spans(channels, starts, rows, bounds),
+            runs=self.runs,
+            sharing=sharing,
+            seed=self._seed,
+            native=self.native,
+            wanted=frozenset([*wanted, "state_sums"] if averaged else wanted),
+            leaping=self._leaping,
+            memories=resumed.memories if resumed else (),
+            pieces=resumed.pieces if resumed else 0,
+        )
+        return ensemble, improper
+
+    def records_of(self, ensemble: Ensemble, states: Floats, sums: Floats, firings: Floats) -> Records:
+        """All but the fluxes, from an ensemble's own arrays."""
+        layout, channels, readouts = self._layout, ensemble.channels, self.setup.model.declared.readouts
         records = {
             "states": self._laid_out(states),
             "state_sums": self._laid_out(sums) if sums.size else sums,
         }
-        if "fluxes" in wanted:
-            flat = records["states"].reshape(-1, layout.sizes["state"])
-            equations = equations_of(setup.model, setup.binding, buffers, self.native, rated=True)
-            every_time = np.tile(times, self._runs)
-            (fluxes,) = read_fluxes(equations, layout.sizes["rates"], self.native, every_time, flat[None])
-            records["fluxes"] = fluxes.reshape(self._runs, len(times), -1)
-        if "flux_sums" in wanted:
-            records["flux_sums"] = flux_sums = np.full(
-                (self._runs, len(times), layout.sizes["rates"]), np.nan
-            )
+        if "flux_sums" in ensemble.wanted:
+            records["flux_sums"] = flux_sums = np.full((*states.shape[:2], layout.sizes["rates"]), np.nan)
             for reaction, span in zip(channels.reactions, channels.spans, strict=True):
                 flux_sums[..., layout.rate_slots(reaction.name)] = firings[..., span] / channels.volumes[span]
-            for name in averaged:
+            for name in ensemble.averaged:
                 slots = channels.slots_of(name)[readouts[name].sites.nodes[0]]
                 flux_sums[..., layout.rate_slots(name)] = sums[..., slots]
-        found = {name: records[name] if setup.options.runs else records[name][0] for name in wanted}
-        return Result(found, log if setup.options.runs else log[:, :3], tuple(itertools.chain(*memories)))
+        return records
 
     def _laid_out(self, rows: Floats) -> Floats:
         """The species' part of each row, as a ``state``."""
@@ -108,47 +128,61 @@ class Gillespie(Solver):
         states[..., slots] = rows[..., : len(slots)]
         return states
 
-    def _start(self, channels: Channels, buffers: Buffers) -> Floats:
-        """``z`` at the first time."""
-        setup, layout, derived = self.setup, self._layout, channels.size - channels.first_derived
-        declared, values = setup.model.declared, values_at(setup.binding, buffers, setup.times[0])
-        concentrations = self._with_free_space(buffers["state"], values)
-        sizes = (declared.compartments.volumes * self._size(name) for name in channels.counted)
+    def _starts(self, channels: Channels, rows: Buffers, bounds: Bounds) -> tuple[Floats, Bools]:
+        """``z`` at the first time, and which of its counts are improper."""
+        setup, derived = self.setup, channels.size - channels.first_derived
+        values = values_at(setup.binding, rows, setup.times[0])
+        sizes = (setup.model.declared.compartments.volumes * self._size(name) for name in channels.counted)
         volumes = np.concatenate([*sizes, np.ones(derived)])
-        counts = np.pad(concentrations, (0, derived)) * volumes
-        fixed = np.ones(channels.size, dtype=bool)
-        fixed[channels.gains.indices] = setup.options.method == "langevin"  # whose counts need not be whole
-        is_whole = np.isclose(counts, np.abs(np.rint(counts)), rtol=1e-9, atol=1e-9)
-        for slot in np.flatnonzero(~fixed & ~is_whole)[:1]:
-            row, node = divmod(int(slot), layout.node_count)
-            raise ModelError(
-                f"A stochastic run needs whole counts, but {channels.names[row]!r} has the fractional or negative count "
-                f"{counts[slot]:.9g} at node {declared.compartments.nodes[node]!r}. A count is concentration × volume."
-            )
-        if self.setup.options.method == "ssa" and counts[~fixed].max(initial=0) > 2**53:
+        starts = np.zeros((len(values), channels.first_value + values.shape[1]))
+        counts = starts[:, : channels.size]
+        counts[:, : channels.first_derived] = self._with_free_space(rows["state"], values, bounds)
+        counts *= volumes
+        starts[:, channels.size : channels.zero], starts[:, channels.zero + 1] = volumes, 1.0
+        starts[:, channels.first_value :] = rows["values"]
+        moving = np.zeros(channels.size, dtype=bool)
+        moving[channels.gains.indices] = setup.options.method != "langevin"  # whose counts need not be whole
+        rounded = np.abs(np.rint(counts))
+        improper = moving & ~(np.abs(counts - rounded) <= 1e-9 + 1e-9 * rounded)
+        if setup.options.method == "ssa":
+            improper |= moving & (counts > 2**53)
+        np.copyto(counts, rounded, where=moving & ~improper)
+        return starts, improper
+
+    def _improper_count(self, channels: Channels, slot: int, count: float) -> ModelError:
+        if count > 2**53:
             cure = "Use method='tau-leap' or 'auto'."
-            raise ModelError(
-                f"A count of {counts[~fixed].max():.3g} is too large to change one by one. {cure}"
+            return ModelError(f"A count of {count:.3g} is too large to change one by one. {cure}")
+        row, node = divmod(int(slot), self._layout.node_count)
+        return ModelError(
+            f"A stochastic run needs whole counts, but {channels.names[row]!r} has the fractional or negative count "
+            f"{count:.9g} at node {self.setup.model.declared.compartments.nodes[node]!r}. "
+            "A count is concentration × volume."
+        )
+
+    def _spans(self, channels: Channels, starts: Floats, rows: Buffers, bounds: Bounds) -> Spans:
+        times, knots, held = self.setup.times, self.setup.binding.knots, np.flatnonzero(channels.held)
+        begins = np.unique(np.r_[times[0], knots[(knots > times[0]) & (knots < times[-1])], times[-1]])
+        found = []
+        for begin in begins.tolist():
+            values = values_at(self.setup.binding, rows, begin)
+            z = np.hstack([starts[:, : channels.first_value], values])
+            found.append(
+                (values, self._with_free_space(rows["state"], values, bounds)[:, held], channels.factors(z))
             )
-        counts = np.where(fixed, counts, np.abs(np.rint(counts)))
-        return np.concatenate([counts, volumes, [0.0, 1.0], buffers["values"]])
+        by_start = (np.stack(parts, axis=1) for parts in zip(*found, strict=True))
+        values, reservoirs, factors = (part.reshape(len(starts) * len(begins), -1) for part in by_start)
+        return Spans(np.append(begins[1:], begins[-1]), values, reservoirs, factors, held)
 
-    def _settings(self, channels: Channels, start: Floats, buffers: Buffers, time: float) -> Settings:
-        """From ``time`` on: the values, the reservoirs' concentrations and the channels' factors."""
-        values = values_at(self.setup.binding, buffers, time)
-        z = np.concatenate([start[: channels.first_value], values])
-        reservoirs = self._with_free_space(buffers["state"], values)[channels.held[: channels.first_derived]]
-        return values, reservoirs, channels.factors(z)
-
-    def _with_free_space(self, state: Floats, values: Floats) -> Floats:
-        layout, state = self._layout, state.copy()
-        state[layout.held[:, 0]] = values[layout.held[:, 1]]
+    def _with_free_space(self, states: Floats, values: Floats, bounds: Bounds) -> Floats:
+        layout, states = self._layout, states.copy()
+        states[:, layout.held[:, 0]] = values[:, layout.held[:, 1]]
         spaces = [
-            self.setup.bounds.capacities[name]
-            - sum(size * state[layout.row(species)] for species, size in space.sizes)
+            bounds.capacities[name]
+            - sum(size * states[:, layout.row(species)] for species, size in space.sizes)
             for name, space in self.setup.model.declared.free_spaces.items()
         ]
-        return np.concatenate([*layout.by_species(state), *spaces])
+        return np.hstack([layout.by_species(states).reshape(len(states), -1), *spaces])
 
     def _size(self, name: str) -> Floats | float:
         declared = self.setup.model.declared

@@ -1,0 +1,1 @@
+"""For each method, the compiled loop over the cases of a chunk."""
