@@ -33,6 +33,15 @@ class Solved:
     steps: Floats  # the longest of each case, if they are fixed
     failures: dict[int, CrnflowError]
 
+    @classmethod
+    def empty(cls, count: int, shapes: Mapping[Any, tuple[int, ...]]) -> "Solved":
+        """In one block, which gets large pages from the system sooner than its parts would."""
+        sizes = [count * math.prod(shape) for shape in shapes.values()]
+        block, arrays, first = np.empty(count + sum(sizes)), {}, count
+        for (key, shape), size in zip(shapes.items(), sizes, strict=True):
+            arrays[key], first = block[first : first + size].reshape(count, *shape), first + size
+        return cls(arrays, block[:count], {})
+
     def part(self, cases: slice) -> "Solved":
         """On the same arrays."""
         return Solved({key: array[cases] for key, array in self.arrays.items()}, self.steps[cases], {})
@@ -95,9 +104,7 @@ class Batch:
     def _in_jobs(
         self, count: int, numbers: Numbers, weights: Arrays | None, shapes: Any, executor: Any
     ) -> Solved:
-        solved = Solved(
-            {key: np.empty((count, *shape)) for key, shape in shapes.items()}, np.empty(count), {}
-        )
+        solved = Solved.empty(count, shapes)
         if count == 1 and not executor:
             return self._solve_into(solved, numbers, weights)
         threads = core_count()
@@ -257,5 +264,4 @@ def _solve_elsewhere(
 ) -> Solved:
     """On one thread, since the executor has a worker for each core."""
     count, numbers = job
-    arrays = {key: np.empty((count, *shape)) for key, shape in batch.shapes(keys).items()}
-    return batch._solve_into(Solved(arrays, np.empty(count), {}), numbers, None)
+    return batch._solve_into(Solved.empty(count, batch.shapes(keys)), numbers, None)

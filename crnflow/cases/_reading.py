@@ -130,7 +130,10 @@ def _groups_of_arrays(
 
     if not template.takes_as_they_are(case(0)):
         return _groups_by_form(template, {number: case(row) for row, number in enumerate(members.tolist())})
-    problem = _first_problem(template, {int(members[row]): case(row) for row in _spread(len(members))})
+    problem = _own_problem(template, case(0))
+    problem = problem or _first_problem(
+        template, ((int(members[row]), case(row)) for row in _spread(len(members)))
+    )
     numbers = {key: column.reshape(len(members), -1) for key, column in columns.items()}
     return [CaseGroup(Batch(problem, columns), members, numbers)]
 
@@ -148,7 +151,7 @@ def _groups_by_form(template: Template, cases: Mapping[int, Case]) -> list[CaseG
     for listed in by_form.values():
         members = [*listed]
         problem = _first_problem(
-            template, {members[row]: cases[members[row]] for row in _spread(len(members))}
+            template, ((members[row], cases[members[row]]) for row in _spread(len(members)))
         )
         keys = listed[members[0]]
         numbers = {
@@ -162,10 +165,22 @@ def in_case(label: object, error: CrnflowError) -> CrnflowError:
     return type(error)(f"In case {label}: {error}")
 
 
-def _first_problem(template: Template, cases: Mapping[int, Case]) -> Problem:
+def _own_problem(template: Template, case: Case) -> Problem | None:
+    """That of the model's own parameters, whose checks it remembers, if the case's have their shapes."""
+    own = declaration(template.model).parameters
+    is_alike = all(
+        key in own and not own[key].varying and own[key].shape == value.shape for key, value in case.items()
+    )
+    try:
+        return template.problem({}) if is_alike and case.keys().isdisjoint(template.parameters) else None
+    except CrnflowError:
+        return None
+
+
+def _first_problem(template: Template, cases: Iterable[tuple[int, Case]]) -> Problem:
     """That of the first case that is not refused."""
     errors = []
-    for number, case in cases.items():
+    for number, case in cases:
         try:
             return template.problem(case)
         except CrnflowError as error:

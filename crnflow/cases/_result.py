@@ -229,11 +229,7 @@ class Sweep:
             ]
         found = parts[0]
         if len(parts) > 1:
-            found = Solved(
-                {key: np.empty((self._count, *shape)) for key, shape in shapes.items()},
-                np.empty(self._count),
-                {},
-            )
+            found = Solved.empty(self._count, shapes)
             for group, part in zip(self._groups, parts, strict=True):
                 found.steps[group.members] = part.steps
                 found.failures |= {int(group.members[row]): error for row, error in part.failures.items()}

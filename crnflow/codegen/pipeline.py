@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,12 +20,11 @@ from crnflow.codegen.runtime.jit import Effort, MachineCode, compile_function
 from crnflow.codegen.runtime.kernels import CompiledKernel, InterpretedKernel
 from crnflow.codegen.schedule.addressing import Addresses, JacobianPlaces, Temporary, temporaries_of
 from crnflow.codegen.schedule.initialisation import with_fused_initialisation
-from crnflow.codegen.schedule.lanes import schedule_lanes
 from crnflow.codegen.schedule.layout import BufferLayout
 from crnflow.codegen.schedule.lookup import LookupKey
 from crnflow.codegen.schedule.placement import Placement, UnrolledPlacement
 from crnflow.codegen.schedule.region import Region
-from crnflow.codegen.schedule.stencils import schedule
+from crnflow.codegen.schedule.stencils import schedule, with_own_times
 from crnflow.codegen.schedule.tiles import Tiling, tiling_of
 from crnflow.model import Declaration, Input
 from crnflow.symbolic import Switches, Unrolling
@@ -81,7 +81,7 @@ class CompiledModel:
             nests = self.optimised(kind)
             addresses = Addresses(self.layout, temporaries_of(nests))
             return self._kept.setdefault(key, InterpretedKernel(nests, addresses, self.layout.geometry))
-        region = tile or self.layout
+        region = tile or (self.cached(_node_by_node) if kind.cases else self.layout)
         code, numbers, scratch_size = self.cached(CompiledModel._linked, kind, region)
         arrays = () if region.pattern.one_site else (region.geometry, region.lists)
         if ("scratch",) not in code.keys:
@@ -99,9 +99,12 @@ class CompiledModel:
         """Schedule."""
         nests, holds_clamps = self.optimised(kind), kind.stepped and not kind.transform
         start = Addresses(self.layout, temporaries_of(nests)).start
-        if kind.lanes:
-            return schedule_lanes(name, nests, start, kind.lanes), []
-        return schedule(name, nests, region, start, holds_clamps and not self.layout.signature.has_tables)
+        if kind.cases and not kind.stepped:
+            nests = with_own_times(nests)
+        function, keys = schedule(
+            name, nests, region, start, holds_clamps and not self.layout.signature.has_tables
+        )
+        return replace(function, cases=kind.cases), keys
 
     def _transformed(self, kind: KernelKind) -> tuple[list[Nest], list[list[JacobianEntry]]]:
         signature = self.layout.signature
@@ -133,7 +136,7 @@ class CompiledModel:
             function, keys = self.function(kind, region, "kernel")
             # A well-mixed model's right-hand side has no loop, and is a small part of an error-controlled step.
             effort = (
-                Effort.NONE if region.pattern.one_site and not (kind.stepped or kind.lanes) else Effort.FULL
+                Effort.NONE if region.pattern.one_site and not (kind.stepped or kind.cases) else Effort.FULL
             )
             return _Code(compile_function(function, effort), keys, temporaries_of(self.optimised(kind)))
 
@@ -191,3 +194,7 @@ def compiled_model(declared: Declaration) -> CompiledModel:
     """The one of a declaration, which keeps it, so that the two are freed together."""
     kept = vars(declared)
     return kept.get("compiled") or kept.setdefault("compiled", CompiledModel(declared))
+
+
+def _node_by_node(model: CompiledModel) -> Region:
+    return model.layout.node_by_node()

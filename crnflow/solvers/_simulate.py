@@ -14,6 +14,7 @@ from crnflow.errors import ModelError, choose
 from crnflow.model import Model, TimeSeries
 from crnflow.solvers._outputs import Key
 from crnflow.solvers._problem import Problem
+from crnflow.solvers._recall import recalled_problem
 from crnflow.solvers._run import Run
 from crnflow.solvers._solver import Options, with_seed
 from crnflow.solvers._state import warn_of_losses
@@ -78,9 +79,9 @@ def simulate(
     """
     options = with_seed(Options(method, dt, backend, rtol, atol, seed, runs, executor))
     with meter("Simulating", "jobs" if runs else "time"):
-        problem = Problem(model, initial, times, parameters, options)
+        problem, changes = recalled_problem(model, initial, times, parameters, options)
         warn_of_losses(problem.declared, initial, parameters, problem.times[0])
-        return Run(problem.solve(outputs=record))
+        return Run(problem.solve_flat(changes, record))
 
 
 def adjoint(

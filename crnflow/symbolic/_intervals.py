@@ -57,6 +57,11 @@ def _product(left: Any, right: Any) -> Any:
 
 
 def _corners(function: Callable[[Any, Any], Any], left: Interval, right: Interval) -> Interval:
+    if function in _INCREASING.values() or (
+        function is _product and np.all(left[0] >= 0) and np.all(right[0] >= 0)
+    ):
+        low = function(left[0], right[0])
+        return low, low if left[0] is left[1] and right[0] is right[1] else function(left[1], right[1])
     lefts, rights = (side[:1] if side[0] is side[1] else side for side in (left, right))
     values = [function(a, b) for a in lefts for b in rights]
     return functools.reduce(np.minimum, values), functools.reduce(np.maximum, values)

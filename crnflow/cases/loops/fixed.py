@@ -7,17 +7,16 @@ import numpy as np
 from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.cases.loops.chunk import CaseLoop, CaseRows, CaseStatus, Chunk, Variation
-from crnflow.cases.loops.fixed_loop import FixedCases, march_cases, pull_cases
-from crnflow.codegen import NO_ROWS, aligned_rows, aligned_zeros, runnable
+from crnflow.cases.loops.fixed_lanes import march_in_packs
+from crnflow.cases.loops.fixed_loop import WORK_PER_CALL, FixedCases, march_cases, pull_cases, recorded_of
+from crnflow.codegen import aligned_rows, aligned_zeros, runnable
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import RECORDS, Records, record_widths
 from crnflow.solvers.fixed.grid import StepGrid, step_counts, steps_of
 from crnflow.solvers.fixed.passes import NOT_RECORDED, Plan, RegionPasses
 from crnflow.solvers.fixed.pieces import WHOLE_TAPE, WORTH_TILING
 from crnflow.solvers.fixed.solver import FixedSteps, choose_step, is_unstable
-from crnflow.solvers.fixed.time_loop import METHODS, Recorded, Workspace
-
-_WORK_PER_CALL = 50_000_000  # states times stages; Ctrl-C is noticed only between calls
+from crnflow.solvers.fixed.time_loop import METHODS, Workspace
 
 
 class FixedLoop(CaseLoop):
@@ -42,11 +41,11 @@ class FixedLoop(CaseLoop):
             np.zeros((room, len(times))),
             np.zeros((room, len(times) + 1), dtype=np.int64),
             np.zeros((room, len(layout.limits(*problem.bounds.limits)))),
-            _recorded(
+            recorded_of(
                 {name: record.reshape(room * len(times), -1) for name, record in self._records.items()}
             ),
             StepGrid(times, np.zeros(len(times)), np.zeros(len(times) + 1, dtype=np.int64)),
-            _recorded({name: record[0].copy() for name, record in self._records.items()}),
+            recorded_of({name: record[0].copy() for name, record in self._records.items()}),
             aligned_zeros(self._size),
         )
         plan = Plan(
@@ -71,18 +70,18 @@ class FixedLoop(CaseLoop):
         return len(problem.times) * problem.layout.sizes["state"]
 
     def forward(self, chunk: Chunk) -> Records:
-        work, run = (
-            self._workspace(self._set_steps(chunk), False),
-            runnable(march_cases, self.native, **self._constants),
-        )
+        checked = self._set_steps(chunk)
+        if self.native and chunk.count > 1:
+            march_in_packs(self.problem, self._cases, self._records, chunk.count, checked, self._stages)
         for first, last in self._calls(chunk):
-            run(work, self._cases, self._tape, first, last)
+            work = self._workspace(self._passes[checked], False)
+            runnable(march_cases, self.native, **self._constants)(work, self._cases, self._tape, first, last)
         records = {name: record[: chunk.count] for name, record in self._records.items()}
         chunk.leave_alone(~np.isfinite(records["states"][:, -1]).all(axis=1))
         return self._solver.at_requested_times(records)
 
     def backward(self, chunk: Chunk, weights: Records) -> dict[Hashable, Floats]:
-        passes, binding = self._set_steps(chunk), self.problem.binding
+        passes, binding = self._passes[self._set_steps(chunk)], self.problem.binding
         for name, weight in self._solver.at_all_times(weights).items():
             self._records[name][: chunk.count] = weight
         if len(self._tape) <= (rows := self._stages * self._longest(chunk)):
@@ -109,8 +108,8 @@ class FixedLoop(CaseLoop):
         labels_rated = min(self._rate_widths, default=np.inf) >= self.problem.layout.sizes["rates"]
         return passes.workspace(backward, bool(self._rate_widths), labels_rated)
 
-    def _set_steps(self, chunk: Chunk) -> RegionPasses:
-        """Gives each case its grid, and returns the passes that check as much as they need."""
+    def _set_steps(self, chunk: Chunk) -> bool:
+        """Gives each case its grid, and returns whether the steps must be checked against the bounds."""
         solver, cases, count = self._solver, self._cases, chunk.count
         sizes, firsts, checked = solver.run.grid.step_sizes, solver.run.grid.first_steps, True
         if self.variation.independent:
@@ -126,7 +125,7 @@ class FixedLoop(CaseLoop):
         chunk.steps = cases.step_sizes[:count].max(axis=1)
         if checked:
             cases.limits[:count] = self.problem.layout.limits(*chunk.bounds.limits)
-        return self._passes[checked]
+        return checked
 
     def _longest(self, chunk: Chunk) -> int:
         steps = self._cases.first_steps[: chunk.count, -1]
@@ -134,11 +133,8 @@ class FixedLoop(CaseLoop):
 
     def _calls(self, chunk: Chunk) -> Iterator[tuple[int, int]]:
         work = self._stages * self._longest(chunk) * (self._size + 30)
-        length = max(1, _WORK_PER_CALL // work) if self.native else 1
+        length = max(1, WORK_PER_CALL // work) if self.native else 1
         for first in range(0, chunk.count, length):
             tick("cases")
-            yield first, min(first + length, chunk.count)
-
-
-def _recorded(records: Records) -> Recorded:
-    return Recorded(*(records.get(name, NO_ROWS) for name in RECORDS))
+            if (chunk.status[first : first + length] == CaseStatus.WAITING).any():
+                yield first, min(first + length, chunk.count)

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from crnflow._arrays import Floats
 from crnflow.cases.loops.chunk import CaseRows, CaseStatus
-from crnflow.codegen import IntRows, Rows
+from crnflow.codegen import NO_ROWS, IntRows, Rows
+from crnflow.solvers._outputs import RECORDS, Records
 from crnflow.solvers.fixed.grid import StepGrid
 from crnflow.solvers.fixed.time_loop import Recorded, Workspace, march
+
+WORK_PER_CALL = 50_000_000  # states times stages; Ctrl-C is noticed only between calls
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,10 @@ class FixedCases:
     grid: StepGrid  # of the case at work
     recorded: Recorded  # likewise
     state: Floats
+
+
+def recorded_of(records: Records) -> Recorded:
+    return Recorded(*(records.get(name, NO_ROWS) for name in RECORDS))
 
 
 def march_cases(

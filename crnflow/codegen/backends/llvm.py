@@ -4,6 +4,7 @@ import struct
 from collections.abc import Sequence
 
 from crnflow.codegen.ir.expressions import BOOL, FLOAT, FUNCTIONS, INT, POINTER, Node
+from crnflow.codegen.ir.nests import ARGUMENTS
 from crnflow.codegen.ir.statements import (
     LANES,
     Assign,
@@ -57,9 +58,8 @@ _Value = tuple[str, bool]
 def llvm_source(function: Function, flushing: bool = False) -> str:
     """A module that exports the function as ``entry``. On x86, ``flushing`` has it treat subnormal numbers as zero."""
     parts: dict[object, str] = {}
-    entry = _AssemblyPrinter(parts).function(
-        function, "flushed" if flushing else "entry", "internal " if flushing else ""
-    )
+    printer = _CasesPrinter(parts, function.cases) if function.cases else _AssemblyPrinter(parts)
+    entry = printer.function(function, "flushed" if flushing else "entry", "internal " if flushing else "")
     wrapper = _FLUSHING.format(kind=_TYPES[function.result], arguments=_arguments(function))
     return "\n".join([*parts.values(), entry, wrapper if flushing else "", "!0 = !{}", ""])
 
@@ -95,7 +95,8 @@ class _AssemblyPrinter:
     def _block(self, body: Sequence[Statement], known: dict[object, _Value] | None = None) -> None:
         outer, self._known = self._known, self._known | (known or {})
         for statement in body if self._vector else ():  # all loads first, so that none waits for a store
-            self._value(statement.value)  # type: ignore[union-attr]
+            if isinstance(statement, MemoryStore | Assign):
+                self._value(statement.value)
         for statement in body:
             match statement:
                 case MemoryStore(pointer, at, value, adds):
@@ -121,8 +122,11 @@ class _AssemblyPrinter:
                 case Break():
                     self._lines.append(f"br label %{self._exits[-1]}.end\n{self._label()}:")
                 case Return(value):
-                    self._lines.append(f"ret {self._typed(value)}\n{self._label()}:")
+                    self._lines.append(f"ret {self._returned(value)}\n{self._label()}:")
         self._known = outer
+
+    def _returned(self, node: Node) -> str:
+        return self._typed(node)
 
     def _loop(self, loop: Loop) -> None:
         start, stop, label = self._value(loop.start)[0], self._value(loop.stop)[0], self._label()
@@ -132,9 +136,7 @@ class _AssemblyPrinter:
             f"%{label}.at = phi i64 [{start}, %{label}.enter], [%{label}.next, %{label}.again]"
         )
         self._exits.append(label)
-        self._vector, self._lanes = loop.vector, loop.lanes
-        self._block(loop.body, {loop.counter: (f"%{label}.at", loop.vector)})
-        self._vector = False
+        self._round(loop, f"%{label}.at")
         self._lines.append(
             f"br label %{label}.again\n{label}.again:\n"
             f"%{label}.next = add nsw i64 %{label}.at, {self._lanes if loop.vector else 1}\n"
@@ -144,6 +146,11 @@ class _AssemblyPrinter:
         for statement in loop.body:
             if loop.vector and isinstance(statement, Assign):
                 self._reduce_lanes(statement)
+
+    def _round(self, loop: Loop, counter: str) -> None:
+        self._vector, self._lanes = loop.vector, loop.lanes
+        self._block(loop.body, {loop.counter: (counter, loop.vector)})
+        self._vector = False
 
     def _reduce_lanes(self, assign: Assign) -> None:
         vector, lanes = self._vectors[FLOAT], self._slot(assign.variable, True)
@@ -304,6 +311,49 @@ class _AssemblyPrinter:
     def _label(self) -> str:
         self._lines.append("")
         return f"b{len(self._lines)}"
+
+
+class _CasesPrinter(_AssemblyPrinter):
+    """A kernel with a case in each lane. All cases take one path, since a kernel chooses only by selecting.
+
+    A value varies if it comes from a buffer of the cases. The graph's own arrays serve them all.
+    """
+
+    def __init__(self, module: dict[object, str], cases: int) -> None:
+        super().__init__(module)
+        self._vector, self._lanes = True, cases
+
+    def _loop(self, loop: Loop) -> None:
+        super()._loop(loop._replace(vector=False))
+
+    def _round(self, loop: Loop, counter: str) -> None:
+        self._block(loop.body, {loop.counter: (counter, False)})
+
+    def _returned(self, node: Node) -> str:
+        lanes, total = self._typed(node, True), "0.0"
+        for lane in range(self._lanes):
+            part = self._fresh(f"extractelement {lanes}, i32 {lane}")
+            total = self._fresh(f"fadd double {total}, {part}")
+        return f"double {total}"
+
+    def _value(self, node: Node) -> _Value:
+        if node.op == "variable":
+            return self._fresh(f"load {self._vectors[node.kind]}, ptr {self._slot(node, True)}"), True
+        if node.op == "argument" and node.data in ARGUMENTS:
+            return f"%{node.data}", True
+        return super()._value(node)
+
+    def _address(self, pointer: Node, at: Node) -> _Value:
+        base, varies = self._value(pointer)
+        step = f"[{self._lanes} x double]" if varies else "i64"
+        return self._shared(f"getelementptr {step}, ptr {base}, i64 {self._value(at)[0]}"), varies
+
+    def _operation(self, node: Node, kind: str, names: list[str], vector: bool) -> str:
+        if node.op != "lag":
+            return super()._operation(node, kind, names, vector)
+        before = self._fresh(f"load {kind}, ptr {self._slot(node, True)}")
+        self._lines.append(f"store {kind} {names[0]}, ptr {self._slot(node, True)}")
+        return before
 
 
 def _number(value: float) -> str:

@@ -60,9 +60,13 @@ Statement = Assign | MemoryStore | Loop | Repeat | If | Break | Return
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """Its variables start at zero, and so does its result."""
+    """Its variables start at zero, and so does its result.
+
+    With ``cases``, each float is a vector of that many, in its buffers too, and its result is their sum.
+    """
 
     name: str
     arguments: Sequence[Node]
     body: Sequence[Statement]
     result: str = FLOAT
+    cases: int = 0

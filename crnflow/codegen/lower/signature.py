@@ -31,9 +31,9 @@ class KernelKind:
     #: Whether it works out the flows, and whether the parts of the events, which it stores in ``rates``.
     flows: bool = True
     events: bool = False
-    #: The cases of a well-mixed model that it works out side by side. Each number of a buffer is then a row of
-    #: that many, and their times are in ``limits``.
-    lanes: int = 0
+    #: How many cases it works out at once, one in each vector lane. Each number of a buffer is then a row of that
+    #: many. Unless it is ``stepped``, each has a time of its own, in ``limits``.
+    cases: int = 0
     transform: Transform | None = None
     #: The parameters by which an adjoint differentiates, or that vary between the two moments of a search for switches.
     wrt: frozenset[str] = frozenset()

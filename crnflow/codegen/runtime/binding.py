@@ -18,7 +18,7 @@ Buffers = dict[str, Floats]
 _Clock = tuple[bytes, bool]  # a series' times, and whether it is stepwise
 
 # The columns of a row of `feeds` that point into a buffer; see `interpolate_inputs`.
-_FEED_TABLE, _FEED_TARGET, _FEED_WIDTH = 3, 6, 7
+_FEED_TABLE, _FEED_STRIDE, _FEED_TARGET, _FEED_WIDTH = 3, 4, 6, 7
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,12 @@ class Binding:
         feeds = np.tile(self.feeds, (copies, 1))
         for column, buffer in ((_FEED_TABLE, "table"), (_FEED_TARGET, "values")):
             feeds[:, column] += self.sizes[buffer] * np.arange(copies).repeat(len(self.feeds))
+        return feeds
+
+    def widened_feeds(self, cases: int) -> Ints:
+        """Feeds for buffers that hold so many cases side by side, in place of each number."""
+        feeds = self.feeds.copy()
+        feeds[:, [_FEED_TABLE, _FEED_STRIDE, _FEED_TARGET, _FEED_WIDTH]] *= cases
         return feeds
 
     def feeds_for(self, copies: Copies) -> Ints:

@@ -1,7 +1,8 @@
 """Finding the sites whose nodes lie at the same distances apart, as in a chain, a grid or a network's links.
 
 Like a sparse matrix in diagonal form, they need no index array. Each is kept at its lowest node, so one vector
-loop over the nodes covers them all. The other sites are loose, and are taken one by one.
+loop over the nodes covers them all. The other sites are loose, and are taken one by one, in groups
+by a node where they are many.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from crnflow._arrays import Ints
 
 _LEAST_SHARE = 0.3  # of the nodes; a sparser diagonal is quicker site by site
 _MOST_DIAGONALS, _SAMPLE = 12, 4096
+_LEAST_GROUPED, _NEAR = 2000, 4096  # sites; nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,29 @@ def find_diagonals(nodes: Ints, node_count: int) -> tuple[list[Diagonal], Ints]:
             loose[taken] = False
             diagonals.append(Diagonal(tuple(candidate.tolist()), sites))
     return diagonals, np.flatnonzero(loose)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Loose sites in an ``order`` that puts together those with one node at the index ``owner``."""
+
+    owner: int
+    order: Ints
+    runs: Ints  # where the first group begins, its node, where the next begins, and so on to the end
+
+
+def group_by_owner(nodes: Ints, owner: int) -> Grouping | None:
+    """None if there are too few sites to a node for that to pay."""
+    if nodes.shape[1] < _LEAST_GROUPED:
+        return None
+    counts = np.bincount(nodes[owner])
+    if nodes.shape[1] < 2 * len(owners := np.flatnonzero(counts)):
+        return None
+    # Near nodes with equally many sites follow each other, so that the processor foresees where each group ends.
+    owners = owners[np.lexsort((counts[owners], owners // _NEAR))]
+    ranks, runs = np.empty(len(counts), dtype=np.int64), np.zeros(2 * len(owners) + 1, dtype=np.int64)
+    ranks[owners], runs[1::2], runs[2::2] = np.arange(len(owners)), owners, np.cumsum(counts[owners])
+    return Grouping(owner, np.argsort(ranks[nodes[owner]], kind="stable"), runs)
 
 
 def compact(slots: Ints) -> slice | Ints:

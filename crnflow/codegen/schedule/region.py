@@ -1,5 +1,6 @@
 """Where the plain numbers of some nodes lie in the kernels' flat buffers."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +11,12 @@ import numpy as np
 from crnflow._arrays import Floats, Ints
 from crnflow.codegen.ir.nests import LAID_OUT_AS, NODES, PER_VOLUME, Extent, Table
 from crnflow.codegen.ir.statements import LANES
-from crnflow.codegen.lower.signature import KernelSignature, rate_table
-from crnflow.codegen.schedule.diagonals import Diagonal, find_diagonals
+from crnflow.codegen.lower.signature import Block, KernelSignature, rate_table
+from crnflow.codegen.schedule.diagonals import Diagonal, Grouping, find_diagonals, group_by_owner
 
 LINE, PAGE = 8, 512  # floats
 _SHORTEST_INTERIOR = 12  # vectors; leaving the masked loop for fewer costs more than it saves
+_LONG = 256  # nodes, from which a round of the vector loop takes a whole cache line
 
 #: Whether any species at a node is free of a clamp.
 FREE = Table("<free>", NODES)
@@ -27,6 +29,8 @@ class StencilPattern:
     #: For each block, each diagonal's offsets. Those above 1 are given by their rank, 2 and up.
     diagonals: tuple[tuple[tuple[int, ...], ...], ...]
     loose: tuple[bool, ...]  # for each block, whether it has loose sites
+    owners: tuple[int | None, ...]  # for each block, the index by whose nodes those are grouped, if they are
+    lanes: int  # nodes in a round of the vector loop
     clamped: bool  # whether clamps hold every species at some node
     equal_volumes: bool
     one_site: bool
@@ -64,6 +68,11 @@ class Region:
         self.stride = 1 if one_site else padded(count)
         self._parts = [([Diagonal((0,), np.arange(count))], np.zeros(0, dtype=np.int64))]
         self._parts += [find_diagonals(nodes, count) for nodes in sites[1:]]
+        self._groups: dict[int, Grouping] = {}
+        for block, (found, loose) in enumerate(self._parts):
+            if grouping := group_by_owner(sites[block][:, loose], _owner(signature.blocks[block])):
+                self._groups[block], self._parts[block] = grouping, (found, loose[grouping.order])
+        self._round = LINE if count >= _LONG else LANES
         offsets = [[diagonal.offsets for diagonal in found] for found, _ in self._parts]
         self._distances = sorted({0, 1}.union(*(own for block in offsets for own in block)))
         self.margin = 0 if one_site else self._distances[-1] + -self._distances[-1] % LINE
@@ -71,6 +80,10 @@ class Region:
         self.pattern = StencilPattern(
             tuple(tuple(tuple(map(self._distances.index, own)) for own in block) for block in offsets),
             tuple(bool(len(loose)) for _, loose in self._parts),
+            tuple(
+                self._groups[block].owner if block in self._groups else None for block in range(len(sites))
+            ),
+            self._round,
             not self._free.all(),
             one_site or bool(per_volume.min() == per_volume.max()),
             one_site,
@@ -106,6 +119,14 @@ class Region:
         masks = [mask_table(block, diagonal) for block, count in counts for diagonal in range(count)]
         place("graph", [PER_VOLUME, FREE, *masks], margin, stride + margin)
         self.sizes = {"state": states + -states % LANES + 2 * margin, "values": values, "rates": rates}
+
+    def node_by_node(self) -> "Region":
+        """For a loop whose lanes hold cases, so that a stretch may end at any node."""
+        region = copy.copy(self)
+        region._round = 1
+        for name in ("lists", "_stretches"):
+            vars(region).pop(name, None)
+        return region
 
     def by_species(self, states: Any) -> Any:
         """A view of states as ... × species × nodes."""
@@ -153,6 +174,11 @@ class Region:
             case ("loose nodes", block, index):  # where they start in ``lists``
                 sizes = [len(self.sites[earlier]) * len(self._parts[earlier][1]) for earlier in range(block)]
                 return sum(sizes) + index * len(self._parts[block][1])
+            case ("groups", block):
+                return len(self._groups[block].runs) // 2
+            case ("first group", block):
+                earlier = sum(len(grouping.runs) for at, grouping in self._groups.items() if at < block)
+                return self.measure(("loose nodes", len(self.sites) - 1, len(self.sites[-1]))) + earlier
             case ("stretches",):
                 return len(self._stretches)
             case ("first stretch",):
@@ -175,9 +201,11 @@ class Region:
 
     @cached_property
     def lists(self) -> Ints:
-        """The nodes of the loose sites, and then the stretches."""
+        """The nodes of the loose sites, their groups, and then the stretches."""
         loose = [nodes[:, loose].ravel() for nodes, (_, loose) in zip(self.sites, self._parts, strict=True)]
-        return np.concatenate([*loose, self._stretches.ravel()])
+        return np.concatenate(
+            [*loose, *(grouping.runs for grouping in self._groups.values()), self._stretches.ravel()]
+        )
 
     def limits(self, floors: Floats, ceilings: Floats) -> Floats:
         """A checked kernel's buffer ``limits``, from a floor for each species and free spaces × nodes."""
@@ -191,14 +219,20 @@ class Region:
 
         In the interior every node has a site of each diagonal at each index, and so needs no mask.
         """
-        count = self.node_count
-        inside = np.arange(count + -count % LANES) < count
+        count, width = self.node_count, self._round
+        inside = np.arange(count + -count % width) < count
         for diagonal in (diagonal for found, _ in self._parts for diagonal in found):
             for distance in set(diagonal.offsets):
                 inside[:distance] = False
                 inside[distance:count] &= diagonal.sites[: count - distance] >= 0
-        vectors = inside.reshape(-1, LANES).all(axis=1)
+        vectors = inside.reshape(-1, width).all(axis=1)
         edges = np.flatnonzero(np.diff(vectors, prepend=False, append=False)).reshape(-1, 2)
         long = edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_INTERIOR]
-        interiors = np.vstack([LANES * long, [[len(inside)] * 2]])
+        interiors = np.vstack([width * long, [[len(inside)] * 2]])
         return np.column_stack([np.r_[0, interiors[:-1, 1]], interiors]).astype(np.int64)
+
+
+def _owner(block: Block) -> int:
+    """The index at which a block's reactions change the most species."""
+    changed = [term.indices for flow in block.flows for term in flow.equation.changes]
+    return max(range(len(block.indices)), key=lambda at: changed.count(block.indices[at : at + 1]), default=0)

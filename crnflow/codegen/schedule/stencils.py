@@ -21,9 +21,9 @@ from crnflow.codegen.ir.expressions import (
     total,
     walk,
 )
-from crnflow.codegen.ir.nests import PER_VOLUME, SINGLE, SITE, Access, Nest, Store, Table
-from crnflow.codegen.ir.statements import Assign, Function, Loop, MemoryStore, Return, Statement
-from crnflow.codegen.schedule.lookup import KERNEL_ARGUMENTS, RESULT, Lookup, LookupKey
+from crnflow.codegen.ir.nests import PER_VOLUME, SINGLE, SITE, Access, Nest, Store, T, Table
+from crnflow.codegen.ir.statements import LANES, Assign, Function, Loop, MemoryStore, Return, Statement
+from crnflow.codegen.schedule.lookup import KERNEL_ARGUMENTS, POINTERS, RESULT, Lookup, LookupKey
 from crnflow.codegen.schedule.loops import NestedLoops
 from crnflow.codegen.schedule.region import FREE, Region, mask_table
 from crnflow.codegen.schedule.rewriting import Place, Simplifier
@@ -50,6 +50,15 @@ def schedule(
         if not is_stencil(nest.domain.block):
             body += NestedLoops(nest, lookup, f"nest{number}").statements()
     return Function(name, KERNEL_ARGUMENTS, [*body, Return(RESULT)]), [*lookup.keys]
+
+
+def with_own_times(nests: Sequence[Nest]) -> list[Nest]:
+    """For a well-mixed model whose cases are at different times."""
+    copy = rewriter(lambda node: load(POINTERS["limits"], FIRST) if node is T else None)
+    return [
+        Nest(domain, [store._replace(value=copy(store.value)) for store in stores])
+        for domain, stores in nests
+    ]
 
 
 class _Fusion:
@@ -80,7 +89,10 @@ class _Fusion:
         inner = []
         for begin, end, masked in stretches:
             node = Node("counter", (), INT, "node")
-            inner.append(Loop(node, begin, end, self._at_node(nests, node, masked), vector=True))
+            body = self._at_node(nests, node, masked)
+            # A sum over the nodes must be rounded alike at every size.
+            lanes = LANES if self._sums else self._pattern.lanes
+            inner.append(Loop(node, begin, end, body, vector=True, lanes=lanes))
         return Loop(number, FIRST, lookup.number("stretches"), inner)
 
     def _at_node(self, nests: Sequence[Nest], node: Node, masked: bool) -> list[Statement]:
@@ -138,17 +150,43 @@ class _Fusion:
     def _over_loose(self, nest: Nest) -> Loop:
         block, lookup, site = nest.domain.block or 0, self._lookup, Node("counter", (), INT, "site")
 
+        owner, group = self._pattern.owners[block], Node("counter", (), INT, "group")
+        groups = (
+            offset(lookup.lists, lookup.number("first group", block)) if owner is not None else lookup.lists
+        )
+        first, node, last = (load(groups, constant(2) * group + constant(column), INT) for column in range(3))
+
         def place(access: Access) -> tuple[Node, Node]:
             table = lookup.table(access.buffer, access.table)
             if access.row == SITE:
                 diagonals = constant(len(self._pattern.diagonals[block]))
                 return offset(table, diagonals * lookup.number("stride")), site
+            if self._index(block, access) == owner:
+                return table, node
             nodes = offset(lookup.lists, lookup.number("loose nodes", block, self._index(block, access)))
             return table, load(nodes, site, INT)
 
         copy = self._copier(place)
-        body = [self._store(store, place, copy(store.value)) for store in nest.stores]
-        return Loop(site, FIRST, lookup.number("loose", block), body)
+        if owner is None:
+            body = [self._store(store, place, copy(store.value)) for store in nest.stores]
+            return Loop(site, FIRST, lookup.number("loose", block), body)
+        # As in a product with compressed rows, what a node's sites add to it is summed in a register.
+        sums: dict[Access, Node] = {}
+        body = []
+        for store in nest.stores:
+            target, value = store.target, copy(store.value)
+            if store.how == "sum" and isinstance(target.row, tuple) and self._index(block, target) == owner:
+                body.append(
+                    Assign(sums.setdefault(target, Node("variable", data=f"own_{len(sums)}")), value, "+")
+                )
+            else:
+                body.append(self._store(store, place, value))
+        inner: list[Statement] = [
+            *(Assign(variable, ZERO) for variable in sums.values()),
+            Loop(site, first, last, body),
+        ]
+        inner += [MemoryStore(*place(target), variable, adds=True) for target, variable in sums.items()]
+        return Loop(group, FIRST, lookup.number("groups", block), inner)
 
     def _copier(self, place: Place) -> Callable[[Node], Node]:
         def anywhere(access: Access) -> tuple[Node, Node]:

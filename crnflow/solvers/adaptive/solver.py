@@ -15,6 +15,7 @@ from crnflow.solvers._bounds import Bounds
 from crnflow.solvers._equations import RateEquations, equations_of, evaluate_each, read_fluxes
 from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._solver import Result, Setup, Solver
+from crnflow.solvers.adaptive.control import ErrorControl
 from crnflow.solvers.adaptive.integration import ForwardSolve, OdeProblem, Stalled, solve_through
 from crnflow.solvers.adaptive.resting import push_to_rest
 from crnflow.solvers.adaptive.tolerances import SLACK, Tolerances
@@ -42,6 +43,8 @@ class ErrorControlled(Solver):
         self.unknowns = sum(len(given.positions) for given in setup.model.declared.species.values())
         self.tolerances = Tolerances(setup, self.model, self.unknowns, self.times)
         self._latest: tuple[Buffers, Result] | None = None
+        self._errors: Floats | None = None  # the absolute ones, unless they depend on the rates
+        self._controls: dict[tuple[int, int], ErrorControl] = {}  # with those, by the copies and their width
         self.rounding = SLACK * self.tolerances.rtol
 
     def forward(self, buffers: Buffers, wanted: set[str], bounds: Bounds | None, traced: bool) -> Result:
@@ -117,9 +120,12 @@ class ErrorControlled(Solver):
         start = buffers["state"].ravel()
         if summed:
             start = np.pad(buffers["state"], ((0, 0), (0, equations.width - size))).ravel()
-        errors = self.tolerances.absolute_errors(
-            setup.bounds, lambda: self._rates(equations, self.times[0], start)[:size]
-        )
+        errors = self._errors
+        if errors is None:
+            errors = self.tolerances.absolute_errors(
+                setup.bounds, lambda: self._rates(equations, self.times[0], start)[:size]
+            )
+            self._errors = errors if setup.bounds.given_scales.any() else None
         try:
             solve = self._integrate(buffers, equations, start, errors, taped)
         except Stalled as stalled:
@@ -160,7 +166,10 @@ class ErrorControlled(Solver):
     ) -> ForwardSolve:
         """If a law switches back and forth without end, the run is done again with a ramp in place of each jump."""
         setup, tolerances = self.setup, self.tolerances
-        control = tolerances.control(equations, errors, self.rests)
+        controls, kind = self._controls if errors is self._errors else {}, (equations.copies, equations.width)
+        control = controls.get(kind) or controls.setdefault(
+            kind, tolerances.control(equations, errors, self.rests)
+        )
         times, varying = (self.knots(), self.times), setup.binding.varying
         problem = OdeProblem(self.model, equations, control, *times, varying, self.native, setup.memory())
         try:
@@ -170,12 +179,15 @@ class ErrorControlled(Solver):
                 raise
         # A derivative needs the state to stay on the ramp between the steps too, and its rate leaps at the ramp's edge.
         width = max(_WIDE_RAMP, SLACK * tolerances.rtol) if taped or equations.copies > 1 else _RAMP
+        control = replace(control, absolute=control.absolute.copy())
         moved = control.absolute[equations.width :]
         moved[:] = np.maximum(moved, 0.1 * _WIDE_RAMP * setup.bounds.scales.max())
         model = compiled_model(with_ramps(self.model.declared, float(setup.bounds.scales.min()), width))
         summed = equations.width > equations.size
         equations = equations_of(model, setup.binding, buffers, self.native, rated=summed)
-        return solve_through(replace(problem, model=model, equations=equations), start, taped)
+        return solve_through(
+            replace(problem, model=model, equations=equations, control=control), start, taped
+        )
 
     def _resolve_traces(
         self, buffers: Buffers, start: Floats, errors: Floats, taped: bool, first: ForwardSolve | Stalled

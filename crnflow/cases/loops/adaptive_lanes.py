@@ -11,7 +11,7 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.cases.loops.adaptive_loop import CASE, COUNT, AdaptiveCases, Stepping, begin_case
-from crnflow.cases.loops.chunk import CaseStatus
+from crnflow.cases.loops.chunk import WIDTH, CaseStatus
 from crnflow.codegen import IntRows, Kernel, VectorRows
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
@@ -44,7 +44,6 @@ from crnflow.solvers.adaptive.explicit import (
 )  # fmt: skip
 from crnflow.solvers.adaptive.time_loop import start_method
 
-WIDTH = 16  # lanes; several vectors, so that the processor has work while one waits for a result
 _MOST_IN_A_LANE = (
     100_000  # steps between two times; a case that is left alone in the lanes pays for all of them
 )
@@ -64,6 +63,7 @@ class Lanes:
     values: Floats
     work: VectorRows
     numbers: VectorRows
+    alone: VectorRows  # for each lane, the rows of a single run that its interpolant reads
     counts: IntRows  # the row ``HELD`` has each lane's case, or -1
 
 
@@ -87,6 +87,7 @@ def integrate_lanes(
         if not busy:
             return True
         _try_steps(system, stepping, lanes)
+        _judge_steps(lanes)
         for lane in range(WIDTH):
             if held[lane] >= 0 and not _goes_on(system, stepping, cases, lanes, lane):
                 held[lane] = -1
@@ -163,13 +164,27 @@ def _largest(measure: Floats, numbers: VectorRows, row: int) -> None:
         largest[:] = np.maximum(measure[slot * WIDTH : (slot + 1) * WIDTH], largest)
 
 
+def _judge_steps(lanes: Lanes) -> None:
+    """In a loop of its own, whose rounds overlap since none has to choose a path."""
+    numbers, work = lanes.numbers, lanes.work
+    for lane in range(WIDTH):
+        h, own = numbers[_TAKEN, lane], lanes.alone[lane * ROWS :]
+        numbers[_ERROR, lane] *= h
+        numbers[_WANTED, lane] = next_step(
+            numbers[_WANTED, lane], h, numbers[_ERROR, lane], lanes.counts[_FAILURES, lane]
+        )
+        for slot in range(len(own[Y])):
+            at = slot * WIDTH + lane
+            own[Y, slot], own[SLOPE, slot], own[OWN, slot] = work[TRIAL, at], work[SLOPE, at], work[OWN, at]
+            own[OWN + 2, slot], own[OWN + 3, slot] = work[OWN + 2, at], work[OWN + 3, at]
+            own[OWN + 4, slot], own[OWN + 5, slot] = work[OWN + 4, at], work[OWN + 5, at]
+
+
 def _goes_on(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> bool:
     """Accepts or rejects a lane's step. Returns whether its case stays in the lane."""
     control, numbers, counts, times = system.control, lanes.numbers, lanes.counts, stepping.stops.times
     h, before, length = numbers[_TAKEN, lane], numbers[_ELAPSED, lane], times[len(times) - 1] - times[0]
-    error = h * numbers[_ERROR, lane]
-    wanted = next_step(numbers[_WANTED, lane], h, error, counts[_FAILURES, lane])
-    numbers[_WANTED, lane] = wanted
+    error, wanted = numbers[_ERROR, lane], numbers[_WANTED, lane]
     if not error <= 1.0:
         for slot in range(len(stepping.work[Y])):
             at = slot * WIDTH + lane
@@ -193,17 +208,8 @@ def _goes_on(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes:
 
 def _report(stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> None:
     """y at the requested times within a lane's step."""
-    work, progress, times = stepping.work, stepping.progress, stepping.stops.times
+    work, progress, times = lanes.alone[lane * ROWS :], stepping.progress, stepping.stops.times
     row, elapsed = lanes.counts[_ROW, lane], lanes.numbers[_ELAPSED, lane]
-    for slot in range(len(work[Y])):
-        at = slot * WIDTH + lane
-        work[Y, slot], work[SLOPE, slot], work[OWN, slot] = (
-            lanes.work[TRIAL, at],
-            lanes.work[SLOPE, at],
-            lanes.work[OWN, at],
-        )
-        work[OWN + 2, slot], work[OWN + 3, slot] = lanes.work[OWN + 2, at], lanes.work[OWN + 3, at]
-        work[OWN + 4, slot], work[OWN + 5, slot] = lanes.work[OWN + 4, at], lanes.work[OWN + 5, at]
     progress.taken, found = lanes.numbers[_TAKEN, lane], cases.found[lanes.counts[HELD, lane] * len(times) :]
     while times[row] - times[0] < elapsed:
         explicit_state(progress, work, elapsed - (times[row] - times[0]), found[row])
@@ -214,8 +220,7 @@ def _report(stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -
 def _finish(stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> bool:
     case, count = lanes.counts[HELD, lane], len(stepping.stops.times)
     for row in range(lanes.counts[_ROW, lane], count):
-        for slot in range(len(stepping.work[Y])):
-            cases.found[case * count + row, slot] = lanes.work[TRIAL, slot * WIDTH + lane]
+        cases.found[case * count + row][:] = lanes.alone[lane * ROWS + Y]
     cases.rows.status[case], cases.was_stiff[case] = CaseStatus.SOLVED, 0
     return False
 
