@@ -2,8 +2,17 @@
 
 from crnflow.codegen.autodiff.switches import CERTAIN
 from crnflow.codegen.backends.names import safe_name
+from crnflow.codegen.ir.statements import CASES
 from crnflow.codegen.lower.propensities import Law, lower_firing, lower_propensity
-from crnflow.codegen.lower.routine_types import COMPILED, IntRows, Kernel, Rows, VectorRows, copy_numbers
+from crnflow.codegen.lower.routine_types import (
+    COMPILED,
+    IntRows,
+    Kernel,
+    LaneRows,
+    Rows,
+    VectorRows,
+    copy_numbers,
+)
 from crnflow.codegen.lower.signature import KernelKind, Transform
 from crnflow.codegen.pipeline import JACOBIAN, CompiledModel, compiled_model
 from crnflow.codegen.printing import page_source, source
@@ -26,11 +35,9 @@ from crnflow.codegen.schedule.region import Region, padded
 from crnflow.codegen.schedule.tiles import Copies, Tile, Tiling
 
 __all__ = [
-    "CERTAIN", "COMPILED", "JACOBIAN", "NOTHING", "NO_ROWS", "UNUSED", "Binding", "BufferLayout", "Buffers",
-    "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "Law", "Placement",
-    "Region", "Rows", "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows",
-    "aligned_zeros", "array_function", "can_compile", "compile_function", "compiled_model", "copy_numbers",
-    "evaluated",
-    "lower_firing", "lower_propensity", "padded", "page_source", "row_pitch", "runnable", "safe_name",
-    "source", "with_arguments",
+    "CASES", "CERTAIN", "COMPILED", "JACOBIAN", "NOTHING", "NO_ROWS", "UNUSED", "Binding", "BufferLayout", "Buffers",
+    "CompiledKernel", "CompiledModel", "Copies", "IntRows", "Kernel", "KernelKind", "LaneRows", "Law", "Placement",
+    "Region", "Rows", "Tile", "Tiling", "Transform", "VectorRows", "aligned_copy", "aligned_rows", "aligned_zeros",
+    "array_function", "can_compile", "compile_function", "compiled_model", "copy_numbers", "evaluated", "lower_firing",
+    "lower_propensity", "padded", "page_source", "row_pitch", "runnable", "safe_name", "source", "with_arguments",
 ]  # fmt: skip

@@ -11,8 +11,8 @@ from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.cases.loops import adaptive_lanes as lanes
 from crnflow.cases.loops.adaptive_loop import BEGUN, AdaptiveCases, LoopStatus, Stepping, integrate_cases
-from crnflow.cases.loops.chunk import WIDTH, CaseLoop, Chunk, Variation
-from crnflow.codegen import KernelKind, aligned_rows, aligned_zeros, with_arguments
+from crnflow.cases.loops.chunk import CaseLoop, Chunk, Variation
+from crnflow.codegen import CASES, KernelKind, aligned_rows, aligned_zeros, with_arguments
 from crnflow.solvers._equations import RateEquations
 from crnflow.solvers._outputs import Records, has_sums
 from crnflow.solvers._tape import NO_TAPE
@@ -102,7 +102,7 @@ class AdaptiveLoop(CaseLoop):
         """Each record as cases × copies × times × slots."""
         solver, count, position = self._solver, chunk.count, self._cases.position
         errors = self._absolute_errors(chunk) if self._errors is None else self._errors
-        if self._lane_steps and count >= WIDTH // 2:
+        if self._lane_steps and count >= CASES // 2:
             position[:] = 0, count, 0, 0
             while not self._lane_steps():
                 tick("cases")
@@ -188,17 +188,18 @@ class AdaptiveLoop(CaseLoop):
         )
         is_plain = self._copies == 1 and equations.width == equations.size and not len(layout.held)
         is_small = layout.pattern.one_site and solver.unknowns <= _MOST_IN_LANES and len(solver.times) > 1
-        if not (self.native and is_one_span and is_plain and is_small and self.room >= WIDTH):
+        if not (self.native and is_one_span and is_plain and is_small and self.room >= CASES):
             return None
+        work = aligned_zeros(lanes.WORK_ROWS, CASES * equations.size)
         held = lanes.Lanes(
-            solver.model.kernel(KernelKind(stepped=False, cases=WIDTH), True),
-            aligned_zeros(WIDTH * len(equations.values)),
-            aligned_rows(lanes.WORK_ROWS, WIDTH * equations.size),
-            aligned_rows(lanes.NUMBER_ROWS, WIDTH),
-            aligned_zeros(WIDTH * lanes.ROWS, equations.size),
-            np.full((lanes.COUNT_ROWS, WIDTH), -1),
+            solver.model.kernel(KernelKind(stepped=False, cases=CASES), True),
+            aligned_zeros(CASES * len(equations.values)),
+            work,
+            work.reshape(-1, CASES),
+            aligned_zeros(lanes.NUMBER_ROWS, CASES),
+            np.full((lanes.COUNT_ROWS, CASES), -1),
         )
-        budget = max(1, self._budget // WIDTH)
+        budget = max(1, self._budget // CASES)
         return with_arguments(
             lanes.integrate_lanes, True, self._system, self._stepping, self._cases, held, budget
         )

@@ -11,8 +11,8 @@ import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow.cases.loops.adaptive_loop import CASE, COUNT, AdaptiveCases, Stepping, begin_case
-from crnflow.cases.loops.chunk import WIDTH, CaseStatus
-from crnflow.codegen import IntRows, Kernel, VectorRows
+from crnflow.cases.loops.chunk import CaseStatus
+from crnflow.codegen import CASES, IntRows, Kernel, LaneRows
 from crnflow.solvers.adaptive.control import (
     MOST_FAILURES,
     OWN,
@@ -23,6 +23,7 @@ from crnflow.solvers.adaptive.control import (
     OdeSystem,
     Y,
     enter_span,
+    step_within,
 )
 from crnflow.solvers.adaptive.explicit import (
     B1,
@@ -30,6 +31,12 @@ from crnflow.solvers.adaptive.explicit import (
     B4,
     B5,
     B6,
+    D1,
+    D3,
+    D4,
+    D5,
+    D6,
+    D7,
     E1,
     E3,
     E4,
@@ -39,7 +46,6 @@ from crnflow.solvers.adaptive.explicit import (
     NODES,
     ROWS,
     STAGES,
-    explicit_state,
     next_step,
 )  # fmt: skip
 from crnflow.solvers.adaptive.time_loop import start_method
@@ -51,19 +57,19 @@ _MOST_IN_A_LANE = (
 # The rows of ``work`` after those of the explicit method.
 _LENGTH, _ABSOLUTE, _MEASURE, WORK_ROWS = range(ROWS, ROWS + 4)
 # The rows of ``numbers``, and of ``counts``.
-_ELAPSED, _WANTED, _TAKEN, _TIME, _ERROR, _CHANGE, _DISTANCE, NUMBER_ROWS = range(8)
-HELD, _ROW, _STEPS, _FAILURES, _DOUBTS, COUNT_ROWS = range(6)
+_ELAPSED, _WANTED, _TAKEN, _TIME, _ERROR, _CHANGE, _DISTANCE, _FAILURES, _DOUBTS, NUMBER_ROWS = range(10)
+HELD, _ROW, _STEPS, COUNT_ROWS = range(4)
 
 
 @dataclass(frozen=True)
 class Lanes:
-    """Where a single run has a number, these have ``WIDTH`` of them side by side."""
+    """Where a single run has a number, these have ``CASES`` of them side by side."""
 
     kernel: Kernel
     values: Floats
-    work: VectorRows
-    numbers: VectorRows
-    alone: VectorRows  # for each lane, the rows of a single run that its interpolant reads
+    work: LaneRows
+    by_slot: LaneRows  # the same memory, with a row for each slot of each of those rows
+    numbers: LaneRows
     counts: IntRows  # the row ``HELD`` has each lane's case, or -1
 
 
@@ -73,27 +79,42 @@ def integrate_lanes(
     """For up to ``budget`` steps. Returns whether every case has had its turn."""
     numbers, held, times = lanes.numbers, lanes.counts[HELD], stepping.stops.times
     length = times[len(times) - 1] - times[0]
+    for lane in range(CASES):
+        if held[lane] < 0:
+            _take_next_case(system, stepping, cases, lanes, lane)
     for _ in range(budget):
+        taken, error = numbers[_TAKEN], numbers[_ERROR]
+        taken[:] = step_within(
+            length - numbers[_ELAPSED], np.minimum(numbers[_WANTED], system.control.longest_step)
+        )
+        _try_steps(system, stepping, lanes)
+        numbers[_WANTED][:] = next_step(numbers[_WANTED], taken, error, numbers[_FAILURES])
+        numbers[_FAILURES][:] = _failures(numbers[_FAILURES], error)
+        numbers[_ELAPSED][:] = _elapsed(numbers[_ELAPSED], taken, length, error)
+        excess = numbers[_CHANGE]
+        excess[:] = taken * excess - system.control.stiff_from * numbers[_DISTANCE]
+        numbers[_DOUBTS][:] = _doubts(numbers[_DOUBTS], excess, error)
         busy = 0
-        for lane in range(WIDTH):
-            if held[lane] < 0:
+        for lane in range(CASES):
+            if held[lane] >= 0 and not _goes_on(system, stepping, cases, lanes, lane):
+                held[lane] = -1
                 _take_next_case(system, stepping, cases, lanes, lane)
-            left, step = (
-                length - numbers[_ELAPSED, lane],
-                min(numbers[_WANTED, lane], system.control.longest_step),
-            )
-            numbers[_TAKEN, lane] = left if step * 1.001 >= left else step
             busy += held[lane] >= 0
         if not busy:
             return True
-        _try_steps(system, stepping, lanes)
-        _judge_steps(lanes)
-        for lane in range(WIDTH):
-            if held[lane] >= 0 and not _goes_on(system, stepping, cases, lanes, lane):
-                held[lane] = -1
-        lanes.work[Y][:] = lanes.work[TRIAL]
-        lanes.work[OWN][:] = lanes.work[SLOPE]
     return False
+
+
+def _failures(before: float, error: float) -> float:
+    return 0.0 if error <= 1.0 else before + 1.0
+
+
+def _elapsed(before: float, h: float, length: float, error: float) -> float:
+    return (length if h >= length - before else before + h) if error <= 1.0 else before
+
+
+def _doubts(before: float, excess: float, error: float) -> float:
+    return (before + 1.0 if excess > 0.0 else max(0.0, before - 1.0)) if error <= 1.0 else before
 
 
 def _take_next_case(
@@ -112,21 +133,24 @@ def _take_next_case(
     cases.found[case * len(times)][:] = stepping.work[Y]
     _into_lane(system.equations.values, lanes.values, lane)
     _into_lane(system.control.absolute, lanes.work[_ABSOLUTE], lane)
-    _into_lane(stepping.work[Y], lanes.work[Y], lane)
-    _into_lane(stepping.work[SLOPE], lanes.work[OWN], lane)
-    lanes.numbers[_ELAPSED, lane], lanes.numbers[_WANTED, lane] = 0.0, progress.step
-    counts = lanes.counts
-    counts[HELD, lane], counts[_ROW, lane] = case, 1
-    counts[_STEPS, lane], counts[_FAILURES, lane], counts[_DOUBTS, lane] = 0, 0, 0
+    _into_lane(stepping.work[Y], lanes.work[TRIAL], lane)
+    _into_lane(stepping.work[SLOPE], lanes.work[SLOPE], lane)
+    numbers, counts = lanes.numbers, lanes.counts
+    numbers[_ELAPSED, lane], numbers[_WANTED, lane] = 0.0, progress.step
+    numbers[_FAILURES, lane], numbers[_DOUBTS, lane] = 0.0, 0.0
+    counts[HELD, lane], counts[_ROW, lane], counts[_STEPS, lane] = case, 1, 0
 
 
 def _try_steps(system: OdeSystem, stepping: Stepping, lanes: Lanes) -> None:
-    """The result is in ``TRIAL`` and its slope in ``SLOPE``. Also measures the error and the stiffness."""
+    """From the state in ``TRIAL`` and its slope in ``SLOPE`` to new ones there. Also measures the error and the stiffness."""
     work, numbers = lanes.work, lanes.numbers
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
     h, last, measure = work[_LENGTH], work[SLOPE], work[_MEASURE]
-    for slot in range(len(h) // WIDTH):
-        h[slot * WIDTH : (slot + 1) * WIDTH] = numbers[_TAKEN]
+    size = len(h) // CASES
+    y[:] = new
+    k[1][:] = last
+    for slot in range(size):
+        lanes.by_slot[_LENGTH * size + slot][:] = numbers[_TAKEN]
     for number in range(2, 7):
         a = STAGES[5 * (number - 2) :]
         if number < 4:
@@ -139,11 +163,12 @@ def _try_steps(system: OdeSystem, stepping: Stepping, lanes: Lanes) -> None:
     _slopes(stepping, lanes, 1.0, new, last)
     weights[:] = 1.0 / (work[_ABSOLUTE] + system.control.relative * np.maximum(np.abs(y), np.abs(new)))
     measure[:] = weights * np.abs(E1 * k[1] + E3 * k[3] + E4 * k[4] + E5 * k[5] + E6 * k[6] + E7 * last)
-    _largest(measure, numbers, _ERROR)
+    _largest(lanes, _ERROR)
+    numbers[_ERROR][:] *= numbers[_TAKEN]
     measure[:] = weights * np.abs(last - k[6])
-    _largest(measure, numbers, _CHANGE)
+    _largest(lanes, _CHANGE)
     measure[:] = weights * np.abs(new - stage)
-    _largest(measure, numbers, _DISTANCE)
+    _largest(lanes, _DISTANCE)
 
 
 def _slopes(stepping: Stepping, lanes: Lanes, share: float, y: Floats, out: Floats) -> None:
@@ -156,75 +181,75 @@ def _slopes(stepping: Stepping, lanes: Lanes, share: float, y: Floats, out: Floa
     lanes.kernel(0.0, 0.0, values, y, out, out, values, y, times)
 
 
-def _largest(measure: Floats, numbers: VectorRows, row: int) -> None:
-    """Each lane's largest entry."""
-    largest = numbers[row]
-    largest[:] = measure[:WIDTH]
-    for slot in range(1, len(measure) // WIDTH):
-        largest[:] = np.maximum(measure[slot * WIDTH : (slot + 1) * WIDTH], largest)
-
-
-def _judge_steps(lanes: Lanes) -> None:
-    """In a loop of its own, whose rounds overlap since none has to choose a path."""
-    numbers, work = lanes.numbers, lanes.work
-    for lane in range(WIDTH):
-        h, own = numbers[_TAKEN, lane], lanes.alone[lane * ROWS :]
-        numbers[_ERROR, lane] *= h
-        numbers[_WANTED, lane] = next_step(
-            numbers[_WANTED, lane], h, numbers[_ERROR, lane], lanes.counts[_FAILURES, lane]
-        )
-        for slot in range(len(own[Y])):
-            at = slot * WIDTH + lane
-            own[Y, slot], own[SLOPE, slot], own[OWN, slot] = work[TRIAL, at], work[SLOPE, at], work[OWN, at]
-            own[OWN + 2, slot], own[OWN + 3, slot] = work[OWN + 2, at], work[OWN + 3, at]
-            own[OWN + 4, slot], own[OWN + 5, slot] = work[OWN + 4, at], work[OWN + 5, at]
+def _largest(lanes: Lanes, row: int) -> None:
+    """Each lane's largest entry of ``_MEASURE``."""
+    size = len(lanes.work[Y]) // CASES
+    largest, measures = lanes.numbers[row], lanes.by_slot[_MEASURE * size :]
+    largest[:] = measures[0]
+    for slot in range(1, size):
+        largest[:] = np.maximum(measures[slot], largest)
 
 
 def _goes_on(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> bool:
-    """Accepts or rejects a lane's step. Returns whether its case stays in the lane."""
-    control, numbers, counts, times = system.control, lanes.numbers, lanes.counts, stepping.stops.times
-    h, before, length = numbers[_TAKEN, lane], numbers[_ELAPSED, lane], times[len(times) - 1] - times[0]
-    error, wanted = numbers[_ERROR, lane], numbers[_WANTED, lane]
-    if not error <= 1.0:
+    """Whether a lane's case stays there after its step. One that was rejected is put back to its start."""
+    numbers, counts, work, times = lanes.numbers, lanes.counts, lanes.work, stepping.stops.times
+    if numbers[_FAILURES, lane]:
         for slot in range(len(stepping.work[Y])):
-            at = slot * WIDTH + lane
-            lanes.work[TRIAL, at], lanes.work[SLOPE, at] = lanes.work[Y, at], lanes.work[OWN, at]
-        counts[_FAILURES, lane] += 1
-        return counts[_FAILURES, lane] < MOST_FAILURES
-    elapsed = length if h >= length - before else before + h
-    is_stiff = h * numbers[_CHANGE, lane] > control.stiff_from * numbers[_DISTANCE, lane]
-    doubts = counts[_DOUBTS, lane] + 1 if is_stiff else max(0, counts[_DOUBTS, lane] - 1)
-    numbers[_ELAPSED, lane], counts[_DOUBTS, lane], counts[_FAILURES, lane] = elapsed, doubts, 0
-    counts[_STEPS, lane] += 1
-    if counts[_STEPS, lane] > min(control.most_steps, _MOST_IN_A_LANE) or not wanted > 1e-290:
+            at = slot * CASES + lane
+            work[TRIAL, at], work[SLOPE, at] = work[Y, at], work[OWN, at]
+        return numbers[_FAILURES, lane] < MOST_FAILURES
+    elapsed, wanted, length = (
+        numbers[_ELAPSED, lane],
+        numbers[_WANTED, lane],
+        times[len(times) - 1] - times[0],
+    )
+    steps, row = counts[_STEPS, lane] + 1, counts[_ROW, lane]
+    if steps > min(system.control.most_steps, _MOST_IN_A_LANE) or not wanted > 1e-290:
         return False
-    if times[counts[_ROW, lane]] - times[0] < elapsed:
-        _report(stepping, cases, lanes, lane)
-    if elapsed >= length:
-        return _finish(stepping, cases, lanes, lane)
-    turns_implicit = doubts >= stepping.progress.patience and (length - elapsed) / h > 30.0
-    return not (turns_implicit or elapsed > 1e8 * wanted)
-
-
-def _report(stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> None:
-    """y at the requested times within a lane's step."""
-    work, progress, times = lanes.alone[lane * ROWS :], stepping.progress, stepping.stops.times
-    row, elapsed = lanes.counts[_ROW, lane], lanes.numbers[_ELAPSED, lane]
-    progress.taken, found = lanes.numbers[_TAKEN, lane], cases.found[lanes.counts[HELD, lane] * len(times) :]
+    case, size = counts[HELD, lane], len(stepping.work[Y])
+    found = cases.found[case * len(times) :]
     while times[row] - times[0] < elapsed:
-        explicit_state(progress, work, elapsed - (times[row] - times[0]), found[row])
-        row += 1
-    lanes.counts[_ROW, lane], lanes.counts[_STEPS, lane] = row, 0
+        _interpolate(work, lane, numbers[_TAKEN, lane], elapsed - (times[row] - times[0]), found[row])
+        row, steps = row + 1, 0
+    counts[_STEPS, lane], counts[_ROW, lane] = steps, row
+    if elapsed >= length:
+        for last in range(row, len(times)):
+            for slot in range(size):
+                found[last, slot] = work[TRIAL, slot * CASES + lane]
+        cases.rows.status[case], cases.was_stiff[case] = CaseStatus.SOLVED, 0
+        return False
+    if (
+        numbers[_DOUBTS, lane] >= stepping.progress.patience
+        and (length - elapsed) / numbers[_TAKEN, lane] > 30.0
+    ):
+        return False
+    return not elapsed > 1e8 * wanted
 
 
-def _finish(stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> bool:
-    case, count = lanes.counts[HELD, lane], len(stepping.stops.times)
-    for row in range(lanes.counts[_ROW, lane], count):
-        cases.found[case * count + row][:] = lanes.alone[lane * ROWS + Y]
-    cases.rows.status[case], cases.was_stiff[case] = CaseStatus.SOLVED, 0
-    return False
+def _interpolate(work: LaneRows, lane: int, h: float, back: float, out: Floats) -> None:
+    """``explicit_state`` for one lane."""
+    share = 1.0 - back / h
+    bend = share * (1.0 - share)
+    of_step, of_d = h * (share - 1.0 - bend + 2.0 * share * bend), h * bend * bend
+    w1, w7 = of_step * B1 + of_d * D1 + h * bend * (1.0 - share), of_d * D7 - h * bend * share
+    w3, w4 = of_step * B3 + of_d * D3, of_step * B4 + of_d * D4
+    w5, w6 = of_step * B5 + of_d * D5, of_step * B6 + of_d * D6
+    y, k1, k3, k4, k5, k6, k7 = (
+        work[TRIAL],
+        work[OWN],
+        work[OWN + 2],
+        work[OWN + 3],
+        work[OWN + 4],
+        work[OWN + 5],
+        work[SLOPE],
+    )
+    for slot in range(len(out)):
+        at = slot * CASES + lane
+        out[slot] = y[at] + (
+            w1 * k1[at] + w3 * k3[at] + w4 * k4[at] + w5 * k5[at] + w6 * k6[at] + w7 * k7[at]
+        )
 
 
 def _into_lane(numbers: Floats, side_by_side: Floats, lane: int) -> None:
     for slot in range(len(numbers)):
-        side_by_side[slot * WIDTH + lane] = numbers[slot]
+        side_by_side[slot * CASES + lane] = numbers[slot]

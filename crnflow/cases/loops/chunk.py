@@ -21,9 +21,6 @@ from crnflow.solvers._inputs import Inputs
 from crnflow.solvers._outputs import Records
 from crnflow.symbolic import StepLimiter
 
-#: The cases in the lanes at once: several vectors, so that the processor has work while one waits for a result.
-WIDTH = 16
-
 #: For each input that differs between the cases: cases × its flat numbers.
 Numbers = Mapping[Hashable, Floats]
 

@@ -1,6 +1,6 @@
 """Fixed steps for packs of cases that have one grid, with a case in each vector lane.
 
-To the time loop a pack is one run, whose buffers have a row of ``WIDTH`` numbers in place of each.
+To the time loop a pack is one run, whose buffers have a row of ``CASES`` numbers in place of each.
 """
 
 from dataclasses import replace
@@ -9,9 +9,18 @@ import numpy as np
 
 from crnflow._arrays import Floats, Ints
 from crnflow._progress import tick
-from crnflow.cases.loops.chunk import WIDTH, CaseRows, CaseStatus
+from crnflow.cases.loops.chunk import CaseRows, CaseStatus
 from crnflow.cases.loops.fixed_loop import WORK_PER_CALL, FixedCases, march_cases, recorded_of
-from crnflow.codegen import NOTHING, UNUSED, KernelKind, aligned_copy, aligned_rows, aligned_zeros, runnable
+from crnflow.codegen import (
+    CASES,
+    NOTHING,
+    UNUSED,
+    KernelKind,
+    aligned_copy,
+    aligned_rows,
+    aligned_zeros,
+    runnable,
+)
 from crnflow.solvers import Problem
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._outputs import RECORDS, Records
@@ -35,7 +44,7 @@ def march_in_packs(
         return
     if not len(packs := _packs(waiting, cases.first_steps[waiting])):
         return
-    found = {name: aligned_zeros(len(packs), *record.shape[1:], WIDTH) for name, record in records.items()}
+    found = {name: aligned_zeros(len(packs), *record.shape[1:], CASES) for name, record in records.items()}
     rows = {name: record.reshape(len(packs) * record.shape[1], -1) for name, record in found.items()}
     state, values, table = (
         _side_by_side(part, packs) for part in (cases.rows.state, cases.rows.values, cases.rows.table)
@@ -56,7 +65,7 @@ def march_in_packs(
     run = runnable(march_cases, True, stages=stages, plain=records.keys() <= {"states"})
     tape, length = (
         aligned_rows(stages + 1, state.shape[1]),
-        max(1, 4 * WORK_PER_CALL // (WIDTH * int(work.max()))),
+        max(1, 4 * WORK_PER_CALL // (CASES * int(work.max()))),
     )
     for first in range(0, len(packs), length):
         tick("cases")
@@ -76,24 +85,24 @@ def _packs(cases: Ints, grids: Ints) -> Ints:
     )
     order, packs = np.argsort(kinds, kind="stable"), [np.zeros(0, dtype=np.int64)]
     for alike in np.split(cases[order], np.flatnonzero(np.diff(kinds[order])) + 1):
-        packs.append(np.resize(alike, (len(alike) + 2 * WIDTH // 3) // WIDTH * WIDTH))
-    return np.concatenate(packs).reshape(-1, WIDTH)
+        packs.append(np.resize(alike, (len(alike) + 2 * CASES // 3) // CASES * CASES))
+    return np.concatenate(packs).reshape(-1, CASES)
 
 
 def _side_by_side(rows: Floats, packs: Ints) -> Floats:
-    return aligned_copy(rows[packs].swapaxes(1, 2)).reshape(len(packs), WIDTH * rows.shape[1])
+    return aligned_copy(rows[packs].swapaxes(1, 2)).reshape(len(packs), CASES * rows.shape[1])
 
 
 def _workspace(problem: Problem, packed: FixedCases, rated: bool, checked: bool) -> Workspace:
     binding, layout = problem.binding, problem.layout
-    held = (WIDTH * layout.held[:, None] + np.arange(WIDTH)[:, None]).reshape(-1, 2)
-    forcing = Forcing(binding.widened_feeds(WIDTH), binding.knots, np.zeros(packed.rows.table.shape[1]), held)
+    held = (CASES * layout.held[:, None] + np.arange(CASES)[:, None]).reshape(-1, 2)
+    forcing = Forcing(binding.widened_feeds(CASES), binding.knots, np.zeros(packed.rows.table.shape[1]), held)
     return Workspace(
-        problem.solver.model.kernel(KernelKind(rated=rated, checked=checked, cases=WIDTH), True),
+        problem.solver.model.kernel(KernelKind(rated=rated, checked=checked, cases=CASES), True),
         UNUSED,
         forcing,
         aligned_zeros(packed.rows.values.shape[1]),
-        aligned_zeros(WIDTH * layout.sizes["rates"] * rated),
+        aligned_zeros(CASES * layout.sizes["rates"] * rated),
         aligned_zeros(packed.limits.shape[1] * checked),
         NOTHING,
         NOTHING,

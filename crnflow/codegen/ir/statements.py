@@ -7,6 +7,7 @@ from typing import NamedTuple
 from crnflow.codegen.ir.expressions import FLOAT, Node
 
 LANES = 4  # of a vector loop, on every processor, so that sums are rounded alike on all
+CASES = 16  # side by side; several vectors, so that the processor has work while one waits for a result
 
 
 class Assign(NamedTuple):

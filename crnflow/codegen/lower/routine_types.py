@@ -7,12 +7,15 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 from crnflow._arrays import Floats, Ints
 from crnflow.codegen.ir.expressions import FLOAT, INT, POINTER
+from crnflow.codegen.ir.statements import CASES, LANES
 
 #: Arrays of two dimensions whose rows are contiguous.
 Rows = Annotated[Floats, "rows"]
 IntRows = Annotated[Ints, "rows"]
 #: Rows whose length is a multiple of ``LANES``, which halves the code of a loop over one.
 VectorRows = Annotated[Floats, "rows of vectors"]
+#: Rows whose length is a multiple of ``CASES``.
+LaneRows = Annotated[Floats, "rows of lanes"]
 
 #: True in the compiled copy of a routine. What only runs when it is false may be any Python.
 COMPILED = False
@@ -27,7 +30,7 @@ class Kernel(Protocol):
 class Type(NamedTuple):
     form: str  # "scalar", "vector", "rows", "kernel" or "record"
     of: Any  # the kind of its numbers, or the record's class
-    whole: bool = False  # whether its length is a multiple of ``LANES``
+    whole: int = 0  # if its length is known to be a multiple of some vector's, that vector's
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -39,7 +42,7 @@ class Type(NamedTuple):
 _TYPES = {
     float: Type("scalar", FLOAT), int: Type("scalar", INT), bool: Type("scalar", INT), Floats: Type("vector", FLOAT),
     Ints: Type("vector", INT), Rows: Type("rows", FLOAT), IntRows: Type("rows", INT), Kernel: Type("kernel", None),
-    VectorRows: Type("rows", FLOAT, whole=True),
+    VectorRows: Type("rows", FLOAT, whole=LANES), LaneRows: Type("rows", FLOAT, whole=CASES),
 }  # fmt: skip
 
 

@@ -2,7 +2,8 @@
 
 A routine is an annotated function in a small part of Python: numbers, arrays and their slices, dataclasses,
 ``if``, ``while``, ``for`` over a ``range``, and calls of kernels and other routines. An array expression becomes a
-vector loop. Keyword-only arguments are constants. Nothing is checked or allocated, an index is never negative, and
+vector loop. So does a function of numbers that is given arrays, if it only assigns and returns.
+Keyword-only arguments are constants. Nothing is checked or allocated, an index is never negative, and
 ``>>`` shifts zeros in. The NumPy back end runs the same function as it stands.
 """
 
@@ -13,7 +14,7 @@ import functools
 import inspect
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,12 +93,34 @@ class _Translation:
         self._routine, self._types = routine, types_of(routine)
         self._names: dict[str, Any] = {name: constant(value) for name, value in constants.items()}
         self._body: list[Statement] = []
-        self._numbers = itertools.count()
+        self._numbers, self._is_expression = itertools.count(), False
         self._result = self._types["return"].of if "return" in self._types else INT
 
-    def function(self) -> Function:
+    def expression(self, numbers: Sequence[Node]) -> Node:
+        """What it returns for these arguments, without any statement."""
+        definition, self._is_expression = self._definition(), True
+        self._names = {
+            argument.arg: number for argument, number in zip(definition.args.args, numbers, strict=True)
+        }
+        for statement in definition.body:
+            match statement:
+                case ast.Assign([ast.Name(name)], value):
+                    self._names[name] = self._of(value)
+                case ast.Return(ast.expr() as value):
+                    return self._of(value)
+                case ast.Expr(ast.Constant()):
+                    pass
+                case _:
+                    break
+        raise self._refusal(statement)
+
+    def _definition(self) -> ast.FunctionDef:
         definition = ast.parse(inspect.getsource(self._routine)).body[0]
         assert isinstance(definition, ast.FunctionDef)
+        return definition
+
+    def function(self) -> Function:
+        definition = self._definition()
         arguments: list[Node] = []
         for name in (argument.arg for argument in definition.args.args):
             kinds = enumerate(self._types[name].words)
@@ -178,7 +201,9 @@ class _Translation:
         in_two = [(FIRST, whole, True), (whole, length, False)]
         for start, stop, vector in [(FIRST, length, True)] if array.type.whole else in_two:
             counter = Node("counter", (), INT, "n")
-            self._body.append(Loop(counter, start, stop, [statement(counter)], vector))
+            self._body.append(
+                Loop(counter, start, stop, [statement(counter)], vector, array.type.whole or LANES)
+            )
 
     def _of(self, node: ast.expr) -> Any:
         match node:
@@ -222,7 +247,7 @@ class _Translation:
         if isinstance(index, ast.Slice):
             start = self._of(index.lower) if index.lower else FIRST
             stop = self._of(index.upper) if index.upper else length
-            kind = array.type if row or not (index.lower or index.upper) else array.type._replace(whole=False)
+            kind = array.type if row or not (index.lower or index.upper) else array.type._replace(whole=0)
             return _Object(kind, (offset(pointer, start * row[1] if row else start), stop - start, *row))
         at = _as(INT, self._of(index))
         if row:
@@ -251,6 +276,11 @@ class _Translation:
             return found
         if function.__name__ in _FUNCTIONS:
             return self._apply(_FUNCTIONS[function.__name__], *values)
+        is_of_numbers = all(kind.form == "scalar" for kind in types_of(function).values())
+        if is_of_numbers and not all(isinstance(value, Node) for value in values):
+            return self._mapped(lambda *numbers: _Translation(function, {}).expression(numbers), values)
+        if is_of_numbers and self._is_expression:
+            return _Translation(function, {}).expression(values)
         called = _lowered(function, constants)
         words = (
             _as(argument.kind, word)
@@ -260,9 +290,7 @@ class _Translation:
 
     def _apply(self, op: str, *values: Any) -> Any:
         if not all(isinstance(value, Node) for value in values):
-            parts = [*map(self._elements, values)]
-            like = max((part.like for part in parts if part.like), key=lambda each: each.type.whole)
-            return _Elements(lambda n: self._apply(op, *(part.at(n) for part in parts)), like)
+            return self._mapped(functools.partial(self._apply, op), values)
         if op == "neg":
             return -values[0]
         if op in _FOLDED and all(value.op == "constant" for value in values):
@@ -272,6 +300,11 @@ class _Translation:
         )
         counted = (_as(INT, part) if part.kind == BOOL and op in "+-*" else part for part in args)
         return power(*args) if op == "pow" else apply(op, *counted)
+
+    def _mapped(self, function: Callable[..., Node], values: Sequence[Any]) -> _Elements:
+        parts = [*map(self._elements, values)]
+        like = max((part.like for part in parts if part.like), key=lambda each: each.type.whole)
+        return _Elements(lambda n: function(*(part.at(n) for part in parts)), like)
 
     def _elements(self, value: Any) -> _Elements:
         if isinstance(value, _Elements):

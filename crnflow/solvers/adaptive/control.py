@@ -106,8 +106,11 @@ def time_at(progress: StepperState, ahead: float) -> float:
 
 
 def step_to_take(control: ErrorControl, progress: StepperState, wanted: float) -> float:
+    return step_within((progress.end - progress.origin) - progress.elapsed, min(wanted, control.longest_step))
+
+
+def step_within(left: float, step: float) -> float:
     """No step passes the span's end, or stops just short of it."""
-    left, step = (progress.end - progress.origin) - progress.elapsed, min(wanted, control.longest_step)
     return left if step * 1.001 >= left else step
 
 

@@ -1,5 +1,7 @@
 """Dormand and Prince's Runge-Kutta pair of orders 5 and 4, with its interpolant and a test for stiffness."""
 
+import math
+
 import numpy as np
 
 from crnflow._arrays import Floats
@@ -32,8 +34,8 @@ STAGES = (
 )  # fmt: skip
 B1, B3, B4, B5, B6 = 35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84
 E1, E3, E4, E5, E6, E7 = 71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
-_D1, _D3, _D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072
-_D5, _D6, _D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
+D1, D3, D4 = -12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072
+D5, D6, D7 = 701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423
 
 
 def explicit_step(system: OdeSystem, progress: StepperState, work: VectorRows, *, backward: bool) -> bool:
@@ -69,12 +71,26 @@ def explicit_step(system: OdeSystem, progress: StepperState, work: VectorRows, *
     return False
 
 
-def next_step(wanted: float, h: float, error: float, failures: int) -> float:
+def next_step(wanted: float, h: float, error: float, failures: float) -> float:
     """After a try of length h, which may have been cut short of the one that was ``wanted``."""
-    factor = 0.9 / max(error, 1e-10) ** 0.2 if error < 1e4 else 0.1  # also where it has no value
-    if error <= 1.0:
-        return max(h * min(factor, 1.0 if failures else 8.0), wanted if h < wanted else 0.0)
-    return h * factor
+    factor = 0.9 * _inverse_fifth_root(max(error, 1e-6)) if error < 1e4 else 0.1  # also where it has no value
+    grown = max(h * min(factor, 1.0 if failures else 8.0), wanted if h < wanted else 0.0)
+    return grown if error <= 1.0 else h * factor
+
+
+def _inverse_fifth_root(x: float) -> float:
+    """To 14 digits, from 2⁻²⁰ to 2¹⁵. Unlike the C library's power, it can be worked out in vector lanes."""
+    wide = x if x >= 1.0 else x * 1048576.0
+    narrow = wide * (1 / 1024) if wide >= 1024.0 else wide
+    y = narrow * (1 / 32) if narrow >= 32.0 else narrow
+    scale = (1.0 if x >= 1.0 else 16.0) * (0.25 if wide >= 1024.0 else 1.0) * (0.5 if narrow >= 32.0 else 1.0)
+    # A polynomial in √y, fitted by least squares from 1 to 32, and then the binomial series of what it misses.
+    even = (1.6975761 + 0.63209856 * y) + y * y * (0.041110051 + 0.00018689401 * y)
+    guess = even - math.sqrt(y) * (1.157191 + y * (0.21073237 + 0.0043075936 * y))
+    square = guess * guess
+    e = 1.0 - y * guess * (square * square)
+    series = (1.0 + 1 / 5 * e) + e * e * ((3 / 25 + 11 / 125 * e) + e * e * (44 / 625 + 924 / 15625 * e))
+    return scale * guess * series
 
 
 def explicit_state(progress: StepperState, work: VectorRows, back: float, out: Floats) -> None:
@@ -83,10 +99,10 @@ def explicit_state(progress: StepperState, work: VectorRows, back: float, out: F
     share = 1.0 - back / h
     bend = share * (1.0 - share)
     of_step, of_d = h * (share - 1.0 - bend + 2.0 * share * bend), h * bend * bend
-    first, last = of_step * B1 + of_d * _D1 + h * bend * (1.0 - share), of_d * _D7 - h * bend * share
+    first, last = of_step * B1 + of_d * D1 + h * bend * (1.0 - share), of_d * D7 - h * bend * share
     out[:] = work[Y] + (
-        first * work[OWN] + (of_step * B3 + of_d * _D3) * work[OWN + 2] + (of_step * B4 + of_d * _D4) * work[OWN + 3]
-        + (of_step * B5 + of_d * _D5) * work[OWN + 4] + (of_step * B6 + of_d * _D6) * work[OWN + 5] + last * work[SLOPE]
+        first * work[OWN] + (of_step * B3 + of_d * D3) * work[OWN + 2] + (of_step * B4 + of_d * D4) * work[OWN + 3]
+        + (of_step * B5 + of_d * D5) * work[OWN + 4] + (of_step * B6 + of_d * D6) * work[OWN + 5] + last * work[SLOPE]
     )  # fmt: skip
 
 
@@ -97,7 +113,7 @@ def explicit_terms(progress: StepperState, work: VectorRows, terms: VectorRows) 
     terms[1][:] = h * work[SLOPE, :size]
     k1, k3, k4, k5, k6 = k[1, :size], k[3, :size], k[4, :size], k[5, :size], k[6, :size]
     terms[5][:] = h * (B1 * k1 + B3 * k3 + B4 * k4 + B5 * k5 + B6 * k6)
-    terms[4][:] = _D7 * terms[1] + h * (_D1 * k1 + _D3 * k3 + _D4 * k4 + _D5 * k5 + _D6 * k6)
+    terms[4][:] = D7 * terms[1] + h * (D1 * k1 + D3 * k3 + D4 * k4 + D5 * k5 + D6 * k6)
     terms[3][:] = 2.0 * (terms[4] - terms[5]) + h * k[1, :size] + terms[1]
     terms[2][:] = terms[3] - terms[4] - terms[5] + terms[1]
     terms[5][:] = 0.0
