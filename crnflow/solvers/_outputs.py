@@ -18,7 +18,8 @@ RECORDS = {"states": "state", "state_sums": "state", "fluxes": "rates", "flux_su
 SUMS = frozenset(["state_sums", "flux_sums"])  # integrals over each interval
 
 #: Where records may end before the labels, these are wanted beside them for a whole buffer.
-LABELLED = {"state": "labelled state", "rates": "labelled rates"}
+_LABELLED = {"states": "labelled states", "state_sums": "labelled sums", "fluxes": "labelled rates"}
+_LABELLED["flux_sums"] = _LABELLED["fluxes"]  # both come from one kernel
 _AFFORDABLE = 20_000_000  # numbers of the state over axes, which are recorded without being asked for
 
 Records = dict[str, Floats]
@@ -37,11 +38,11 @@ def new_records(
 
 
 def record_widths(layout: BufferLayout, wanted: Collection[str], narrow: bool) -> dict[str, int]:
-    widths = {
-        key: (layout.unlabelled if narrow and LABELLED[key] not in wanted else layout.sizes)[key]
-        for key in LABELLED
+    return {
+        name: (layout.unlabelled if narrow and _LABELLED[name] not in wanted else layout.sizes)[buffer]
+        for name, buffer in RECORDS.items()
+        if name in wanted
     }
-    return {name: widths[buffer] for name, buffer in RECORDS.items() if name in wanted}
 
 
 @dataclass(frozen=True)
@@ -103,13 +104,11 @@ class Outputs:
         layout, declared = self._layout, self._declared
         shown = any(name in declared.over and name not in declared.unlisted for name in declared.species)
         is_cheap = len(self._times) * layout.sizes["state"] <= _AFFORDABLE
-        return {"states", LABELLED["state"]} if self.narrows and (shown or is_cheap) else {"states"}
+        return {"states", _LABELLED["states"]} if self.narrows and (shown or is_cheap) else {"states"}
 
     def records_for(self, keys: Iterable[Key]) -> set[str]:
         outputs = [self._output(key) for key in keys if not self._is_parameter(key)]
-        labelled = (
-            LABELLED[RECORDS[output.record]] for output in outputs if output.labelled and self.narrows
-        )
+        labelled = (_LABELLED[output.record] for output in outputs if output.labelled and self.narrows)
         return {*(output.record for output in outputs), *labelled}
 
     def missing(self, key: Key, records: Records) -> set[str]:

@@ -78,7 +78,7 @@ def _race(name, roads, trips, routing):
     arrived, seconds = fastest(lambda: by_us(roads, trips, routing), lambda: by_uxsim(roads, trips))
     np.testing.assert_allclose(*arrived, rtol=0.05)
     return Race(
-        f"{name}, {len(roads.edges):,} links and {arrived[0]:,.0f} trips, {routing}", "UXsim", *seconds, 5
+        f"{name}, {len(roads.edges):,} links and {arrived[0]:,.0f} trips, {routing}", "UXsim", *seconds, 1
     )
 
 

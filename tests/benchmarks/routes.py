@@ -31,7 +31,7 @@ def _by_us():
 
     import crnflow as cf
 
-    model, times = for_an_hour(*chicago(SHARED), routing="adaptive"), np.linspace(0, CHICAGO_END, 21)
+    model, times = for_an_hour(*chicago(SHARED), routing="adaptive"), np.linspace(0, CHICAGO_END, 13)
     cells = model._layout.cells
     under_way = (
         cells.volumes * (np.arange(cells.count) < cells.road_count + len(cells.queues)) * times[1] / 3600
@@ -81,7 +81,7 @@ def chicago_routes():
 
     ours, theirs = _probe("us"), _probe("unsim")
     for key, work, target in (
-        ("forward", "run", 3),
+        ("forward", "run", 4),
         ("gradient", "gradient by all demands", 3),
         ("first", "first result", 5),
     ):

@@ -142,7 +142,7 @@ def _take_next_case(
 
 
 def _try_steps(system: OdeSystem, stepping: Stepping, lanes: Lanes) -> None:
-    """From the state in ``TRIAL`` and its slope in ``SLOPE`` to new ones there. Also measures the error and the stiffness."""
+    """Moves on the state in ``TRIAL`` and its slope in ``SLOPE``. Also measures the error and the stiffness."""
     work, numbers = lanes.work, lanes.numbers
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
     h, last, measure = work[_LENGTH], work[SLOPE], work[_MEASURE]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,9 @@ from crnflow.traffic._models.rates import ByLink, checked_rate, peak_of
 from crnflow.traffic._models.routing.assignment import Assignment, Pair, assign
 from crnflow.traffic._models.routing.commodities import Commodities
 from crnflow.traffic._models.routing.destinations import Destinations
+from crnflow.traffic._models.routing.listed import ListedLoads
 from crnflow.traffic._models.routing.routes import SHARPNESS, FreeFlow, RouteChoice, open_routes
+from crnflow.traffic._models.routing.tabled import TabledLoads
 from crnflow.traffic._models.schemes import Scheme, read_scheme
 
 # In links times destinations: from where a step is worth saving, and up to where destinations are kept unasked.
@@ -139,7 +141,9 @@ def network(
     spacing = spacing_for(links, all_turns, pattern, diagram.courant, given_step, is_costly)
     cells = Cells.of(links, all_turns, spacing, pattern.demand)
     if routes:
-        cells = replace(cells, extra=Commodities(cells, routes.graph).count)
+        if routes.carried is not None and not Commodities(cells, routes).is_sparse:
+            routes = replace(routes, carried=None)
+        cells = replace(cells, extra=Commodities(cells, routes).count)
     peaks = np.array([peak_of(rate) for rate in pattern.demand.values()])
     layout = NetworkLayout(
         links, cells, spacing.step, peaks, kinds, routes, assigned.unserved if assigned else {}
@@ -180,14 +184,17 @@ def with_fixed_turns(model: Network) -> Network:
 
 
 def _declare_reactions(
-    model: Model, layout: NetworkLayout, scheme: Scheme, free_flow: FreeFlow | None
+    model: Model, layout: NetworkLayout, scheme: Scheme, free_flow: Callable[[], FreeFlow] | None
 ) -> None:
     parameters = list(model.parameters)
     if layout.routes is None or free_flow is None:
         declare_traffic(model, parameters, layout, scheme)
         return
-    destinations = Destinations(model, parameters, layout.routes, layout.commodities, layout.time_step)
-    destinations.declare_choices(layout.links, free_flow)
+    common = model, layout.routes, layout.commodities, layout.time_step
+    is_listed = layout.routes.carried is not None
+    loads = ListedLoads(*common) if is_listed else TabledLoads(*common, layout.links, free_flow())
+    destinations = Destinations(*common, loads)
+    destinations.declare_choices()
     flows = declare_traffic(model, parameters, layout, scheme)
     destinations.declare_moves(flows)
 

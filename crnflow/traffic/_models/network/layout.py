@@ -1,5 +1,6 @@
 """What a network knows beyond its declaration: which compartments make up which link."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,7 +40,7 @@ class NetworkLayout:
     @cached_property
     def commodities(self) -> Commodities:
         assert self.routes is not None
-        return Commodities(self.cells, self.routes.graph)
+        return Commodities(self.cells, self.routes)
 
     def variants(self, name: str) -> list[str]:
         """The names of a species or a reaction for each class, such as ``O_car``; without classes, its own."""
@@ -47,8 +48,8 @@ class NetworkLayout:
 
     def total(self, run: Run, name: str) -> Floats:
         """A species or a reaction at each time, over all classes."""
-        return np.sum([run[variant] for variant in self.variants(name)], axis=0)
+        return functools.reduce(np.add, (run[variant] for variant in self.variants(name)))
 
     def average(self, run: Run, name: str) -> Floats:
         """The mean of ``total`` in each interval."""
-        return np.sum([run[Average(variant)] for variant in self.variants(name)], axis=0)
+        return functools.reduce(np.add, (run[Average(variant)] for variant in self.variants(name)))

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from crnflow import Average, Model, Run
-from crnflow._arrays import Floats, Ints
+from crnflow._arrays import Floats, Ints, summed_at
 from crnflow._units import KM_H_PER_M_S, METRES_PER_KM, SECONDS_PER_HOUR
 from crnflow.errors import ModelError
 from crnflow.traffic._data.field import ratio
@@ -70,7 +70,7 @@ def link_table(layout: NetworkLayout, run: Run, vehicle_class: str | None) -> "p
         by_site = (
             layout.average(run, name) if vehicle_class is None else run[Average(f"{name}_{vehicle_class}")]
         )
-        means[name] = (weights @ by_site.T).T
+        means[name] = (weights[:, : by_site.shape[1]] @ by_site.T).T
     density, flow = means["O"], means["move"] + means["turn"]
     speed = np.where(density > EMPTY, np.minimum(ratio(flow, density), links.speed), links.speed)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -93,7 +93,7 @@ def totals(layout: NetworkLayout, run: Run) -> "pd.DataFrame":
     import pandas as pd
 
     cells = layout.cells
-    vehicles = layout.total(run, "O") * cells.volumes
+    vehicles = _amounts(cells, layout.total(run, "O"))
     columns = {
         "waiting": vehicles[:, cells.queues].sum(axis=1),
         "on_links": vehicles[:, : cells.road_count].sum(axis=1),
@@ -107,7 +107,7 @@ def trip_table(layout: NetworkLayout, routes: Routes, run: Run) -> "pd.DataFrame
     import pandas as pd
 
     table = {
-        "departed": run["departed"][-1, 0],
+        "departed": run["departed"][-1].ravel(),
         "arrived": _arrived(layout, routes, layout.total(run, "O"))[-1],
         "vehicle_hours": _trip_hours(layout, routes, run),
     }
@@ -142,14 +142,31 @@ def _time_spent(layout: NetworkLayout, run: Run) -> Floats:
 
 def _trip_hours(layout: NetworkLayout, routes: Routes, run: Run) -> Floats:
     """By destination, the vehicle hours up to the run's end."""
-    at_start = layout.total(run, "O")[0] @ layout.cells.volumes
+    at_start = _amounts(layout.cells, layout.total(run, "O")[0]).sum()
     if np.isclose(at_start, run["departed"][0].sum(), rtol=1e-6, atol=1e-6):
-        under_way = run[Average("departed")][:, 0] - _arrived(layout, routes, layout.average(run, "O"))
+        departed = run[Average("departed")].reshape(len(run.times) - 1, len(routes.graph.ends))
+        under_way = departed - _arrived(layout, routes, layout.average(run, "O"))
     else:  # vehicles that never departed arrive too, so the commodities themselves must be counted
-        on_the_way = slice(-len(routes.graph.ends))
-        under_way = np.sum([run[Average(name)][:, on_the_way] for name in routes.choice.drivers], axis=(0, 2))
+        under_way = np.sum(
+            [_on_the_way(layout, routes, run[Average(name)]) for name in routes.choice.drivers], axis=0
+        )
     hours = np.maximum(0, np.diff(run.times) @ under_way / SECONDS_PER_HOUR)  # not below 0 by rounding
     return _earlier(run, _EARLIER_BY_DESTINATION) + hours
+
+
+def _on_the_way(layout: NetworkLayout, routes: Routes, drivers: Floats) -> Floats:
+    """Times × destinations, from a table over the pools or from the listed loads."""
+    count, commodities = len(routes.graph.ends), layout.commodities
+    if drivers.ndim == 3:
+        return drivers[:, :-count].sum(axis=1)
+    travelling = commodities.load_pools < commodities.pools[-count]
+    return summed_at(commodities.load_ends[travelling], drivers[:, travelling], count)
+
+
+def _amounts(cells: Cells, densities: Floats) -> Floats:
+    """In the traffic's own compartments. Those that follow differ in number between releases."""
+    count = cells.count - cells.extra
+    return densities[..., :count] * cells.volumes[:count]
 
 
 def _arrived(layout: NetworkLayout, routes: Routes, vehicles: Floats) -> Floats:

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from numpy.typing import NDArray
 
 from crnflow import TimeSeries
-from crnflow._arrays import Floats
+from crnflow._arrays import Bools, Floats
 from crnflow._units import SECONDS_PER_HOUR
 from crnflow.errors import DataWarning, ModelError
 from crnflow.traffic._models.layout.flows import FlowPattern
@@ -45,15 +44,15 @@ class Assignment:
         The pairs that a path serves, and the mean rates of the others.
     pattern
         The inflows and turns at the mean rates.
-    is_used
-        Whether each branch lies on some pair's shortest path.
+    is_carried
+        Branches × destinations: whether some pair's shortest path takes the one to the other.
     """
 
     graph: DecisionGraph
     rates: dict[Pair, Rate]
     unserved: dict[Pair, float]
     pattern: FlowPattern
-    is_used: NDArray[np.bool_]
+    is_carried: Bools
 
 
 def assign(links: Links, trips: Mapping[Pair, Rate], adaptive: bool = False) -> Assignment:
@@ -64,7 +63,7 @@ def assign(links: Links, trips: Mapping[Pair, Rate], adaptive: bool = False) -> 
     shuns_u_turns = adaptive and len(links) * len(ends) <= _MOST_WITH_U_TURNS
     graph = DecisionGraph.of(links, origins, ends, _U_TURN if shuns_u_turns else 0.0)
     means = np.array([mean_of(rate) for rate in rates.values()])
-    is_served, branch_flows, turn_flows = _load(graph, pairs, np.maximum(means, TRACE))
+    is_served, is_carried, branch_flows, turn_flows = _load(graph, pairs, np.maximum(means, TRACE))
     unserved = {pairs[n]: float(means[n]) for n in np.flatnonzero(~is_served & (means > 0))}
     _tell_of_unserved(unserved, means.sum())
 
@@ -82,15 +81,16 @@ def assign(links: Links, trips: Mapping[Pair, Rate], adaptive: bool = False) -> 
     for link, after, flow in zip(*turns, strict=True):
         pattern.turns.setdefault(link, {})[after] = flow
     served = {pairs[n]: rates[pairs[n]] for n in np.flatnonzero(is_served)}
-    return Assignment(graph, served, unserved, pattern, is_used)
+    return Assignment(graph, served, unserved, pattern, is_carried)
 
 
-def _load(graph: DecisionGraph, pairs: list[Pair], rates: Floats) -> tuple[NDArray[np.bool_], Floats, Floats]:
-    """Whether each pair is served, and the flow on each branch and on each of the graph's turns."""
+def _load(graph: DecisionGraph, pairs: list[Pair], rates: Floats) -> tuple[Bools, Bools, Floats, Floats]:
+    """Whether each pair is served, ``is_carried``, and the flow on each branch and on each of the graph's turns."""
     starts, ends = graph.places(pairs)
     before, branch = graph.turns()
     is_served = np.zeros(len(rates), dtype=bool)
     branch_flows, turn_flows = np.zeros(len(graph.tails)), np.zeros(len(before))
+    is_carried = np.zeros((len(graph.tails), len(graph.ends)), dtype=bool)
     driven = np.flatnonzero(graph.links >= 0)
     by_link = scipy.sparse.csr_array(
         (np.ones(len(driven)), (graph.links[driven], driven)), shape=(len(graph.after), len(graph.tails))
@@ -104,9 +104,10 @@ def _load(graph: DecisionGraph, pairs: list[Pair], rates: Floats) -> tuple[NDArr
         entering, shares = np.zeros(times.shape), graph.quickest(times)
         entering[places] = rates[own]
         flows = _node_flows(graph, times, shares, entering)[graph.tails] * shares
+        is_carried[:, first : first + batch] = flows > 0
         branch_flows += flows.sum(axis=1)
         turn_flows += np.einsum("td,td->t", (by_link @ flows)[before], shares[branch])
-    return is_served, branch_flows, turn_flows
+    return is_served, is_carried, branch_flows, turn_flows
 
 
 def _node_flows(graph: DecisionGraph, times: Floats, shares: Floats, entering: Floats) -> Floats:

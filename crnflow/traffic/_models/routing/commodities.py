@@ -11,9 +11,12 @@ from crnflow._arrays import Ints
 from crnflow.traffic._models.layout.cells import Cells
 from crnflow.traffic._models.layout.flows import EXIT
 from crnflow.traffic._models.layout.turns import TO_BAY
-from crnflow.traffic._models.routing.decisions import DecisionGraph
+from crnflow.traffic._models.routing.decisions import ranges
+from crnflow.traffic._models.routing.routes import Routes
 
 _AFFORDABLE = 100_000  # segments times destinations; but each link has at least one segment
+_FEW_ENTRIES = 50_000  # pools times destinations, which cost little beside the cells
+_MOST_LOADS = 2  # for each cell
 
 
 class Commodities:
@@ -39,9 +42,15 @@ class Commodities:
         For each link, the number of its queue, if it has one.
     is_choice
         For each branch, whether it has a share. The only one from an origin, such as a connector, needs none.
+    loads, load_pools, load_ends
+        If the routes list what is ``carried``, a *load* is one destination's vehicles in one pool. These have each
+        load's compartment, its pool and its destination, and are sorted by the last two.
+    trips
+        Then, a compartment for each pair of an origin and a destination.
     """
 
-    def __init__(self, cells: Cells, graph: DecisionGraph) -> None:
+    def __init__(self, cells: Cells, routes: Routes) -> None:
+        graph = routes.graph
         self.cells, self.graph, self.count = cells, graph, 0
         link_count, queue_count = len(cells.counts), len(cells.entries)
         segment_counts = _segment_counts(cells.counts, len(graph.ends))
@@ -70,6 +79,8 @@ class Commodities:
         leaves = graph.links == EXIT
         self.targets[leaves] = pool_of_end[graph.heads[leaves] - graph.first_end]
         self.is_choice = ~graph.from_origin | (np.bincount(graph.tails)[graph.tails] > 1)
+        if routes.carried is not None:
+            self._place_loads(routes.carried, len(routes.rates))
 
     @property
     def origins_choose(self) -> bool:
@@ -92,6 +103,29 @@ class Commodities:
         # This order keeps a decision node's rows in the cache.
         by_tail = np.argsort(graph.tails[branch[match]], kind="stable")
         return turn[by_tail], branch[match][by_tail]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether listing the loads is worth their compartments, each of which widens a run's arrays."""
+        is_large = len(self.pools) * len(self.graph.ends) > _FEW_ENTRIES
+        return is_large and len(self.loads) + len(self.trips) <= _MOST_LOADS * self.cells.road_count
+
+    def loads_at(self, pools: Ints, ends: Ints) -> Ints:
+        """The compartments of some loads."""
+        width = len(self.graph.ends)
+        return self.loads[np.searchsorted(self.load_pools * width + self.load_ends, pools * width + ends)]
+
+    def _place_loads(self, carried: Ints, trip_count: int) -> None:
+        (branch, end), width = carried, len(self.graph.ends)
+        driven = self.graph.links[branch] != EXIT
+        link, link_end = np.divmod(np.unique(self.graph.links[branch[driven]] * width + end[driven]), width)
+        owner, segment = ranges(self.first_pools[link], self.last_pools[link] + 1)
+        keys = np.unique(np.r_[self.targets[branch] * width + end, segment * width + link_end[owner]])
+        self.load_pools, self.load_ends = np.divmod(keys, width)
+        # Listed loads need no compartments for decisions, branches or timers, so they take those first.
+        first, count = int(self.decisions[0]), len(keys) + trip_count
+        self._take(max(0, first + count - 1 - int(self.departures[0])))
+        self.loads, self.trips = np.split(first + np.arange(count), [len(keys)])
 
     def _take(self, count: int) -> Ints:
         first = self.cells.count - self.cells.extra + self.count

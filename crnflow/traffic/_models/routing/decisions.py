@@ -106,9 +106,7 @@ class DecisionGraph:
 
     def branches_at(self, nodes: Ints) -> tuple[Ints, Ints]:
         """Every branch out of these decision nodes: the place of its node among them, and its own number."""
-        firsts, lasts = self.tails.searchsorted(nodes), self.tails.searchsorted(nodes, "right")
-        places = np.repeat(np.arange(len(nodes)), lasts - firsts)
-        return places, np.arange(len(places)) + (lasts - np.cumsum(lasts - firsts))[places]
+        return ranges(self.tails.searchsorted(nodes), self.tails.searchsorted(nodes, "right"))
 
     def turns(self) -> tuple[Ints, Ints]:
         """Each link, with each branch at its end."""
@@ -147,3 +145,9 @@ class DecisionGraph:
         return scipy.sparse.csr_matrix(
             (self.times[kept], (self.heads[kept], self.tails[kept])), shape=(self.count, self.count)
         )
+
+
+def ranges(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
+    """Every number from each first to before its last: which range it is in, and the number."""
+    places = np.repeat(np.arange(len(firsts)), lasts - firsts)
+    return places, np.arange(len(places)) + (lasts - np.cumsum(lasts - firsts))[places]

@@ -41,6 +41,11 @@ def add_reduction(
     model.add_reduction(name, term, into, how, where, nodes=nodes, listed=False)
 
 
+def add_flow(model: Model, step: float, name: str, equation: str, law: str, *columns: Ints) -> None:
+    """Declare a reaction at these sites, which is stable up to that step."""
+    model.add_reaction(equation, law=law, where=sites(*columns), name=name, max_step=step)
+
+
 def vehicles(model: Model, species: str) -> str:
     """The number of vehicles that a species counts in compartment i, over all classes."""
     density = f"sum({species}{{c}}[i], c)" if "vehicle_class" in model.axes else f"{species}[i]"

@@ -12,21 +12,24 @@ This is the cell transmission model with destinations (Daganzo, "The cell transm
 1995), with perfect mixing within a pool in place of first in, first out.
 """
 
-from collections.abc import Collection, Hashable
-from typing import Any
 
 import numpy as np
 
 from crnflow import Model
 from crnflow._arrays import Ints
 from crnflow.traffic._models.layout.flows import EXIT
-from crnflow.traffic._models.layout.links import Links
 from crnflow.traffic._models.layout.turns import TO_BAY
-from crnflow.traffic._models.routing.choice import ADAPTING, SHARES, declare_choice
 from crnflow.traffic._models.routing.commodities import Commodities
-from crnflow.traffic._models.routing.costs import declare_costs, declare_timers
-from crnflow.traffic._models.routing.declaring import DESTINATION, Flows, add_reduction, sites, vehicles
-from crnflow.traffic._models.routing.routes import FreeFlow, Routes
+from crnflow.traffic._models.routing.declaring import (
+    DESTINATION,
+    Flows,
+    add_flow,
+    add_reduction,
+    vehicles,
+)
+from crnflow.traffic._models.routing.listed import ListedLoads
+from crnflow.traffic._models.routing.routes import Routes
+from crnflow.traffic._models.routing.tabled import TabledLoads
 
 _NOBODY = 1e-9  # vehicles; keeps the shares of an empty pool defined
 # As a turning fraction, so that those who wait for a turn which nobody else takes get through.
@@ -34,79 +37,35 @@ _LEAST_FRACTION = 0.02
 
 
 class Destinations:
-    """Declares the commodities on a model that has these ``parameters``, before and after the traffic's own reactions."""
+    """Declares the commodities on a model, before and after the traffic's own reactions."""
 
     def __init__(
-        self, model: Model, parameters: Collection[str], routes: Routes, commodities: Commodities, step: float
+        self,
+        model: Model,
+        routes: Routes,
+        commodities: Commodities,
+        step: float,
+        loads: TabledLoads | ListedLoads,
     ) -> None:
-        self._model, self._parameters, self._step = model, parameters, step
+        self._model, self._step, self._loads = model, step, loads
         self._routes, self._commodities, self._cells = routes, commodities, commodities.cells
-        self._drivers = routes.choice.drivers
         #: The vehicles in a last cell or a bay (i) that choose their turn in this step.
         self._undecided = f"({vehicles(model, 'O')} - {vehicles(model, 'W')})"
 
-    def declare_choices(self, links: Links, free_flow: FreeFlow) -> None:
+    def declare_choices(self) -> None:
         """Declare what the traffic's reactions read: ``fraction``, ``priority`` and ``inflow``."""
-        model, commodities, choice = self._model, self._commodities, self._routes.choice
-        model.add_axis(DESTINATION, self._routes.graph.ends, warn=False)
-        self._declare_demand()
-        model.add_species(*self._drivers, over=DESTINATION, where=commodities.pools, listed=False)
-        model.add_species("departed", over=DESTINATION, where=commodities.departures, listed=False)
-        if "fixed" in self._drivers:
-            model.add_parameter("quickest", free_flow.shares, over=DESTINATION, where=commodities.branches)
-        if choice.is_adaptive:
-            model.add_parameter("sharpness", choice.sharpness)
-            declare_costs(model, commodities, links, choice.tolls, "flow_limit" in self._parameters)
-            declare_choice(model, commodities, free_flow, self._step)
+        self._model.add_axis(DESTINATION, self._routes.graph.ends, warn=False)
+        self._loads.declare_species()
         self._count_pools()
         self._declare_fractions()
         self._declare_priorities()
-        self._declare_inflow()
+        self._loads.declare_inflow()
 
     def declare_moves(self, flows: Flows) -> None:
         """Declare how the commodities follow the traffic's flows."""
-        commodities, graph = self._commodities, self._routes.graph
-        pools, decisions, is_choice = commodities.pools, commodities.decisions, commodities.is_choice
-        demand = "demand{d}[i] * profile" if "profile" in self._parameters else "demand{d}[i]"
-        onward = self._declare_outflow(flows)
-        link_ends = commodities.last_pools, decisions[graph.after]
-        choices = (*commodities.branch_sites(is_choice), commodities.targets[is_choice])
-        lone_starts = decisions[graph.tails[~is_choice]], commodities.targets[~is_choice]
-        passed = np.unique(np.r_[link_ends[1], choices[0]])
-        for name, part in self._drivers.items():
-            held = f"{name}{{d}}"
-            add_reduction(
-                self._model, f"{name}_deciding", f"leaving[i] * {held}[i]", *link_ends, nodes=passed
-            )
-            self._add_reaction(f"{name}_leave", f"{held} -> 0", f"leaving * {held}", pools)
-            self._add_reaction(f"{name}_go_on", f"0 -> {held}[j]", f"leaving[i] * {held}[i]", *onward)
-            self._add_reaction(f"{name}_start", f"0 -> {held}[j]", f"{part} * {demand}", *lone_starts)
-            deciding = f"{name}_deciding{{d}}[i]"
-            if commodities.origins_choose:
-                deciding += f" + {part} * {demand}"
-            self._add_reaction(f"{name}_take", f"0 -> {held}[l]", f"({deciding}) * {SHARES[name]}", *choices)
-        origins = decisions[np.unique(graph.tails[graph.from_origin])]
-        self._add_reaction("depart", "0 -> departed{d}[j]", demand, origins, commodities.departures)
-        if self._routes.choice.is_adaptive:
-            self._add_reaction("adapt", "0 -> route_share{d}[j]", ADAPTING, *choices)
-            declare_timers(self._model, commodities, flows, self._step)
+        self._loads.declare_moves(flows, self._declare_outflow(flows))
         if self._cells.turns.bays:
             self._declare_bay_moves()
-
-    def _add_reaction(self, name: str, equation: str, law: str, *columns: Ints) -> None:
-        self._model.add_reaction(equation, law=law, where=sites(*columns), name=name, max_step=self._step)
-
-    def _declare_demand(self) -> None:
-        commodities, graph, rates = self._commodities, self._routes.graph, self._routes.rates
-        starts, _ = graph.places(rates)
-        # Where an origin has a choice, all decision nodes share one loop, and so all have a demand.
-        readers = graph.tails if commodities.origins_choose else graph.tails[graph.from_origin]
-        nodes = commodities.decisions[np.unique(np.r_[starts, readers])]
-        origins = commodities.decisions[starts].tolist()
-        places: dict[Hashable, Any] = {
-            pair: (origin, pair[1]) for pair, origin in zip(rates, origins, strict=True)
-        }
-        self._model.add_parameter("demand", rates, over=DESTINATION, where=nodes, keys=places)
 
     def _count_pools(self) -> None:
         """Declare ``present``: how many vehicles belong to each pool."""
@@ -128,11 +87,7 @@ class Destinations:
         """Vehicles that were on the road at the start have no destination, and turn as the usual traffic does."""
         model, commodities, turns = self._model, self._commodities, self._cells.turns
         counters, pool_before = self._cells.counters, commodities.last_pools[turns.before]
-        turn, branch = commodities.turn_branches()
-        bound = " + ".join(f"{name}{{d}}[k] * {SHARES[name]}" for name in self._drivers)
-        decision = commodities.decisions[self._routes.graph.tails[branch]]
-        columns = decision, commodities.branches[branch], pool_before[turn], counters[turn]
-        add_reduction(model, "bound", f"sum({bound}, d)", *columns, nodes=counters)
+        self._loads.declare_bound()
         add_reduction(model, "all_bound", "bound[i]", counters, pool_before, nodes=commodities.last_pools)
         model.add_parameter("usual_share", turns.of_links(turns.fractions), where=counters)
         everyone = "max(present[i], all_bound[i])"
@@ -178,22 +133,6 @@ class Destinations:
         share = "(usual_priority[j] + priority_change[j]) / all_priorities[i]"
         add_reduction(model, "priority", share, merges, approaches)
 
-    def _declare_inflow(self) -> None:
-        model, commodities, graph, queues = (
-            self._model,
-            self._commodities,
-            self._routes.graph,
-            self._cells.queues,
-        )
-        queue_of = queues[commodities.queue_of[graph.links]]  # by branch
-        is_lone, is_choice = ~commodities.is_choice, commodities.is_choice & graph.from_origin
-        origins = commodities.decisions[graph.tails[is_lone]]
-        add_reduction(model, "lone_inflow", "sum(demand{d}[i], d)", origins, queue_of[is_lone], nodes=queues)
-        shares = " + ".join(f"{part} * {SHARES[name]}" for name, part in self._drivers.items())
-        columns = *commodities.branch_sites(is_choice), queue_of[is_choice]
-        add_reduction(model, "chosen_inflow", f"sum(demand{{d}}[i] * ({shares}), d)", *columns, nodes=queues)
-        add_reduction(model, "inflow", "lone_inflow + chosen_inflow", queues)
-
     def _declare_outflow(self, flows: Flows) -> tuple[Ints, Ints]:
         """Declare ``leaving``, the share of a pool that leaves in a second.
 
@@ -220,6 +159,8 @@ class Destinations:
         cells, from_bay = self._cells, self._cells.turns.from_bay
         last_cells, counters = cells.last[cells.turns.before[from_bay]], cells.counters[from_bay]
         joining = f"link_share[j] * {self._undecided} / dt"
-        self._add_reaction("join_bay", "0 -> in_bay[j]", joining, last_cells, counters)
+        add_flow(self._model, self._step, "join_bay", "0 -> in_bay[j]", joining, last_cells, counters)
         leaving = f"in_bay[j] * volume[j] * {self._undecided} / bay_present[i] / dt"
-        self._add_reaction("leave_bay", "in_bay[j] -> 0", leaving, cells.sources[from_bay], counters)
+        add_flow(
+            self._model, self._step, "leave_bay", "in_bay[j] -> 0", leaving, cells.sources[from_bay], counters
+        )

@@ -1,11 +1,13 @@
 """The trips of vehicles that keep their destination, and the ways that are open to them."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from crnflow._arrays import Floats, positive
+from crnflow._arrays import Floats, Ints, positive
 from crnflow.errors import ModelError, choose
 from crnflow.traffic._models.layout.flows import FlowPattern
 from crnflow.traffic._models.layout.links import Links
@@ -47,11 +49,15 @@ class RouteChoice:
 
 @dataclass(frozen=True, eq=False)
 class Routes:
-    """``graph`` has the branches that a driver may take, and ``rates`` the trips by origin and destination."""
+    """``graph`` has the branches that a driver may take, and ``rates`` the trips by origin and destination.
+
+    If few branches carry each destination, ``carried`` lists those pairs, in a row of branches and one of destinations.
+    """
 
     graph: DecisionGraph
     rates: dict[Pair, Rate]
     choice: RouteChoice
+    carried: Ints | None = None
 
 
 class FreeFlow(NamedTuple):
@@ -61,14 +67,22 @@ class FreeFlow(NamedTuple):
     shares: Floats
 
 
-def open_routes(links: Links, trips: Assignment, choice: RouteChoice) -> tuple[Routes, FreeFlow, FlowPattern]:
-    """The routes, and a pattern with a turn or a queue for each branch, though it may have no traffic yet.
+def free_flow_of(graph: DecisionGraph) -> FreeFlow:
+    times_to = graph.times_to(np.arange(len(graph.ends)))
+    return FreeFlow(times_to, graph.quickest(times_to))
+
+
+def open_routes(
+    links: Links, trips: Assignment, choice: RouteChoice
+) -> tuple[Routes, Callable[[], FreeFlow], FlowPattern]:
+    """The routes, what gives their free flow, and a pattern with a turn or a queue for each branch, used or not.
 
     Drivers who adapt may take any branch that leads to a destination, and the others only their shortest paths.
     """
-    times_to = trips.graph.times_to(np.arange(len(trips.graph.ends)))
-    leads_on = np.isfinite(times_to.min(axis=1))[trips.graph.heads]
-    kept = leads_on if choice.is_adaptive else trips.is_used
+    whole = functools.cache(functools.partial(free_flow_of, trips.graph))
+    kept = trips.is_carried.any(axis=1)
+    if choice.is_adaptive:
+        kept = np.isfinite(whole().times_to.min(axis=1))[trips.graph.heads]
     graph = trips.graph.with_only(kept)
 
     pattern = FlowPattern(dict(trips.pattern.demand))
@@ -78,5 +92,9 @@ def open_routes(links: Links, trips: Assignment, choice: RouteChoice) -> tuple[R
     before, branch = graph.turns()
     for link, after in zip(before.tolist(), graph.links[branch].tolist(), strict=True):
         pattern.turns[link].setdefault(after, TRACE)
-    free_flow = FreeFlow(times_to, trips.graph.quickest(times_to)[kept])
-    return Routes(graph, trips.rates, choice), free_flow, pattern
+    carried = None if choice.is_adaptive else np.array(np.nonzero(trips.is_carried[kept]), dtype=np.int64)
+    return (
+        Routes(graph, trips.rates, choice, carried),
+        lambda: whole()._replace(shares=whole().shares[kept]),
+        pattern,
+    )

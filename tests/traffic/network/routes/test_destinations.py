@@ -220,3 +220,29 @@ def test_the_equations_of_trips_define_all_that_they_read():
     assert {str(place.base) for place in read - defined} <= given
     rates = sum(isinstance(equation.lhs, sympy.Derivative) for equation in equations)
     assert cf.jacobian(model).shape == (rates, rates)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_listed_loads_give_the_run_and_the_gradient_of_whole_tables(seed, monkeypatch, tmp_path):
+    graph, random = nx.grid_2d_graph(4, 3).to_directed(), np.random.default_rng(seed)
+    for link in graph.edges.values():  # equal lengths make ties
+        link.update(length=300 + 100 * seed * random.random(), max_speed=15, lanes=1)
+    nodes = list(graph)
+    trips = {(nodes[a], nodes[b]): random.uniform(0, 0.3) for a, b in random.integers(12, size=(9, 2))}
+    lights = {(((0, 1), (1, 1)), ((1, 1), (2, 1))): traffic.Signal(60, 25)} if seed else None
+    rush, times, found = cf.TimeSeries([0, 300], [1, 0.2], "step"), [0, 200, 500], []
+    for few in (np.inf, 0):
+        monkeypatch.setattr("crnflow.traffic._models.routing.commodities._FEW_ENTRIES", few)
+        city = traffic.network(graph, "ctm", trips=trips, profile=rush, signals=lights)
+        assert ("split" in city.parameters) == (not few)
+        cf.io.save(city, tmp_path / "city.npz")
+        city = cf.io.load(tmp_path / "city.npz")
+        start = {"O": city.by_link({city.links[0]: 0.02 * (seed == 2)})}
+        later = city.simulate(times[1:], city.simulate(times[:2], start))
+        run, pullback = cf.adjoint(city, start, times, dt=city.time_step, wrt="demand")
+        gradient = pullback({cf.Average("O"): city.by_link(dict.fromkeys(city.links, 1.0))})["demand"]
+        pair = next(pair for pair in trips if pair[0] != pair[1])
+        tables = city.trip_table(later), city.totals(run), city.link_table(run).drop(columns="link")
+        found.append([*tables, [*gradient.values()], city.travel_time(run, *pair, 10)])
+    for tabled, listed in zip(*found, strict=True):
+        assert_allclose(listed, tabled, rtol=1e-6, atol=1e-6)
