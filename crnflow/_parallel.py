@@ -70,7 +70,7 @@ def run_jobs(
                 results.append(reported(work(job, heartbeat)))
             else:
                 futures.append(
-                    pool.submit(watched, job) if executor is None else pool.submit(work, job, _carry_on)
+                    pool.submit(watched, job) if executor is None else pool.submit(work, job, carry_on)
                 )
         return results + [reported(future.result()) for future in futures]
     except KeyboardInterrupt:
@@ -125,5 +125,5 @@ def _as_executor(given: Any) -> Any:
     return given
 
 
-def _carry_on(*_: object) -> None:
-    """The heartbeat of a job on an executor, which has its own way to cancel."""
+def carry_on(*_: object) -> None:
+    """The heartbeat of a job in another process, which has its own way to cancel."""

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+import time
 import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from crnflow.solvers import Key, Problem, Solution
 _LOOPS = {"auto": "adaptive:AdaptiveLoop", "euler": "fixed:FixedLoop", "ssprk3": "fixed:FixedLoop"}
 _CHUNK_FLOATS = 2**18  # 2 MB, which stays in the cache until the outputs are read from it
 _JOBS_PER_THREAD, _MOST_JOBS, _REMOTE_JOBS = 2, 256, 64
+_WORTH_THREADS = 0.004  # s
 
 Arrays = dict[Any, Floats]
 
@@ -62,6 +64,7 @@ class Batch:
         self._variation = Variation(problem, varying, independent, not in_start.isdisjoint(varying))
         module, name = _LOOPS.get(problem.options.method, "stochastic:StochasticLoop").split(":")
         self._kind: type[CaseLoop] = getattr(importlib.import_module(f"crnflow.cases.loops.{module}"), name)
+        self._seconds = math.inf  # that a case has last taken
         self._rooms: dict[bool, int] = {}
         self._plans: dict[tuple[Key, ...], tuple[frozenset[str], dict[Key, tuple[int, ...]]]] = {}
         self._idle: dict[Hashable, list[CaseLoop]] = {}
@@ -87,6 +90,10 @@ class Batch:
         """The outputs ``keys`` of so many cases."""
         return self._in_jobs(count, numbers, None, self.shapes(keys), executor)
 
+    def solve_here(self, numbers: Numbers, count: int, keys: tuple[Key, ...]) -> Solved:
+        """The same on this thread alone, for work that is already one of several."""
+        return self._solve_into(Solved.empty(count, self.shapes(keys)), numbers, None)
+
     def pullback(self, numbers: Numbers, count: int, weights: Mapping[Key, Any]) -> Solved:
         """For each case, the gradient of its weighted outputs by its numbers."""
         shapes = {key: rows.shape[1:] for key, rows in numbers.items()}
@@ -107,13 +114,11 @@ class Batch:
         solved = Solved.empty(count, shapes)
         if count == 1 and not executor:
             return self._solve_into(solved, numbers, weights)
-        threads = core_count()
-        jobs = min(
-            _MOST_JOBS,
-            max(
-                _JOBS_PER_THREAD * threads if threads > 1 else 1,
-                count // (4 * self._room(weights is not None) or 1),
-            ),
+        # Threads gain nothing on work that is over before they have started.
+        threads, began = 1 if count * self._seconds < _WORTH_THREADS else core_count(), time.process_time()
+        jobs = max(
+            _JOBS_PER_THREAD * threads if threads > 1 else 1,
+            min(_MOST_JOBS, count // (4 * self._room(weights is not None) or 1)),
         )
         length = math.ceil(count / (_REMOTE_JOBS if executor else jobs)) or 1
         parts = [slice(first, min(first + length, count)) for first in range(0, count, length)]
@@ -124,12 +129,13 @@ class Batch:
             )
         else:
 
-            def solve_here(part: slice, _: Callable[..., None]) -> Solved:
+            def solve_part(part: slice, _: Callable[..., None]) -> Solved:
                 return self._solve_into(
                     solved.part(part), _rows(numbers, part), weights and _rows(weights, part)
                 )
 
-            found = run_jobs(solve_here, parts, most_threads=threads)
+            found = run_jobs(solve_part, parts, most_threads=threads)
+            self._seconds = (time.process_time() - began) / max(1, count)
         for part, own in zip(parts, found, strict=True):
             solved.failures |= {part.start + case: error for case, error in own.failures.items()}
             if executor:
@@ -263,5 +269,4 @@ def _solve_elsewhere(
     batch: Batch, keys: tuple[Key, ...], job: tuple[int, Numbers], _: Callable[..., None]
 ) -> Solved:
     """On one thread, since the executor has a worker for each core."""
-    count, numbers = job
-    return batch._solve_into(Solved.empty(count, batch.shapes(keys)), numbers, None)
+    return batch.solve_here(job[1], job[0], keys)

@@ -12,6 +12,7 @@ from crnflow.calibration._filtering.analysis import Analysis, taper_of_numbers
 from crnflow.calibration._filtering.capacities import Members, within_capacities
 from crnflow.calibration._objective.observations import Observation, reading_of, sensor_nodes
 from crnflow.calibration._problem.formulas import Source
+from crnflow.cases import Batch
 from crnflow.errors import DataError, ModelError, choose
 from crnflow.model import TIME, Model, Reference, model_of
 from crnflow.solvers import Key, Options, Problem, Run, State
@@ -217,6 +218,7 @@ class EnsembleFilter:
         self._species = declared.aliased(declared.species)
         self._first = self._at_times(given, given.times)
         self._problems: dict[tuple[float, ...], Problem] = {}
+        self._batches: dict[Problem, Batch] = {}
         has_series = any(values.varying for values in given.inputs.values())
         self._is_autonomous = not (
             declared.events or has_series or Reference(TIME).symbol in declared.law_parts
@@ -256,15 +258,24 @@ class EnsembleFilter:
         self, problem: Problem, members: Members, ends: list[State], keys: list[Key]
     ) -> tuple[dict[Key, Floats], list[State]]:
         """The forecast step. It gives the species and ``keys`` as members × times × sites, and the members' new ends."""
-        outputs: dict[Key, list[Floats]] = {key: [] for key in [*self._species, *keys]}
+        wanted = tuple(dict.fromkeys([*self._species, *keys]))
+        if not problem.declared.events:
+            if (batch := self._batches.get(problem)) is None:
+                kept = {own: batch for own, batch in self._batches.items() if own in self._problems.values()}
+                self._batches = kept | {problem: (batch := Batch(problem, members, independent=False))}
+            solved = batch.solve(dict(members.items()), len(next(iter(members.values()))), wanted)
+            for error in solved.failures.values():
+                raise error
+            return solved.arrays, []
+        # Each member's events have a memory of their own, which a batch does not carry.
+        outputs: dict[Key, list[Floats]] = {key: [] for key in wanted}
         new_ends = []
         for number, values in enumerate(zip(*members.values(), strict=True)):
             own = problem.with_memories(ends[number]) if ends else problem
             solution = own.solve_flat(dict(zip(members, values, strict=True)), keys)
             for key, rows in outputs.items():
                 rows.append(solution[key])
-            if problem.declared.events:
-                new_ends.append(solution.end())
+            new_ends.append(solution.end())
         return {key: np.array(rows) for key, rows in outputs.items()}, new_ends
 
     def _nearest_to_mean(self) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crnflow._progress import meter, tick
+from crnflow._progress import meter
 from crnflow.calibration._uncertainty.bands import PLACE, bands
 from crnflow.calibration._uncertainty.optimum import Optimum
 from crnflow.errors import ModelError, SimulationError, suggestion
@@ -122,10 +122,9 @@ class Fit:
         width = self._optimum.information.quantile(level) * errors
         ends = np.array([self._optimum.variables - width, self._optimum.variables + width])
         if self._optimum.needs_profiles if profile is None else profile:
-            with meter("Profiling", "profiles"):
-                for column in range(len(width)):
-                    tick("profiles", column / len(width))
-                    ends[:, column] = [side.limit for side in self._optimum.profile(column, level)]
+            with meter("Profiling", "jobs"):
+                profiles = self._optimum.profiles(range(len(width)), level)
+            ends = np.transpose([[side.limit for side in sides] for sides in profiles])
         low, high = (scales.values(np.clip(end, *scales.bounds)) for end in ends)
         errors = errors * scales.derivatives(self._optimum.variables)
         columns = {"estimate": self._optimum.values, "standard_error": errors, "low": low, "high": high}

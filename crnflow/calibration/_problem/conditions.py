@@ -3,10 +3,12 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
+from crnflow.cases import Batch
 from crnflow.solvers import Key, Problem, Solution
 
 _MOST_AT_ONCE = 2_000_000  # states in all the directions of one tangent run
@@ -38,6 +40,31 @@ class SimulationCondition:
         arrays = {key: link for key, link in self.links.items() if not isinstance(link, slice)}
         return {key: np.flatnonzero(link < 0) for key, link in arrays.items() if (link < 0).any()}
 
+    @cached_property
+    def batch(self) -> Batch:
+        return Batch(self.problem, dict.fromkeys([*self.links, *self.carried]), independent=False)
+
+    def changes(self, unknowns: Floats, earlier: Any) -> dict[Hashable, Floats]:
+        """Its inputs' numbers, from the outputs of the ``earlier`` conditions. All may have a first axis."""
+        changes = {key: unknowns[..., link] for key, link in self.links.items()}
+        for key, unlinked in self.unlinked.items():
+            changes[key][..., unlinked] = self.problem.numbers[key][unlinked]
+        for name in self.carried:
+            state = earlier[self.after or 0][name][..., -1, :]
+            changes[name] = state if name in self.problem.declared.signed else np.maximum(state, 0)
+        return changes
+
+
+def solve_each(
+    conditions: Sequence[SimulationCondition], outputs: Sequence[Collection[Key]], unknowns: Floats
+) -> list[list[ByKey]]:
+    """For each row of unknowns, each condition's outputs. They are NaN where it cannot be run."""
+    found: list[ByKey] = []
+    for condition, wanted in zip(conditions, outputs, strict=True):
+        changes = condition.changes(unknowns, found)
+        found.append(condition.batch.solve_here(changes, len(unknowns), tuple(wanted)).arrays)
+    return [[{key: rows[row] for key, rows in own.items()} for own in found] for row in range(len(unknowns))]
+
 
 class Runs:
     """The conditions, solved for one value of the unknowns. ``outputs`` are those that each will be asked for."""
@@ -52,12 +79,7 @@ class Runs:
         self._conditions, self._outputs, self._count = conditions, outputs, len(unknowns)
         self.solutions: list[Solution] = []
         for condition, wanted in zip(conditions, outputs, strict=True):
-            changes = {key: unknowns[link] for key, link in condition.links.items()}
-            for key, unlinked in condition.unlinked.items():
-                changes[key][unlinked] = condition.problem.numbers[key][unlinked]
-            for name in condition.carried:
-                state = self.solutions[condition.after or 0][name][-1]
-                changes[name] = state if name in condition.problem.declared.signed else np.maximum(state, 0)
+            changes = condition.changes(unknowns, self.solutions)
             self.solutions.append(condition.problem.solve_flat(changes, wanted, traced))
 
     def pull(self, weights: list[ByKey]) -> Floats:

@@ -15,7 +15,13 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.calibration._problem.conditions import ByKey, Runs, SimulationCondition, tangents_over_adjoint
+from crnflow.calibration._problem.conditions import (
+    ByKey,
+    Runs,
+    SimulationCondition,
+    solve_each,
+    tangents_over_adjoint,
+)
 from crnflow.calibration._problem.formulas import Formula, Linearisation, Output, Source
 from crnflow.errors import SimulationError
 from crnflow.solvers import Average, Key
@@ -50,9 +56,16 @@ class InverseProblem:
     def tangents_over_adjoint(self) -> float:
         return tangents_over_adjoint(self.conditions, self.count)
 
-    def at(self, unknowns: Floats, traced: bool = False) -> "Evaluation":
-        """Solve the runs for some unknowns. With ``traced``, they keep what the adjoint needs."""
-        return Evaluation(self, unknowns, traced)
+    def at(self, unknowns: Floats, traced: bool = False, known: list[ByKey] | None = None) -> "Evaluation":
+        """Solve the runs for some unknowns. With ``traced``, they keep what the adjoint needs.
+
+        If their outputs are ``known``, from ``outputs_at``, they are solved only for a derivative.
+        """
+        return Evaluation(self, unknowns, traced, known)
+
+    def outputs_at(self, unknowns: Floats) -> list[list[ByKey]]:
+        """For each row of unknowns, in one batch."""
+        return solve_each(self.conditions, self.outputs, unknowns)
 
     def value_and_gradient(self, unknowns: Floats) -> tuple[float, Floats]:
         """The misfit and its gradient, by tangents or by the adjoint, whichever is cheaper."""
@@ -70,13 +83,20 @@ class InverseProblem:
 class Evaluation:
     """The problem at one value of its unknowns."""
 
-    def __init__(self, problem: InverseProblem, unknowns: Floats, traced: bool) -> None:
+    def __init__(
+        self, problem: InverseProblem, unknowns: Floats, traced: bool, known: list[ByKey] | None
+    ) -> None:
         self._terms = problem.terms
-        self.runs = Runs(problem.conditions, problem.outputs, unknowns, traced)
+        self._solve = functools.partial(Runs, problem.conditions, problem.outputs, unknowns, traced)
+        self._outputs: Sequence[Any] = self.runs.solutions if known is None else known
         self._sources: dict[Source, Floats] = {None: np.append(unknowns, 0.0)[None]}
         with np.errstate(all="ignore"):
             self.predictions = [term.prediction.at(self._source) for term in self._terms]
             self.noises = [term.noise.at(self._source) if term.noise else None for term in self._terms]
+
+    @functools.cached_property
+    def runs(self) -> Runs:
+        return self._solve()
 
     @functools.cached_property
     def misfits(self) -> list[tuple[Any, Floats, Any]]:
@@ -149,7 +169,7 @@ class Evaluation:
 
     def _source(self, source: Source) -> Floats:
         if source is not None and source not in self._sources:
-            parts = [self.runs.solutions[number][source.key] for number in source.conditions]
+            parts = [self._outputs[number][source.key] for number in source.conditions]
             self._sources[source] = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return self._sources[source]
 

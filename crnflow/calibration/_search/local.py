@@ -14,7 +14,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -42,9 +42,13 @@ class LocalMinimum(NamedTuple):
 class Iterate:
     """An estimation problem at one value of its variables."""
 
-    def __init__(self, estimation: EstimationProblem, variables: Floats, traced: bool = False) -> None:
+    def __init__(
+        self, estimation: EstimationProblem, variables: Floats, traced: bool = False, known: Any = None
+    ) -> None:
         self._estimation, self.variables = estimation, variables
-        self.evaluation = estimation.comparison.problem.at(estimation.variables.values(variables), traced)
+        self.evaluation = estimation.comparison.problem.at(
+            estimation.variables.values(variables), traced, known
+        )
         self.parts = estimation.comparison.parts(self.evaluation)
         self._penalty = estimation.variables.penalty(variables)
         self._factor = 2 if estimation.is_least_squares else 1

@@ -4,13 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 import threadpoolctl
 
 from crnflow._arrays import Floats, whole
 from crnflow._parallel import run_jobs
+from crnflow._processes import share_jobs
 from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._search.local import Iterate, LocalMinimum, minimise
 from crnflow.calibration._search.starting import best_start
@@ -26,20 +26,16 @@ def multistart(
     estimation: EstimationProblem, starts: int, seed: int, executor: Executor | None, from_given: bool
 ) -> list[LocalMinimum]:
     """The end of each search, lowest first. After Ctrl-C, those that had finished."""
-    scales, problem = estimation.variables, estimation.comparison.problem
+    scales, _ = estimation.variables, estimation.comparison  # which refuses a bad problem before any search
     given = [scales.of(scales.starts)[None]] if from_given else []
     count = whole(starts, "starts") - len(given)
     points = [*given, *scales.drawn(count * _CANDIDATES, seed).reshape(count, _CANDIDATES, len(scales))]
-    # A fixed step that is left to the solver settles in the first run, which must not depend on which thread wins.
-    threads: dict[str, Any] = (
-        {}
-        if all(condition.problem.options.method == "auto" for condition in problem.conditions)
-        else {"most_threads": 1}
-    )
+    search = functools.partial(_search, estimation)
     with threadpoolctl.threadpool_limits(1 if len(points) > 1 else None, "blas"):
-        found = run_jobs(
-            functools.partial(_search, estimation), points, executor, interruptible=True, **threads
-        )
+        if executor is None:
+            found = share_jobs(search, points, interruptible=True)
+        else:
+            found = run_jobs(search, points, executor, interruptible=True)
     found.sort(key=lambda minimum: minimum.cost)
     if not math.isfinite(found[0].cost):
         with np.errstate(all="ignore"):

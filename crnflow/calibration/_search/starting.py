@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +16,32 @@ from crnflow.errors import ModelError, SimulationError
 def best_start(estimation: EstimationProblem, candidates: Floats, heartbeat: Callable[[], None]) -> Floats:
     """A run costs little beside a search, and most random points lie on plateaus where the model does nothing."""
 
-    def cost(start: Floats) -> float:
+    if len(candidates) == 1:
+        return with_likely_noise(estimation, candidates[0])
+
+    def cost(start: Floats, known: Any) -> float:
         heartbeat()
         try:
-            with np.errstate(all="ignore"):
-                return float(np.nan_to_num(Iterate(estimation, start).cost, nan=math.inf))
+            return float(np.nan_to_num(Iterate(estimation, start, known=known).cost, nan=math.inf))
         except (ModelError, SimulationError):
             return math.inf
 
-    starts = (with_likely_noise(estimation, candidate) for candidate in candidates)
-    return min(starts, key=cost) if len(candidates) > 1 else next(starts)
+    with np.errstate(all="ignore"):
+        outputs = estimation.comparison.problem.outputs_at(
+            np.array([*map(estimation.variables.values, candidates)])
+        )
+        starts = [with_likely_noise(estimation, *pair) for pair in zip(candidates, outputs, strict=True)]
+        return starts[int(np.argmin([*map(cost, starts, outputs)]))]
 
 
-def with_likely_noise(estimation: EstimationProblem, start: Floats) -> Floats:
-    """Each variable that alone sets a noise is moved to about the size of its residuals."""
+def with_likely_noise(estimation: EstimationProblem, start: Floats, known: Any = None) -> Floats:
+    """Each variable that alone sets a noise is moved to about the size of its residuals. No run reads those."""
     scales, comparison = estimation.variables, estimation.comparison
     if not scales.noises.any():
         return start
     values = scales.values(start)
     try:
-        parts = comparison.parts(comparison.problem.at(values))
+        parts = comparison.parts(comparison.problem.at(values, known=known))
     except (ModelError, SimulationError):
         return start
     squares, counts = np.zeros((2, len(start)))

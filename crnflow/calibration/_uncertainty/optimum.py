@@ -1,12 +1,14 @@
 """The best point that the searches found, and how the cost behaves about it."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats
+from crnflow._processes import share_jobs
 from crnflow.calibration._problem.estimation import EstimationProblem
 from crnflow.calibration._search.curvature import square_root
 from crnflow.calibration._search.local import Iterate
@@ -88,14 +90,21 @@ class Optimum:
 
     def profile(self, column: int, level: float) -> list[ProfileSide]:
         """The profile likelihood of one variable, below its estimate and above it."""
-        if (column, level) not in self._profiles:
-            step = float(np.clip(self.information.errors[column] / 2, 1e-8, 0.5))
-            rise = self.information.rise(level)
-            self._profiles[column, level] = [
-                profile_side(self.estimation, self.variables, self.costs[0], column, sign * step, rise)
-                for sign in (-1, 1)
-            ]
-        return self._profiles[column, level]
+        return self.profiles([column], level)[0]
+
+    def profiles(self, columns: Sequence[int], level: float) -> list[list[ProfileSide]]:
+        """Those of several variables, on the local cores."""
+        new, rise = (
+            [column for column in columns if (column, level) not in self._profiles],
+            self.information.rise(level),
+        )
+        steps = np.clip(self.information.errors / 2, 1e-8, 0.5)
+        walk = functools.partial(_profile_side, self.estimation, self.variables, self.costs[0], rise)
+        sides = share_jobs(
+            walk, [(column, sign * float(steps[column])) for column in new for sign in (-1, 1)]
+        )
+        self._profiles |= {(column, level): sides[2 * at : 2 * at + 2] for at, column in enumerate(new)}
+        return [self._profiles[column, level] for column in columns]
 
     def experiment(self, given: Any) -> Hashable:
         """An experiment's label, from that or from its position."""
@@ -115,3 +124,9 @@ class Optimum:
                 )
         except (ModelError, SimulationError):
             return np.inf
+
+
+def _profile_side(
+    estimation: EstimationProblem, best: Floats, least: float, rise: float, side: tuple[int, float], _: object
+) -> ProfileSide:
+    return profile_side(estimation, best, least, *side, rise)

@@ -12,7 +12,6 @@ This is the cell transmission model with destinations (Daganzo, "The cell transm
 1995), with perfect mixing within a pool in place of first in, first out.
 """
 
-
 import numpy as np
 
 from crnflow import Model
