@@ -5,7 +5,7 @@ nav:
   - index.md
   - Tutorials: [tutorials/model.md, tutorials/detectors.md, tutorials/network.md]
   - Learning: [gallery.md, teaching.md]
-  - Models: [declaring.md, axes.md, reductions.md, solving.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
+  - Models: [declaring.md, axes.md, reductions.md, solving.md, sweeps.md, events.md, gradients.md, structure.md, fitting.md, petab.md, calibration.md, sbml.md]
   - Traffic: [roads.md, estimation.md, faults.md, corridors.md, forecasting.md, networks.md, routes.md, own_model.md, formats.md]
   - Reference: [limits.md, performance.md, clusters.md, architecture.md, testing.md, api.md]
 validation:

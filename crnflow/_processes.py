@@ -1,17 +1,21 @@
 """Independent work that is mostly Python, on this process and on helpers for the other cores.
 
-Threads would only take turns at the interpreter's lock. A helper needs a second or two to start, so this process begins
-at once and never waits for one that is not ready. Helpers stay for later work, until they have been idle for a while.
+Threads would only take turns at the interpreter's lock. Where that is safe, the helpers are forks, which are ready at
+once. A new interpreter needs seconds, so this process never waits for one that is not ready, and keeps it for later work.
 """
 
 import collections
 import contextlib
+import functools
+import multiprocessing
 import os
 import pickle
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
 from crnflow._parallel import carry_on, core_count
@@ -20,7 +24,7 @@ from crnflow._progress import meter, tick
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
-_PATIENCE = 0.4  # s; work that ends sooner starts no helper
+_PATIENCE = 0.4  # s; work that ends sooner starts no interpreter
 _IDLE = 120  # s
 _MOST_HELPERS = 15  # each takes about 200 MB
 _ONE_THREAD = dict.fromkeys(
@@ -56,11 +60,26 @@ class _Sharing:
         self._work, self._jobs, self._left = work, jobs, collections.deque(range(len(jobs)))
         self._changed, self._ended = threading.Event(), threading.Event()
         self._busy: set[Any] = set()  # the helpers that hold a job
-        count = 0 if getattr(sys, "frozen", False) else min(core_count() - 1, len(jobs) - 1, _MOST_HELPERS)
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-            packed = pickle.dumps(work) if count > 0 else b""
-            for _ in range(count):
-                threading.Thread(target=self._feed, args=[packed], daemon=True).start()
+        may_start = not (getattr(sys, "frozen", False) or multiprocessing.current_process().daemon)
+        count = may_start * min(core_count() - 1, len(jobs) - 1, _MOST_HELPERS)
+        self._forks: list[Any] = []
+        self._feeders: list[threading.Thread] = []
+        # Work that cannot travel, and a system that starts no processes, leave all jobs to this one.
+        with contextlib.suppress(
+            pickle.PicklingError, AttributeError, TypeError, OSError, NotImplementedError
+        ):
+            if count > 0:
+                self._start_helpers(count)
+
+    def _start_helpers(self, count: int) -> None:
+        if _can_fork():
+            self._pool, self._forks = _forked(self._work, count)
+            feed = functools.partial(self._feed, self._pool)
+        else:
+            feed = functools.partial(self._feed_new_interpreter, pickle.dumps(self._work))
+        for _ in range(count):
+            self._feeders.append(threading.Thread(target=feed, daemon=True))
+            self._feeders[-1].start()
 
     def do_next(self) -> bool:
         if (number := self._take()) is not None:
@@ -78,8 +97,15 @@ class _Sharing:
     def end(self) -> None:
         self._ended.set()
         self._left.clear()
-        for helper in self._busy.copy() if len(self.results) < len(self._jobs) else ():
-            helper.shutdown(wait=False, kill_workers=True)
+        if self._forks:
+            for fork in self._forks:
+                fork.kill()
+            self._pool.shutdown()
+            for feeder in self._feeders:  # or the next work would find threads, and could not fork
+                feeder.join()
+        elif len(self.results) < len(self._jobs):
+            for helper in self._busy.copy():
+                helper.shutdown(wait=False, kill_workers=True)
 
     def _take(self) -> int | None:
         try:
@@ -87,23 +113,57 @@ class _Sharing:
         except IndexError:
             return None
 
-    def _feed(self, packed: bytes) -> None:
-        idle, number = _waiting[os.getpid()], None
-        try:
-            if not idle and (self._ended.wait(_PATIENCE) or not self._left):
-                return
-            helper = idle.pop() if idle else _new_helper()
-            helper.submit(_receive, packed).result()
-            while (number := self._take()) is not None:
-                self._busy.add(helper)
+    def _feed(self, helper: Any) -> bool:
+        """Returns whether the helper did all that it was given."""
+        while (number := self._take()) is not None:
+            self._busy.add(helper)
+            try:
                 self.results[number] = helper.submit(_do, self._jobs[number]).result()
+            except Exception:  # the job's own error is raised again when it is done here
+                self._left.append(number)
+                return False
+            finally:
                 self._busy.discard(helper)
                 self._changed.set()
-            idle.append(helper)
-        except Exception:  # the job's own error is raised again when it is done here
-            if number is not None:
-                self._left.append(number)
-            self._changed.set()
+        return True
+
+    def _feed_new_interpreter(self, packed: bytes) -> None:
+        idle = _waiting[os.getpid()]
+        if not idle and (self._ended.wait(_PATIENCE) or not self._left):
+            return
+        with contextlib.suppress(Exception):  # a helper that cannot start is not missed
+            helper = idle.pop() if idle else _new_helper()
+            helper.submit(_receive, packed).result()
+            if self._feed(helper):
+                idle.append(helper)
+
+
+def _can_fork() -> bool:
+    """A fork has only this thread, and would wait for ever on a lock that another held. Our own pool is idle."""
+    others = (thread for thread in threading.enumerate() if not thread.name.startswith("crnflow-"))
+    is_alone = (
+        list(others) == [threading.current_thread()] and "jax" not in sys.modules
+    )  # which has threads of its own
+    return sys.platform == "linux" and is_alone
+
+
+def _forked(work: Callable[..., Any], count: int) -> tuple[Any, list[Any]]:
+    """A pool, and its processes."""
+    earlier = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _begin_fork, (work,))
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of the idle threads
+        pool.submit(carry_on)
+    return pool, [*set(multiprocessing.active_children()) - earlier]
+
+
+def _begin_fork(work: Callable[..., Any]) -> None:
+    def end_with_the_parent() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.environ["CRNFLOW_THREADS"], _work[:] = "1", [work]
+    threading.Thread(target=end_with_the_parent, daemon=True).start()
 
 
 def _new_helper() -> Any:

@@ -1,6 +1,7 @@
 """A bar for long work, on a terminal only. Of nested work, the outermost shows."""
 
 import contextlib
+import os
 import sys
 import threading
 import time
@@ -44,6 +45,8 @@ class _Meter:
 
 _open: list[_Meter] = []
 _this_thread = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_open.clear)  # the bar is the parent's
 
 
 @contextlib.contextmanager
@@ -56,12 +59,13 @@ def meter(task: str, kind: str, delay: float | None = None) -> Iterator[None]:
     ):
         yield
         return
-    _open.append(_Meter(task, kind, DELAY if delay is None else delay))
+    _open.append(own := _Meter(task, kind, DELAY if delay is None else delay))
     try:
         yield
     finally:
-        if bar := _open.pop().bar:
-            bar.stop()
+        _open.clear()
+        if own.bar:
+            own.bar.stop()
 
 
 @contextlib.contextmanager

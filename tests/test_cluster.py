@@ -1,6 +1,8 @@
 """Each kind of shared work on a cluster on loopback, against the same work done here."""
 
+import functools
 import os
+import types
 import warnings
 
 import numpy as np
@@ -79,19 +81,15 @@ def test_a_sweep_survives_a_worker_that_dies_midway(client, tmp_path):
     model = declared("A B", {"A -> B": "k"}, k=1.0)
     cases, parent, marker = [{"k": 0.1 * n} for n in range(8)], os.getpid(), tmp_path / "died"
 
-    class Fatal:
-        """The number 0.4, which ends the first worker that reads it."""
+    def fatal(work, *arguments):
+        """Ends the first worker that gets a job."""
+        if os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return work(*arguments)
 
-        def __array__(self, *_, **__):
-            if os.getpid() != parent and not marker.exists():
-                marker.touch()
-                os._exit(1)
-            return np.array(0.4)
-
-    here, there = (
-        cf.sweep(model, {"A": 1}, [0, 1], [*cases[:4], {"k": Fatal()}, *cases[5:]], executor=each)
-        for each in (None, client)
-    )
+    executor = types.SimpleNamespace(submit=functools.partial(client.get_executor(pure=False).submit, fatal))
+    here, there = (cf.sweep(model, {"A": 1}, [0, 1], cases, executor=each) for each in (None, executor))
     assert marker.exists()
     np.testing.assert_array_equal([run["B"] for run in here], [run["B"] for run in there])
     np.testing.assert_allclose([run["A"][-1, 0] for run in there], np.exp(-0.1 * np.arange(8)))

@@ -88,3 +88,9 @@ def test_the_filter_sees_the_contact_rate_of_an_epidemic_fall(example, tmp_path)
 
 def test_a_neural_rate_law_learns_the_fundamental_diagram(example, tmp_path):
     assert example("learned_rate_law").main(tmp_path / "law.png") < 0.02
+
+
+def test_a_network_that_is_trained_through_a_road_beats_the_mean_day_on_unseen_ones(example, peer, tmp_path):
+    peer("torch")
+    learned, usual = example("neural_demand").main(tmp_path / "demand.png")
+    assert learned < min(1.5, usual / 3)

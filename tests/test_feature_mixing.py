@@ -189,6 +189,31 @@ def test_a_filter_without_spread_or_readings_follows_the_run(case):
         assert_close(keys, TOLERANCES[method], np.array([means]), reference.at[[row]][:, states])
 
 
+def test_cases_of_a_sweep_are_single_runs_with_their_gradients(case):
+    """Every input differs between the cases."""
+    method, values, random = case.method, case.mix.values, np.random.default_rng(case.seed)
+    drawn = [
+        values,
+        *({key: value * random.uniform(0.97, 1) for key, value in values.items()} for _ in range(2)),
+    ]
+    columns = {
+        key: [({**initial, **others})[key] for initial, others in map(case.mix.arguments, drawn)]
+        for key in values
+    }
+    runs = cf.sweep(case.model, None, TIMES, columns, method=method, **METHODS[method])
+    case.check(runs[0], method)
+    run, pullback = case.call(cf.adjoint, drawn[-1], method)
+    weights = {
+        key: random.normal(size=run[key].shape)
+        for key in [*case.mix.outputs, *map(cf.Average, case.mix.outputs)]
+    }
+    for key in weights:
+        np.testing.assert_allclose(runs[key][-1], run[key], rtol=1e-6, atol=1e-7)
+    pulled, expected = runs.pullback(weights), pullback(weights)
+    for key in values:
+        np.testing.assert_allclose(pulled[key][-1].ravel(), np.ravel(expected[key]), rtol=1e-3, atol=1e-3)
+
+
 def test_threads_give_what_calls_in_turn_give(case):
     """They share a model that has not run yet, and then one pullback."""
     model, method = declare(case.mix), case.method

@@ -269,3 +269,40 @@ def test_sweeps_and_prepared_runs_are_kept_whole(through_a_file, tmp_path):
     np.testing.assert_array_equal(kept(runs[2])["infect"], runs["infect"][2])
     solve = kept(cf.prepare(epidemic(), {}, TIMES, ["beta"], method="euler"))
     np.testing.assert_array_equal(solve(beta=0.9)["I"], runs["I"][2])
+
+
+@pytest.mark.parametrize("options", [{"method": "euler", "dt": 0.1}, {"method": "ssprk3"}])
+@pytest.mark.parametrize("scheme", ["trm", "ctm"])
+def test_roads_in_vector_lanes_equal_single_runs(scheme, options, monkeypatch):
+    monkeypatch.setattr("crnflow.cases.loops.fixed_lanes._LEAST_WORK", 0)
+    monkeypatch.setenv("CRNFLOW_THREADS", "1")
+    road = cf.traffic.road(600, 30, 20, scheme=scheme, upstream=cf.TimeSeries([0, 30], [0.01, 0.06]))
+    cases = {"O": np.random.default_rng(2).uniform(0, 0.1, (43, 30)), "max_speed": np.linspace(20, 21, 43)}
+    runs = cf.sweep(road, {}, TIMES, cases, **options)
+    listed = [{key: column[case] for key, column in cases.items()} for case in range(43)]
+    assert_are_single_runs(runs, road, listed, ["O", "move", cf.Average("move")], **options)
+
+
+def test_a_case_that_leaves_its_bounds_in_a_lane_fails_alone(monkeypatch):
+    monkeypatch.setattr("crnflow.cases.loops.fixed_lanes._LEAST_WORK", 0)
+    rates = np.r_[np.linspace(0.1, 0.4, 63), 2]
+    with pytest.warns(UserWarning, match="1 of 64 cases failed"):
+        runs = cf.sweep(
+            cf.Model.from_text("A -> , law=k", k=0.1, A=1.0),
+            {},
+            [0, 2],
+            {"k": rates},
+            method="euler",
+            dt=0.01,
+        )
+    np.testing.assert_allclose(runs["A"][:, -1, 0], np.r_[1 - 2 * rates[:-1], np.nan])
+
+
+def test_a_repeated_call_takes_its_own_numbers():
+    model, rates = cf.Model.from_text("A -> , k", k=1.0), [0.5, 0.1, 0, 2]
+    runs = [cf.simulate(model, {"A": 2}, [0, 1], parameters={"k": k}) for k in rates]
+    for k, run in zip(rates, runs, strict=True):
+        assert run["reaction 1"][-1] == pytest.approx(2 * k * np.exp(-k))
+        assert cf.simulate(model, run, [1, 2])["A"][-1] == pytest.approx(2 * np.exp(-2 * k))
+    with pytest.raises(cf.ModelError, match="negative"):
+        cf.simulate(model, {"A": 2}, [0, 1], parameters={"k": -1})

@@ -13,6 +13,7 @@ from crnflow.codegen.ir.statements import (
     If,
     Loop,
     MemoryStore,
+    Prefetch,
     Repeat,
     Return,
     Statement,
@@ -104,6 +105,10 @@ class _AssemblyPrinter:
                     self._write(place, value, vector, "+" if adds else "")
                 case Assign(variable, value, by):
                     self._write(self._slot(variable, self._vector), value, self._vector, by)
+                case Prefetch(pointer, at):
+                    self._module["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+                    place = self._address(pointer, at)[0]
+                    self._lines.append(f"call void @llvm.prefetch.p0(ptr {place}, i32 0, i32 3, i32 1)")
                 case Loop():
                     self._loop(statement)
                 case If(condition, chosen, otherwise):

@@ -25,6 +25,13 @@ class MemoryStore(NamedTuple):
     adds: bool = False
 
 
+class Prefetch(NamedTuple):
+    """A hint that this place will soon be read."""
+
+    pointer: Node
+    at: Node
+
+
 class Loop(NamedTuple):
     """A vector loop takes ``lanes`` rounds at once. They must fill it, and read and write consecutive places."""
 
@@ -56,7 +63,7 @@ class Return(NamedTuple):
     value: Node
 
 
-Statement = Assign | MemoryStore | Loop | Repeat | If | Break | Return
+Statement = Assign | MemoryStore | Prefetch | Loop | Repeat | If | Break | Return
 
 
 @dataclass(frozen=True, eq=False)

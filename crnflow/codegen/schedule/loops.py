@@ -16,11 +16,12 @@ from crnflow.codegen.ir.expressions import (
     rewriter,
 )
 from crnflow.codegen.ir.nests import FLAT, SITE, Access, Nest, Store, Table
-from crnflow.codegen.ir.statements import Assign, Loop, MemoryStore, Statement
+from crnflow.codegen.ir.statements import Assign, Loop, MemoryStore, Prefetch, Statement
 from crnflow.codegen.schedule.lookup import RESULT, Lookup
 from crnflow.model import Position
 
 _LANES = 8  # one vector or two, whose sums do not wait for each other
+_AHEAD = 2  # sites
 _WRITTEN = ("out", "rates", "jacobian", "scratch", "scratch_d", "values_d")  # buffers that a kernel may write
 
 
@@ -71,8 +72,20 @@ class NestedLoops:
         parts = [(start, middle, True), (middle, stop, False)] if self._vector else [(start, stop, False)]
         for first, last, vector in parts:
             self._counters[self._inner] = counter = Node("counter", (), INT, "label")
-            statements.append(Loop(counter, first, last, self._body(sums), vector, lanes=_LANES))
+            body = [*(self._prefetches() if vector else ()), *self._body(sums)]
+            statements.append(Loop(counter, first, last, body, vector, lanes=_LANES))
         return statements + [self._store(Store(target, total), total) for target, total in sums.items()]
+
+    def _prefetches(self) -> list[Statement]:
+        """The coming sites' rows lie anywhere, so the processor cannot guess them."""
+        scattered = dict.fromkeys(
+            at for at in self._accesses if isinstance(at.row, tuple) and at.row and self._is_moved(at)
+        )
+        if not scattered:
+            return []
+        last = self._lookup.number("sites", self._domain.block) - constant(1)
+        ahead = apply("min", self._site + constant(_AHEAD), last)
+        return [Prefetch(*self._address(access, ahead)) for access in scattered]
 
     def _hoist(self, node: Node, copy: Callable[[Node], Node], statements: list[Statement]) -> None:
         if node in self._hoisted or not (node.args or node.op == "read"):
@@ -116,7 +129,7 @@ class NestedLoops:
 
         return rewriter(lambda node: known.get(node) or (read(node.data) if node.op == "read" else None))
 
-    def _address(self, access: Access) -> tuple[Node, Node]:
+    def _address(self, access: Access, site: Node | None = None) -> tuple[Node, Node]:
         base = self._lookup.table(access.buffer, access.table)
         if access.row == FLAT:
             return base, self._at(access.labels[0])
@@ -124,7 +137,7 @@ class NestedLoops:
         if isinstance(access.row, tuple):
             key = "rows", self._domain.block, access.row, access.table.rows
             rows = self._lookup.number(*key, kind=POINTER)
-            row = load(rows, self._site, INT)
+            row = load(rows, site or self._site, INT)
         last = FIRST
         for position, axis in zip(access.labels, access.table.axes, strict=True):
             row, last = (row + last) * self._length(axis), self._at(position)
