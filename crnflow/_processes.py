@@ -26,7 +26,7 @@ _Result = TypeVar("_Result")
 
 _PATIENCE = 0.4  # s; work that ends sooner starts no interpreter
 _IDLE = 120  # s
-_MOST_HELPERS = 15  # each takes about 200 MB
+_MOST_HELPERS = 7  # each takes about 200 MB
 _ONE_THREAD = dict.fromkeys(
     ["CRNFLOW_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"
 )
@@ -72,6 +72,7 @@ class _Sharing:
                 self._start_helpers(count)
 
     def _start_helpers(self, count: int) -> None:
+        feed: Callable[[], object]
         if _can_fork():
             self._pool, self._forks = _forked(self._work, count)
             feed = functools.partial(self._feed, self._pool)

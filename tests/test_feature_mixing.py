@@ -189,13 +189,16 @@ def test_a_filter_without_spread_or_readings_follows_the_run(case):
         assert_close(keys, TOLERANCES[method], np.array([means]), reference.at[[row]][:, states])
 
 
-def test_cases_of_a_sweep_are_single_runs_with_their_gradients(case):
-    """Every input differs between the cases."""
+def test_cases_of_a_sweep_are_single_runs_with_their_gradients(case, monkeypatch):
+    """Every input differs between the cases, which are enough to go into vector lanes."""
+    monkeypatch.setattr("crnflow.cases.loops.fixed_lanes._LEAST_WORK", 0)
+    monkeypatch.setenv("CRNFLOW_THREADS", "1")
     method, values, random = case.method, case.mix.values, np.random.default_rng(case.seed)
     drawn = [
         values,
         *({key: value * random.uniform(0.97, 1) for key, value in values.items()} for _ in range(2)),
     ]
+    drawn = [*drawn, *drawn]
     columns = {
         key: [({**initial, **others})[key] for initial, others in map(case.mix.arguments, drawn)]
         for key in values

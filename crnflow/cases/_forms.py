@@ -26,12 +26,15 @@ class Form(NamedTuple):
 
 def forms_of(given: Input) -> list[Form]:
     """Those that an array may have, the most detailed first. A dict's numbers go in order."""
-    own = (given.given,) if isinstance(given.shape, dict) else given.shape
-    forms = [Form(own, given.given), Form((), given.given)]
-    if (by_site := given.per_site()).given > given.given and isinstance(by_site.shape, tuple):
+    by_site, forms = given.per_site(), []
+    if isinstance(by_site.shape, tuple) and by_site.shape != given.shape:
         forms.append(Form(by_site.shape, by_site.given, True))
-    if len(own) > 1 and own[0] == 1:  # the labels of a single compartment
-        forms.append(Form(own[1:], given.given))
+    if isinstance(given.shape, dict):  # whose keys may not cover the sites, as a single number does
+        forms += [Form((given.given,), given.given), *(form._replace(shape=()) for form in forms)]
+    else:
+        forms += [Form(given.shape, given.given), Form((), given.given)]
+        if len(given.shape) > 1 and given.shape[0] == 1:  # the labels of a single compartment
+            forms.append(Form(given.shape[1:], given.given))
     return sorted(dict.fromkeys(forms), key=lambda form: (-math.prod(form.shape), -len(form.shape)))
 
 

@@ -72,7 +72,7 @@ class Prepared:
         self._batch, self._problem, self._keys, self.inputs = batch, batch.problem, tuple(record), batch.keys
         self._draws_seeds = draws_seeds and batch.problem.options.method in STOCHASTIC
         self._batches: dict[Hashable, Batch] = {}
-        self._singles = {key for key in self.inputs if self._problem.inputs[key].given == 1}
+        self._singles = {key for key in self.inputs if self._problem.inputs[key].shape in ((), (1,))}
         self._labelled = [key for key in batch.shapes(self._keys) if self._problem.outputs.labels(key)]
 
     def __call__(self, /, *values: Any, **named: Any) -> Run:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crnflow._arrays import Floats, Ints
+from crnflow._arrays import Floats, Ints, check_room
 from crnflow.cases._batch import Batch
 from crnflow.errors import CrnflowError, ModelError
 from crnflow.model import Input, Model, declaration
@@ -167,7 +167,7 @@ def in_case(label: object, error: CrnflowError) -> CrnflowError:
 
 def _own_problem(template: Template, case: Case) -> Problem | None:
     """That of the model's own parameters, whose checks it remembers, if the case's have their shapes."""
-    own = declaration(template.model).parameters
+    own: Mapping[Any, Input] = declaration(template.model).parameters
     is_alike = all(
         key in own and not own[key].varying and own[key].shape == value.shape for key, value in case.items()
     )
@@ -212,6 +212,7 @@ def _as_array(key: Hashable, column: Any) -> Any:
         raise ModelError(
             f"{key!r} needs a value for each case, in a list. One that all share goes in 'parameters'."
         )
+    check_room(getattr(column, "size", 0), f"The column {key!r}", cure="Sweep a part of the cases at a time.")
     listed = column if hasattr(column, "__array__") or _is_numeric(column) else list(column)
     is_keyed = isinstance(listed, list) and any(hasattr(value, "items") for value in listed[:1])
     try:

@@ -139,6 +139,12 @@ class Sweep:
                 "A gradient needs each column's values in one form, with the same keys and times."
             )
         (group,) = self._groups
+        if self._solved.failures and isinstance(
+            weights, Mapping
+        ):  # weights made from their outputs are NaN too
+            weights = {
+                key: np.nan_to_num(weight, posinf=np.inf, neginf=-np.inf) for key, weight in weights.items()
+            }
         with meter("Differentiating", "jobs"):
             pulled = group.batch.pullback(group.numbers, self._count, weights)
         warn_of_failures(

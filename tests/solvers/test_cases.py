@@ -25,6 +25,7 @@ def with_lockdown():
     model = epidemic(nx.path_graph(3))
     model.add_dose("I", 0.02, at=[0, 7], node=0)
     model.add_event("I > 0.1", {"gamma": "2 * gamma"}, delay=1.5)
+    model.add_event("t > 30 * beta + 10", {"S": "S / 2"})
     return model
 
 
@@ -86,7 +87,7 @@ def test_error_controlled_cases_equal_single_runs(make, options, never_alone):
     assert_are_single_runs(runs, model, [{"beta": beta} for beta in RATES], keys, **options)
 
 
-@pytest.mark.parametrize("make", [epidemic, seasonal, by_age])
+@pytest.mark.parametrize("make", [epidemic, with_lockdown, seasonal, by_age])
 @pytest.mark.parametrize("options", [{"method": "euler"}, {"method": "ssprk3", "dt": 0.2}])
 def test_fixed_step_cases_equal_single_runs(make, options, never_alone):
     model = make()
@@ -130,6 +131,7 @@ def test_a_case_that_fails_is_named_and_changes_no_other(options):
     with pytest.warns(UserWarning, match="3 of 12 cases failed, and are NaN: 2, 5, 9. In case 2: At time"):
         runs = cf.sweep(model, {}, [0, 1, 2], {"k": rates}, **options)
     assert "negative" in runs.failures[5]
+    assert np.flatnonzero(np.isnan(runs.pullback({"A": runs["A"]})["k"])).tolist() == [2, 5, 9]
     assert "finite" in runs.failures[9]
     assert np.isnan(runs["A"][[2, 5, 9]]).all()
     np.testing.assert_array_equal(np.delete(runs["A"], [2, 5, 9], 0), np.delete(sound["A"], [2, 5, 9], 0))
@@ -190,7 +192,7 @@ def test_dicts_of_any_form_give_whole_runs():
 
 def test_cases_go_on_from_a_run_with_its_waiting_events(never_alone):
     model = with_lockdown()
-    fired = cf.simulate(model, {}, TIMES).events.query("name != 'dose 1'").time.min()
+    fired = cf.simulate(model, {}, TIMES).events.query("name == 'event 1'").time.min()
     first = cf.simulate(model, {}, [0, fired - 0.5])
     runs = cf.sweep(model, first, [fired - 0.5, 40], {"beta": [0.3, 0.4]})
     np.testing.assert_allclose(runs["I"][1, -1], cf.simulate(model, {}, TIMES)["I"][-1], rtol=1e-8)

@@ -127,3 +127,9 @@ def test_a_case_that_fails_spoils_only_its_own_gradient(peer):
     with pytest.warns(UserWarning, match="1 of 2 cases failed"):
         (cf.prepare(towns(), {}, TIMES).to_torch("I")(beta=betas) ** 2).sum().backward()
     np.testing.assert_allclose(betas.grad, [*expected_gradients([0.3], {}), np.nan], rtol=1e-6)
+
+
+def test_values_for_an_input_that_was_a_dict_mean_what_they_do_in_a_run():
+    solve = cf.prepare(towns(), {"I": {2: 0.01}}, TIMES, ["I"])
+    for start, meant in [(0.02, 0.02), ([0.1, 0.2, 0.3], [0.1, 0.2, 0.3]), ([0.05], {2: 0.05})]:
+        np.testing.assert_array_equal(solve(I=start)["I"], infected(start=meant))

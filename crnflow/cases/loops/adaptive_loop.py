@@ -9,7 +9,7 @@ from crnflow.codegen import Rows, VectorRows, copy_numbers
 from crnflow.solvers._tape import Tape
 from crnflow.solvers.adaptive.control import OdeSystem, StepperState, Y, prepare_other_method
 from crnflow.solvers.adaptive.time_loop import StepStatus, Stops, integrate
-from crnflow.solvers.events.queue import EventQueue
+from crnflow.solvers.events.queue import EventQueue, restore_queue
 
 #: The places in a ``position``: the case at work, their number, whether it has begun, and whether it is stiff.
 CASE, COUNT, BEGUN, STIFF = range(4)
@@ -124,15 +124,10 @@ def _begin(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, *, watch
     begin_case(system, stepping, cases, cases.position[CASE])
     cases.position[BEGUN], cases.position[STIFF] = 1, 0
     if watched:
-        finder, queue, first = stepping.stops.finder, stepping.queue, stepping.first_queue
+        finder = stepping.stops.finder
         for row in range(len(finder.values)):
             finder.values[row][:] = system.equations.values
         for row in range(len(finder.states)):
             finder.states[row][:] = 0.0
         finder.unsure[0] = 0.0
-        copy_numbers(queue, first)
-        queue.held[:] = first.held
-        for row in range(first.queued):
-            queue.waiting[row][:] = first.waiting[row]
-        for node in range(len(queue.best)):
-            queue.best[node] = -1
+        restore_queue(stepping.queue, stepping.first_queue)

@@ -1,12 +1,14 @@
 """The cases of Euler's method and of SSPRK3. Gradients come from each case's adjoint."""
 
 from collections.abc import Hashable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from crnflow._arrays import Floats
 from crnflow._progress import tick
 from crnflow.cases.loops.chunk import CaseLoop, CaseRows, CaseStatus, Chunk, Variation
+from crnflow.cases.loops.fixed_events import Pausing, march_eventful_cases, pausing_of
 from crnflow.cases.loops.fixed_lanes import march_in_packs
 from crnflow.cases.loops.fixed_loop import WORK_PER_CALL, FixedCases, march_cases, pull_cases, recorded_of
 from crnflow.codegen import aligned_rows, aligned_zeros, runnable
@@ -65,17 +67,23 @@ class FixedLoop(CaseLoop):
     @staticmethod
     def floats_per_case(variation: Variation, backward: bool) -> int | None:
         problem = variation.problem
-        if problem.declared.events or len(problem.times) < 2:
+        if (backward and problem.declared.events) or len(problem.times) < 2:
             return None
         return len(problem.times) * problem.layout.sizes["state"]
 
     def forward(self, chunk: Chunk) -> Records:
         checked = self._set_steps(chunk)
-        if self.native and chunk.count > 1:
+        if self.native and chunk.count > 1 and not self.problem.declared.events:
             march_in_packs(self.problem, self._cases, self._records, chunk.count, checked, self._stages)
         for first, last in self._calls(chunk):
             work = self._workspace(self._passes[checked], False)
-            runnable(march_cases, self.native, **self._constants)(work, self._cases, self._tape, first, last)
+            if self.problem.declared.events:
+                run = runnable(march_eventful_cases, self.native, stages=self._stages)
+                run(work, self._cases, self._pausing, first, last)
+            else:
+                runnable(march_cases, self.native, **self._constants)(
+                    work, self._cases, self._tape, first, last
+                )
         records = {name: record[: chunk.count] for name, record in self._records.items()}
         chunk.leave_alone(~np.isfinite(records["states"][:, -1]).all(axis=1))
         return self._solver.at_requested_times(records)
@@ -103,6 +111,10 @@ class FixedLoop(CaseLoop):
         pulled = {key: binding.collect(key, bars) for key in chunk.numbers}
         chunk.leave_alone(~np.isfinite(np.hstack([*pulled.values()])).all(axis=1))
         return pulled
+
+    @cached_property
+    def _pausing(self) -> Pausing:
+        return pausing_of(self.problem, self._cases, self._stages)
 
     def _workspace(self, passes: RegionPasses, backward: bool) -> Workspace:
         labels_rated = min(self._rate_widths, default=np.inf) >= self.problem.layout.sizes["rates"]

@@ -33,10 +33,10 @@ def recorded_of(records: Records) -> Recorded:
 def march_cases(
     work: Workspace, cases: FixedCases, tape: Rows, first: int, last: int, *, stages: int, plain: bool
 ) -> None:
-    grid, recorded, records = cases.grid, cases.recorded, cases.records
+    grid, recorded = cases.grid, cases.recorded
     for case in range(first, last):
         if cases.rows.status[case] == CaseStatus.WAITING:
-            steps = _begin(work, cases, case)
+            steps = begin_steps(work, cases, case)
             failed = march(
                 grid,
                 work,
@@ -53,10 +53,15 @@ def march_cases(
                 plain=plain,
             )
             cases.rows.status[case] = CaseStatus.SOLVED if failed < 0 else CaseStatus.ALONE
-            _move(recorded.states, records.states[case * len(recorded.states) :])
-            _move(recorded.state_sums, records.state_sums[case * len(recorded.state_sums) :])
-            _move(recorded.fluxes, records.fluxes[case * len(recorded.fluxes) :])
-            _move(recorded.flux_sums, records.flux_sums[case * len(recorded.flux_sums) :])
+            keep_records(cases, case)
+
+
+def keep_records(cases: FixedCases, case: int) -> None:
+    recorded, records = cases.recorded, cases.records
+    _move(recorded.states, records.states[case * len(recorded.states) :])
+    _move(recorded.state_sums, records.state_sums[case * len(recorded.state_sums) :])
+    _move(recorded.fluxes, records.fluxes[case * len(recorded.fluxes) :])
+    _move(recorded.flux_sums, records.flux_sums[case * len(recorded.flux_sums) :])
 
 
 def pull_cases(
@@ -77,7 +82,7 @@ def pull_cases(
     grid, weights, records, state = cases.grid, cases.recorded, cases.records, cases.state
     for case in range(first, last):
         if cases.rows.status[case] == CaseStatus.WAITING:
-            steps = _begin(work, cases, case)
+            steps = begin_steps(work, cases, case)
             failed = march(
                 grid,
                 work,
@@ -122,7 +127,7 @@ def pull_cases(
             bars.table[case][:] = adjoint.table_bar
 
 
-def _begin(work: Workspace, cases: FixedCases, case: int) -> int:
+def begin_steps(work: Workspace, cases: FixedCases, case: int) -> int:
     """Returns the number of its steps."""
     grid = cases.grid
     cases.state[:] = cases.rows.state[case]

@@ -1,6 +1,6 @@
 """The events of one run whose method pauses for them: what fires now, and when to pause next."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from crnflow.codegen import NOTHING, CompiledModel, runnable
 from crnflow.solvers._forcing import Forcing
 from crnflow.solvers._state import EventMemory
 from crnflow.solvers.events.queue import MOST_FIRINGS, EventStatus, fire_events
-from crnflow.solvers.events.roots import first_switch, hold_state, root_finder_of, warn_if_unsure
+from crnflow.solvers.events.roots import RootFinder, first_switch, hold_state, root_finder_of, warn_if_unsure
 from crnflow.solvers.events.setup import event_table_of, failure, firings_of, memory_of, new_queue
 
 _SPARE = 30_000  # firings that one moment has room for, beyond one of each event at each node
@@ -18,14 +18,22 @@ _NO_FEEDS = np.zeros((0, 8), dtype=np.int64)
 _STEADY = Forcing(_NO_FEEDS, NOTHING, NOTHING, _NO_FEEDS)
 
 
+@dataclass(frozen=True)
+class PauseSearch:
+    """The two root finders share their memory."""
+
+    of_time: RootFinder
+    of_state: RootFinder
+    steady: Forcing
+
+
 class EventHandler:
     def __init__(self, model: CompiledModel, native: bool, start: float, values: Floats, memory: Any) -> None:
         self._declared, self._native = model.declared, native
         width = model.layout.sizes["state"]
         finder = root_finder_of(model, frozenset(), native, values, width, in_laws=False)
-        self._finders = [finder] if finder.has_time else []
-        if finder.has_state:  # while the state stands still, a switch that reads it is one in time
-            self._finders.append(replace(finder, in_time=finder.in_state))
+        # While the state stands still, a switch that reads it is one in time.
+        self.search = PauseSearch(finder, replace(finder, in_time=finder.in_state), _STEADY)
         self.events = event_table_of(model, native)
         self.queue = new_queue(model, self.events, start, 2 * _SPARE, memory)
         self._room, self._calm_since, self._pauses = len(self.queue.log) - _SPARE, start, 0
@@ -56,11 +64,24 @@ class EventHandler:
             raise failure(self._declared, queue, t)
 
     def next_pause(self, t: float, end: float, values: Floats, state: Floats) -> float:
-        """The next dose or delayed event, or the first moment at which time alone changes a condition."""
-        end = min(end, self.queue.next_time)
-        for finder in self._finders:
+        if not (self.search.of_time.has_time or self.search.of_time.has_state):
+            return min(end, self.queue.next_time)
+        pause = runnable(next_pause, self._native)(
+            self.search, t, min(end, self.queue.next_time), values, state
+        )
+        warn_if_unsure(self.search.of_time)
+        return pause
+
+
+def next_pause(search: PauseSearch, t: float, end: float, values: Floats, state: Floats) -> float:
+    """The first moment at which time alone changes a condition, or else the ``end``."""
+    for turn in range(2):
+        finder = search.of_time
+        if turn:
+            finder = search.of_state
+        if finder.has_state if turn else finder.has_time:
             hold_state(finder, values, state)
-            search = runnable(first_switch, self._native, in_step=False)
-            end = min(end, search(_STEADY, finder, 0.0, t, end, 0.0, end - t, False))
-            warn_if_unsure(finder)
-        return end
+            end = min(
+                end, first_switch(search.steady, finder, 0.0, t, end, 0.0, end - t, False, in_step=False)
+            )
+    return end

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.codegen import IntRows, Kernel, Rows
+from crnflow.codegen import IntRows, Kernel, Rows, copy_numbers
 
 # A row of the table: where the event's parts, its targets and its nodes begin and end; and two of its kinds.
 _PARTS, _TARGETS, _LAST_TARGET, NODES, LAST_NODE, _PERSISTENT, _AT_TRIGGER = range(7)
@@ -60,6 +60,16 @@ class EventQueue:
     def activity(self) -> int:
         """It grows whenever an event is triggered or fires."""
         return self.tickets + self.logged
+
+
+def restore_queue(queue: EventQueue, first: EventQueue) -> None:
+    """For another run from the same start."""
+    copy_numbers(queue, first)
+    queue.held[:] = first.held
+    for row in range(first.queued):
+        queue.waiting[row][:] = first.waiting[row]
+    for node in range(len(queue.best)):
+        queue.best[node] = -1
 
 
 def has_changed(events: EventTable, queue: EventQueue, t: float, values: Floats, state: Floats) -> bool:

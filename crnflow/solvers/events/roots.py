@@ -64,7 +64,10 @@ def _has_work(model: CompiledModel, kind: KernelKind) -> bool:
 
 def hold_state(finder: RootFinder, values: Floats, state: Floats) -> None:
     """For a search in which only time moves."""
-    finder.values[:], finder.states[_EARLIER], finder.states[_STRAYS] = values, state, 0.0
+    for row in range(len(finder.values)):
+        finder.values[row][:] = values
+    finder.states[_EARLIER][:] = state
+    finder.states[_STRAYS][:] = 0.0
 
 
 def warn_if_unsure(finder: RootFinder) -> None:

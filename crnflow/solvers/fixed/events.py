@@ -44,6 +44,7 @@ class EventStepper:
 
     def __init__(self, setup: Setup, grid: StepGrid, buffers: Buffers, passes: RegionPasses) -> None:
         self._model, self._binding, self._layout = setup.model, setup.binding, setup.model.layout
+        self._setup = setup
         self._grid, self._plan, self._buffers, self._passes = grid, passes.plan, buffers, passes
         self._size = self._layout.sizes["state"]
         start = float(grid.times[0])
@@ -134,7 +135,11 @@ class EventStepper:
         """Runs to the end. At each pause it yields before the events fire, which the caller may fire itself."""
         grid, handler, native, stages = self._grid, self._handler, self._plan.native, self._plan.stages
         work = passes.workspace(backward=False, rated="fluxes" in records or "flux_sums" in records)
-        cursor, stops, end = self._cursor(records), self._stops(), float(grid.times[-1])
+        cursor, stops, end = (
+            new_cursor(grid, self._buffers["state"], records, stages),
+            stops_of(self._setup),
+            float(grid.times[-1]),
+        )
         run = runnable(march_to_event, native, stages=stages)
         interpolate_inputs(work.values, work.forcing, cursor.t, cursor.t)
         apply_clamps(cursor.trial, work.values, work.forcing.held)
@@ -158,23 +163,6 @@ class EventStepper:
             ):
                 raise OutOfBounds(cursor.step, cursor.start)
         passes.advance(Piece(grid, grid.steps - 1, grid.steps), cursor.start, records)
-
-    def _cursor(self, records: Records) -> Cursor:
-        grid, state, t = self._grid, self._buffers["state"], float(self._grid.times[0])
-        instants = Recorded(*(NO_ROWS if name in SUMS else records.get(name, NO_ROWS) for name in RECORDS))
-        sums = Recorded(*(records.get(name, NO_ROWS) if name in SUMS else NO_ROWS for name in RECORDS))
-        part = StepGrid(grid.times.copy(), grid.step_sizes.copy(), grid.first_steps.copy())
-        tape = aligned_rows(self._plan.stages + 1, len(state))
-        return Cursor(
-            t, 0, 0, t, state.copy(), state.copy(), t, state.copy(), grid, part, instants, sums, tape
-        )
-
-    def _stops(self) -> Floats:
-        """The last time, and the knots of the time series if a condition reads any."""
-        declared, end = self._model.declared, self._grid.times[-1]
-        tested = declared.depends_on(*(event.condition for event in declared.events.values()))
-        knots = self._binding.knots if tested & self._binding.varying else NOTHING
-        return np.unique(np.append(knots[knots < end], end))
 
     def _between(self, t: float, step: int, end: float, end_step: int) -> Iterator[Piece]:
         """The first two steps are pieces of their own, since the first may be a sliver."""
@@ -234,3 +222,19 @@ class EventStepper:
         for name, first in (("state_sums", self._size), ("flux_sums", 2 * self._size)):
             if name in records:
                 yield records[name][piece.rows.stop - 1], wide[first : first + records[name].shape[1]]
+
+
+def new_cursor(grid: StepGrid, state: Floats, records: Records, stages: int) -> Cursor:
+    instants = Recorded(*(NO_ROWS if name in SUMS else records.get(name, NO_ROWS) for name in RECORDS))
+    sums = Recorded(*(records.get(name, NO_ROWS) if name in SUMS else NO_ROWS for name in RECORDS))
+    part = StepGrid(grid.times.copy(), grid.step_sizes.copy(), grid.first_steps.copy())
+    t, tape = float(grid.times[0]), aligned_rows(stages + 1, len(state))
+    return Cursor(t, 0, 0, t, state.copy(), state.copy(), t, state.copy(), grid, part, instants, sums, tape)
+
+
+def stops_of(setup: Setup) -> Floats:
+    """The last time, and the knots of the time series if a condition reads any."""
+    declared, end = setup.model.declared, setup.times[-1]
+    tested = declared.depends_on(*(event.condition for event in declared.events.values()))
+    knots = setup.binding.knots if tested & setup.binding.varying else NOTHING
+    return np.unique(np.append(knots[knots < end], end))

@@ -184,3 +184,13 @@ def test_a_damaged_file_is_refused_or_still_whole(tmp_path, share, inserted, cut
     except cf.DataError as error:
         outcome = str(error)
     assert outcome == [0, 1, 0.5, 0] or "run.npz" in outcome
+
+
+def test_the_sweep_and_the_prepared_run_that_version_5_stored_solve_again():
+    runs, solve = cf.io.load(STORED / "sweep_5.npz")
+    decay = np.exp(-np.outer([0.5, 2], [0, 1, 2]))
+    np.testing.assert_allclose(
+        [runs["A"][[0, 2], :, 0], runs["loss"][[0, 2], :, 0] / [[0.5], [2]]], [decay] * 2, rtol=1e-8
+    )
+    assert (list(runs.failures), runs.cases.k.tolist()) == ([1], [0.5, -1, 2])
+    np.testing.assert_allclose(solve(k=2)["A"][:, 0], decay[1], rtol=1e-8)

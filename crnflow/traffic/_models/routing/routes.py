@@ -80,7 +80,7 @@ def open_routes(
     Drivers who adapt may take any branch that leads to a destination, and the others only their shortest paths.
     """
     whole = functools.cache(functools.partial(free_flow_of, trips.graph))
-    kept = trips.is_carried.any(axis=1)
+    kept = np.asarray(trips.is_carried.any(axis=1))
     if choice.is_adaptive:
         kept = np.isfinite(whole().times_to.min(axis=1))[trips.graph.heads]
     graph = trips.graph.with_only(kept)
