@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from crnflow.codegen import source
     from crnflow.model import Model, TimeSeries
     from crnflow.solvers import Average, Run, adjoint, simulate, tangent
-    from crnflow.solvers.steady.search import SteadyState, steady_state, steady_states
+    from crnflow.steady.search import SteadyState, steady_state, steady_states
     from crnflow.symbolic import Structure, jacobian, rate_equations, structure
 
 __version__ = "0.2.0"
@@ -30,7 +30,7 @@ __all__ = [
 __getattr__ = on_first_use(__name__, {
     "model": "Model TimeSeries", "symbolic": "Structure jacobian rate_equations structure", "codegen": "source",
     "solvers": "Average Run adjoint simulate tangent", "cases": "Prepared Sweep prepare sweep",
-    "solvers.steady.search": "SteadyState steady_state steady_states",
+    "steady.search": "SteadyState steady_state steady_states",
     "calibration._fitting.experiments": "Experiment", "calibration._fitting.fit": "fit",
     "calibration._fitting.result": "Fit", "calibration": "", "io": "", "plot": "", "traffic": "",
 })  # fmt: skip

@@ -49,7 +49,7 @@ class Solved:
         return Solved({key: array[cases] for key, array in self.arrays.items()}, self.steps[cases], {})
 
 
-class Batch:
+class CaseBatch:
     """The cases differ in the numbers of the inputs ``keys``. Several threads may use it at once.
 
     An ``independent`` case is the run that ``simulate`` would give. Otherwise it is that of ``Problem.solve_flat``.
@@ -76,11 +76,11 @@ class Batch:
         return {"problem": arguments, "keys": self.keys, "independent": self._variation.independent}
 
     @classmethod
-    def from_dict(cls, state: Mapping[str, Any]) -> "Batch":
+    def from_dict(cls, state: Mapping[str, Any]) -> "CaseBatch":
         return cls(Problem(*state["problem"]), state["keys"], state["independent"])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Batch.from_dict, (self.to_dict(),)
+        return CaseBatch.from_dict, (self.to_dict(),)
 
     def shapes(self, keys: tuple[Key, ...]) -> dict[Key, tuple[int, ...]]:
         """Of one case's outputs, whose last axis has each site's labels side by side."""
@@ -266,7 +266,7 @@ def _rows(arrays: Mapping[Any, Floats], which: slice | int) -> Arrays:
 
 
 def _solve_elsewhere(
-    batch: Batch, keys: tuple[Key, ...], job: tuple[int, Numbers], _: Callable[..., None]
+    batch: CaseBatch, keys: tuple[Key, ...], job: tuple[int, Numbers], _: Callable[..., None]
 ) -> Solved:
     """On one thread, since the executor has a worker for each core."""
     return batch.solve_here(job[1], job[0], keys)

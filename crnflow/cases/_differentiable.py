@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats
-from crnflow.cases._batch import Batch, warn_of_failures
+from crnflow.cases._batch import CaseBatch, warn_of_failures
 from crnflow.cases._forms import Form, form_of
 from crnflow.errors import ModelError
 from crnflow.solvers import Key, Problem
@@ -20,17 +20,15 @@ Shape = tuple[int, ...]
 class ArrayFunction:
     """For inputs of known forms. All arrays have the same leading axes, which are the cases. One that fails is NaN."""
 
-    batch: Batch
+    batch: CaseBatch
     forms: Mapping[Hashable, Form]
     outputs: tuple[Key, ...]
 
     def output_shapes(self, cases: Shape) -> list[Shape]:
         found = []
         for key in self.outputs:
-            (rows, width), labels = (
-                self.batch.problem.outputs.shape(key),
-                self.batch.problem.outputs.labels(key),
-            )
+            rows, width = self.batch.problem.outputs.shape(key)
+            labels = self.batch.problem.outputs.labels(key)
             found.append((*cases, rows, width // math.prod(labels), *labels))
         return found
 
@@ -75,7 +73,7 @@ class Differentiable:
     problem: Problem
     outputs: tuple[Key, ...]
     by_key: Callable[[tuple[Any, ...], dict[str, Any]], dict[Any, Any]]
-    batch_for: Callable[[Mapping[Hashable, Form]], Batch]
+    batch_for: Callable[[Mapping[Hashable, Form]], CaseBatch]
 
     def for_shapes(self, shapes: Mapping[Hashable, Shape]) -> tuple[ArrayFunction, Shape]:
         """Also gives the shape of the cases."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats, finite_array
-from crnflow.cases._batch import Batch
+from crnflow.cases._batch import CaseBatch
 from crnflow.cases._differentiable import Differentiable
 from crnflow.cases._forms import Form, form_of
 from crnflow.cases._reading import CaseGroup, read_columns
@@ -53,7 +53,7 @@ def prepare(
     problem = template.problem({})
     names = model.parameters if inputs is None else [inputs] if isinstance(inputs, str) else inputs
     allowed = [name for name in names if inputs is not None or name not in problem.declared.fixed]
-    return Prepared(Batch(problem, allowed), keys, options.get("seed") is None)
+    return Prepared(CaseBatch(problem, allowed), keys, options.get("seed") is None)
 
 
 class Prepared:
@@ -68,10 +68,10 @@ class Prepared:
         The keys that a call may give.
     """
 
-    def __init__(self, batch: Batch, record: Sequence[Key], draws_seeds: bool) -> None:
+    def __init__(self, batch: CaseBatch, record: Sequence[Key], draws_seeds: bool) -> None:
         self._batch, self._problem, self._keys, self.inputs = batch, batch.problem, tuple(record), batch.keys
         self._draws_seeds = draws_seeds and batch.problem.options.method in STOCHASTIC
-        self._batches: dict[Hashable, Batch] = {}
+        self._batches: dict[Hashable, CaseBatch] = {}
         self._singles = {key for key in self.inputs if self._problem.inputs[key].shape in ((), (1,))}
         self._labelled = [key for key in batch.shapes(self._keys) if self._problem.outputs.labels(key)]
 
@@ -99,8 +99,14 @@ class Prepared:
         return self._run(batch, numbers), pullback
 
     def sweep(self, /, *columns: Any, **named: Any) -> Sweep:
-        """The ``Sweep`` of many cases at once. Each array has a first axis for them."""
-        arrays, count = read_columns(self._by_key(columns, named))
+        """The ``Sweep`` of many cases at once. Each array has a first axis for them. A table of columns will do too."""
+        if (
+            len(columns) == 1
+            and not named
+            and (isinstance(columns[0], Mapping) or hasattr(columns[0], "columns"))
+        ):
+            named, columns = dict(columns[0].items()), ()
+        arrays, labels = read_columns(self._by_key(columns, named))
         if strangers := [key for key, array in arrays.items() if array.dtype != float]:
             raise ModelError(
                 f"{strangers[0]!r} must be an array of numbers here. For other values, use crnflow.sweep."
@@ -109,8 +115,8 @@ class Prepared:
             key: form_of(key, self._problem.inputs[key], array.shape, 1) for key, array in arrays.items()
         }
         numbers = {key: forms[key].rows(array) for key, array in arrays.items()}
-        group = CaseGroup(self._batch_for(forms), np.arange(count), numbers)
-        return solved_sweep(Sweep([group], arrays), self._keys, None)
+        group = CaseGroup(self._batch_for(forms), np.arange(len(labels)), numbers)
+        return solved_sweep(Sweep([group], arrays, labels), self._keys, None)
 
     def to_jax(self, *outputs: Key) -> Callable[..., Any]:
         """A JAX function from values to some outputs, which works under ``jit``, ``grad`` and ``vmap``.
@@ -150,7 +156,7 @@ class Prepared:
             raise ModelError(f"Give each input once. In order they are {', '.join(map(repr, self.inputs))}.")
         return dict(zip(self.inputs, values, strict=False)) | named
 
-    def _read(self, given: dict[Any, Any]) -> tuple[Batch, dict[Hashable, Floats], dict[Hashable, Form]]:
+    def _read(self, given: dict[Any, Any]) -> tuple[CaseBatch, dict[Hashable, Floats], dict[Hashable, Form]]:
         """The batch for one case, its numbers, and the form of each that is an array."""
         numbers, forms = {}, {}
         for key, value in given.items():
@@ -170,7 +176,7 @@ class Prepared:
 
     def _read_as_a_run_does(
         self, given: dict[Any, Any]
-    ) -> tuple[Batch, dict[Hashable, Floats], dict[Hashable, Form]]:
+    ) -> tuple[CaseBatch, dict[Hashable, Floats], dict[Hashable, Form]]:
         model, initial, times, parameters, options, *rest = self._arguments()
         given = {
             key: value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
@@ -180,7 +186,7 @@ class Prepared:
         others = {key: value for key, value in given.items() if key not in starts}
         problem = Problem(model, initial | starts, times, parameters | others, options, *rest)
         return (
-            Batch(problem, given),
+            CaseBatch(problem, given),
             {key: problem.numbers[key][None, : problem.inputs[key].given] for key in given},
             {},
         )
@@ -191,17 +197,17 @@ class Prepared:
             with_seed(replace(options, seed=None)) if self._draws_seeds else options
         )
 
-    def _batch_for(self, forms: Mapping[Hashable, Form]) -> Batch:
+    def _batch_for(self, forms: Mapping[Hashable, Form]) -> CaseBatch:
         kind = tuple(forms.items())
         if self._draws_seeds or not (batch := self._batches.get(kind)):
             problem, by_site = self._problem, [key for key, form in forms.items() if form.by_site]
             if by_site or self._draws_seeds:
                 model, initial, times, parameters, options, _, resumed = self._arguments()
                 problem = Problem(model, initial, times, parameters, options, by_site, resumed)
-            batch = self._batches[kind] = Batch(problem, forms)
+            batch = self._batches[kind] = CaseBatch(problem, forms)
         return batch
 
-    def _run(self, batch: Batch, numbers: dict[Hashable, Floats]) -> Run:
+    def _run(self, batch: CaseBatch, numbers: dict[Hashable, Floats]) -> Run:
         solved, problem = batch.solve(numbers, 1, self._keys), batch.problem
         if solved.failures:
             raise solved.failures[0]
@@ -217,6 +223,9 @@ class Prepared:
 
     def _differentiable(self, outputs: tuple[Key, ...]) -> Differentiable:
         self._require_gradients()
+        outputs = tuple(
+            key for part in outputs for key in (part if isinstance(part, list | tuple) else [part])
+        )
         if not outputs:
             raise ModelError("Name the outputs, as in solve.to_jax('A').")
         self._problem.outputs.weights(dict.fromkeys(outputs, 0.0))  # refuses one that has no gradient
@@ -226,7 +235,7 @@ class Prepared:
 _SINGLE = Form((), 1)
 
 
-def _shaped(batch: Batch, key: Hashable, flat: Floats, form: Form | None) -> Any:
+def _shaped(batch: CaseBatch, key: Hashable, flat: Floats, form: Form | None) -> Any:
     if form is None:
         return batch.problem.inputs[key].shaped(flat)
     return flat.reshape(form.shape) if form.shape else float(flat.sum())

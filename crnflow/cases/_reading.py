@@ -1,14 +1,14 @@
 """Reading the cases of a sweep, as columns or as dicts, into groups whose values have one form."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from crnflow._arrays import Floats, Ints, check_room
-from crnflow.cases._batch import Batch
-from crnflow.errors import CrnflowError, ModelError
+from crnflow.cases._batch import CaseBatch
+from crnflow.errors import CrnflowError, ModelError, suggestion
 from crnflow.model import Input, Model, declaration
 from crnflow.solvers import Options, Problem, State
 from crnflow.solvers._inputs import gather_inputs
@@ -23,7 +23,7 @@ Case = Mapping[Hashable, Any]
 class CaseGroup:
     """Some cases of a sweep, which one batch solves."""
 
-    batch: Batch
+    batch: CaseBatch
     members: Ints
     numbers: Mapping[Hashable, Floats]
 
@@ -73,12 +73,15 @@ class Template:
         return starts, {key: value for key, value in case.items() if key not in starts}
 
 
-def read_columns(table: Any) -> tuple[dict[Hashable, Any], int]:
-    """An array for each column, with a first axis for the cases, and their number. A single number holds for all."""
-    columns = {}
+def read_columns(table: Any) -> tuple[dict[Hashable, Any], Sequence[Hashable]]:
+    """An array for each column, with a first axis for the cases, and the cases' labels. A single number holds for all."""
+    columns, index = {}, None
     for key, column in table.items():
         if key in columns:
             raise ModelError(f"The cases have the column {key!r} twice.")
+        if hasattr(column, "iloc"):  # pandas' objects go by their labels, never by their order
+            index = column.index if index is None else index
+            column = _in_order(key, column, index)
         columns[key] = _as_array(key, column)
     lengths = {key: len(column) for key, column in columns.items() if column.ndim}
     if len(set(lengths.values())) != 1:
@@ -90,12 +93,35 @@ def read_columns(table: Any) -> tuple[dict[Hashable, Any], int]:
         )
     if not (count := max(lengths.values())):
         raise ModelError("The columns hold no cases.")
-    return {
+    columns = {
         key: column if column.ndim else np.broadcast_to(column, count) for key, column in columns.items()
-    }, count
+    }
+    if index is None or (index.dtype.kind == "i" and np.array_equal(index, np.arange(count))):
+        return columns, range(count)
+    return columns, index.tolist()
+
+
+def _in_order(key: Hashable, column: Any, index: Any) -> Any:
+    """A Series, or the rows of a DataFrame as dicts, in the order of an index."""
+    if not column.index.equals(index):
+        if column.index.has_duplicates or set(column.index) != set(index):
+            raise ModelError(
+                f"{key!r} has other labels than the first column. To go by position, use to_numpy()."
+            )
+        column = column.loc[index]
+    return column.to_dict("records") if column.ndim > 1 else column
 
 
 def groups_of_columns(template: Template, columns: Mapping[Hashable, Any], count: int) -> list[CaseGroup]:
+    declared = declaration(template.model)
+    known = [*declared.parameters, *declared.initial_values, *declared.clamps]
+    for key in (key for key in columns if key not in known and not declared.declares(str(key))):
+        cure = suggestion(key, known)
+        if "{" in str(key):
+            cure = "Give the whole name an array of cases × labels."
+        elif columns[key].dtype != float:
+            cure = f"If it labels the cases, use set_index({key!r})."
+        raise ModelError(f"The column {key!r} is no parameter, species or clamp. {cure}")
     if all(column.dtype == float for column in columns.values()):
         return _groups_of_arrays(template, columns, np.arange(count))
     return groups_of_dicts(
@@ -135,7 +161,7 @@ def _groups_of_arrays(
         template, ((int(members[row]), case(row)) for row in _spread(len(members)))
     )
     numbers = {key: column.reshape(len(members), -1) for key, column in columns.items()}
-    return [CaseGroup(Batch(problem, columns), members, numbers)]
+    return [CaseGroup(CaseBatch(problem, columns), members, numbers)]
 
 
 def _groups_by_form(template: Template, cases: Mapping[int, Case]) -> list[CaseGroup]:
@@ -157,7 +183,7 @@ def _groups_by_form(template: Template, cases: Mapping[int, Case]) -> list[CaseG
         numbers = {
             key: np.array([own[key].numbers[: own[key].given] for own in listed.values()]) for key in keys
         }
-        groups.append(CaseGroup(Batch(problem, keys), np.array(members), numbers))
+        groups.append(CaseGroup(CaseBatch(problem, keys), np.array(members), numbers))
     return groups
 
 

@@ -1,5 +1,6 @@
 """The result of a sweep."""
 
+import datetime
 import html
 import math
 import operator
@@ -10,15 +11,15 @@ import numpy as np
 
 from crnflow import errors
 from crnflow._arrays import Floats, check_room
+from crnflow._presenting import dataset_of, table_of
 from crnflow._progress import meter
 from crnflow.cases._batch import Solved, warn_of_failures
 from crnflow.cases._reading import CaseGroup, in_case
 from crnflow.errors import CrnflowError, ModelError, SimulationError
-from crnflow.model import Model, model_of, read_part
+from crnflow.model import read_part
 from crnflow.solvers import Average, Key, Run
-from crnflow.solvers._display import dataset_of, table_of
 from crnflow.solvers._outputs import name_of
-from crnflow.solvers._run import amount_of
+from crnflow.solvers._run import OfModel, amount_of
 from crnflow.solvers._solver import STOCHASTIC
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Sweep:
+class Sweep(OfModel):
     """The runs of many cases.
 
     ``runs["A"]`` takes any key that a ``Run`` does, and is cases × times × nodes. ``runs[3]`` is the ``Run`` of the
@@ -49,21 +50,6 @@ class Sweep:
         options = self._problem.options
         self.times: Floats = self._problem.times.copy()
         self.method, self.runs, self.seed = options.method, options.runs, options.seed
-
-    @property
-    def model(self) -> Model:
-        """The model as it was when it was run."""
-        return model_of(self._declared)
-
-    @property
-    def nodes(self) -> tuple[Hashable, ...]:
-        """The node of each column."""
-        return tuple(self._declared.compartments.nodes)
-
-    @property
-    def species(self) -> tuple[str, ...]:
-        """The stored species."""
-        return self._declared.own_species
 
     @property
     def cases(self) -> "pd.DataFrame":
@@ -182,7 +168,7 @@ class Sweep:
                 key: column if column.dtype == float else list(column)
                 for key, column in self._columns.items()
             },
-            "labels": None if isinstance(self._labels, range) else list(self._labels),
+            "labels": None if isinstance(self._labels, range) else [*map(_storable, self._labels)],
             "outputs": [
                 (name_of(key), isinstance(key, Average), array) for key, array in solved.arrays.items()
             ],
@@ -197,7 +183,7 @@ class Sweep:
             key: np.fromiter(column, dtype=object) if isinstance(column, list) else column
             for key, column in state["columns"].items()
         }
-        sweep = cls(state["groups"], columns, state["labels"])
+        sweep = cls(state["groups"], columns, state["labels"] and [*map(_restored, state["labels"])])
         kinds = {kind.__name__: kind for kind in (errors.DataError, ModelError, SimulationError)}
         failures = {
             case: kinds.get(kind, CrnflowError)(text) for case, (kind, text) in state["failures"].items()
@@ -255,8 +241,6 @@ class Sweep:
             raise ModelError(f"A sweep takes a name or the position of a case, not {key!r:.60}.") from None
 
     def _run(self, case: int) -> Run:
-        if case in self._solved.failures:
-            raise in_case(case, self._solved.failures[case])
         group, row = self._groups[0], case
         if len(self._groups) > 1:
             if self._places is None:
@@ -284,3 +268,11 @@ class Sweep:
                     name += "_"
                 found[name] = column
         return found
+
+
+def _storable(label: Any) -> Any:
+    return {"date": label.isoformat()} if isinstance(label, datetime.datetime) else label
+
+
+def _restored(label: Any) -> Any:
+    return datetime.datetime.fromisoformat(label["date"]) if isinstance(label, dict) else label

@@ -22,6 +22,8 @@ def sweep(
     initial: Mapping[str, Any] | Run | None,
     times: ArrayLike,
     cases: Any,
+    method: str = "auto",
+    dt: float | None = None,
     *,
     executor: Executor | None = None,
     **options: Any,
@@ -35,7 +37,7 @@ def sweep(
         Or a list with a dict for each case. They are laid over ``initial`` and ``parameters``.
     executor
         A ``concurrent.futures`` executor or a Dask client. The default is the local cores.
-    options
+    method, dt, options
         As in ``simulate``. Stochastic cases share one seed.
 
     Returns
@@ -56,7 +58,7 @@ def sweep(
     >>> [round(run["A"][-1].item(), 6) for run in sweep(model, {}, [0, 2], [{"k": 3}, {"A": 5}])]
     [6.0, 7.0]
     """
-    template, keys = read_template(model, initial, times, **options)
+    template, keys = read_template(model, initial, times, method=method, dt=dt, **options)
     if not hasattr(cases, "items"):
         if not isinstance(cases, Iterable):
             raise ModelError(
@@ -66,11 +68,12 @@ def sweep(
             return []
         listed = Sweep(groups, {})
         listed._record(keys, executor)
+        listed._raise_first_failure()
         return list(listed)
-    columns, count = read_columns(cases)
-    index = getattr(cases, "index", None)
-    labels = None if index is None or index.tolist() == list(range(count)) else index.tolist()
-    return solved_sweep(Sweep(groups_of_columns(template, columns, count), columns, labels), keys, executor)
+    columns, labels = read_columns(cases)
+    return solved_sweep(
+        Sweep(groups_of_columns(template, columns, len(labels)), columns, labels), keys, executor
+    )
 
 
 def solved_sweep(runs: Sweep, keys: tuple[Key, ...], executor: Executor | None) -> Sweep:
@@ -98,6 +101,10 @@ def read_template(
 ) -> tuple[Template, tuple[Key, ...]]:
     """From the arguments of ``simulate``. Also gives the outputs to keep."""
     declared, checked_times = declaration(model), read_times(times)
+    if isinstance(initial, Sweep):
+        raise ModelError(
+            "A run goes on from one case, such as runs[0]. Or give the last values, runs['A'][:, -1], as a column."
+        )
     initial, parameters = model.resolve_inputs(initial, checked_times, parameters)
     start: Any = state_of(initial, declared) or ({} if initial is None else initial)
     for name, given in (("initial", {} if isinstance(start, State) else start), ("parameters", parameters)):

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from crnflow._arrays import Floats
+from crnflow.cases import Sweep
 from crnflow.drawing.axes import PALETTE, axes_or_new, plain, with_unit
 from crnflow.drawing.places import node_places, pixel_places
 from crnflow.errors import ModelError, choose
@@ -82,7 +83,7 @@ def compartment_graph(
     graph, nodes = source.graph, list(source.nodes)
     ax, values = axes_or_new(ax, size=(6.5, 5)), None
     if species is not None:
-        if not isinstance(source, Run):
+        if not isinstance(source, Run | Sweep):
             raise ModelError("Colours need a run. Pass the result of simulate in place of the model.")
         row = -1 if time is None else int(np.abs(source.times - time).argmin())
         values = node_values(source, species)[row]
@@ -93,13 +94,16 @@ def compartment_graph(
     return ax
 
 
-def site_values(run: Run, name: str, amounts: bool = False) -> Floats:
-    """The run's values or amounts of a name, summed over its axes, so that its sites come last."""
+def site_values(run: Run | Sweep, name: str, amounts: bool = False) -> Floats:
+    """Runs × times × sites: a name's values or amounts, summed over its axes. A sweep's runs are its sound cases'."""
     values = run.amount(name) if amounts else run[name]
-    return values.sum(axis=tuple(range(3 if run.runs else 2, values.ndim)))
+    if isinstance(run, Sweep):
+        values = np.delete(values, [*run.failures], axis=0)
+    values = values.sum(axis=tuple(range(values.ndim - len(run._declared.shape_of(name)), values.ndim)))
+    return values.reshape(-1, *values.shape[-2:])
 
 
-def nodes_of(run: Run, name: str) -> list[Hashable]:
+def nodes_of(run: Run | Sweep, name: str) -> list[Hashable]:
     """The node of each of a name's columns. Raises ``ModelError`` if it has its values on edges or the like."""
     sites, nodes = run.sites(name.partition("{")[0]), set(run.nodes)
     if not nodes.issuperset(sites) or len(set(sites)) < len(sites):
@@ -110,11 +114,11 @@ def nodes_of(run: Run, name: str) -> list[Hashable]:
     return sites
 
 
-def node_values(run: Run, name: str) -> Floats:
-    """Times × nodes, with NaN where the name does not exist or is infinite. Of many stochastic runs, their mean."""
+def node_values(run: Run | Sweep, name: str) -> Floats:
+    """Times × nodes, with NaN where the name does not exist or is infinite. Of many runs, their mean."""
     values, position = site_values(run, name), {node: number for number, node in enumerate(run.nodes)}
     by_node = np.full((len(run.times), len(position)), np.nan)
-    by_node[:, [position[node] for node in nodes_of(run, name)]] = values.mean(axis=0) if run.runs else values
+    by_node[:, [position[node] for node in nodes_of(run, name)]] = values.mean(axis=0)
     return np.where(np.isfinite(by_node), by_node, np.nan)
 
 

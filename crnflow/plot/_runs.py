@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from crnflow.cases import Sweep
 from crnflow.drawing.axes import axes_or_new, draw_map, line_style, plain, with_unit
 from crnflow.errors import ModelError
 from crnflow.plot._graphs import node_values, nodes_of, site_values
@@ -16,7 +17,7 @@ from crnflow.solvers import Run
 _MOST_LABELS = 20
 
 
-def space_time(run: Run, species: str, ax: Axes | None = None, **style: Any) -> Axes:
+def space_time(run: Run | Sweep, species: str, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw a species as colours, with time across and the nodes upwards.
 
     Nodes that all have a ``position`` attribute, in increasing order, are drawn there. The graph's
@@ -48,12 +49,12 @@ def space_time(run: Run, species: str, ax: Axes | None = None, **style: Any) -> 
 
 
 def time_course(
-    run: Run, names: Iterable[str] | str | None = None, node: Hashable = None, ax: Axes | None = None
+    run: Run | Sweep, names: Iterable[str] | str | None = None, node: Hashable = None, ax: Axes | None = None
 ) -> Axes:
     """Draw species, expressions or reductions against time, by default every species.
 
     On a graph it shows one ``node``, or else each total amount, and the mean of a reduction or a parameter.
-    Of many stochastic runs it shows the mean, and a band that holds 90% of them. A species over an axis has
+    Of many stochastic runs, or a sweep, it shows the mean, and a band that holds 90% of them. A species over an axis has
     a line for each label if they are few, and otherwise one for their sum. ``"I{old}"`` names one label.
     """
     if node is not None and node not in run.nodes:
@@ -74,7 +75,7 @@ def time_course(
             values = site_values(run, name, amounts=True).sum(axis=-1)
         else:
             values = site_values(run, name)[..., _column(run, name, node)]
-        if run.runs:
+        if len(values) > 1:
             ax.fill_between(
                 run.times,
                 *np.quantile(values, [0.05, 0.95], axis=0),
@@ -82,7 +83,7 @@ def time_course(
                 alpha=0.2,
                 linewidth=0,
             )
-        lines += ax.plot(run.times, values.mean(axis=0) if run.runs else values, **line_style(number))
+        lines += ax.plot(run.times, values.mean(axis=0), **line_style(number))
     whole = "mean over nodes" if averaged == chosen else "total amount"
     ax.set(
         xlabel=with_unit("time", run.graph), ylabel=with_unit(whole if summed else "concentration", run.graph)
@@ -98,13 +99,13 @@ def time_course(
     return ax
 
 
-def _is_averaged(run: Run, name: str) -> bool:
+def _is_averaged(run: Run | Sweep, name: str) -> bool:
     """Whether it is no concentration, so that its sum over volumes would mean nothing."""
     declared, whole = run._declared, name.partition("{")[0]
     return any(whole in kind for kind in (declared.reductions, declared.parameters, declared.settable))
 
 
-def _column(run: Run, name: str, node: Hashable) -> int:
+def _column(run: Run | Sweep, name: str, node: Hashable) -> int:
     if node is None:
         return 0
     if node not in (nodes := nodes_of(run, name)):
@@ -112,7 +113,7 @@ def _column(run: Run, name: str, node: Hashable) -> int:
     return nodes.index(node)
 
 
-def _variants(run: Run, name: str, beside: int) -> list[str]:
+def _variants(run: Run | Sweep, name: str, beside: int) -> list[str]:
     """The name of each of its labels, if that leaves few lines ``beside`` so many names; else the name itself."""
     declared = run._declared
     count = math.prod(declared.shape_of(name))

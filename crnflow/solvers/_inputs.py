@@ -98,5 +98,8 @@ def _ends_at_infinity(times: Any) -> bool:
 
 def _items(mapping: Any, what: str) -> Any:
     if mapping is not None and not isinstance(mapping, Mapping):
-        raise ModelError(f"'{what}' must be a dict from names to values, not a {type(mapping).__name__}.")
+        cure = " Go on from one of its runs, such as runs[0]." if hasattr(mapping, "cases") else ""
+        raise ModelError(
+            f"'{what}' must be a dict from names to values, not a {type(mapping).__name__}.{cure}"
+        )
     return () if mapping is None else mapping.items()

@@ -205,6 +205,8 @@ class Outputs:
         whole = (*cases, rows, width // math.prod(labels), *labels)
         if weight.shape == shape or (width == math.prod(labels) and weight.shape == (*cases, rows, *labels)):
             return weight.reshape(shape)
+        if width == math.prod(labels) and weight.shape == (rows, *labels):  # of a single site
+            weight = weight[:, None]
         try:
             return np.broadcast_to(weight, whole).reshape(shape)
         except ValueError:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crnflow._arrays import Floats
+from crnflow._presenting import dataset_of, run_html, run_text, table_of
 from crnflow.errors import ModelError
 from crnflow.model import Declaration, Model, declaration, model_of, read_part
-from crnflow.solvers._display import dataset_of, run_html, run_text, table_of
 from crnflow.solvers._inputs import Inputs, split_inputs
 from crnflow.solvers._outputs import Average, Key, name_of
 from crnflow.solvers._problem import Problem
@@ -39,7 +39,43 @@ class RunContents:
     firings: Floats | None = None
 
 
-class Run:
+class OfModel:
+    """What a result tells of the model that it came from."""
+
+    _declared: Declaration
+
+    @property
+    def graph(self) -> "nx.Graph":
+        """The model's graph."""
+        return self._declared.compartments.graph
+
+    @property
+    def model(self) -> Model:
+        """The model as it was when it was run."""
+        return model_of(self._declared)
+
+    @property
+    def nodes(self) -> tuple[Hashable, ...]:
+        """The node of each column."""
+        return tuple(self._declared.compartments.nodes)
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The stored species; free space can be read too."""
+        return self._declared.own_species
+
+    @property
+    def expressions(self) -> tuple[str, ...]:
+        """The named expressions."""
+        return tuple(self._declared.expressions)
+
+    @property
+    def axes(self) -> dict[str, tuple[Hashable, ...]]:
+        """Each axis's labels."""
+        return model_of(self._declared).axes
+
+
+class Run(OfModel):
     """Concentrations and fluxes at the requested times.
 
     ``run["A"]`` is a species or free space, times × nodes in the graph's node order.
@@ -101,26 +137,6 @@ class Run:
         return self._solution.solution if isinstance(self._solution, Derivative) else self._solution
 
     @property
-    def graph(self) -> "nx.Graph":
-        """The model's graph."""
-        return self._declared.compartments.graph
-
-    @property
-    def model(self) -> Model:
-        """The model as it was when it was run."""
-        return model_of(self._declared)
-
-    @property
-    def nodes(self) -> tuple[Hashable, ...]:
-        """The node of each column."""
-        return tuple(self._declared.compartments.nodes)
-
-    @property
-    def species(self) -> tuple[str, ...]:
-        """The stored species; free space can be read too."""
-        return self._declared.own_species
-
-    @property
     def events(self) -> "pd.DataFrame":
         """A row for each firing of a dose or an event: its time, name and node, and with ``runs=`` its run."""
         import pandas as pd
@@ -132,11 +148,6 @@ class Run:
 
     def _logged_firings(self) -> Floats:
         return self._about.firings if self._firings is None else self._firings
-
-    @property
-    def expressions(self) -> tuple[str, ...]:
-        """The named expressions."""
-        return tuple(self._declared.expressions)
 
     def __getitem__(self, key: Key) -> Floats:
         if key in self._stored:
@@ -154,11 +165,6 @@ class Run:
         declared = self._declared
         name = name_of(key)
         return declared.declares(name) or name in declared.reactions or name in declared.aliases
-
-    @property
-    def axes(self) -> dict[str, tuple[Hashable, ...]]:
-        """Each axis's labels."""
-        return model_of(self._declared).axes
 
     def amount(self, species: Key) -> Floats:
         """Concentration times volume, and times its size if the species has one."""
@@ -227,10 +233,8 @@ class Run:
 
     @classmethod
     def _restored(cls, contents: RunContents, times: Floats, backend: str) -> "Run":
-        model, (initial, others) = (
-            model_of(contents.declared),
-            split_inputs(contents.declared, contents.inputs),
-        )
+        model = model_of(contents.declared)
+        initial, others = split_inputs(contents.declared, contents.inputs)
         solution = Problem(model, initial, times, others, contents.options, (), contents.resumed).unsolved()
         run = cls(solution if contents.direction is None else Derivative(solution, contents.direction, {}))
         run._stored, run.backend = contents.outputs, backend

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import crnflow as cf
-from crnflow.cases import Batch
+from crnflow.cases import CaseBatch
 
 TIMES = np.linspace(0, 40, 9)
 RATES = np.linspace(0.2, 0.9, 21)
@@ -64,7 +64,7 @@ def never_alone(monkeypatch):
     def refuse(*_):
         raise AssertionError("A case left the compiled loop.")
 
-    monkeypatch.setattr(Batch, "_solve_alone", refuse)
+    monkeypatch.setattr(CaseBatch, "_solve_alone", refuse)
 
 
 def assert_are_single_runs(runs, model, cases, keys, /, **options):
@@ -135,8 +135,7 @@ def test_a_case_that_fails_is_named_and_changes_no_other(options):
     assert "finite" in runs.failures[9]
     assert np.isnan(runs["A"][[2, 5, 9]]).all()
     np.testing.assert_array_equal(np.delete(runs["A"], [2, 5, 9], 0), np.delete(sound["A"], [2, 5, 9], 0))
-    with pytest.raises(cf.SimulationError, match="In case 2"):
-        runs[2]
+    assert [np.isnan(run["A"]).all() for run in runs] == [case in (2, 5, 9) for case in range(12)]
     with pytest.raises(cf.SimulationError, match="In case 1"):
         cf.sweep(model, {}, [0, 2], [{"k": 0.1}, {"k": 30}], **options)
 
@@ -308,3 +307,39 @@ def test_a_repeated_call_takes_its_own_numbers():
         assert cf.simulate(model, run, [1, 2])["A"][-1] == pytest.approx(2 * np.exp(-2 * k))
     with pytest.raises(cf.ModelError, match="negative"):
         cf.simulate(model, {"A": 2}, [0, 1], parameters={"k": -1})
+
+
+def test_pandas_columns_go_by_their_labels(tmp_path):
+    model, days = (
+        cf.Model.from_text("A -> , k", nx.path_graph("xy"), k=1.0),
+        pd.date_range("2025-03-01", periods=2),
+    )
+    starts, rates = pd.DataFrame({"y": [2, 20], "x": [1, 10]}, days), pd.Series([0.2, 0.1], days[::-1])
+    cf.io.save(cf.sweep(model, {}, [0, 1], {"A": starts, "k": rates}), tmp_path / "runs.npz")
+    runs = cf.io.load(tmp_path / "runs.npz")
+    np.testing.assert_allclose(runs["A"][:, -1], [[1, 2], [10, 20]] * np.exp([[-0.1], [-0.2]]))
+    assert runs.cases.index.tolist() == days.tolist()
+    with pytest.raises(cf.ModelError, match="other labels"):
+        cf.sweep(model, {}, [0, 1], {"A": starts, "k": rates.reset_index(drop=True)})
+    with pytest.raises(cf.ModelError, match=r"set_index\('patient'\)"):
+        cf.sweep(model, {}, [0, 1], pd.DataFrame({"patient": ["a", "b"], "k": [1, 2]}))
+
+
+def test_a_sweep_is_drawn_as_the_mean_and_the_band_of_its_sound_cases():
+    with pytest.warns(UserWarning, match="1 of 3"):
+        runs = cf.sweep(cf.Model.from_text("-> A, k", k=1.0), {}, [0, 1, 2], {"k": [1, -1, 3]}, "euler", 0.5)
+    ax = cf.plot.time_course(runs)
+    assert ax.lines[0].get_ydata() == pytest.approx([0, 2, 4])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(5.8)
+    np.testing.assert_allclose(runs.pullback({"A": [0, 0, 1]})["k"], [2, np.nan, 2])
+
+
+def test_a_networks_tables_take_one_case():
+    roads = nx.DiGraph([("a", "b", {"length": 500, "max_speed": 10})])
+    city = cf.traffic.network(roads, "ctm", trips={("a", "b"): 0.1})
+    runs = cf.sweep(
+        city, {}, [0, 100], {"demand": [{("a", "b"): rate} for rate in (0.1, 0.2)]}, dt=city.time_step
+    )
+    assert [city.trip_table(run).departed["b"] for run in runs] == pytest.approx([10, 20])
+    with pytest.raises(cf.ModelError, match="one case"):
+        city.totals(runs)

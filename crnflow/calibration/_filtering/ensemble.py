@@ -12,7 +12,7 @@ from crnflow.calibration._filtering.analysis import Analysis, taper_of_numbers
 from crnflow.calibration._filtering.capacities import Members, within_capacities
 from crnflow.calibration._objective.observations import Observation, reading_of, sensor_nodes
 from crnflow.calibration._problem.formulas import Source
-from crnflow.cases import Batch
+from crnflow.cases import CaseBatch
 from crnflow.errors import DataError, ModelError, choose
 from crnflow.model import TIME, Model, Reference, model_of
 from crnflow.solvers import Key, Options, Problem, Run, State
@@ -218,7 +218,7 @@ class EnsembleFilter:
         self._species = declared.aliased(declared.species)
         self._first = self._at_times(given, given.times)
         self._problems: dict[tuple[float, ...], Problem] = {}
-        self._batches: dict[Problem, Batch] = {}
+        self._batches: dict[Problem, CaseBatch] = {}
         has_series = any(values.varying for values in given.inputs.values())
         self._is_autonomous = not (
             declared.events or has_series or Reference(TIME).symbol in declared.law_parts
@@ -262,7 +262,7 @@ class EnsembleFilter:
         if not problem.declared.events:
             if (batch := self._batches.get(problem)) is None:
                 kept = {own: batch for own, batch in self._batches.items() if own in self._problems.values()}
-                self._batches = kept | {problem: (batch := Batch(problem, members, independent=False))}
+                self._batches = kept | {problem: (batch := CaseBatch(problem, members, independent=False))}
             solved = batch.solve(dict(members.items()), len(next(iter(members.values()))), wanted)
             for error in solved.failures.values():
                 raise error

@@ -62,10 +62,8 @@ def read_rows(
     axes = [name for name in declared.axes if name in table and not declared.declares(name)]
     parts = []
     for column in table.columns.drop(["time", "node", *axes, *holding_noise], errors="ignore"):
-        source, after = (
-            counts.get(column, column),
-            _intervals(places, start_time) if column in counts else np.nan,
-        )
+        source = counts.get(column, column)
+        after = _intervals(places, start_time) if column in counts else np.nan
         for labels, own in _rows_by_label(table, column, source, axes, declared).items():
             name = f"{column}{labels}" if labels else column
             _check_observable(column, f"{source}{labels}" if labels else source, declared)

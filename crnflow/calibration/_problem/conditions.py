@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crnflow._arrays import Floats, Ints
-from crnflow.cases import Batch
+from crnflow.cases import CaseBatch
 from crnflow.solvers import Key, Problem, Solution
 
 _MOST_AT_ONCE = 2_000_000  # states in all the directions of one tangent run
@@ -41,8 +41,8 @@ class SimulationCondition:
         return {key: np.flatnonzero(link < 0) for key, link in arrays.items() if (link < 0).any()}
 
     @cached_property
-    def batch(self) -> Batch:
-        return Batch(self.problem, dict.fromkeys([*self.links, *self.carried]), independent=False)
+    def batch(self) -> CaseBatch:
+        return CaseBatch(self.problem, dict.fromkeys([*self.links, *self.carried]), independent=False)
 
     def changes(self, unknowns: Floats, earlier: Any) -> dict[Hashable, Floats]:
         """Its inputs' numbers, from the outputs of the ``earlier`` conditions. All may have a first axis."""

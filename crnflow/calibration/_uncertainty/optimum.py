@@ -94,10 +94,8 @@ class Optimum:
 
     def profiles(self, columns: Sequence[int], level: float) -> list[list[ProfileSide]]:
         """Those of several variables, on the local cores."""
-        new, rise = (
-            [column for column in columns if (column, level) not in self._profiles],
-            self.information.rise(level),
-        )
+        new = [column for column in columns if (column, level) not in self._profiles]
+        rise = self.information.rise(level)
         steps = np.clip(self.information.errors / 2, 1e-8, 0.5)
         walk = functools.partial(_profile_side, self.estimation, self.variables, self.costs[0], rise)
         sides = share_jobs(

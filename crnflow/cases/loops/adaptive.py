@@ -172,10 +172,8 @@ class AdaptiveLoop(CaseLoop):
 
     def _bound(self, implicit: bool) -> Callable[[], int]:
         arguments = self._system, self._stepping, self._cases, self._budget
-        krylov, watched = (
-            not self._system.linear.pattern.complete,
-            self._stepping.stops.finder is not NO_FINDER,
-        )
+        krylov = not self._system.linear.pattern.complete
+        watched = self._stepping.stops.finder is not NO_FINDER
         return with_arguments(
             integrate_cases, self.native, *arguments, implicit=implicit, krylov=krylov, watched=watched
         )
@@ -191,7 +189,7 @@ class AdaptiveLoop(CaseLoop):
         if not (self.native and is_one_span and is_plain and is_small and self.room >= CASES):
             return None
         work = aligned_zeros(lanes.WORK_ROWS, CASES * equations.size)
-        held = lanes.Lanes(
+        held = lanes.LaneBuffers(
             solver.model.kernel(KernelKind(stepped=False, cases=CASES), True),
             aligned_zeros(CASES * len(equations.values)),
             work,

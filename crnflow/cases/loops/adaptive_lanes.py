@@ -62,7 +62,7 @@ HELD, _ROW, _STEPS, COUNT_ROWS = range(4)
 
 
 @dataclass(frozen=True)
-class Lanes:
+class LaneBuffers:
     """Where a single run has a number, these have ``CASES`` of them side by side."""
 
     kernel: Kernel
@@ -74,7 +74,7 @@ class Lanes:
 
 
 def integrate_lanes(
-    system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, budget: int
+    system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: LaneBuffers, budget: int
 ) -> bool:
     """For up to ``budget`` steps. Returns whether every case has had its turn."""
     numbers, held, times = lanes.numbers, lanes.counts[HELD], stepping.stops.times
@@ -118,7 +118,7 @@ def _doubts(before: float, excess: float, error: float) -> float:
 
 
 def _take_next_case(
-    system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int
+    system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: LaneBuffers, lane: int
 ) -> None:
     position, progress, times = cases.position, stepping.progress, stepping.stops.times
     while position[CASE] < position[COUNT] and cases.rows.status[position[CASE]] != CaseStatus.WAITING:
@@ -141,7 +141,7 @@ def _take_next_case(
     counts[HELD, lane], counts[_ROW, lane], counts[_STEPS, lane] = case, 1, 0
 
 
-def _try_steps(system: OdeSystem, stepping: Stepping, lanes: Lanes) -> None:
+def _try_steps(system: OdeSystem, stepping: Stepping, lanes: LaneBuffers) -> None:
     """Moves on the state in ``TRIAL`` and its slope in ``SLOPE``. Also measures the error and the stiffness."""
     work, numbers = lanes.work, lanes.numbers
     y, weights, new, stage, k = work[Y], work[WEIGHTS], work[TRIAL], work[SPARE], work[OWN - 1 :]
@@ -171,7 +171,7 @@ def _try_steps(system: OdeSystem, stepping: Stepping, lanes: Lanes) -> None:
     _largest(lanes, _DISTANCE)
 
 
-def _slopes(stepping: Stepping, lanes: Lanes, share: float, y: Floats, out: Floats) -> None:
+def _slopes(stepping: Stepping, lanes: LaneBuffers, share: float, y: Floats, out: Floats) -> None:
     progress, numbers, values = stepping.progress, lanes.numbers, lanes.values
     times = numbers[_TIME]
     times[:] = np.minimum(
@@ -181,7 +181,7 @@ def _slopes(stepping: Stepping, lanes: Lanes, share: float, y: Floats, out: Floa
     lanes.kernel(0.0, 0.0, values, y, out, out, values, y, times)
 
 
-def _largest(lanes: Lanes, row: int) -> None:
+def _largest(lanes: LaneBuffers, row: int) -> None:
     """Each lane's largest entry of ``_MEASURE``."""
     size = len(lanes.work[Y]) // CASES
     largest, measures = lanes.numbers[row], lanes.by_slot[_MEASURE * size :]
@@ -190,7 +190,9 @@ def _largest(lanes: Lanes, row: int) -> None:
         largest[:] = np.maximum(measures[slot], largest)
 
 
-def _goes_on(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: Lanes, lane: int) -> bool:
+def _goes_on(
+    system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes: LaneBuffers, lane: int
+) -> bool:
     """Whether a lane's case stays there after its step. One that was rejected is put back to its start."""
     numbers, counts, work, times = lanes.numbers, lanes.counts, lanes.work, stepping.stops.times
     if numbers[_FAILURES, lane]:
@@ -198,11 +200,9 @@ def _goes_on(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, lanes:
             at = slot * CASES + lane
             work[TRIAL, at], work[SLOPE, at] = work[Y, at], work[OWN, at]
         return numbers[_FAILURES, lane] < MOST_FAILURES
-    elapsed, wanted, length = (
-        numbers[_ELAPSED, lane],
-        numbers[_WANTED, lane],
-        times[len(times) - 1] - times[0],
-    )
+    elapsed = numbers[_ELAPSED, lane]
+    wanted = numbers[_WANTED, lane]
+    length = times[len(times) - 1] - times[0]
     steps, row = counts[_STEPS, lane] + 1, counts[_ROW, lane]
     if steps > min(system.control.most_steps, _MOST_IN_A_LANE) or not wanted > 1e-290:
         return False
@@ -234,15 +234,13 @@ def _interpolate(work: LaneRows, lane: int, h: float, back: float, out: Floats) 
     w1, w7 = of_step * B1 + of_d * D1 + h * bend * (1.0 - share), of_d * D7 - h * bend * share
     w3, w4 = of_step * B3 + of_d * D3, of_step * B4 + of_d * D4
     w5, w6 = of_step * B5 + of_d * D5, of_step * B6 + of_d * D6
-    y, k1, k3, k4, k5, k6, k7 = (
-        work[TRIAL],
-        work[OWN],
-        work[OWN + 2],
-        work[OWN + 3],
-        work[OWN + 4],
-        work[OWN + 5],
-        work[SLOPE],
-    )
+    y = work[TRIAL]
+    k1 = work[OWN]
+    k3 = work[OWN + 2]
+    k4 = work[OWN + 3]
+    k5 = work[OWN + 4]
+    k6 = work[OWN + 5]
+    k7 = work[SLOPE]
     for slot in range(len(out)):
         at = slot * CASES + lane
         out[slot] = y[at] + (

@@ -26,11 +26,9 @@ class FixedLoop(CaseLoop):
         super().__init__(variation, wanted, room, backward)
         assert isinstance(self.problem.solver, FixedSteps)
         problem, self._solver, layout = self.problem, self.problem.solver, self.problem.layout
-        self._stages, self._size, times = (
-            METHODS[problem.options.method],
-            layout.sizes["state"],
-            self._solver.times,
-        )
+        self._stages = METHODS[problem.options.method]
+        self._size = layout.sizes["state"]
+        times = self._solver.times
         # A longer run is tiled, or needs checkpoints.
         self._most_steps = (WHOLE_TAPE if backward else WORTH_TILING) // (self._stages * self._size)
         self._make_rows(1, self._size)

@@ -63,10 +63,8 @@ def march_in_packs(
     )
     workspace = _workspace(problem, packed, any(RECORDS[name] == "rates" for name in records), checked)
     run = runnable(march_cases, True, stages=stages, plain=records.keys() <= {"states"})
-    tape, length = (
-        aligned_rows(stages + 1, state.shape[1]),
-        max(1, 4 * WORK_PER_CALL // (CASES * int(work.max()))),
-    )
+    tape = aligned_rows(stages + 1, state.shape[1])
+    length = max(1, 4 * WORK_PER_CALL // (CASES * int(work.max())))
     for first in range(0, len(packs), length):
         tick("cases")
         run(workspace, packed, tape, first, min(first + length, len(packs)))

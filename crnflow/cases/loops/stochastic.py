@@ -35,10 +35,8 @@ class StochasticLoop(CaseLoop):
         with np.errstate(all="ignore"):  # a case that cannot be run is left
             ensemble, improper = solver.ensemble(rows, chunk.bounds, self.wanted, solver.runs)
         chunk.leave_alone(improper.any(axis=1))
-        chosen, arrays = (
-            (chunk.status == CaseStatus.WAITING).repeat(solver.runs),
-            ensemble.records(count * solver.runs),
-        )
+        chosen = (chunk.status == CaseStatus.WAITING).repeat(solver.runs)
+        arrays = ensemble.records(count * solver.runs)
         ended = ensemble.walk_all(np.arange(len(chosen)), chosen, arrays)
         chunk.status[:] = np.where(ended.reshape(count, -1).all(axis=1), CaseStatus.SOLVED, CaseStatus.ALONE)
         records = solver.records_of(ensemble, *arrays)

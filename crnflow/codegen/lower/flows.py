@@ -179,10 +179,8 @@ class _Lowering:
     def _law(self, block: int, law: sympy.Expr) -> Node:
         is_stencil = self._signature.is_stencil(block)
         if block not in self._readers:
-            read, is_uniform = (
-                functools.partial(self._read, block),
-                self._is_scalar if is_stencil else _has_no_index,
-            )
+            read = functools.partial(self._read, block)
+            is_uniform = self._is_scalar if is_stencil else _has_no_index
             nudged = self._kind.transform in (Transform.TANGENT, Transform.ADJOINT)
             self._readers[block] = LawReader(read, is_uniform, self._is_unsigned, nudged)
         reader = self._readers[block]

@@ -13,7 +13,7 @@ import scipy.sparse
 from crnflow import calibration
 from crnflow.calibration._fitting.experiments import Experiment
 from crnflow.calibration._priors.gaussian import PeriodicFilter
-from crnflow.cases import Batch, CaseGroup, Prepared, Sweep
+from crnflow.cases import CaseBatch, CaseGroup, Prepared, Sweep
 from crnflow.errors import DataError
 from crnflow.io._saving.models import pack_input, pack_model, unpack_input, unpack_model, unpack_options
 from crnflow.model import Input, Model, declaration
@@ -31,7 +31,7 @@ _CLASSES: dict[str, Any] = {
         EventMemory,
         Waiting,
         Average,
-        Batch,
+        CaseBatch,
         CaseGroup,
         Prepared,
         Sweep,

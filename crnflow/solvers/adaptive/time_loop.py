@@ -63,13 +63,11 @@ def integrate(
 
     A span ends at a knot and, if the run is ``watched``, at a switch or an event.
     """
-    equations, control, finder, knots, times = (
-        system.equations,
-        system.control,
-        stops.finder,
-        stops.knots,
-        stops.times,
-    )
+    equations = system.equations
+    control = system.control
+    finder = stops.finder
+    knots = stops.knots
+    times = stops.times
     for _ in range(budget):
         if progress.elapsed >= progress.end - progress.origin:
             if watched and progress.pauses:
@@ -120,10 +118,8 @@ def integrate(
         while times[progress.row] - progress.origin < min(progress.elapsed, switch):
             back = progress.elapsed - (times[progress.row] - progress.origin)
             state_at(progress, work, back, found[progress.row], implicit=implicit)
-            is_last, may_rest = (
-                _finish_row(equations, progress, times, found),
-                progress.end == times[len(times) - 1],
-            )
+            is_last = _finish_row(equations, progress, times, found)
+            may_rest = progress.end == times[len(times) - 1]
             if is_last or (may_rest and _has_settled(system, progress, found)):
                 return StepStatus.FINISHED
         if watched and switch < np.inf:

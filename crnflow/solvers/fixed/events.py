@@ -135,11 +135,9 @@ class EventStepper:
         """Runs to the end. At each pause it yields before the events fire, which the caller may fire itself."""
         grid, handler, native, stages = self._grid, self._handler, self._plan.native, self._plan.stages
         work = passes.workspace(backward=False, rated="fluxes" in records or "flux_sums" in records)
-        cursor, stops, end = (
-            new_cursor(grid, self._buffers["state"], records, stages),
-            stops_of(self._setup),
-            float(grid.times[-1]),
-        )
+        cursor = new_cursor(grid, self._buffers["state"], records, stages)
+        stops = stops_of(self._setup)
+        end = float(grid.times[-1])
         run = runnable(march_to_event, native, stages=stages)
         interpolate_inputs(work.values, work.forcing, cursor.t, cursor.t)
         apply_clamps(cursor.trial, work.values, work.forcing.held)

@@ -89,10 +89,8 @@ def step_counts(times: Floats, dt: Any) -> Floats:
 
 def steps_of(times: Floats, counts: Floats) -> tuple[Floats, Ints]:
     """A grid's ``step_sizes`` and ``first_steps``."""
-    sizes, firsts = (
-        (times[1:] - times[:-1]) / counts,
-        np.zeros((*counts.shape[:-1], len(times) + 1), dtype=np.int64),
-    )
+    sizes = (times[1:] - times[:-1]) / counts
+    firsts = np.zeros((*counts.shape[:-1], len(times) + 1), dtype=np.int64)
     firsts[..., 1:-1] = np.cumsum(counts, axis=-1)
     firsts[..., -1] = firsts[..., -2] + 1
     return np.concatenate([sizes, sizes[..., -1:]], axis=-1), firsts

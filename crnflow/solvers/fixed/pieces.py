@@ -103,11 +103,9 @@ class FixedRun:
         if traced:
             pieces, checkpoints = self._all.cut(passes.reach), Checkpoints[Floats](len(state), passes.levels)
             last = checkpoints.lay(range(len(pieces)), state, partial(advanced, passes, pieces, records))
-            first, state, result.trace = (
-                pieces[last].first,
-                checkpoints.latest,
-                Trace(None, checkpoints, passes.reach),
-            )
+            first = pieces[last].first
+            state = checkpoints.latest
+            result.trace = Trace(None, checkpoints, passes.reach)
         state = state.copy()
         if "states" in records and records["states"].shape[1] < len(state):
             passes.advance(Piece(grid, first, grid.steps - 1), state, records)

@@ -76,10 +76,8 @@ class Ensemble:
 
     def walk_all(self, numbers: Ints, chosen: Bools, records: Sequence[Floats]) -> Bools:
         """Fills the records of the ``chosen`` runs, and returns which of them reached the end."""
-        few, (own, which) = (
-            self.channels.few and not self.leaping,
-            np.unique(numbers % self.runs, return_inverse=True),
-        )
+        few = self.channels.few and not self.leaping
+        own, which = np.unique(numbers % self.runs, return_inverse=True)
         streams = [[*vars(stream_of(self.seed, number, self.pieces)).values()] for number in own.tolist()]
         words = np.array(streams, dtype=np.uint64).view(np.int64)[which]
         states, sums, firings = (
@@ -102,10 +100,8 @@ class Ensemble:
     def _walk(self, number: int, records: list[Floats]) -> Walk:
         """Each run has a stream of its own, so no thread's timing can reach the result."""
         times, stream = self.times, stream_of(self.seed, number % self.runs, self.pieces)
-        z, since = (
-            self.starts[number // self.sharing % len(self.starts)].copy(),
-            np.full(records[1].shape[1], times[0]),
-        )
+        z = self.starts[number // self.sharing % len(self.starts)].copy()
+        since = np.full(records[1].shape[1], times[0])
         (tree, leaves), (states, sums, firings) = new_tree(self.channels.count), records
         return Walk(stream, times[0], 0, 0, z, tree, leaves, times, states, sums, firings, since)
 
@@ -117,11 +113,9 @@ class Ensemble:
 
     def _run(self, number: int, records: list[Floats]) -> EventHandler | None:
         channels, times, spans, budget = self.channels, self.times, self.spans, self._budget
-        graph, walk, (leaps, whole) = (
-            channels.graph(self.native, False),
-            self._walk(number, records),
-            self._leaps(),
-        )
+        graph = channels.graph(self.native, False)
+        walk = self._walk(number, records)
+        leaps, whole = self._leaps()
         if self.leaping:
             run = functools.partial(runnable(leap, self.native, whole=whole), graph, walk, leaps)
         else:

@@ -4,7 +4,7 @@ import pytest
 from models import brusselator, declared, ring, robertson
 
 import crnflow as cf
-from crnflow.solvers.steady import search
+from crnflow.steady import search
 
 
 @pytest.mark.parametrize("b", [1.5, 3.0])

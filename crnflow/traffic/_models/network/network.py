@@ -79,15 +79,15 @@ class Network(Model):
 
     def link_table(self, run: Run, vehicle_class: str | None = None) -> "pd.DataFrame":
         """A row for each interval and link: density, flow, speed, queue length and travel time."""
-        return results.link_table(self._layout, run, vehicle_class)
+        return results.link_table(self._layout, _single(run), vehicle_class)
 
     def totals(self, run: Run) -> "pd.DataFrame":
         """At each time: the vehicles waiting at origins, on the links and arrived, and the hours spent so far."""
-        return results.totals(self._layout, run)
+        return results.totals(self._layout, _single(run))
 
     def trip_table(self, run: Run) -> "pd.DataFrame":
         """By destination: the vehicles that have ``departed`` and ``arrived`` by the end, and their ``vehicle_hours``."""
-        return results.trip_table(self._layout, self._routes(), run)
+        return results.trip_table(self._layout, self._routes(), _single(run))
 
     def travel_time(self, run: Run, origin: Hashable, destination: Hashable, departure: ArrayLike) -> Any:
         """The seconds that a trip takes, waiting at the origin included, as a mean over the routes that its drivers take.
@@ -97,7 +97,7 @@ class Network(Model):
         routes, layout = self._routes(), self._layout
         pair = origin, destination
         return travel_time(
-            routes, layout.commodities, layout.links.speed, layout.variants, run, pair, departure
+            routes, layout.commodities, layout.links.speed, layout.variants, _single(run), pair, departure
         )
 
     def resolve_inputs(self, initial: Any, times: Floats, parameters: Any) -> tuple[Any, Any]:
@@ -148,3 +148,11 @@ class Network(Model):
                 "These vehicles have no destinations. Make the network with trips=, and routing='shortest' or 'adaptive'."
             )
         return self._layout.routes
+
+
+def _single(run: Run) -> Run:
+    if not isinstance(run, Run):
+        raise ModelError(
+            f"This needs a Run, not a {type(run).__name__}. Of a sweep, pass one case, such as runs[0]."
+        )
+    return run

@@ -1,4 +1,4 @@
-"""A run as text, as HTML, as one long table and as labelled arrays."""
+"""A run or a sweep as text, as HTML, as one long table and as labelled arrays."""
 
 import html
 import math
