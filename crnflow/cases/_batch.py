@@ -21,7 +21,7 @@ from crnflow.solvers import Key, Problem, Solution
 # By name, so that a sweep does not wait for the imports of the methods that it does not use.
 _LOOPS = {"auto": "adaptive:AdaptiveLoop", "euler": "fixed:FixedLoop", "ssprk3": "fixed:FixedLoop"}
 _CHUNK_FLOATS = 2**18  # 2 MB, which stays in the cache until the outputs are read from it
-_JOBS_PER_THREAD, _MOST_JOBS, _REMOTE_JOBS = 2, 256, 64
+_JOBS_PER_THREAD, _CHUNKS_PER_JOB, _MOST_JOBS, _REMOTE_JOBS = 2, 2, 256, 64
 _WORTH_THREADS = 0.004  # s
 
 Arrays = dict[Any, Floats]
@@ -115,10 +115,10 @@ class CaseBatch:
         if count == 1 and not executor:
             return self._solve_into(solved, numbers, weights)
         # Threads gain nothing on work that is over before they have started.
-        threads, began = 1 if count * self._seconds < _WORTH_THREADS else core_count(), time.process_time()
+        threads = 1 if count * self._seconds < _WORTH_THREADS else core_count()
+        chunks, began = count // (self._room(weights is not None) or 1), time.process_time()
         jobs = max(
-            _JOBS_PER_THREAD * threads if threads > 1 else 1,
-            min(_MOST_JOBS, count // (4 * self._room(weights is not None) or 1)),
+            _JOBS_PER_THREAD * threads if threads > 1 else 1, min(_MOST_JOBS, chunks // _CHUNKS_PER_JOB)
         )
         length = math.ceil(count / (_REMOTE_JOBS if executor else jobs)) or 1
         parts = [slice(first, min(first + length, count)) for first in range(0, count, length)]
@@ -206,9 +206,11 @@ class CaseBatch:
         """A case that a run would refuse at its start, or would round, is left to that run."""
         if self._variation.moves_start:
             chunk.leave_alone(~chunk.bounds.start_holds())
-        if self._keeps_signs and all(rows.min(initial=0) >= 0 for rows in chunk.numbers.values()):
+        if self._keeps_signs and all(map(_are_plain, chunk.numbers.values())):
             return
         declared = self.problem.declared
+        for rows in chunk.numbers.values():
+            chunk.leave_alone(~np.isfinite(rows).all(axis=1))
         for name in declared.aliased(name for name in declared.species if name not in declared.signed):
             if name in chunk.numbers:
                 chunk.leave_alone((chunk.numbers[name] < 0).any(axis=1))
@@ -259,6 +261,13 @@ def warn_of_failures(failures: Mapping[Any, object], count: int) -> None:
             f"In case {first}: {failures[first]}",
             stacklevel=3,
         )
+
+
+def _are_plain(rows: Floats) -> bool:
+    """Whether all are finite and not negative."""
+    if rows.size == 1:  # several times quicker
+        return 0 <= rows.item() < math.inf
+    return rows.min(initial=0) >= 0 and rows.max(initial=0) < math.inf
 
 
 def _rows(arrays: Mapping[Any, Floats], which: slice | int) -> Arrays:

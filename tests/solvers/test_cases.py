@@ -343,3 +343,10 @@ def test_a_networks_tables_take_one_case():
     assert [city.trip_table(run).departed["b"] for run in runs] == pytest.approx([10, 20])
     with pytest.raises(cf.ModelError, match="one case"):
         city.totals(runs)
+
+
+@pytest.mark.parametrize("level", [np.nan, np.inf])
+def test_a_value_that_is_not_finite_fails_even_if_only_a_condition_reads_it(level):
+    model = cf.Model.from_text("-> A, law=where(A > level, 0, 1)", level=1.0)
+    with pytest.warns(UserWarning, match="finite"):
+        assert list(cf.sweep(model, {}, [0, 1], {"level": [2, level]}).failures) == [1]

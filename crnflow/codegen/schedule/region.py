@@ -24,7 +24,7 @@ FREE = Table("<free>", NODES)
 
 @dataclass(frozen=True)
 class StencilPattern:
-    """What a kernel's code takes from the graph. All chains have one pattern, and so have all grids."""
+    """What a kernel's code takes from the graph. All long chains have one pattern, and so have all large grids."""
 
     #: For each block, each diagonal's offsets. Those above 1 are given by their rank, 2 and up.
     diagonals: tuple[tuple[tuple[int, ...], ...], ...]

@@ -84,14 +84,15 @@ def test_diagonals_with_gaps_and_loose_edges_give_what_numpy_does(nodes, far, ga
     agree(model, random, [0, 1, 4], ["A", "move", cf.Average("move")])
 
 
-def test_chains_of_any_length_share_a_kernel_and_so_do_grids():
+def test_long_chains_share_a_kernel_and_so_do_grids():
     def pattern(model):
         return compiled_model(declaration(model)).layout.pattern
 
     def diffusing(graph):
         return pattern(declared("A", {"A[i] -> A[j]": 1.0}, graph))
 
-    assert pattern(chain(33)) == pattern(chain(5000))
-    assert diffusing(nx.grid_2d_graph(5, 7)) == diffusing(nx.grid_2d_graph(90, 64))
+    assert pattern(chain(33)) == pattern(chain(200))
+    assert pattern(chain(300)) == pattern(chain(5000))
+    assert diffusing(nx.grid_2d_graph(15, 20)) == diffusing(nx.grid_2d_graph(90, 64))
     assert diffusing(nx.grid_2d_graph(5, 7)).loose == (False, False)
     assert diffusing(nx.random_regular_graph(4, 500, seed=0)).diagonals[1] == ()

@@ -95,6 +95,6 @@ def open_routes(
     carried = None if choice.is_adaptive else np.array(np.nonzero(trips.is_carried[kept]), dtype=np.int64)
     return (
         Routes(graph, trips.rates, choice, carried),
-        lambda: whole()._replace(shares=whole().shares[kept]),
+        lambda: FreeFlow(whole().times_to, whole().shares[kept]),
         pattern,
     )
