@@ -1,6 +1,5 @@
 """A simulation that is prepared once and solved for many values."""
 
-import copy
 import functools
 import importlib
 from collections.abc import Collection, Hashable, Iterable, Mapping
@@ -82,8 +81,8 @@ class Problem:
 
     def with_memories(self, state: State) -> "Problem":
         """The same problem, whose events begin with what they knew in that state. Its values are not taken."""
-        problem = copy.copy(self)
-        problem.resumed = state
+        problem = Problem.__new__(Problem)  # a copy would go through __reduce__, and be set up anew
+        vars(problem).update(vars(self), resumed=state)
         problem.solver = type(self.solver)(replace(self.solver.setup, resumed=state))
         return problem
 

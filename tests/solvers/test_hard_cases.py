@@ -159,7 +159,8 @@ def test_a_child_that_is_forked_during_a_compilation_can_compile():
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="This system cannot signal a thread.")
-def test_an_interrupt_stops_the_cases_of_a_sweep_that_would_take_minutes(monkeypatch):
+@pytest.mark.parametrize(("count", "end"), [(2, 4e6), (5000, 50)])
+def test_an_interrupt_stops_the_cases_of_a_sweep_that_would_take_minutes(count, end, monkeypatch):
     monkeypatch.setenv("CRNFLOW_THREADS", "2")
     road = cf.traffic.road(1000, 2000, 25, 0.15, ends="ring")
     cf.simulate(road, {"O": 0.1}, [0, 1], "euler")
@@ -167,6 +168,6 @@ def test_an_interrupt_stops_the_cases_of_a_sweep_that_would_take_minutes(monkeyp
     threading.Timer(0.5, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            cf.sweep(road, {"O": 0.1}, [0, 4e6], [{}, {"O": 0.05}], method="euler")
+            cf.sweep(road, {"O": 0.1}, [0, end], {"O": np.linspace(0.05, 0.1, count)}, method="euler")
     finally:
         signal.signal(signal.SIGINT, earlier)
