@@ -7,6 +7,7 @@ import collections
 import functools
 import os
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -274,4 +275,28 @@ def times_clear_of_thresholds(case, method):
         np.abs(low[name] - high[name]).reshape(len(TIMES), -1).max(axis=1)
         for name in [*case.mix.species, "k"]
     ]
+    if (
+        method == "ssa"
+    ):  # a count that starts beside its threshold fires at neither level, but does with noise
+        starts = (
+            case.simulate("auto", times=[0], parameters={"level": case.mix.values["level"] + change})
+            for change in (-margin, margin)
+        )
+        below, above = (run._whole_state().memories[0].holds for run in starts)
+        gaps.append((TIMES > 0) * any(np.nansum(np.abs(below[name] - above[name])) for name in below))
     return np.maximum.accumulate(np.max(gaps, axis=0)) < (1e-7 if method == "ssa" else 0.03)
+
+
+def conditions_on_levels(case, row, change):
+    """Whether each holds at each node at one of the times, with the levels changed."""
+    run = case.simulate(
+        "auto", times=TIMES[: row + 1], parameters={"level": case.mix.values["level"] + change}
+    )
+    names = tuple(name for name, (condition, *_) in case.mix.events.items() if "level" in condition)
+    holds = [
+        nodes
+        for memory in run._whole_state().memories
+        for name, nodes in memory.holds.items()
+        if re.split("[_{]", name)[0] in names
+    ]
+    return np.concatenate([[], *holds]) > 0
