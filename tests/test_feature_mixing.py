@@ -275,15 +275,15 @@ def times_clear_of_thresholds(case, method):
         np.abs(low[name] - high[name]).reshape(len(TIMES), -1).max(axis=1)
         for name in [*case.mix.species, "k"]
     ]
-    if (
-        method == "ssa"
-    ):  # a count that starts beside its threshold fires at neither level, but does with noise
-        starts = (
-            case.simulate("auto", times=[0], parameters={"level": case.mix.values["level"] + change})
-            for change in (-margin, margin)
+    if method == "ssa":
+        # Noise also fires a condition that only turns false, or that starts beside its threshold.
+        holds = np.array(
+            [
+                [conditions_on_levels(case, row, change) for change in (-margin, margin)]
+                for row in range(len(TIMES))
+            ]
         )
-        below, above = (run._whole_state().memories[0].holds for run in starts)
-        gaps.append((TIMES > 0) * any(np.nansum(np.abs(below[name] - above[name])) for name in below))
+        gaps.append((TIMES > 0) & (holds != holds[0, 0]).any(axis=(1, 2)))
     return np.maximum.accumulate(np.max(gaps, axis=0)) < (1e-7 if method == "ssa" else 0.03)
 
 

@@ -146,6 +146,8 @@ class Outputs:
             return self._parameter(str(key), numbers)
         output = self._output(key)
         record = records[output.record]
+        if key in self._declared.species:  # the commonest by far
+            return record[..., output.terms[0][1]]
         parts = [record[..., at] if weight == 1 else weight * record[..., at] for weight, at in output.terms]
         total = sum(parts[1:], parts[0])
         if output.present is not None:

@@ -80,6 +80,14 @@ class StepLimiter:
             limiter._extremes[name] = np.zeros(sites), np.full(sites, np.inf)
         return all((least >= 0).all() for _, least in limiter._least_constants())
 
+    def enveloping(self, names: Iterable[Any]) -> "StepLimiter":
+        """One whose limit holds for all cases at once, since each of these inputs ranges over its rows."""
+        limiter = StepLimiter(self._declared, self._inputs, self._times, {})
+        for name in names:
+            low, high = self._inputs[name].extremes()
+            limiter._extremes[name] = low.min(axis=0), high.max(axis=0)
+        return limiter
+
     def has_negative_constant(self) -> Any:
         """Whether ``check_rate_constants`` would refuse each case."""
         negative = (_is_negative(least).any(axis=-1) for _, least in self._least_constants())

@@ -12,6 +12,7 @@ from crnflow.cases.loops.fixed_events import Pausing, march_eventful_cases, paus
 from crnflow.cases.loops.fixed_lanes import march_in_packs
 from crnflow.cases.loops.fixed_loop import WORK_PER_CALL, FixedCases, march_cases, pull_cases, recorded_of
 from crnflow.codegen import aligned_rows, aligned_zeros, runnable
+from crnflow.errors import ModelError
 from crnflow.solvers._forcing import forcing_of
 from crnflow.solvers._outputs import RECORDS, Records, record_widths
 from crnflow.solvers.fixed.grid import StepGrid, step_counts, steps_of
@@ -122,7 +123,9 @@ class FixedLoop(CaseLoop):
         """Gives each case its grid, and returns whether the steps must be checked against the bounds."""
         solver, cases, count = self._solver, self._cases, chunk.count
         sizes, firsts, checked = solver.run.grid.step_sizes, solver.run.grid.first_steps, True
-        if self.variation.independent:
+        if self.variation.independent and self._is_stable_for_all(chunk):
+            checked = False
+        elif self.variation.independent:
             with np.errstate(all="ignore"):  # a case that cannot be run has no step
                 limit, dt = choose_step(solver.setup, chunk.limiter, chunk.bounds)
                 counts = step_counts(solver.times, np.asarray(dt)[..., None])
@@ -136,6 +139,24 @@ class FixedLoop(CaseLoop):
         if checked:
             cases.limits[:count] = self.problem.layout.limits(*chunk.bounds.limits)
         return checked
+
+    def _is_stable_for_all(self, chunk: Chunk) -> bool:
+        """Whether a step that was given is proven for the worst of the cases, which is quicker to find than for each."""
+        problem = self.problem
+        if (
+            problem.options.dt is None
+            or self.variation.moves_start
+            or problem.declared.table_names
+            or problem.declared.events
+        ):
+            return False
+        if chunk.count == 1 or (chunk.status != CaseStatus.WAITING).any():
+            return False
+        try:
+            limit = chunk.limiter.enveloping(chunk.numbers).limit(problem.bounds.most)
+        except ModelError:  # some case has a max_step that is not positive
+            return False
+        return bool(limit.proven and not is_unstable(self._solver.dt, limit))
 
     def _longest(self, chunk: Chunk) -> int:
         steps = self._cases.first_steps[: chunk.count, -1]

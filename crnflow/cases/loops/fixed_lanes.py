@@ -93,7 +93,7 @@ def _side_by_side(rows: Floats, packs: Ints) -> Floats:
 
 def _workspace(problem: Problem, packed: FixedCases, rated: bool, checked: bool) -> Workspace:
     binding, layout = problem.binding, problem.layout
-    held = (CASES * layout.held[:, None] + np.arange(CASES)[:, None]).reshape(-1, 2)
+    held = CASES * np.column_stack([layout.held, np.ones(len(layout.held), dtype=np.int64)])
     forcing = Forcing(binding.widened_feeds(CASES), binding.knots, np.zeros(packed.rows.table.shape[1]), held)
     return Workspace(
         problem.solver.model.kernel(KernelKind(rated=rated, checked=checked, cases=CASES), True),

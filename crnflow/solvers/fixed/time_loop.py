@@ -119,7 +119,14 @@ def march(
                     earlier = tape[row]
                     row = row + 1 if row + 1 < len(tape) else 0
                     later = tape[row]
-                    apply_clamps(earlier, values, forcing.held)
+                    if (
+                        len(forcing.held) and len(forcing.held[0]) > 2
+                    ):  # each holds so many slots, of cases in lanes
+                        for clamp in range(len(forcing.held)):
+                            held = forcing.held[clamp]
+                            earlier[held[0] : held[0] + held[2]] = values[held[1] : held[1] + held[2]]
+                    else:
+                        apply_clamps(earlier, values, forcing.held)
                     broken = work.kernel(
                         t, dt, values, earlier, later, work.rates, values, earlier, work.limits
                     )
