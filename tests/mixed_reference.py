@@ -343,11 +343,16 @@ class Reference:
         # A condition on a series is met exactly, so it is also tested at each knot within the step.
         on_series = np.array([not series.keys().isdisjoint(trigger.excess.keys) for trigger in triggers])
         knots = [knot for knot in KNOTS if self.t < knot < end and on_series.any()]
+        held = self.holds
         for start, stop in itertools.pairwise([self.t, *knots, end] if triggers else []):
             watched = (on_series | (stop == end)) & (~np.array(self.holds) | (self.method == "auto"))
             if change(stop, watched) > 0:
                 watched = ~np.array(self.holds) | (self.method == "auto")
-                start = start if change(start, watched) < 0 else self.t
+                if (
+                    change(start, watched) >= 0 and start > self.t
+                ):  # it turned before the knot that was passed
+                    self.holds, start, stop = held, self.t, start
+                    watched = ~np.array(held) | (self.method == "auto")
                 if change(start, watched) >= 0:
                     return min(stop, start + 1e-12)
                 return min(stop, scipy.optimize.brentq(change, start, stop, (watched,), xtol=1e-13) + 1e-12)

@@ -53,7 +53,9 @@ class Ensemble:
         """
         states, sums, firings = self.records(len(numbers))
         left = np.full(len(numbers), True)
-        if self.is_compiled:
+        if self.is_compiled and (
+            len(numbers) > 1 or not self.leaping
+        ):  # one leaping run is over sooner without
             left = ~self.walk_all(np.array(numbers), left, (states, sums, firings))
         logs, memories = [np.zeros((0, 4))], []
         for row in np.flatnonzero(left):  # one that has failed raises its error here
