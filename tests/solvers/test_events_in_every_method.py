@@ -122,3 +122,14 @@ def test_a_dose_of_nothing_has_a_derivative(method):
     model.add_dose("A", "size", at=1)
     change = cf.tangent(model, {}, np.linspace(0, 3, 31), {"size": 1}, method=method)[1]
     assert change["A"][-1, 0] == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau-leap", "langevin"])
+def test_a_stochastic_run_refuses_a_linear_series_that_only_an_event_reads(method):
+    model = cf.Model.from_text("A -> , 0", A=0)
+    model.add_parameter("level", cf.TimeSeries([0, 2], [0, 1]))
+    model.add_event("level > 0.5", {"A": 5})
+    with pytest.raises(cf.ModelError, match="interpolation='step'"):
+        cf.simulate(model, {}, [0, 3], method)
+    stepped = {"level": cf.TimeSeries([0, 1], [0, 1], "step")}
+    assert cf.simulate(model, {}, [0, 3], method, parameters=stepped).events.time.tolist() == [1]

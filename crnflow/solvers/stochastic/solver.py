@@ -42,10 +42,11 @@ class Gillespie(Solver):
         linear = {
             key for key, given in setup.inputs.items() for series in given.varying if not series.stepwise
         }
-        rates = (reaction.rate for reaction in declared.reactions.values())
-        for key in linear and linear & {*declared.depends_on(*rates), *declared.clamps}:
+        laws = [reaction.rate for reaction in declared.reactions.values()]
+        laws += [part for event in declared.events.values() for part in event.parts]
+        for key in linear and linear & {*declared.depends_on(*laws), *declared.clamps}:
             raise ModelError(
-                f"A stochastic run is exact only for rates that change in steps, and {key!r} changes linearly. "
+                f"A stochastic run is exact only for inputs that change in steps, and {key!r} changes linearly. "
                 "Give its TimeSeries interpolation='step'."
             )
         drifting = {TIME, STEP, *linear}
