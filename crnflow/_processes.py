@@ -31,9 +31,8 @@ _ONE_THREAD = dict.fromkeys(
     ["CRNFLOW_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"
 )
 
-_waiting: dict[int, list[Any]] = collections.defaultdict(
-    list
-)  # idle helpers, by the process that started them
+# The idle helpers, by the process that started them.
+_waiting: dict[int, list[Any]] = collections.defaultdict(list)
 _work: list[Any] = []  # in a helper, what it has been given
 
 
@@ -142,9 +141,8 @@ class _Sharing:
 def _can_fork() -> bool:
     """A fork has only this thread, and would wait for ever on a lock that another held. Our own pool is idle."""
     others = (thread for thread in threading.enumerate() if not thread.name.startswith("crnflow-"))
-    is_alone = (
-        list(others) == [threading.current_thread()] and "jax" not in sys.modules
-    )  # which has threads of its own
+    # JAX has threads of its own.
+    is_alone = list(others) == [threading.current_thread()] and "jax" not in sys.modules
     return sys.platform == "linux" and is_alone
 
 

@@ -160,9 +160,8 @@ class Prepared:
         """The batch for one case, its numbers, and the form of each that is an array."""
         numbers, forms = {}, {}
         for key, value in given.items():
-            if (
-                key in self._singles and isinstance(value, float) and math.isfinite(value)
-            ):  # the commonest by far
+            # A single float is the commonest by far.
+            if key in self._singles and isinstance(value, float) and math.isfinite(value):
                 numbers[key], forms[key] = np.array([[value]]), _SINGLE
             elif hasattr(value, "items") or isinstance(value, TimeSeries | str):
                 return self._read_as_a_run_does(given)

@@ -125,9 +125,8 @@ class Sweep(OfModel):
                 "A gradient needs each column's values in one form, with the same keys and times."
             )
         (group,) = self._groups
-        if self._solved.failures and isinstance(
-            weights, Mapping
-        ):  # weights made from their outputs are NaN too
+        # Weights made from the outputs of failed cases are NaN too.
+        if self._solved.failures and isinstance(weights, Mapping):
             weights = {
                 key: np.nan_to_num(weight, posinf=np.inf, neginf=-np.inf) for key, weight in weights.items()
             }

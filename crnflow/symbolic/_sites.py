@@ -45,10 +45,8 @@ def in_sympy(expression: sympy.Expr) -> sympy.Expr:
     """With SymPy's own functions in place of ours, so that it compares and converts as users expect."""
     for theirs in (sympy.Min, sympy.Max, sympy.floor, sympy.ceiling):
         if expression.has(FROM_SYMPY[theirs]):
-            is_extreme = theirs in (
-                sympy.Min,
-                sympy.Max,
-            )  # whose evaluation takes long, and gains nothing here
+            # Evaluating Min and Max takes long, and gains nothing here.
+            is_extreme = theirs in (sympy.Min, sympy.Max)
             expression = expression.replace(
                 FROM_SYMPY[theirs],
                 lambda *parts, kind=theirs, plain=is_extreme: kind(*parts, evaluate=not plain),

@@ -141,9 +141,8 @@ class StepLimiter:
                 limits.append(self._declared_limit(reaction, reaction.max_step))
                 proven = False
                 continue
-            if self._declared.reads_tables(
-                *reaction.parts
-            ):  # each label is taken to be the worst, which is not sharp
+            # Each label is taken to be the worst, which is not sharp.
+            if self._declared.reads_tables(*reaction.parts):
                 proven = False
                 if sharp:
                     continue

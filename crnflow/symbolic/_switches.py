@@ -100,9 +100,8 @@ def with_ramps(declared: Declaration, scale: float, share_wide: float) -> Declar
     def blended(*pieces: Any) -> sympy.Expr:
         def blend(otherwise: sympy.Expr, piece: Any) -> sympy.Expr:
             weight = share(piece.cond)
-            mixed = (
-                weight * piece.expr + (1 - weight) * otherwise
-            )  # a branch may have no value far from its side
+            # A branch may have no value far from its side.
+            mixed = weight * piece.expr + (1 - weight) * otherwise
             return branches(
                 [
                     (piece.expr, applied(sympy.Ge, weight, sympy.S.One)),

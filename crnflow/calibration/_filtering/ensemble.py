@@ -101,9 +101,8 @@ class EnsembleFilter:
         self._ends: list[State] = []
         alike = {name: np.tile(numbers, (count, 1)) for name, numbers in centre.items()}
         self.members = self._perturbed(alike, spread, 1.0)
-        if (
-            given.formulas.species
-        ):  # the same draws again, about initial values that follow each member's parameters
+        # The same draws serve again, about initial values that follow each member's parameters.
+        if given.formulas.species:
             self.members = self._perturbed(alike | _initial_values(given, self.members), spread, 1.0)
 
     def update(self, time: float, observations: Iterable[Observation] = ()) -> None:

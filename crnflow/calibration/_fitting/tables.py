@@ -142,9 +142,8 @@ class TableEstimation(EstimationProblem):
     def _noise_variable(self, name: str) -> Variable:
         likelihood = self._columns[name].likelihood
         measured = self.rows["measured"][self.rows["name"] == name].to_numpy()
-        size = (
-            1.0 if likelihood.needs else rms(measured) or 1.0
-        )  # the noise of logs and of counts has no unit
+        # The noise of logs and of counts has no unit.
+        size = 1.0 if likelihood.needs else rms(measured) or 1.0
         low = max(likelihood.least_noise, _LEAST_NOISE * size)
         return Variable(f"noise of {name}", size, low, math.inf, is_log=True, is_noise=True)
 

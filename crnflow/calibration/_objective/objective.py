@@ -163,9 +163,8 @@ class Objective:
         pulled = evaluation.gradient() if self._by_adjoint else np.zeros(self._inverse.count)
         parts = []
         for transformed, place in zip(transforms, self._places, strict=True):
-            part = transformed.pull(
-                pulled[place].reshape(transformed.value.shape)
-            )  # with the stages' own costs
+            # The part includes the stages' own costs.
+            part = transformed.pull(pulled[place].reshape(transformed.value.shape))
             parts.append(
                 part if self._by_adjoint else part + self._by_tangents(evaluation, transformed, place)
             )

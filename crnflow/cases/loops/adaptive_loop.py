@@ -117,9 +117,8 @@ def begin_case(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, case
 
 
 def _begin(system: OdeSystem, stepping: Stepping, cases: AdaptiveCases, *, watched: bool) -> None:
-    for row in range(
-        len(stepping.work)
-    ):  # a case that failed may have left NaN, which a zero weight would not stop
+    # A case that failed may have left NaN, which a zero weight would not stop.
+    for row in range(len(stepping.work)):
         stepping.work[row][:] = 0.0
     begin_case(system, stepping, cases, cases.position[CASE])
     cases.position[BEGUN], cases.position[STIFF] = 1, 0

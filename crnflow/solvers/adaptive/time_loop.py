@@ -99,9 +99,8 @@ def integrate(
         progress.steps, progress.spent = progress.steps + 1, progress.spent + 1
         if not took or progress.steps > control.most_steps or not progress.step > 1e-290:
             return StepStatus.STALLED
-        if (
-            progress.steps & 1023 == 0 and np.max(np.abs(work[Y])) > 1e300
-        ):  # it would creep along the overflow
+        # A run this large would creep along the overflow.
+        if progress.steps & 1023 == 0 and np.max(np.abs(work[Y])) > 1e300:
             return StepStatus.STALLED
         if watched and finder.has_state:
             _write_terms(progress, work, finder.states[INTERPOLANT:], implicit=implicit)

@@ -119,9 +119,8 @@ def march(
                     earlier = tape[row]
                     row = row + 1 if row + 1 < len(tape) else 0
                     later = tape[row]
-                    if (
-                        len(forcing.held) and len(forcing.held[0]) > 2
-                    ):  # each holds so many slots, of cases in lanes
+                    # With cases in lanes, each holds so many slots.
+                    if len(forcing.held) and len(forcing.held[0]) > 2:
                         for clamp in range(len(forcing.held)):
                             held = forcing.held[clamp]
                             earlier[held[0] : held[0] + held[2]] = values[held[1] : held[1] + held[2]]

@@ -53,9 +53,8 @@ class Ensemble:
         """
         states, sums, firings = self.records(len(numbers))
         left = np.full(len(numbers), True)
-        if self.is_compiled and (
-            len(numbers) > 1 or not self.leaping
-        ):  # one leaping run is over sooner without
+        # One leaping run is over sooner without this path.
+        if self.is_compiled and (len(numbers) > 1 or not self.leaping):
             left = ~self.walk_all(np.array(numbers), left, (states, sums, firings))
         logs, memories = [np.zeros((0, 4))], []
         for row in np.flatnonzero(left):  # one that has failed raises its error here

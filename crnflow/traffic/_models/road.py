@@ -64,9 +64,8 @@ def road(
     if ends == "ring" and (upstream is not None or downstream is not None):
         raise ModelError("A ring has no ends to hold. Leave out upstream and downstream.")
     cells = whole(cells, "cells", least=2)
-    check_room(
-        cells, f"A road of {cells:,} cells", copies=100, cure="Use fewer cells."
-    )  # as a networkx graph
+    # The copies stand for its size as a networkx graph.
+    check_room(cells, f"A road of {cells:,} cells", copies=100, cure="Use fewer cells.")
     model = Model(_chain(cells, positive(length, "length") / cells, is_ring=ends == "ring"))
     model.add_species("O")
     model.add_parameter("jam_density", positive(jam_density, "jam_density"))
